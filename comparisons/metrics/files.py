@@ -1,0 +1,149 @@
+"""Score a table of estimates or tracks against a table of truth."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from comparisons.metrics.alignment import Alignment, align
+from comparisons.metrics.distances import check_positive, set_distances
+from comparisons.metrics.lineage import SPAWN_SCANS, Rows, identity_switches, link_scores, spawn_scores
+from comparisons.metrics.matching import Indices
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.states import read_states
+
+Table = str | os.PathLike[str] | pd.DataFrame
+
+_POSITIONS = ("x", "y", "z")
+_NOT_POSITIONS = ("time", "id", "parent", "weight", "vx", "vy", "vz", "turn_rate")
+
+
+def score(
+    estimates: Table,
+    truth: Table,
+    *,
+    cutoff: float = 100,
+    order: float = 2,
+    position: Sequence[str] | None = None,
+    step: float | None = None,
+    link_radius: float = 10,
+    spawn_radius: float = 25,
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+) -> pd.Series:
+    """Mean OSPA, GOSPA and count error over scans; with ids, link F1, identity switches and spawn F1.
+
+    `position` names the columns to measure distance on (default: those of x, y, z in both tables).
+    Times on a regular grid (`step`, inferred if not given) may jitter, and grid times that neither table
+    has are empty scans. A ratio that would be 0 / 0 is left out. `result.attrs["notes"]` holds sentences
+    that say how the tables were compared.
+    """
+    check_positive("link_radius", link_radius)
+    check_positive("spawn_radius", spawn_radius)
+    if step is not None:
+        check_positive("step", step)
+    names = _name(estimates, "the estimates"), _name(truth, "the truth")
+    tables = [read_states(source, columns=columns, date_order=date_order) for source in (estimates, truth)]
+    if tables[0].empty and tables[1].empty:
+        raise InputError(f"Neither {names[0]} nor {names[1]} has a row, so there is nothing to score.")
+    position = _position_columns(tables, names, position)
+    times = align(tables[0]["time"].to_numpy(float), tables[1]["time"].to_numpy(float), step)
+    ours = _rows(tables[0], times.estimates, position, names[0])
+    theirs = _rows(tables[1], times.truth, position, names[1])
+    if len(ours.scans) and len(theirs.scans) and not np.isin(ours.scans, theirs.scans).any():
+        message = f"{names[0]} and {names[1]} share no time; check that both use the same clock and unit."
+        warnings.warn(message, TrackingWarning, stacklevel=2)
+
+    scores = _mean_distances(ours, theirs, cutoff, order)
+    notes = [f"Distances are on {', '.join(position)}, with cut-off {cutoff:g} and order {order:g}."]
+    notes += _time_notes(times, int(scores["scans"]))
+    if ours.ids is None or theirs.ids is None:
+        notes.append("Identities are not scored: that needs an id column in both tables.")
+    else:
+        scores |= link_scores(ours, theirs, link_radius)
+        scores["identity_switches"] = identity_switches(ours, theirs, link_radius)
+        notes.append(f"Links and identities are matched within {link_radius:g}.")
+        if ours.parents is None or theirs.parents is None:
+            notes.append("Spawns are not scored: that needs a parent column in both tables.")
+        else:
+            scores |= spawn_scores(ours, theirs, spawn_radius)
+            notes.append(
+                f"{len(ours.spawns[0])} estimated and {len(theirs.spawns[0])} true spawn events are "
+                f"matched within {spawn_radius:g} and {SPAWN_SCANS} scans."
+            )
+    result = pd.Series(scores, dtype=float, name="score")
+    result.attrs["notes"] = notes
+    return result
+
+
+def _name(source: Table, default: str) -> str:
+    return default if isinstance(source, pd.DataFrame) else os.fspath(source)
+
+
+def _position_columns(
+    tables: list[pd.DataFrame], names: tuple[str, str], wanted: Sequence[str] | None
+) -> list[str]:
+    common = [column for column in tables[0].columns if column in tables[1].columns]
+    if wanted is None:
+        chosen = [c for c in _POSITIONS if c in common] or [c for c in common if c not in _NOT_POSITIONS]
+    else:
+        chosen = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not chosen or not set(chosen) <= set(common):
+        found = "; ".join(f"{n} has {', '.join(t.columns)}" for n, t in zip(names, tables, strict=True))
+        raise InputError(
+            f"The tables do not share the position columns {', '.join(chosen or _POSITIONS)}: {found}. "
+            "Give the coordinates the same names in both."
+        )
+    return chosen
+
+
+def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -> Rows:
+    order = np.argsort(scans, kind="stable")
+    table, scans = table.iloc[order], scans[order]
+    positions = table[position].to_numpy(float)
+    _refuse(table, ~np.isfinite(positions).all(axis=1), name, "has no finite position; mend or remove it")
+    if "id" not in table or (len(table) and table["id"].isna().all()):
+        return Rows(scans, positions, None, None)
+    _refuse(table, table["id"].isna().to_numpy(), name, "has no id; fill it in, or remove the id column")
+    ids = pd.factorize(table["id"])[0]
+    repeated = pd.MultiIndex.from_arrays([scans, ids]).duplicated()
+    _refuse(table, repeated, name, "repeats an id within one scan; keep one row for each time and id")
+    if "parent" not in table:
+        return Rows(scans, positions, ids, None)
+    parent = table["parent"]
+    placeholder = parent.isin([0, -1]) & ~parent.isin(table["id"])  # other tools' ways to write "none"
+    return Rows(scans, positions, ids, pd.factorize(parent.mask(placeholder))[0])
+
+
+def _refuse(table: pd.DataFrame, wrong: np.ndarray, name: str, complaint: str) -> None:
+    if wrong.any():
+        row = int(wrong.argmax())
+        which = f" with id {table['id'].iloc[row]}" if "id" in table else ""
+        raise InputError(f"{name}: the row at time {table['time'].iloc[row]:.15g}{which} {complaint}.")
+
+
+def _mean_distances(estimates: Rows, truth: Rows, cutoff: float, order: float) -> dict[str, float]:
+    used = np.union1d(estimates.scans, truth.scans)
+    count = int(used[-1]) + 1  # scans that are empty on both sides add 0 to every sum
+    ours, theirs = ([rows.positions[rows.span(scan)] for scan in used] for rows in (estimates, truth))
+    per_scan = set_distances(ours, theirs, cutoff, order)
+    per_scan["count_error"] = np.array([len(a) - len(b) for a, b in zip(ours, theirs, strict=True)])
+    per_scan["count_error_absolute"] = np.abs(per_scan["count_error"])
+    return {key: float(values.sum()) / count for key, values in per_scan.items()} | {"scans": count}
+
+
+def _time_notes(times: Alignment, count: int) -> list[str]:
+    grid = "at the tables' own times" if times.step is None else f"of step {times.step:.6g}"
+    notes = [f"Means are over {count} scan{'s' * (count != 1)} {grid}."]
+    ours, theirs = set(times.estimates.tolist()), set(times.truth.tolist())
+    empty = {
+        "with truth but no estimate": len(theirs - ours),
+        "with estimates but no truth": len(ours - theirs),
+        "empty in both tables, which score 0": count - len(ours | theirs),
+    }
+    notes += [f"Scans {kind}: {number}." for kind, number in empty.items() if number]
+    if times.spread:
+        notes.append(f"Times up to {times.spread:.3g} apart were taken as the same scan.")
+    return notes
