@@ -1,0 +1,61 @@
+"""The CPHD filter with spawning: models, results and all else that both backends share."""
+
+from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
+from cphd.models.birth import GaussianBirth, UniformBirth
+from cphd.models.clock import Time
+from cphd.models.clutter import Clutter
+from cphd.models.model import Model
+from cphd.models.motion import (
+    ConstantVelocity,
+    CoordinatedTurn,
+    FunctionMotion,
+    LinearMotion,
+    Orbit,
+    RandomWalk,
+)
+from cphd.models.profiles import BlindZone, FieldOfView, Radial
+from cphd.models.radars import BearingSensor, GroundSite, RangeAzimuthElevationSensor, RangeBearingSensor
+from cphd.models.sensors import FunctionSensor, LinearSensor, PositionSensor
+from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
+from cphd.models.spawn import (
+    BernoulliSpawn,
+    PoissonSpawn,
+    SpawnComponent,
+    TabulatedSpawn,
+    ZeroInflatedPoissonSpawn,
+)
+
+__all__ = [
+    "BearingSensor",
+    "BernoulliSpawn",
+    "BlindZone",
+    "CardinalitySettings",
+    "Clutter",
+    "ConstantVelocity",
+    "CoordinatedTurn",
+    "FieldOfView",
+    "FunctionMotion",
+    "FunctionSensor",
+    "GaussianBirth",
+    "GroundSite",
+    "ImpossibleScanError",
+    "InputError",
+    "LinearMotion",
+    "LinearSensor",
+    "MixtureSettings",
+    "Model",
+    "Orbit",
+    "ParticleSettings",
+    "PoissonSpawn",
+    "PositionSensor",
+    "Radial",
+    "RandomWalk",
+    "RangeAzimuthElevationSensor",
+    "RangeBearingSensor",
+    "SpawnComponent",
+    "TabulatedSpawn",
+    "Time",
+    "TrackingWarning",
+    "UniformBirth",
+    "ZeroInflatedPoissonSpawn",
+]

@@ -1,0 +1,80 @@
+"""False detections."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cphd.errors import InputError
+from cphd.models.functions import Checked, Function
+from cphd.models.part import InvalidKeyError, NonNegative, Part, require_names
+from cphd.models.region import Bounds, Region
+from cphd.models.sensing import Sensing
+from cphd.numerics.arrays import Floats
+from cphd.numerics.cubature import cube_points
+
+_QUADRATURE_POINTS = 1 << 16
+
+
+class Clutter(Part):
+    """A Poisson number of false detections per scan, uniform unless density(detections) gives its shape."""
+
+    rate: NonNegative
+    region: Bounds
+    density: Function | None = None
+
+
+class FalseAlarms:
+    """Clutter fitted to a sensor."""
+
+    def __init__(self, clutter: Clutter | None, sensing: Sensing) -> None:
+        self.rate = 0.0 if clutter is None else clutter.rate
+        self.width = len(sensing.columns)
+        self.region: Region | None = None
+        self._shape: Checked | None = None
+        if clutter is not None:
+            require_names("region", clutter.region, sensing.columns)
+            if missing := [name for name in sensing.columns if name not in clutter.region]:
+                raise InvalidKeyError(("region", f"needs bounds for {', '.join(missing)}"))
+            self.region = Region.from_bounds("region", clutter.region, sensing.columns, sensing.periods)
+            self._shape = Checked("clutter.density", clutter.density, None) if clutter.density else None
+        self._log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
+
+    def _relative(self, points: Floats) -> Floats:
+        assert self._shape is not None
+        values = self._shape(points)
+        if (values < 0).any():
+            raise InputError(f"clutter.density: the function returned {values.min()}, a negative density")
+        return values
+
+    @cached_property
+    def _mean_and_peak(self) -> tuple[float, float]:
+        assert self.region is not None
+        values = self._relative(self.region.at(cube_points(_QUADRATURE_POINTS, self.width)))
+        if not values.any():
+            raise InputError("clutter.density: the function is zero all over clutter.region")
+        return values.mean(), values.max()
+
+    def log_intensity(self, points: Floats) -> Floats:
+        """log kappa(z), in false detections per unit volume.
+
+        The density carries on past the region, so that noise which pushes a point over the edge does not
+        turn it into a certain target.
+        """
+        if self._shape is None:
+            return np.full(len(points), self._log_level)
+        with np.errstate(divide="ignore"):
+            return self._log_level + np.log(self._relative(points) / self._mean_and_peak[0])
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw `count` false detections."""
+        if self.region is None or not count:
+            return np.empty((0, self.width))
+        if self._shape is None:
+            return self.region.at(rng.random((count, self.width)))
+        mean, peak = self._mean_and_peak
+        ceiling = 1.5 * peak  # the quadrature's points may straddle the true peak
+        kept = np.empty((0, self.width))
+        while len(kept) < count:
+            points = self.region.at(rng.random((min(int(count * ceiling / mean) + 8, 1 << 20), self.width)))
+            kept = np.vstack([kept, points[rng.random(len(points)) * ceiling < self._relative(points)]])
+        return kept[:count]

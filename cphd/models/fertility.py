@@ -1,0 +1,66 @@
+"""Whether a target survives an interval and how many daughters it has: the counts of Theorem 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.limits import MAX_TARGETS
+from cphd.models.motion import Motion
+from cphd.models.profiles import Space, StateFunction
+from cphd.models.spawn import PoissonSpawn, Spawn, TabulatedSpawn
+from cphd.numerics.arrays import Bools, Floats, Ints
+
+
+class Fates(NamedTuple):
+    """Per target: it survives and, independently, has a brood. Every spawn model has this form."""
+
+    survival: Floats  # (n,)
+    spawning: Floats  # (n,), the probability of a brood
+    rate: Floats  # (n,), the mean size of a brood
+    sizes: Floats  # the law of a brood's size; empty if it is Poisson
+
+    @property
+    def daughters(self) -> Floats:
+        """The expected number of daughters."""
+        return self.spawning * self.rate
+
+    def sample(self, rng: np.random.Generator) -> tuple[Bools, Ints]:
+        """Draw whether each target survives, and its number of daughters."""
+        count = len(self.survival)
+        survives, spawns = rng.random((2, count)) < (self.survival, self.spawning)
+        brood = (
+            rng.choice(len(self.sizes), count, p=self.sizes) if len(self.sizes) else rng.poisson(self.rate)
+        )
+        return survives, spawns * brood
+
+
+class Fertility:
+    """Survival and spawning as functions of the state."""
+
+    def __init__(self, motion: Motion, spawn: Spawn | None, space: Space) -> None:
+        self._continuous = isinstance(spawn, PoissonSpawn)
+        spawning = getattr(spawn, "probability", float(self._continuous))
+        rate = getattr(spawn, "rate", 1.0)
+        self._sizes = np.empty(0) if hasattr(spawn, "rate") else np.array([0.0, 1.0])
+        if isinstance(spawn, TabulatedSpawn) and any(spawn.probabilities[1:]):
+            broods = np.array([0.0, *spawn.probabilities[1:]])
+            spawning, self._sizes = (
+                float(broods.sum() / (broods.sum() + spawn.probabilities[0])),
+                broods / broods.sum(),
+            )
+            rate = float(self._sizes @ np.arange(len(broods)))
+        self._functions = (
+            StateFunction("motion.survival_probability", motion.survival_probability, space),
+            StateFunction("spawn.probability", spawning, space),
+            StateFunction("spawn.rate", rate, space, most=MAX_TARGETS),
+        )
+        self.constant = all(function.constant is not None for function in self._functions)
+
+    def fates(self, states: Floats, time: float, steps: float) -> Fates:
+        """The fates, over so many steps, of targets in these states (n, d) at the earlier scan's time."""
+        survival, spawning, rate = (function(states, time) for function in self._functions)
+        if steps != 1:
+            # A longer interval makes a brood more likely, not larger; a Poisson process just accumulates.
+            survival, spawning = survival**steps, 1 - (1 - spawning) ** steps
+            rate = rate * steps if self._continuous else rate
+        return Fates(survival, spawning, rate, self._sizes)

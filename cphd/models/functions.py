@@ -1,0 +1,163 @@
+"""Users' own functions: named in a file or given in Python, and checked on every call."""
+
+import hashlib
+import inspect
+import re
+import sys
+import tokenize
+import types
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from cphd.errors import InputError
+from cphd.models.part import suggestion
+from cphd.numerics.arrays import Floats
+
+REFERENCE = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
+
+
+@lru_cache(maxsize=64)
+def _run_file(path: Path, source: str) -> dict[str, Any]:
+    module = types.ModuleType(f"_cphd_user_{_digest(source)}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    try:
+        exec(compile(source, str(path), "exec"), module.__dict__)
+    except Exception as error:
+        raise InputError(f"running {path} failed with {type(error).__name__}: {error}") from error
+    return module.__dict__
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class FileFunction:
+    """A function in a Python file. It carries the file's text, so it travels to other machines."""
+
+    def __init__(self, path: Path, name: str, source: str) -> None:
+        self.path, self.name, self.source = path, name, source
+        functions = {key: value for key, value in _run_file(path, source).items() if callable(value)}
+        if name not in functions:
+            raise InputError(f"{path} defines no function '{name}'; {suggestion(name, functions)}")
+        self.__wrapped__ = functions[name]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.__wrapped__(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FileFunction, (self.path, self.name, self.source)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FileFunction) and (self.name, self.source) == (other.name, other.source)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.source))
+
+    def __repr__(self) -> str:
+        return f"{self.path}:{self.name}"
+
+
+def load_function(value: Any) -> Any:
+    """Let a callable through, and turn "file.py:name" into one by running that file."""
+    if callable(value):
+        return value
+    reference = REFERENCE.fullmatch(value) if isinstance(value, str) else None
+    if reference is None:
+        raise ValueError(f'must be a function, or "file.py:name" of one, not {value!r}')
+    path = Path(reference["path"]).resolve()
+    try:
+        with tokenize.open(path) as file:
+            return FileFunction(path, reference["name"], file.read())
+    except (OSError, SyntaxError, UnicodeDecodeError) as error:
+        raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+Function = Annotated[Callable[..., Any], BeforeValidator(load_function)]
+
+
+def locate_function(function: Callable[..., Any]) -> tuple[Path, str]:
+    """The file and name by which a model file can refer to a function."""
+    if isinstance(function, FileFunction):
+        return function.path, function.name
+    if inspect.isfunction(function) and function.__qualname__.isidentifier():
+        path = Path(function.__code__.co_filename)
+        if path.suffix == ".py" and path.is_file() and function.__module__ != "__main__":
+            return path.resolve(), function.__name__
+    raise InputError(
+        f"a model file cannot name {function!r}; define it at the top level of a Python file of its own"
+    )
+
+
+def identify_function(function: Any) -> str:
+    """A name and a hash that change with the function's text, defaults and captured numbers."""
+    if isinstance(function, FileFunction):
+        return f"{function.name}#{_digest(function.source)}"
+    plain = getattr(function, "func", function)  # functools.partial
+    try:
+        text = inspect.getsource(plain)
+    except (OSError, TypeError):
+        text = " ".join(getattr(getattr(plain, "__code__", None), "co_names", ()))
+    captured: list[Any] = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    if inspect.isfunction(plain):
+        variables = inspect.getclosurevars(plain)
+        captured += [*(plain.__defaults__ or ()), *plain.__code__.co_consts]
+        captured += [value for _, value in sorted({**variables.globals, **variables.nonlocals}.items())]
+    numbers = [np.asarray(v).tolist() for v in captured if isinstance(v, int | float | np.ndarray)]
+    return f"{getattr(plain, '__name__', type(plain).__name__)}#{_digest(text + repr(numbers))}"
+
+
+class Checked:
+    """Calls a user's function on rows of an array, and refuses a result of the wrong shape or not finite.
+
+    Arguments past the first `required` are passed only if the function asks for them, so a sensor may be
+    written h(states) or h(states, time).
+    """
+
+    def __init__(
+        self,
+        key: str,
+        function: Callable[..., Any],
+        width: int | None,
+        *,
+        required: int = 1,
+        log: bool = False,
+    ) -> None:
+        self.key, self.function, self.log = key, function, log
+        self.row_shape = () if width is None else (width,)
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            self.count = required
+        else:
+            asked = [
+                p
+                for p in parameters
+                if p.kind <= p.POSITIONAL_OR_KEYWORD and (p.default is p.empty or p.name in ("dt", "time"))
+            ]
+            self.count = max(required, len(asked))
+
+    def __call__(self, rows: Floats, *more: Any) -> Floats:
+        shape = (len(rows), *self.row_shape)
+        if not len(rows):
+            return np.empty(shape)
+        try:
+            # A copy, because users' functions often write into their argument.
+            values = np.array(self.function(*(rows.copy(), *more)[: self.count]), dtype=float, order="C")
+        except Exception as error:
+            raise InputError(
+                f"{self.key}: the function raised {type(error).__name__}: {error}. "
+                f"It was given an array of shape {rows.shape}, one row per point."
+            ) from error
+        if values.shape != shape and not (values.shape[:1] == shape[:1] and values.size == np.prod(shape)):
+            raise InputError(f"{self.key}: the function returned shape {values.shape}, but {shape} is needed")
+        valid = values < np.inf if self.log else np.isfinite(values)
+        if not valid.all():
+            row = rows[np.argwhere(~valid)[0, 0]]
+            raise InputError(f"{self.key}: the function returned {values[~valid][0]} for {row.tolist()}")
+        return values.reshape(shape)

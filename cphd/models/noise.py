@@ -1,0 +1,79 @@
+"""Covariances as users give them: standard deviations or a matrix, singular ones included."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, PlainValidator
+
+from cphd.models.part import InvalidKeyError, Matrix, require_names, require_size
+from cphd.numerics.arrays import Floats
+
+_ROUNDING = 1e-9
+
+
+def _correlation(covariance: Floats) -> tuple[Floats, Floats]:
+    """Standard deviations and correlation matrix, so that rank is judged whatever the units."""
+    std = np.sqrt(np.diag(covariance))
+    safe = np.where(std > 0, std, 1.0)
+    return std, covariance / np.outer(safe, safe)
+
+
+def _valid_covariance(rows: Any) -> Any:
+    matrix = np.array(rows)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"a covariance must be square, not {matrix.shape[0]} by {matrix.shape[1]}")
+    if (np.diag(matrix) < 0).any():
+        raise ValueError("a covariance cannot have a negative variance on its diagonal")
+    _, correlation = _correlation(matrix)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=_ROUNDING):
+        raise ValueError("a covariance must be symmetric")
+    if np.linalg.eigvalsh(correlation).min() < -_ROUNDING:
+        raise ValueError("a covariance must be positive semi-definite, but this has a negative eigenvalue")
+    return rows
+
+
+def _deviation(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise ValueError(f"a standard deviation must be a finite number, 0 or more, not {value!r}")
+    return float(value)
+
+
+def _deviations(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _deviation(entry) for name, entry in value.items()}
+    return tuple(map(_deviation, value)) if isinstance(value, list | tuple) else _deviation(value)
+
+
+Covariance = Annotated[Matrix, AfterValidator(_valid_covariance)]
+# One number for every column, a list in column order, or a table by column name.
+Deviations = Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(_deviations)]
+
+
+def deviations(key: str, std: Any, columns: tuple[str, ...]) -> Floats:
+    """One standard deviation per column."""
+    if isinstance(std, dict):
+        require_names(key, std, columns)
+        if missing := [name for name in columns if name not in std]:
+            raise InvalidKeyError((key, f"needs a value for {', '.join(missing)}"))
+        return np.array([std[name] for name in columns])
+    if isinstance(std, tuple):
+        require_size(key, std, columns)
+    return np.broadcast_to(np.asarray(std, dtype=float), len(columns)).copy()
+
+
+def covariance_of(prefix: str, std: Any, covariance: Any, columns: tuple[str, ...]) -> Floats:
+    """The matrix meant by the keys `{prefix}std` or `{prefix}covariance`."""
+    if covariance is None:
+        return np.diag(deviations(f"{prefix}std", std, columns) ** 2)
+    require_size(f"{prefix}covariance", covariance, columns)
+    matrix = np.array(covariance)
+    return (matrix + matrix.T) / 2
+
+
+def noise_factor(covariance: Floats) -> Floats:
+    """G (d, rank) with G G' = covariance: noise is G times standard normals, and needs no density."""
+    std, correlation = _correlation(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-13
+    return np.ascontiguousarray(std[:, None] * vectors[:, kept] * np.sqrt(values[kept]))

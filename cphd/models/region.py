@@ -1,0 +1,48 @@
+"""Boxes over named columns, some of which may be angles."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cphd.models.part import InvalidKeyError, Number
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Bools, Floats
+
+Bounds = dict[str, tuple[Number, Number]]
+
+
+@dataclass(frozen=True)
+class Region:
+    """From `low` upwards by `width`. An angle's span may pass through the wrap, as [3, -3] does."""
+
+    low: Floats  # (m,)
+    width: Floats  # (m,)
+    periods: Floats  # (m,), 0 where the column is no angle
+
+    @classmethod
+    def from_bounds(cls, key: str, bounds: Bounds, columns: tuple[str, ...], periods: Floats) -> Self:
+        """The box over `columns`, all of which `bounds` must name."""
+        low, high = np.array([bounds[name] for name in columns]).T
+        width = np.where((periods > 0) & (high < low), high - low + periods, high - low)
+        for name, span, period in zip(columns, width, periods, strict=True):
+            if span <= 0:
+                raise InvalidKeyError((f"{key}.{name}", "the upper bound must be above the lower"))
+            if period and span > period * 1.001:
+                raise InvalidKeyError((f"{key}.{name}", "spans over a full turn; is angle_unit right?"))
+        return cls(low, width, periods)
+
+    @property
+    def volume(self) -> float:
+        return float(self.width.prod())
+
+    def fractions(self, points: Floats) -> Floats:
+        """Coordinates (n, m) in which the box is the unit cube."""
+        return wrap(points - (self.low + self.width / 2), self.periods) / self.width + 0.5
+
+    def contains(self, points: Floats) -> Bools:
+        return (abs(self.fractions(points) - 0.5) <= 0.5 + 1e-12).all(axis=1)
+
+    def at(self, fractions: Floats) -> Floats:
+        """The points (n, m) at these coordinates of the unit cube."""
+        return wrap(self.low + fractions * self.width, self.periods)

@@ -1,0 +1,117 @@
+"""Sensors that are linear or a user's function. Those that measure angles are in `radars`."""
+
+from abc import abstractmethod
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cphd.models.functions import Checked, Function
+from cphd.models.motion import Motion
+from cphd.models.noise import Covariance, Deviations, covariance_of
+from cphd.models.part import Columns, InvalidKeyError, Matrix, Part, one_of, require_names, require_size
+from cphd.models.profiles import VaryingProbability
+from cphd.models.sensing import Sensing
+from cphd.numerics.arrays import Floats
+
+AngleUnit = Literal["radians", "degrees"]
+FULL_TURN = {"radians": 2 * np.pi, "degrees": 360.0}
+
+
+class Sensor(Part):
+    """What all sensors share."""
+
+    detection_probability: VaryingProbability
+    noise_std: Deviations | None = None
+    noise_covariance: Covariance | None = None
+
+    @model_validator(mode="after")
+    def _has_noise(self) -> Self:
+        one_of(self, "noise_std", "noise_covariance")
+        return self
+
+    @abstractmethod
+    def _sensing(self, motion: Motion) -> Sensing: ...
+
+    def _noise(self, columns: tuple[str, ...]) -> Floats:
+        return covariance_of("noise_", self.noise_std, self.noise_covariance, columns)
+
+    def _linear_sensing(self, columns: tuple[str, ...], matrix: Floats) -> Sensing:
+        seen = np.flatnonzero(matrix.any(axis=0))
+        invertible = len(seen) == len(columns) == np.linalg.matrix_rank(matrix)
+        inverse = np.linalg.inv(matrix[:, seen]) if invertible else None
+        return Sensing(
+            columns,
+            lambda states, _: states @ matrix.T,
+            self._noise(columns),
+            np.zeros(len(columns)),
+            tuple(seen.tolist()),
+            None if inverse is None else lambda points, _: points @ inverse.T,
+            matrix,
+        )
+
+
+class PositionSensor(Sensor):
+    """Measures some state columns directly: by default the position."""
+
+    kind: Literal["position"] = "position"
+    columns: Columns | None = None
+
+    def _sensing(self, motion: Motion) -> Sensing:
+        columns, state = self.columns or motion.position_columns, motion._columns
+        require_names("columns", columns, state)
+        return self._linear_sensing(columns, np.eye(len(state))[[state.index(name) for name in columns]])
+
+
+class LinearSensor(Sensor):
+    """z = matrix x + noise."""
+
+    kind: Literal["linear"] = "linear"
+    columns: Columns
+    matrix: Matrix
+
+    def _sensing(self, motion: Motion) -> Sensing:
+        require_size("matrix", self.matrix, self.columns)
+        require_size("matrix.0", self.matrix[0], motion._columns)
+        return self._linear_sensing(self.columns, np.array(self.matrix))
+
+
+class FunctionSensor(Sensor):
+    """z = function(states[, time]) + noise.
+
+    On particles, log_likelihood(detections, states[, time]) may replace the Gaussian noise, and
+    sampler(states, time, rng) draws such detections in simulations. Uniform birth needs
+    inverse(detections[, time]), which gives the state columns named by `sees`.
+    """
+
+    kind: Literal["function"] = "function"
+    function: Function
+    columns: Columns
+    angles: tuple[str, ...] = ()
+    angle_unit: AngleUnit = "radians"
+    sees: Columns | None = None
+    inverse: Function | None = None
+    log_likelihood: Function | None = None
+    sampler: Function | None = None
+
+    def _sensing(self, motion: Motion) -> Sensing:
+        state, width = motion._columns, len(self.columns)
+        require_names("angles", self.angles, self.columns)
+        require_names("sees", self.sees or (), state)
+        if self.inverse is not None and self.sees is None:
+            raise InvalidKeyError(("sees", "name the state columns that `inverse` returns"))
+        if self.sampler is not None and self.log_likelihood is None:
+            raise InvalidKeyError(("log_likelihood", "is needed to weigh the noise that `sampler` draws"))
+        seen = tuple(state.index(name) for name in self.sees or state)
+        return Sensing(
+            self.columns,
+            Checked("sensor.function", self.function, width),
+            self._noise(self.columns),
+            np.array([FULL_TURN[self.angle_unit] * (name in self.angles) for name in self.columns]),
+            seen,
+            locate=Checked("sensor.inverse", self.inverse, len(seen)) if self.inverse else None,
+            log_likelihood=Checked("sensor.log_likelihood", self.log_likelihood, None, required=2, log=True)
+            if self.log_likelihood
+            else None,
+            sampler=Checked("sensor.sampler", self.sampler, width, required=3) if self.sampler else None,
+        )

@@ -1,0 +1,36 @@
+"""Numerical settings: they change cost and approximation, not what the model says of the world."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from cphd.limits import MAX_PARTICLES, MAX_TARGETS
+from cphd.models.part import NonNegative, Part, Probability
+
+Form = Literal["auto", "linear", "extended", "unscented"]
+Proposal = Literal["steered", "bootstrap"]
+Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
+
+
+class CardinalitySettings(Part):
+    """With no `max_targets`, the support follows the scene."""
+
+    max_targets: Annotated[int, Field(ge=1, le=MAX_TARGETS)] | None = None
+
+
+class MixtureSettings(Part):
+    """Settings of the Gaussian mixture. 0 switches pruning or merging off."""
+
+    form: Form = "auto"  # linear if the model is, else unscented
+    prune: Probability = 1e-5
+    merge: NonNegative = 4.0  # squared Mahalanobis distance
+    max_components: Annotated[int, Field(ge=1)] | None = None  # else it follows the scene
+
+
+class ParticleSettings(Part):
+    """Settings of the particle intensity."""
+
+    particles: Annotated[int, Field(ge=1, le=MAX_PARTICLES)] | None = None  # else it follows the scene
+    proposal: Proposal = "steered"
+    resampling: Resampling = "systematic"
+    regularisation: NonNegative = 1.0  # multiplies the smoothing kernel's width; 0 switches it off

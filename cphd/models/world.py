@@ -1,0 +1,145 @@
+"""A model's parts fitted together as arrays and functions, for filters and simulators to run."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cphd.models.birth import Birth, GaussianBirth, UniformBirth
+from cphd.models.clock import Interval
+from cphd.models.clutter import FalseAlarms
+from cphd.models.fertility import Fertility
+from cphd.models.move import Move
+from cphd.models.part import InvalidKeyError, inside
+from cphd.models.profiles import Space, StateFunction
+from cphd.numerics.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from cphd.models.model import Model
+
+
+class Arrivals(NamedTuple):
+    """Births of one kind. For uniform ones, the Gaussians are over the unseen state columns."""
+
+    weights: Floats  # (b,), expected numbers
+    means: Floats  # (b, d)
+    covariances: Floats  # (b, d, d)
+    single: Bools  # (b,), at most one target, rather than a Poisson number
+
+    def over(self, steps: float) -> "Arrivals":
+        """The births of so many steps."""
+        if steps == 1:
+            return self
+        at_least_one = 1 - (1 - np.minimum(self.weights, 1)) ** steps
+        return self._replace(weights=np.where(self.single, at_least_one, self.weights * steps))
+
+
+class Births(NamedTuple):
+    gaussian: Arrivals
+    uniform: Arrivals
+
+
+@dataclass(frozen=True)
+class Transition:
+    """All that happens to targets between two scans."""
+
+    interval: Interval
+    moves: tuple[Move, ...]  # the survivor's, then a daughter's for each spawn component
+    shares: Floats  # (components,), of daughters
+    births: Births
+
+
+class World:
+    """Making one checks that the parts agree, and names the key where they do not."""
+
+    def __init__(self, model: "Model") -> None:
+        self.model = model
+        self.columns = model.state_columns
+        with inside("sensor"):
+            self.sensing = model.sensor._sensing(model.motion)
+        with inside("clutter"):
+            self.clutter = FalseAlarms(model.clutter, self.sensing)
+        space = Space(self.columns, model.motion.position_columns, self.sensing)
+        self.detection = StateFunction(
+            "sensor.detection_probability", model.sensor.detection_probability, space
+        )
+        self.fertility = Fertility(model.motion, model.spawn, space)
+        self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
+        self.initial = self._births("initial", model.initial)
+        self._birth = self._births("birth", model.birth)
+        self.one_step = self._transition(Interval(model.time.step, 1.0))
+
+    def transition(self, earlier: float, later: float) -> Transition:
+        """What happens between scans at these times."""
+        interval = self.model.time.interval(earlier, later)
+        return self.one_step if interval.steps == 1 else self._transition(interval)
+
+    def nonlinear_parts(self) -> list[str]:
+        """The keys of the parts that are not linear."""
+        keys = [*self._move_keys(), "sensor"]
+        linear = [*(move.affine for move in self.one_step.moves), self.sensing.matrix]
+        return [key for key, matrix in zip(keys, linear, strict=True) if matrix is None]
+
+    def non_gaussian_parts(self) -> list[str]:
+        """The keys that give noise which is not Gaussian."""
+        keys = [*(f"{key}.sampler" for key in self._move_keys()), "sensor.log_likelihood"]
+        own = [*(move.sampler for move in self.one_step.moves), self.sensing.log_likelihood]
+        return [key for key, function in zip(keys, own, strict=True) if function is not None]
+
+    def states_at(self, points: Floats, unseen: Floats, time: float) -> Floats:
+        """The states (n, d) that the sensor would measure as `points`, completed by their unseen columns."""
+        assert self.sensing.locate is not None
+        states = np.empty((len(points), len(self.columns)))
+        states[:, self.sensing.seen] = self.sensing.locate(points, time)
+        states[:, self.unseen] = unseen
+        return states
+
+    def _move_keys(self) -> list[str]:
+        return ["motion", *(f"spawn.components.{i}" for i in range(len(self.one_step.shares)))]
+
+    def _transition(self, interval: Interval) -> Transition:
+        with inside("motion"):
+            moves = [self.model.motion._move(interval)]
+        components = self.model.spawn.components if self.model.spawn else ()
+        for index, component in enumerate(components):
+            with inside(f"spawn.components.{index}"):
+                moves.append(component._move(self.columns, moves[0], interval))
+        weights = np.array([component.weight for component in components])
+        births = Births(*(arrivals.over(interval.steps) for arrivals in self._birth))
+        return Transition(interval, tuple(moves), weights / weights.sum(), births)
+
+    def _births(self, key: str, births: tuple[Birth, ...]) -> Births:
+        if any(isinstance(birth, UniformBirth) for birth in births):
+            if self.clutter.region is None:
+                raise InvalidKeyError(
+                    (key, "uniform birth fills clutter.region; give one, with rate 0 if need be")
+                )
+            if self.sensing.locate is None:
+                cause = "uniform birth needs a sensor whose detection fixes a position; use Gaussian births"
+                raise InvalidKeyError((key, f"{cause}, or give a function sensor its `inverse`"))
+        unseen = tuple(self.columns[i] for i in self.unseen)
+        return Births(
+            _arrivals(key, births, GaussianBirth, self.columns), _arrivals(key, births, UniformBirth, unseen)
+        )
+
+
+def _arrivals(
+    key: str, births: tuple[Birth, ...], kind: type[GaussianBirth | UniformBirth], columns: tuple[str, ...]
+) -> Arrivals:
+    weights, means, covariances, single = [], [], [], []
+    for index, birth in enumerate(births):
+        if isinstance(birth, kind):
+            with inside(f"{key}.{index}"):
+                mean, covariance = birth._moments(columns)
+            if weight := birth.rate or birth.existence:
+                weights.append(weight)
+                means.append(mean)
+                covariances.append(covariance)
+                single.append(birth.rate is None)
+    shape = (len(weights), len(columns))
+    return Arrivals(
+        np.array(weights, dtype=float),
+        np.array(means).reshape(shape),
+        np.array(covariances).reshape(*shape, len(columns)),
+        np.array(single, dtype=bool),
+    )
