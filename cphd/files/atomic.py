@@ -35,7 +35,9 @@ def refuse_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) ->
         for source in sources:
             # realpath: "new/../input.csv" does not exist yet, but will once its parents are made.
             if os.path.exists(real := os.path.realpath(output)) and os.path.samefile(real, source):
-                raise InputError(f"{output} would overwrite the input {source}. Choose another output folder.")
+                raise InputError(
+                    f"{output} would overwrite the input {source}. Choose another output folder."
+                )
         if os.path.isdir(output):
             raise InputError(f"{output} is a folder, where a file must go. Choose another output folder.")
         folder = next(parent for parent in output.absolute().parents if os.path.exists(parent))

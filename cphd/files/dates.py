@@ -1,0 +1,157 @@
+"""Dates and times of day in text: read without guessing, and written again in the same form."""
+
+import datetime
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.errors import InputError
+from cphd.files.numbers import CellError
+from cphd.files.table import Table
+from cphd.models.clock import epoch_seconds
+from cphd.numerics.arrays import Floats
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_DAY = 86400
+_STAMP = re.compile(
+    r"(?P<date>.*?)(?:(?P<joint>^|T|,? +|_)(?P<hour>\d+):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d)(?P<fraction>[.,]\d+)?)?(?P<half> ?[AP]M)?"
+    r"(?P<zone> ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<east>[01]\d):?(?P<east_minutes>[0-5]\d)?))?)?",
+    re.IGNORECASE | re.DOTALL,
+)
+_PLAIN_FORMATS = (
+    *(f"%Y{mark}%m{mark}%d" for mark in ("-", "/", ".", "")),
+    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
+)
+_ORDERED_FORMATS = {
+    "dmy": [f"%d{mark}%m{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")],
+    "mdy": [f"%m{mark}%d{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")],
+    "ymd": [f"%y{mark}%m{mark}%d" for mark in "-/."],
+}
+_UNKNOWN = (
+    "which is no number, date or time of day. Write it like 12.5 or 2024-03-14T10:00:00, or remove the row."
+)
+
+
+class DateForm(NamedTuple):
+    """How a column writes its times."""
+
+    date: str  # for strftime; empty for times of day alone
+    example: re.Match[str]
+
+    def write(self, seconds: Floats) -> list[str]:
+        """Times like the example, and finer where they need it."""
+        example, micro = self.example, np.rint((seconds + _offset(self.example)) * 1e6).astype(np.int64)
+        needed = next(digits for digits in range(7) if not (micro % 10 ** (6 - digits)).any())
+        digits = max(needed, len(example["fraction"] or ".") - 1)
+        with_seconds = example["second"] or (micro % 60_000_000).any()
+        with_clock = example["hour"] or (micro % (_DAY * 1_000_000)).any()
+        written = []
+        for instant in micro.tolist():
+            whole, part = divmod(instant, 1_000_000)
+            day, rest = divmod(whole, _DAY) if self.date else (0, whole)
+            text = (datetime.date(1970, 1, 1) + datetime.timedelta(day)).strftime(self.date)
+            if with_clock:
+                hour, half = rest // 3600, example["half"] or ""
+                if half:
+                    hour, half = (hour - 1) % 12 + 1, half[:-2] + ("AM" if hour < 12 else "PM")
+                text += f"{example['joint'] or ' ' * bool(self.date)}{hour:02}:{rest // 60 % 60:02}"
+                text += f":{rest % 60:02}" if with_seconds else ""
+                text += (example["fraction"] or ".")[0] + f"{part:06}000"[:digits] if digits else ""
+                text += half + (example["zone"] or "")
+            written.append(text)
+        return written
+
+
+def check_date_order(date_order: str | None) -> None:
+    if date_order is not None and date_order not in DATE_ORDERS:
+        raise InputError(f"The date order is '{date_order}'; give one of {', '.join(DATE_ORDERS)}.")
+
+
+def looks_dated(cell: str) -> bool:
+    return bool(re.search(r"\d:\d\d|\d([-/.])\d+\1\d|[A-Za-z]{3}\W+\d+\W+\d|\d\W[A-Za-z]{3,}\W\d", cell))
+
+
+def read_dates(table: Table, date_order: str | None) -> tuple[Floats, DateForm]:
+    """The time column in seconds since 1970 (since midnight, if it has no dates), and its form."""
+    stamps, codes = table.convert("time", _stamp)
+
+    def refuse_unlike(has: list[bool], what: str) -> None:
+        if any(has) and not all(has):
+            table.refuse(
+                "time", ~np.array(has)[codes], f"which lacks the {what} that other rows have. Add it."
+            )
+
+    refuse_unlike([bool(stamp["date"]) for stamp in stamps], "date")
+    refuse_unlike([bool(stamp["zone"]) for stamp in stamps], "time zone")
+    seconds = np.array([_since_midnight(stamp) - _offset(stamp) for stamp in stamps])
+    form = ""
+    if stamps[0]["date"]:
+        dates = [stamp["date"] for stamp in stamps]
+        form, midnights = _date_format(table, dates, codes, date_order)
+        seconds += [midnights[date] for date in dates]
+    elif np.diff(np.sort(seconds), prepend=seconds.min()).max() > _DAY / 2:
+        complaint = "over 12 hours from the times before it, so the table may pass midnight. Add the dates."
+        table.refuse("time", (seconds == seconds.max())[codes], complaint)
+    earliest = stamps[int(seconds.argmin())]
+    return seconds[codes], DateForm(form, earliest)
+
+
+def _stamp(cell: str) -> re.Match[str]:
+    stamp = _STAMP.fullmatch(cell)
+    if stamp is None or not looks_dated(cell):
+        raise CellError(_UNKNOWN if cell else "so it is missing. Fill it in, or remove the row.")
+    if not (stamp["date"] or stamp["second"] or stamp["half"]):
+        raise CellError("which could be hours and minutes, or minutes and seconds. Write hh:mm:ss.")
+    if stamp["hour"] and int(stamp["hour"]) > (12 if stamp["half"] else 24 if stamp["date"] else 9999):
+        raise CellError(_UNKNOWN)
+    return stamp
+
+
+def _since_midnight(stamp: re.Match[str]) -> float:
+    hour, minute, second = (int(stamp[name] or 0) for name in ("hour", "minute", "second"))
+    if stamp["half"]:
+        hour = hour % 12 + 12 * ("P" in stamp["half"].upper())
+    return 3600 * hour + 60 * minute + second + float(f"0.{(stamp['fraction'] or '.')[1:]}")
+
+
+def _offset(stamp: re.Match[str]) -> int:
+    east = 3600 * int(stamp["east"] or 0) + 60 * int(stamp["east_minutes"] or 0)
+    return -east if stamp["sign"] == "-" else east
+
+
+def _date_format(
+    table: Table, dates: list[str], codes: np.ndarray, date_order: str | None
+) -> tuple[str, dict[str, float]]:
+    """The one format that reads every date, and the start of each of those days."""
+    if date_order is None:  # few write a two-digit year first, except with dashes
+        ordered = [*_ORDERED_FORMATS["dmy"], *_ORDERED_FORMATS["mdy"], _ORDERED_FORMATS["ymd"][0]]
+    else:
+        ordered = _ORDERED_FORMATS[date_order]
+    distinct = list(dict.fromkeys(dates))
+    readings = {form: _midnights(distinct, form) for form in (*_PLAIN_FORMATS, *ordered)}
+    best = max(readings, key=lambda form: len(readings[form]))
+    doubtful = [date for date in distinct if date not in readings[best]]
+    complaint = f"which is no date in the order {date_order}" if date_order else "which is no valid date"
+    complaint += " in the form of the rows above." if readings[best] else "."
+    complaint += " Write dates like 2024-03-14T10:00:00."
+    if not doubtful:
+        rivals = [days for days in readings.values() if len(days) == len(distinct)]
+        doubtful = [date for date in distinct if len({days[date] for days in rivals}) > 1]
+        complaint = "where day and month could be swapped. Give --date-order dmy or mdy (or ymd)."
+    if doubtful:
+        table.refuse("time", np.array([date == doubtful[0] for date in dates])[codes], complaint)
+    return best, readings[best]
+
+
+def _midnights(dates: list[str], form: str) -> dict[str, float]:
+    """As far down the list as the format reads."""
+    midnights = {}
+    for date in dates:
+        try:
+            midnights[date] = epoch_seconds(datetime.datetime.strptime(date, form))
+        except ValueError:
+            break
+    return midnights

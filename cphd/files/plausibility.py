@@ -1,0 +1,48 @@
+"""Signs that detections and model do not belong together."""
+
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from cphd.errors import InputError, TrackingWarning
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
+
+_MANY_OUTSIDE = 0.1  # of the detections; noise and departing targets put fewer there
+_TURN = 2 * np.pi
+
+
+def check_against_model(points: Floats, model: Model, source: str, headings: Mapping[str, str]) -> None:
+    """Check the units of angles, and that the clutter region covers the detections."""
+    if not len(points):
+        return
+    world, columns = World(model), model.detection_columns
+    for column, values, period in zip(columns, points.T, world.sensing.periods, strict=True):
+        if period:
+            _check_angles(values, source, headings.get(column, column), degrees=period > _TURN)
+    region = world.clutter.region
+    if region is None or (outside := int((~region.contains(points)).sum())) <= _MANY_OUTSIDE * len(points):
+        return
+    spans = ", ".join(f"{c} = [{v.min():.6g}, {v.max():.6g}]" for c, v in zip(columns, points.T, strict=True))
+    _warn(
+        f"{source}: {outside:,} of {len(points):,} detections lie outside clutter.region; they span {spans}. "
+        "Widen the region, or check the units and which column is which."
+    )
+
+
+def _check_angles(values: Floats, source: str, heading: str, *, degrees: bool) -> None:
+    unit, other = ("degrees", "radians") if degrees else ("radians", "degrees")
+    cure = (
+        f'but the model takes {unit}. Set angle_unit = "{other}" under [sensor], with its noise and region.'
+    )
+    if re.search(r"(?<![a-z])rad" if degrees else r"(?<![a-z])deg|°", heading.lower()):
+        raise InputError(f"{source}: the column '{heading}' is in {other}, {cure}")
+    if not degrees and (abs(values) > 1.1 * _TURN).mean() > _MANY_OUTSIDE:
+        _warn(f"{source}: {heading} reaches {abs(values).max():.4g}, which looks like degrees, {cure}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, TrackingWarning, stacklevel=3)

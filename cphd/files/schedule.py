@@ -1,0 +1,134 @@
+"""Which scans a table stands for, and which of them each row belongs to."""
+
+import warnings
+
+import numpy as np
+
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.table import Table
+from cphd.files.times import Times
+from cphd.limits import MAX_SCANS
+from cphd.models.clock import JITTER, Time
+from cphd.numerics.arrays import Bools, Floats, Ints
+
+_EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
+_MANY_SCANS = 10_000
+
+
+def schedule(table: Table, times: Times, clock: Time) -> tuple[Floats, Ints]:
+    """The times of the scans, and each row's scan: -1 for a row outside the run."""
+    values = times.values
+    if not len(values):
+        if clock.start is None or clock.end is None:
+            raise InputError(
+                f"{table.source} has no detections. To run on empty scans, give start and end under [time]."
+            )
+        count = np.floor((clock.end - clock.start) / clock.step + JITTER)
+        return _grid(table, times, clock, clock.start + clock.step, count), np.empty(0, np.int64)
+    if not clock.regular:
+        inside = _inside(table, values <= _or(clock.start, -np.inf), values > _or(clock.end, np.inf), clock)
+        scan_times = np.unique(values[inside])
+        _check_count(table, times, clock, len(scan_times))
+        return scan_times, np.where(inside, np.searchsorted(scan_times, values), -1)
+
+    first = _first_scan(values, clock) if clock.start is None else clock.start + clock.step
+    slots, on_grid = clock.slot(values, first)
+    last = slots.max() if clock.end is None else np.floor((clock.end - first) / clock.step + JITTER)
+    inside = _inside(table, slots < 0, slots > last, clock)
+    _check_count(table, times, clock, last + 1)
+    if (off_grid := inside & ~on_grid).any():
+        origin = "the first time" if clock.start is None else f"start = {clock.start:.15g}"
+        complaint = f"which is not a whole number of steps of {clock.step:.15g} from {origin}."
+        cure = "Correct step under [time], or set regular = false there to take irregular times as they are."
+        table.refuse("time", off_grid, f"{complaint}{_spacing(times)} {cure}")
+    _check_step(table, times, clock, np.unique(slots[inside]), last + 1)
+    return _grid(table, times, clock, first, last + 1), np.where(inside, slots, -1).astype(np.int64)
+
+
+def _or(value: float | None, default: float) -> float:
+    return default if value is None else value
+
+
+def _first_scan(values: Floats, clock: Time) -> float:
+    """The first time, unless its own jitter would push others off the grid."""
+    distinct = np.unique(values[values <= max(_or(clock.end, np.inf), values.min())])
+    first = float(distinct[0])
+    candidates = [first, round(first / clock.step) * clock.step]
+    if len(distinct) >= 5:  # enough for their mean phase to say where the grid lies
+        phase = np.angle(np.exp(2j * np.pi * ((distinct - first) / clock.step % 1)).sum())
+        candidates.append(first + clock.step * float(phase) / (2 * np.pi))
+    return next((origin for origin in candidates if clock.slot(distinct, origin)[1].all()), first)
+
+
+def _inside(table: Table, early: Bools, late: Bools, clock: Time) -> Bools:
+    before = f"before the first scan, which comes after start = {_or(clock.start, 0):.15g}"
+    after = f"after end = {_or(clock.end, 0):.15g}"
+    if (early | late).all():
+        complaint = f"{before if early[0] else after}, and no row is within the run. Correct start and end."
+        table.refuse("time", early if early[0] else late, complaint)
+    for outside, where, cure in ((early, before, "Lower start"), (late, after, "Raise end")):
+        if count := int(outside.sum()):
+            warnings.warn(
+                f"{table.place(int(outside.argmax()))}: left out {count:,} detection{'s' * (count > 1)} "
+                f"{where}. {cure} under [time], or remove it, to use every row.",
+                TrackingWarning,
+                stacklevel=2,
+            )
+    return ~(early | late)
+
+
+def _spacing(times: Times) -> str:
+    gaps = np.diff(np.unique(times.values))
+    unit = " seconds" if times.in_seconds else ""
+    return f" The table's times are typically {np.median(gaps):.6g}{unit} apart." if len(gaps) else ""
+
+
+def _step_cure(times: Times) -> str:
+    if times.in_seconds:
+        return "With dates, give step in seconds, and start and end as dates, under [time]."
+    if abs(times.values).max(initial=0) > _EPOCH_MILLISECONDS:
+        return (
+            "They look like epoch milliseconds or finer: give step, start and end under [time] in that unit."
+        )
+    return "Give step, start and end under [time] in the unit of the time column."
+
+
+def _check_count(table: Table, times: Times, clock: Time, count: float) -> None:
+    if count > MAX_SCANS:
+        steps = f" of step {clock.step:.15g}" if clock.regular else ""
+        cure = _step_cure(times) if clock.regular else "Split the table by time."
+        raise InputError(
+            f"{table.source}: the run would have {count:,.0f} scans{steps}, past the limit of "
+            f"{MAX_SCANS:,}.{_spacing(times)} {cure}"
+        )
+
+
+def _check_step(table: Table, times: Times, clock: Time, used: Floats, count: float) -> None:
+    """A step in the wrong unit either puts all rows in one scan, or leaves nearly all scans empty."""
+    advice = f"{_spacing(times)} {_step_cure(times)}"
+    if np.ptp(times.values) <= 2 * JITTER * clock.step and len(np.unique(times.values)) > 2:
+        raise InputError(f"{table.source}: with step {clock.step:.15g}, all times are one scan.{advice}")
+    closest = np.diff(used).min() if len(used) > 1 else 1
+    if closest < (2 if len(used) > 4 else 100):
+        return
+    message = (
+        f"{table.source}: with step {clock.step:.15g}, only {len(used):,} of {count:,.0f} scans have rows."
+    )
+    absolute = times.in_seconds or abs(times.values).max() > _EPOCH_MILLISECONDS
+    if absolute and closest >= 10 and count > _MANY_SCANS and None in (clock.start, clock.end):
+        raise InputError(message + advice)
+    warnings.warn(message + advice, TrackingWarning, stacklevel=2)
+
+
+def _grid(table: Table, times: Times, clock: Time, first: float, count: float) -> Floats:
+    _check_count(table, times, clock, count)
+    if count < 1:
+        raise InputError("time.end: is less than one step after start, so there is no scan. Raise it.")
+    if np.spacing(abs(first)) > clock.step / 100:
+        raise InputError(
+            f"{table.source}: times near {first:.6g} are too large to tell steps of {clock.step:.15g} "
+            f"apart. {_step_cure(times)}"
+        )
+    if clock.start is None:
+        return first + clock.step * np.arange(int(count))
+    return clock.start + clock.step * np.arange(1, int(count) + 1)

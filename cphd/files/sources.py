@@ -1,0 +1,125 @@
+"""Open a file of any supported kind, a DataFrame or an array as a sheet of cells."""
+
+import gzip
+import io
+import os
+import warnings
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cphd.errors import InputError
+from cphd.files.encoding import decode
+from cphd.files.names import HEADER_ROWS, Wanted, listing
+from cphd.files.sheet import Sheet, check_length, check_title
+from cphd.files.text import text_sheet
+
+
+def is_table(source: Any) -> bool:
+    """Whether this is one table, rather than an array for each scan."""
+    if isinstance(source, np.ndarray):
+        return source.ndim == 2 or source.dtype.names is not None
+    return isinstance(source, str | os.PathLike | pd.DataFrame | Mapping) or hasattr(source, "to_pandas")
+
+
+def open_sheet(source: Any, wanted: Wanted) -> Sheet:
+    """A file's kind is told by its content, whatever its suffix."""
+    if not isinstance(source, str | os.PathLike):
+        return _memory_sheet(source)
+    name = os.fspath(source)
+    try:
+        raw = Path(name).expanduser().read_bytes()
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.decompress(raw)
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{name}: cannot read the file: {cause}. Check its name and that it is whole."
+        ) from None
+    if raw.startswith(b"PK\x03\x04"):
+        return _workbook_sheet(raw, name, wanted)
+    if raw.startswith(b"PAR1"):
+        return _parquet_sheet(raw, name)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or password-protected workbook. Save it as plain xlsx or CSV.")
+    return text_sheet(decode(raw, wanted.own.values()), name, wanted)
+
+
+def _memory_sheet(source: Any) -> Sheet:
+    if isinstance(source, np.ndarray) and source.dtype.names is None:
+        check_length("the array", len(source))
+        return Sheet("the array", None, pd.DataFrame(source))
+    try:
+        frame = source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source)
+    except ValueError as error:
+        raise InputError(f"The table must map column names to columns of one length: {error}") from None
+    return _frame_sheet(frame, "the DataFrame", first_row=0)
+
+
+def _frame_sheet(frame: pd.DataFrame, source: str, first_row: int) -> Sheet:
+    check_length(source, len(frame))
+    if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    header = [str(name).strip() for name in frame.columns]
+    body = frame.set_axis(range(len(header)), axis=1)
+    return Sheet(source, header, body.set_axis(pd.RangeIndex(first_row, first_row + len(body))))
+
+
+def _parquet_sheet(raw: bytes, source: str) -> Sheet:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw))
+        check_length(source, file.metadata.num_rows)
+        return _frame_sheet(file.read().to_pandas(), source, first_row=1)
+    except (OSError, pyarrow.ArrowException) as error:
+        raise InputError(f"{source} is a damaged Parquet file ({error}). Write it again.") from None
+
+
+def _workbook_sheet(raw: bytes, source: str, wanted: Wanted) -> Sheet:
+    """The one worksheet whose header fits best."""
+    pages = _worksheets(raw, source)
+    if not pages:
+        raise InputError(
+            f"{source} is empty. It needs a header, such as time, x, y, and a row for each point."
+        )
+    tops = {
+        title: [["" if cell is None else str(cell).strip() for cell in row] for row in rows[:HEADER_ROWS]]
+        for title, rows in pages.items()
+    }
+    places = {title: wanted.header_row(top) or 0 for title, top in tops.items()}
+    scores = {title: wanted.score(tops[title][at]) for title, at in places.items()}
+    title, *rivals = (title for title, score in scores.items() if score == max(scores.values()))
+    at, header = places[title], tops[title][places[title]]
+    source = f"{source}, sheet '{title}'" if len(pages) > 1 else source
+    wanted.match(header, source)
+    if rivals:
+        raise InputError(
+            f"{source}: {listing(rivals)} has these columns too. Save one sheet as its own file."
+        )
+    check_title(source, tops[title][:at], header)
+    check_length(source, len(pages[title]) - at - 1)
+    body = pd.DataFrame(pages[title], index=pd.RangeIndex(1, len(pages[title]) + 1), dtype=object)
+    return Sheet(source, header, body.iloc[at + 1 :, : len(header)])
+
+
+def _worksheets(raw: bytes, source: str) -> dict[str, list[tuple[Any, ...]]]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles and extensions
+            pages = {}
+            for page in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
+                page.reset_dimensions()  # some writers state too small a size, which would cut the table
+                pages[page.title] = list(page.iter_rows(values_only=True))
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise InputError(
+            f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
+        ) from None
+    return {title: rows for title, rows in pages.items() if any(rows)}

@@ -1,0 +1,95 @@
+"""Tables of targets: truth, tracks and estimates."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cphd.files.names import Wanted, own_names
+from cphd.files.numbers import BLANKS, tidy
+from cphd.files.scans import points_by_scan
+from cphd.files.sources import is_table
+from cphd.files.table import IDENTITIES, Table, read_table
+from cphd.files.times import read_times
+from cphd.models.motion import AXES, VELOCITIES
+
+_KNOWN = (*IDENTITIES, *AXES, *VELOCITIES, "turn_rate", "weight")
+
+
+def read_states(
+    source: Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    names: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Columns `time` (float), `id` and `parent` if the source has them, and every column of numbers.
+
+    Built-in state columns, and a model's own if given as `names`, are found in any spelling. Positions
+    must be complete; other columns are NaN where they hold no number. An array has rows (time, x) or
+    (time, x, y), and arrays for each scan hold positions at times 1, 2, ...
+    """
+    own = own_names(columns)
+    if not is_table(source):
+        source = _stacked(source)
+    optional = tuple(name for name in dict.fromkeys((*_KNOWN, *names, *own)) if name != "time")
+    wanted = Wanted(("time",), optional, own)
+    table = read_table(
+        source, wanted, lambda width: ("time", *AXES[: width - 1]) if width in (2, 3) else None
+    )
+    states: dict[str, Any] = {"time": read_times(table, date_order).values, **_identities(table)}
+    for name in table.cells:
+        if name in ("time", "date", *IDENTITIES):
+            continue
+        values = table.numbers(name, lenient=name not in table.headings)
+        if name in table.headings:
+            table.require(name, values, excused=name not in AXES)
+        if not (len(values) and np.isnan(values).all()):
+            states[name] = values
+    frame = pd.DataFrame(states)
+    if "id" in frame:
+        _refuse_repeats(table, frame)
+    return frame
+
+
+def _stacked(source: Any) -> pd.DataFrame:
+    scans = list(source) if isinstance(source, list | tuple | np.ndarray) else []
+    width = next((scan.shape[1] for scan in scans if getattr(scan, "ndim", 0) == 2 and scan.size), 2)
+    points = points_by_scan(scans or source, AXES[:width])
+    frame = pd.DataFrame(np.concatenate(points), columns=AXES[:width])
+    return frame.assign(time=np.repeat(np.arange(1, len(points) + 1), [len(scan) for scan in points]))
+
+
+def _identities(table: Table) -> dict[str, Any]:
+    """Ids and parents as whole numbers if all are, else all as text."""
+    cells = {name: table.convert(name, _identity) for name in IDENTITIES if name in table.headings}
+    if "id" in cells and None in cells["id"][0]:
+        ids, codes = cells["id"]
+        if any(known is not None for known in ids):
+            missing = np.array([known is None for known in ids])[codes]
+            table.refuse("id", missing, "so it is missing. Fill it in, or remove the id column.")
+        return {}
+    whole = not any(isinstance(value, str) for values, _ in cells.values() for value in values)
+    return {
+        name: pd.array(values, dtype="Int64" if whole else "string")[codes]
+        for name, (values, codes) in cells.items()
+    }
+
+
+def _identity(cell: str) -> int | str | None:
+    if tidy(cell) in BLANKS:
+        return None
+    whole = re.fullmatch(r"([+-]?\d{1,18})([.,]0*)?", cell)
+    if not whole and re.fullmatch(r"-?\d(\.\d+)?[eE]\+0?\d", cell) and float(cell).is_integer():
+        return int(float(cell))
+    return int(whole[1]) if whole else cell
+
+
+def _refuse_repeats(table: Table, frame: pd.DataFrame) -> None:
+    repeated = frame.duplicated(["time", "id"]).to_numpy()
+    if repeated.any():
+        time, target = (frame[name].iloc[repeated.argmax()] for name in ("time", "id"))
+        first = table.cells.index[((frame["time"] == time) & (frame["id"] == target)).to_numpy(bool).argmax()]
+        table.refuse("id", repeated, f"which repeats the time and id of row {first}. Keep one of the two.")
