@@ -1,0 +1,170 @@
+"""Which sources could explain which detections, and how well: one sparse routine for every backend."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.errors import ImpossibleScanError
+from cphd.numerics.angles import wrapped
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.boxes import points_in_boxes
+from cphd.numerics.kernel import kernel
+from cphd.numerics.triangular import factorise, whiten
+
+NEWBORN = -1  # the source of a pair that is explained by uniform birth
+
+
+class Pairs(NamedTuple):
+    """Detection z is explained by sources[starts[z] : starts[z + 1]], in shares that sum to 1."""
+
+    starts: Ints  # (detections + 1,)
+    sources: Ints  # (pairs,)
+    shares: Floats  # (pairs,)
+    log_explained: Floats  # (detections,), the log of the total mass
+
+
+@kernel
+def _reach(
+    expected: Floats, weights: Floats, patches: Ints, innovations: Floats, log_floor: float, tails: float
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, bool]:
+    """Per patch: its whitening, its log normaliser, and the box outside which its pairs are negligible."""
+    count, size = len(innovations), len(expected)
+    factors, log_norms = np.zeros((count, size, size)), np.empty(count)
+    centres, radii = np.zeros((count, size)), np.empty((count, size))
+    whitened, log_weights = np.zeros((size, len(weights))), np.empty(len(weights))
+    factor, regular = np.zeros((size, size)), True
+    weight, log_weight = 1.0, 0.0
+    for patch in range(count):
+        first, last, heaviest = patches[patch], patches[patch + 1], -np.inf
+        for i in range(first, last):
+            if weights[i] != weight:  # resampled neighbours share a weight
+                weight, log_weight = weights[i], math.log(weights[i])
+            log_weights[i] = log_weight
+            heaviest = max(heaviest, log_weight)
+        determinant = factorise(innovations, patch, factor)
+        regular &= determinant > 0 or heaviest == -np.inf
+        log_norms[patch] = -math.log(determinant) - size / 2 * math.log(2 * math.pi)
+        headroom = heaviest + log_norms[patch] - log_floor
+        # The squared distance at which the heaviest source's mass falls to the floor.
+        gate = 2 * headroom if tails == np.inf else tails * math.expm1(2 * headroom / (tails + size))
+        for a in range(size):
+            radii[patch, a] = -1.0
+            if not (gate > 0 and determinant > 0):
+                continue
+            low, high, origin = np.inf, -np.inf, expected[a, first]
+            for i in range(np.uint64(first), np.uint64(last)):
+                low, high = min(low, expected[a, i]), max(high, expected[a, i])
+                whitened[a, i] = (expected[a, i] - origin) / factor[a, a]
+            for b in range(a):
+                coupling = factor[a, b] / factor[a, a]
+                for i in range(np.uint64(first), np.uint64(last)):
+                    whitened[a, i] -= coupling * whitened[b, i]
+            for b in range(a + 1):
+                factors[patch, a, b] = factor[a, b]
+            centres[patch, a] = (low + high) / 2
+            radii[patch, a] = (high - low) / 2 + math.sqrt(gate * innovations[patch, a, a])
+    return factors, log_norms, centres, radii, whitened, log_weights, regular
+
+
+@kernel
+def _gate(
+    expected: Floats,
+    weights: Floats,
+    patches: Ints,
+    innovations: Floats,
+    points: Floats,
+    periods: Floats,
+    log_newborn: Floats,
+    log_floor: float,
+    tails: float,
+) -> tuple[Ints, Ints, Floats, Floats, bool]:
+    count, size = points.shape
+    factors, log_norms, centres, radii, whitened, log_weights, regular = _reach(
+        expected, weights, patches, innovations, log_floor, tails
+    )
+    box_starts, members = points_in_boxes(centres, radii, points, periods)
+
+    # Turn "detections near each patch" into "patches near each detection".
+    near_starts, most, widest = np.zeros(count + 2, np.int64), count, 1
+    for patch in range(len(innovations)):
+        widest = max(widest, patches[patch + 1] - patches[patch])
+        for k in range(box_starts[patch], box_starts[patch + 1]):
+            near_starts[members[k] + 2] += 1
+            most += patches[patch + 1] - patches[patch]
+    for z in range(count):
+        near_starts[z + 2] += near_starts[z + 1]
+    near = np.empty(len(members), np.int64)
+    for patch in range(len(innovations)):
+        for k in range(box_starts[patch], box_starts[patch + 1]):
+            near[near_starts[members[k] + 1]] = patch
+            near_starts[members[k] + 1] += 1
+
+    starts, log_explained = np.zeros(count + 1, np.int64), np.empty(count)
+    sources, shares = np.empty(most + 1, np.int64), np.empty(most + 1)
+    residual, factor, distances = np.empty(size), np.zeros((size, size)), np.empty(widest)
+    found = 0
+    for z in range(count):
+        for k in range(near_starts[z], near_starts[z + 1]):
+            patch = near[k]
+            first, length = patches[patch], patches[patch + 1] - patches[patch]
+            for a in range(size):
+                residual[a] = wrapped(points[z, a] - expected[a, first], periods[a])
+                for b in range(a + 1):
+                    factor[a, b] = factors[patch, a, b]
+            distances[0] = whiten(factor, residual)
+            for a in range(size if length > 1 else 0):
+                for i in range(length):
+                    step = residual[a] - whitened[a, np.uint64(first + i)]
+                    distances[i] = step * step + (distances[i] if a else 0.0)
+            if tails < np.inf:
+                for i in range(length):
+                    distances[i] = (tails + size) * math.log1p(distances[i] / tails)
+            for i in range(length):
+                log_mass = log_weights[np.uint64(first + i)] + log_norms[patch] - distances[i] / 2
+                sources[np.uint64(found)], shares[np.uint64(found)] = first + i, log_mass
+                found += log_mass > log_floor
+        if len(log_newborn) and log_newborn[z] > -np.inf:
+            sources[found], shares[found] = NEWBORN, log_newborn[z]
+            found += 1
+        starts[z + 1], log_explained[z] = found, -np.inf
+        if found > starts[z]:
+            span = range(np.uint64(starts[z]), np.uint64(found))
+            peak, total = -np.inf, 0.0
+            for k in span:
+                peak = max(peak, shares[k])
+            for k in span:
+                shares[k] = math.exp(shares[k] - peak)
+                total += shares[k]
+            for k in span:
+                shares[k] /= total
+            log_explained[z] = peak + math.log(total)
+    return starts, sources[:found], shares[:found], log_explained, regular or count == 0
+
+
+def gate(
+    expected: Floats,
+    weights: Floats,
+    patches: Ints,
+    innovations: Floats,
+    points: Floats,
+    periods: Floats,
+    log_newborn: Floats,
+    log_floor: float,
+    tails: float = math.inf,
+) -> Pairs:
+    """The pairs whose mass, weights[i] N(points[z]; expected[:, i], S), is above exp(log_floor).
+
+    expected (m, n) and weights (n,) describe the sources. Those from patches[p] to patches[p + 1] lie close
+    together and share S = innovations[p]. log_newborn is (detections,), or empty. Finite `tails` replaces
+    the Gaussian's decay by that of a Student's t with so many degrees of freedom.
+    """
+    starts, sources, shares, log_explained, regular = _gate(
+        expected, weights, patches, innovations, points, periods, log_newborn, log_floor, tails
+    )
+    if not regular:
+        raise ImpossibleScanError(
+            "a target's predicted detection has no spread in some direction, so detections have no "
+            "likelihood; give the sensor or the motion some noise"
+        )
+    return Pairs(starts, sources, shares, log_explained)
