@@ -1,6 +1,8 @@
 """The CPHD filter with spawning: models, results and all else that both backends share."""
 
+from cphd.cardinality import Cardinality
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
+from cphd.filter import Filter
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
@@ -24,16 +26,20 @@ from cphd.models.spawn import (
     TabulatedSpawn,
     ZeroInflatedPoissonSpawn,
 )
+from cphd.result import Result
+from cphd.scan import Scan
 
 __all__ = [
     "BearingSensor",
     "BernoulliSpawn",
     "BlindZone",
+    "Cardinality",
     "CardinalitySettings",
     "Clutter",
     "ConstantVelocity",
     "CoordinatedTurn",
     "FieldOfView",
+    "Filter",
     "FunctionMotion",
     "FunctionSensor",
     "GaussianBirth",
@@ -52,6 +58,8 @@ __all__ = [
     "RandomWalk",
     "RangeAzimuthElevationSensor",
     "RangeBearingSensor",
+    "Result",
+    "Scan",
     "SpawnComponent",
     "TabulatedSpawn",
     "Time",

@@ -57,6 +57,10 @@ class Time(Part):
         nearest = np.rint(steps)
         return nearest, abs(steps - nearest) <= JITTER + 1e-9
 
+    def before(self, first_scan: float) -> float:
+        """The time of the initial state."""
+        return first_scan - self.step if self.start is None else self.start
+
     def interval(self, earlier: float, later: float) -> Interval:
         """The interval between two consecutive scans."""
         if self.regular:

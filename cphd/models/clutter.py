@@ -37,7 +37,7 @@ class FalseAlarms:
                 raise InvalidKeyError(("region", f"needs bounds for {', '.join(missing)}"))
             self.region = Region.from_bounds("region", clutter.region, sensing.columns, sensing.periods)
             self._shape = Checked("clutter.density", clutter.density, None) if clutter.density else None
-        self._log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
+        self.log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
 
     def _relative(self, points: Floats) -> Floats:
         assert self._shape is not None
@@ -61,9 +61,9 @@ class FalseAlarms:
         turn it into a certain target.
         """
         if self._shape is None:
-            return np.full(len(points), self._log_level)
+            return np.full(len(points), self.log_level)
         with np.errstate(divide="ignore"):
-            return self._log_level + np.log(self._relative(points) / self._mean_and_peak[0])
+            return self.log_level + np.log(self._relative(points) / self._mean_and_peak[0])
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw `count` false detections."""

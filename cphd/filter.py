@@ -1,0 +1,216 @@
+"""The driver that both backends inherit: whole files, online steps, and checkpoints."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from cphd import checkpoint
+from cphd.cardinality import Cardinality
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.scans import Scans, check_points, read_scans
+from cphd.limits import MAX_SCANS
+from cphd.models.clock import epoch_seconds
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
+from cphd.recursion.labels import Labels, label, unlabelled
+from cphd.recursion.protocol import Representation
+from cphd.recursion.step import Diagnostics, Recursion, State
+from cphd.recursion.undetected import Pool
+from cphd.result import Result
+from cphd.scan import Scan
+from cphd.tracks.sightings import Sightings
+
+_NOTABLE_AT_CAP = 1e-3
+
+
+class Filter(ABC):
+    """The CPHD filter with spawning. `GaussianCPHD` and `ParticleCPHD` are its two kinds."""
+
+    _table: ClassVar[str]  # the model's table of this backend's settings
+    _intensity: ClassVar[Any]  # the NamedTuple that holds its intensity
+
+    def __init__(self, model: Model, rng: Any, **settings: Any) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"a filter needs a Model, not {type(model).__name__}; see Model.from_toml")
+        changes = {f"{self._table}.{key}": value for key, value in settings.items() if value is not None}
+        self._model = model.replace(changes) if changes else model
+        world = World(self._model)
+        self._recursion = Recursion(world, self._representation(world))
+        self._seed, self._rng = rng, np.random.default_rng(rng)
+        self._online: tuple[State, Labels] | None = None
+        self._origin = 0.0  # of the grid of online scans
+
+    @abstractmethod
+    def _representation(self, world: World) -> Representation: ...
+
+    @property
+    def model(self) -> Model:
+        """The model, with the settings that were passed to the filter."""
+        return self._model
+
+    def run(
+        self, detections: Any, *, columns: Mapping[str, str] | None = None, date_order: str | None = None
+    ) -> Result:
+        """Filter a whole file, DataFrame or list of arrays, starting from the model's initial state.
+
+        This leaves alone the state that `step` keeps.
+        """
+        scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
+        rng = np.random.default_rng(self._seed)
+        history, sightings, at_cap = [], [], 0.0
+        times = scans.times.tolist()
+        state, labels = self._start(times[0] if times else 0.0, rng)
+        for time, points in zip(times, scans.points, strict=True):
+            state, labels, scan, seen = self._advance(state, labels, time, points, rng)
+            history.append(scan)
+            sightings.append(Sightings(*seen.outcome.sighted, seen.newborn.log_masses, seen.log_clutter))
+            at_cap = max(at_cap, seen.at_cap)
+        self._warn_of_cap(at_cap)
+        if not (self._model.birth or self._model.initial) and any(map(len, scans.points)):
+            message = "the model has no way to start a target: give it [[birth]] or [[initial]]"
+            warnings.warn(message, TrackingWarning, stacklevel=2)
+        return Result(self._model, scans, tuple(history), tuple(sightings))
+
+    def step(self, time: Any, points: Any) -> Scan:
+        """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).
+
+        On a regular clock, steps that were skipped count as empty scans. After an error the filter is as it
+        was before the call.
+        """
+        time = _seconds(time)
+        points = check_points(points, self._model.detection_columns, f"scan at time {time:.15g}")
+        drawn = self._rng.bit_generator.state
+        try:
+            state, labels = self._online or self._start(time, self._rng)
+            origin = self._origin if self._online else state.time
+            *skipped, time = self._scan_times(origin, state.time, time)
+            for empty in skipped:
+                state, labels, _, _ = self._advance(state, labels, empty, points[:0], self._rng)
+            state, labels, scan, seen = self._advance(state, labels, time, points, self._rng)
+        except BaseException:
+            self._rng.bit_generator.state = drawn
+            raise
+        self._online, self._origin = (state, labels), origin
+        self._warn_of_cap(seen.at_cap)
+        return scan
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store the state that `step` keeps, so that `load` continues exactly from here."""
+        header: dict[str, Any] = {
+            "backend": self._table,
+            "model": self._model.describe(),
+            "rng": self._rng.bit_generator.state,
+        }
+        arrays: dict[str, Any] = {}
+        if self._online is not None:
+            state, labels = self._online
+            header |= {"time": state.time, "origin": self._origin}
+            parts = {"cardinality": state.cardinality, "intensity": state.intensity, "labels": labels}
+            for name, part in {**parts, **({"pool": state.pool} if state.pool else {})}.items():
+                arrays |= {f"{name}.{field}": value for field, value in part._asdict().items()}
+        checkpoint.write_checkpoint(Path(path), header, arrays)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], model: Model) -> Self:
+        """Restore a saved filter, with its settings. The model is passed again, as it may hold functions."""
+        header, arrays = checkpoint.read_checkpoint(Path(path))
+        if header["backend"] != cls._table:
+            raise InputError(
+                f"{path}: saved by the {header['backend']} backend, so {cls.__name__} cannot load it"
+            )
+        stored = header["model"]
+        model = model.replace({"gm": stored["gm"], "smc": stored["smc"]})
+        if changed := checkpoint.differences(stored, model.describe()):
+            raise InputError(f"{path}: saved with another model, which differs at {', '.join(changed)}")
+        restored = cls.__new__(cls)
+        Filter.__init__(restored, model, checkpoint.generator_from(header["rng"]))
+
+        def part(name: str, kind: Any) -> Any:
+            values = (arrays[f"{name}.{field}"] for field in kind._fields)
+            return kind(*(value if value.ndim else value.item() for value in values))
+
+        if "time" in header:
+            pool = part("pool", Pool) if "pool.masses" in arrays else None
+            state = State(
+                header["time"], part("cardinality", Cardinality), part("intensity", cls._intensity), pool
+            )
+            restored._online, restored._origin = (state, part("labels", Labels)), header["origin"]
+        return restored
+
+    def _log_likelihood(self, scans: Scans) -> float:
+        """The log-likelihood of whole scans, without the cost of estimates or warnings."""
+        rng = np.random.default_rng(self._seed)
+        state, total = self._start(scans.times[0], rng)[0], 0.0
+        for time, points in zip(scans.times.tolist(), scans.points, strict=True):
+            state, seen = self._recursion.advance(state, time, points, rng)
+            total += seen.update.log_likelihood
+        return total
+
+    def _start(self, first_scan: float, rng: np.random.Generator) -> tuple[State, Labels]:
+        state = self._recursion.start(self._model.time.before(first_scan), rng)
+        return state, unlabelled(len(self._recursion.world.initial.gaussian.weights))
+
+    def _advance(
+        self, state: State, labels: Labels, time: float, points: Floats, rng: np.random.Generator
+    ) -> tuple[State, Labels, Scan, Diagnostics]:
+        state, seen = self._recursion.advance(state, time, points, rng)
+        updated, outcome = state.cardinality, seen.outcome
+        labels, estimates = label(labels, outcome, updated.mode, spawns=self._model.spawn is not None)
+        scan = Scan(
+            time,
+            *estimates,
+            seen.predicted,
+            updated,
+            seen.update.log_likelihood,
+            len(points),
+            outcome.effective_sample_size,
+        )
+        return state, labels, scan, seen
+
+    def _scan_times(self, origin: float, last: float, time: float) -> list[float]:
+        """The times of the scans after `last`, up to the one at `time`."""
+        clock = self._model.time
+        done, (wanted, on_grid) = clock.slot(last, origin)[0], clock.slot(time, origin)
+        if time <= last or (clock.regular and on_grid and wanted <= done):
+            raise InputError(
+                f"the scan at time {time:.15g} does not come after the filter's time, {last:.15g}"
+            )
+        if not clock.regular:
+            return [time]
+        if not on_grid:
+            raise InputError(
+                f"time {time:.15g} is not a whole number of steps ({clock.step:g}) after {origin:.15g}; "
+                "correct step under [time], or set regular = false there"
+            )
+        if wanted - done > MAX_SCANS:
+            raise InputError(
+                f"time {time:.15g} is {wanted - done:,.0f} steps after the last scan, and the limit is "
+                f"{MAX_SCANS:,}; is step ({clock.step:g}) in the unit of the times?"
+            )
+        return [origin + index * clock.step for index in range(int(done) + 1, int(wanted) + 1)]
+
+    def _warn_of_cap(self, probability: float) -> None:
+        if probability > _NOTABLE_AT_CAP:
+            warnings.warn(
+                "the number of targets reached cardinality.max_targets, so counts are too low; "
+                "raise it, or leave it out so that the support follows the scene",
+                TrackingWarning,
+                stacklevel=3,
+            )
+
+
+def _seconds(time: Any) -> float:
+    try:
+        seconds = float(epoch_seconds(time))
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise InputError(f"the time of a scan must be a finite number or a date, not {time!r}")
+    return seconds

@@ -1,0 +1,1 @@
+"""The one CPHD recursion, and what it asks of a representation of the intensity."""

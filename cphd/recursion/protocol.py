@@ -1,0 +1,69 @@
+"""The three questions that a representation answers, and the records that pass to and fro."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.recursion.passage import Passage
+
+Generator = np.random.Generator
+
+
+class Newborn(NamedTuple):
+    """Uniform birth realised at each detection. All are empty if the model has none."""
+
+    log_masses: Floats  # (detections,), the mass that explains each
+    means: Floats  # (detections, d)
+    covariances: Floats  # (detections, d, d)
+
+
+class Observation(NamedTuple):
+    """One scan, as a representation sees it."""
+
+    time: float
+    points: Floats  # (detections, m)
+    log_clutter: Floats  # (detections,)
+    newborn: Newborn
+    log_floor: float  # a pair of a source and a detection with less mass may be dropped; -inf keeps all
+
+
+class Branches(NamedTuple):
+    """How weight flowed from the last scan's hypotheses to this scan's. All are (branches,)."""
+
+    ancestors: Ints  # -1 for a birth
+    spawned: Bools
+    detections: Ints  # -1 for a miss
+    hypotheses: Ints  # -1 if it was dropped
+    weights: Floats
+
+
+class Outcome(NamedTuple):
+    """What estimates, labels and tracks need to know of a posterior.
+
+    A hypothesis is a part of the intensity that stands for a possible target.
+    """
+
+    weights: Floats  # (hypotheses,)
+    means: Floats  # (hypotheses, d)
+    branches: Branches
+    sighted: tuple[Floats, Floats, Floats]  # per detection: the weight, mean and covariance behind it
+    effective_sample_size: float | None = None
+
+
+class Representation(Protocol):
+    """An intensity, held as a NamedTuple of arrays with a field `weights`. No method changes its input."""
+
+    tolerance: float  # the posterior weight that gating may lose per pair
+
+    def initial(self, rng: Generator) -> Any:
+        """The intensity of the model's Gaussian initial targets."""
+
+    def predict(self, intensity: Any, passage: Passage, rng: Generator) -> tuple[Any, Floats]:
+        """The prediction, with a field `weights`, and the offspring law averaged over the intensity."""
+
+    def explain(self, predicted: Any, scan: Observation, rng: Generator) -> tuple[float, Floats, Any]:
+        """The mass that is missed, the log mass that explains each detection, and workings for `correct`."""
+
+    def correct(self, workings: Any, missed: float, origins: Floats) -> tuple[Any, Outcome]:
+        """The reduced posterior, whose missed part has mass `missed`, and detection z's part origins[z]."""

@@ -1,0 +1,91 @@
+"""Uniform birth: the part of the intensity that is spread over the clutter region and has never been seen.
+
+It has no components or particles. Each detection realises some of it as a Gaussian, with mass
+density x p_D x P(the target lies in the region), and what is missed stays for the next scan. It is taken not
+to move. Where probabilities depend on the state, its density is kept on a grid over the region.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from cphd.models.world import Arrivals, World
+from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import collapse, unscented
+from cphd.recursion.passage import Passage
+from cphd.recursion.protocol import Newborn
+
+_CELLS = 1024
+
+
+class Pool(NamedTuple):
+    masses: Floats  # (cells,)
+    mean: Floats  # (u,), of the state columns that the sensor does not see
+    covariance: Floats  # (u, u)
+
+
+class Undetected:
+    """The recursion's three steps for a `Pool`."""
+
+    def __init__(self, world: World) -> None:
+        assert world.clutter.region is not None
+        self._world, self._region = world, world.clutter.region
+        size = len(world.sensing.columns)
+        uniform = world.fertility.constant and world.detection.constant is not None
+        self._shape = (1 if uniform else round(_CELLS ** (1 / size)),) * size
+        self._centres = self._region.at((np.indices(self._shape).reshape(size, -1).T + 0.5) / self._shape[0])
+
+    def initial(self) -> Pool:
+        size = len(self._world.unseen)
+        empty = Pool(np.zeros(len(self._centres)), np.zeros(size), np.zeros((size, size)))
+        return self._joined(empty, self._world.initial.uniform)
+
+    def predict(self, pool: Pool, passage: Passage, earlier: float) -> tuple[Pool, Floats]:
+        """The pool with its daughters and the step's births, and its offspring law."""
+        carried, law = passage.branch(pool.masses, self._states(pool, self._centres, earlier))
+        return self._joined(pool._replace(masses=carried.sum(axis=0)), passage.births.uniform), law
+
+    def explain(self, pool: Pool, points: Floats, time: float) -> tuple[Floats, Newborn]:
+        """The mass that is missed in each cell, and what each detection realises."""
+        world, region, sensing = self._world, self._region, self._world.sensing
+        missed = pool.masses * (1 - world.detection(self._states(pool, self._centres, time), time))
+        means = self._states(pool, points, time)
+        fractions = region.fractions(points)
+        cells = np.clip(fractions * self._shape[0], 0, self._shape[0] - 1).astype(int)
+        density = pool.masses[np.ravel_multi_index(tuple(cells.T), self._shape)] * len(missed) / region.volume
+        noise = np.sqrt(np.diag(sensing.covariance)) / region.width + 1e-300
+        edge = abs(fractions - 0.5)
+        inside = ndtr((0.5 - edge) / noise) - ndtr((-0.5 - edge) / noise)
+        inside[:, (region.periods > 0) & (region.width >= 0.999 * region.periods)] = (
+            1.0  # a circle has no edge
+        )
+        with np.errstate(divide="ignore"):
+            log_masses = np.log(density * inside.prod(axis=1) * world.detection(means, time))
+
+        seen, unseen = np.array(sensing.seen), np.array(world.unseen, dtype=int)
+        covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
+        covariances[:, unseen[:, None], unseen] = pool.covariance
+        assert sensing.locate is not None
+        locate = sensing.locate
+        if sensing.matrix is not None:  # a linear inverse maps the noise's factor exactly
+            factor = locate(sensing.factor.T, time)
+            covariances[:, seen[:, None], seen] = factor.T @ factor
+        else:
+            errors = np.tile(sensing.covariance, (len(points), 1, 1))
+            image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
+            means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
+        return missed, Newborn(log_masses, means, covariances)
+
+    def _states(self, pool: Pool, points: Floats, time: float) -> Floats:
+        return self._world.states_at(points, pool.mean, time)
+
+    @staticmethod
+    def _joined(pool: Pool, births: Arrivals) -> Pool:
+        if not len(births.weights):
+            return pool
+        weights = np.append(births.weights, pool.masses.sum())
+        means = np.vstack([births.means, pool.mean])
+        covariances = np.concatenate([births.covariances, pool.covariance[None]])
+        _, mean, covariance = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
+        return Pool(pool.masses + births.weights.sum() / len(pool.masses), mean[0], covariance[0])

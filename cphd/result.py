@@ -1,0 +1,114 @@
+"""The tables of a whole run."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cphd.files.scans import Scans
+from cphd.models.model import Model
+from cphd.scan import Scan
+from cphd.tracks.sightings import Sightings
+
+_NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
+
+
+class Result:
+    """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
+
+    def __init__(
+        self, model: Model, scans: Scans, history: tuple[Scan, ...], sightings: tuple[Sightings, ...]
+    ) -> None:
+        self.model = model
+        self.history = history
+        self._scans, self._sightings = scans, sightings
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of all the detections, under the model."""
+        return sum(scan.log_likelihood for scan in self.history)
+
+    @cached_property
+    def detections(self) -> pd.DataFrame:
+        """The detections as they were read: time and the sensor's columns."""
+        return self._scans.to_frame(self.model.detection_columns)
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """What the filter knew at each scan: time, id, the state columns and weight."""
+        states = self._joined("states").reshape(-1, len(self.model.state_columns))
+        return pd.DataFrame(
+            {
+                "time": self._times(self._scan_of_estimate),
+                "id": self._joined("ids"),
+                **dict(zip(self.model.state_columns, states.T, strict=True)),
+                "weight": self._joined("weights"),
+            }
+        )
+
+    @cached_property
+    def lineage(self) -> pd.DataFrame:
+        """Each id of `estimates` once: the time when it was first reported, id, and its parent's id."""
+        ids, first = np.unique(self._joined("ids"), return_index=True)
+        times = self._times(self._scan_of_estimate[first])
+        return pd.DataFrame({"time": times, "id": ids, "parent": _optional(self._joined("parents")[first])})
+
+    @cached_property
+    def cardinality(self) -> pd.DataFrame:
+        """The distribution of the number of targets: time, n, predicted and updated."""
+        counts, predicted, updated = [], [], []
+        for scan in self.history:
+            offset, before = scan.predicted
+            after = np.zeros(len(before))
+            after[scan.updated.counts - offset] = scan.updated.probabilities
+            kept = np.flatnonzero(np.maximum(before, after) >= _NEGLIGIBLE)
+            counts.append(offset + kept)
+            predicted.append(before[kept])
+            updated.append(after[kept])
+        times = self._times(np.repeat(np.arange(len(counts)), [len(kept) for kept in counts]))
+        columns = {"n": counts, "predicted": predicted, "updated": updated}
+        return pd.DataFrame({"time": times, **{name: np.concatenate(rows) for name, rows in columns.items()}})
+
+    @cached_property
+    def scans(self) -> pd.DataFrame:
+        """Per scan: time, detections, count_map, count_mean, count_variance and log_likelihood."""
+        return pd.DataFrame(
+            {
+                "time": self._times(np.arange(len(self.history))),
+                "detections": [scan.detections for scan in self.history],
+                "count_map": [scan.updated.mode for scan in self.history],
+                "count_mean": [scan.updated.mean for scan in self.history],
+                "count_variance": [scan.updated.variance for scan in self.history],
+                "log_likelihood": [scan.log_likelihood for scan in self.history],
+            }
+        )
+
+    def tracks(self) -> pd.DataFrame:
+        """Smoothed tracks that use the whole file: time, id, parent and the state columns.
+
+        Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id.
+        """
+        return self._tracks.copy()
+
+    @cached_property
+    def _tracks(self) -> pd.DataFrame:
+        from cphd.tracks.assembly import make_tracks  # scipy's sparse graphs are slow to import
+
+        scan, ids, parents, states = make_tracks(self.model, self._scans, self._sightings)
+        columns = dict(zip(self.model.state_columns, states.T, strict=True))
+        return pd.DataFrame({"time": self._times(scan), "id": ids, "parent": _optional(parents), **columns})
+
+    @property
+    def _scan_of_estimate(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.history)), [len(scan.ids) for scan in self.history])
+
+    def _joined(self, field: str) -> np.ndarray:
+        return np.concatenate([getattr(scan, field) for scan in self.history])
+
+    def _times(self, scan: np.ndarray) -> pd.Index:
+        return pd.Index(self._scans.labels).take(scan)
+
+
+def _optional(ids: np.ndarray) -> pd.arrays.IntegerArray:
+    """Ids with 0 as missing."""
+    return pd.arrays.IntegerArray(ids, mask=ids == 0)

@@ -1,0 +1,1 @@
+"""Whole-file tracks and family trees, made with hindsight from what the filter saw."""

@@ -1,0 +1,29 @@
+"""The mixture filter as users meet it."""
+
+from cphd import Filter, InputError, Model
+from cphd.models.settings import Form
+from cphd.models.world import World
+from gm_cphd.mixture import GaussianMixture, Mixture
+
+
+class GaussianCPHD(Filter):
+    """The CPHD filter with spawning on a Gaussian mixture. `form` overrides the model's gm.form."""
+
+    _table = "gm"
+    _intensity = Mixture
+
+    def __init__(self, model: Model, *, form: Form | None = None) -> None:
+        super().__init__(model, 0, form=form)  # the mixture draws nothing
+
+    def _representation(self, world: World) -> GaussianMixture:
+        if parts := world.non_gaussian_parts():
+            raise InputError(
+                f"{', '.join(parts)}: a Gaussian mixture cannot hold noise that is not Gaussian; "
+                "run this model on particles (ParticleCPHD, or the smc backend)"
+            )
+        if world.model.gm.form == "linear" and (parts := world.nonlinear_parts()):
+            raise InputError(
+                f'{", ".join(parts)}: not linear, but gm.form is "linear"; choose "extended" or "unscented", '
+                "or run this model on particles (ParticleCPHD, or the smc backend)"
+            )
+        return GaussianMixture(world)

@@ -1,0 +1,110 @@
+"""The mixture's update and reduction, in one compiled call."""
+
+import numpy as np
+
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.gating import NEWBORN
+from cphd.numerics.gaussians import collapse, condition
+from cphd.numerics.kernel import kernel
+from gm_cphd.merging import merge_groups
+
+Moments = tuple[Floats, Floats, Floats]
+
+# With no max_components: the paper's 100, and this many more for each target.
+_BASE_COMPONENTS = 100
+_COMPONENTS_PER_TARGET = 10
+
+
+@kernel
+def _unpruned(
+    starts: Ints,
+    sources: Ints,
+    shares: Floats,
+    origins: Floats,
+    missed_weights: Floats,
+    missed: float,
+    prune: float,
+) -> tuple[Ints, Ints, Floats]:
+    """The source, detection (-1 for a miss) and weight of each term that survives pruning."""
+    size = len(missed_weights) + len(sources)
+    source, detection, weight = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    total = 0.0
+    for value in missed_weights:
+        total += value
+    for i in range(len(missed_weights)):
+        source[i], detection[i], weight[i] = i, -1, missed * (missed_weights[i] / total) if total > 0 else 0.0
+    for z in range(len(origins)):
+        for k in range(starts[z], starts[z + 1]):
+            i = len(missed_weights) + k
+            source[i], detection[i], weight[i] = sources[k], z, origins[z] * shares[k]
+    heaviest, kept = 0.0, 0
+    for value in weight:
+        heaviest = max(heaviest, value)
+    least = max(min(prune, heaviest), 1e-300)  # something must remain to carry the cardinality's mean
+    for i in range(size):
+        if weight[i] >= least:
+            source[kept], detection[kept], weight[kept] = source[i], detection[i], weight[i]
+            kept += 1
+    return source[:kept], detection[:kept], weight[:kept]
+
+
+@kernel
+def reduced_posterior(
+    means: Floats,
+    covariances: Floats,
+    parents: int,
+    moves: int,
+    expected: Floats,
+    innovations: Floats,
+    crosses: Floats,
+    points: Floats,
+    periods: Floats,
+    newborn_means: Floats,
+    newborn_covariances: Floats,
+    starts: Ints,
+    sources: Ints,
+    shares: Floats,
+    origins: Floats,
+    missed_weights: Floats,
+    missed: float,
+    prune: float,
+    merge: float,
+    most: int,
+) -> tuple[Moments, tuple[Ints, Bools, Ints, Ints, Floats], Moments]:
+    """Prune, update, merge and cap. Returns the mixture, its branches and the moments behind each detection.
+
+    The mixture is rescaled to its mass before reduction, which is the mean of the cardinality.
+    """
+    source, detection, weight = _unpruned(starts, sources, shares, origins, missed_weights, missed, prune)
+    new_means, new_covariances = condition(
+        means, covariances, expected, innovations, crosses, points, periods, source, detection
+    )
+    ancestors, spawned = np.empty(len(source), np.int64), np.empty(len(source), np.bool_)
+    for k in range(len(source)):
+        inherited = 0 <= source[k] < parents * moves
+        ancestors[k], spawned[k] = (
+            source[k] % parents if inherited else -1,
+            inherited and source[k] >= parents,
+        )
+        if source[k] == NEWBORN:
+            for a in range(means.shape[1]):
+                new_means[k, a] = newborn_means[detection[k], a]
+                for b in range(means.shape[1]):
+                    new_covariances[k, a, b] = newborn_covariances[detection[k], a, b]
+
+    mass = missed
+    for origin in origins:
+        mass += origin
+    if most == 0:
+        most = (
+            _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if prune > 0 or merge > 0 else len(weight)
+        )
+    groups, count = merge_groups(weight, new_means, new_covariances, merge, most)
+    mixture = collapse(groups, count, weight, new_means, new_covariances)
+    kept = 0.0
+    for value in mixture[0]:
+        kept += value
+    for h in range(count):
+        mixture[0][h] *= mass / kept
+    sighted = collapse(detection, len(points), weight, new_means, new_covariances)
+    return mixture, (ancestors, spawned, detection, groups, weight), sighted

@@ -1,0 +1,45 @@
+"""The particle filter as users meet it."""
+
+import numpy as np
+
+from cphd import Filter, InputError, Model
+from cphd.models.settings import Proposal, Resampling
+from cphd.models.world import World
+from smc_cphd.intensity import ParticleIntensity
+from smc_cphd.records import Particles
+
+
+class ParticleCPHD(Filter):
+    """The CPHD filter with spawning on weighted particles. The options override the model's [smc] table.
+
+    With a seed as `rng`, every `run` gives the same result; a generator is drawn from as it stands.
+    """
+
+    _table = "smc"
+    _intensity = Particles
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        rng: int | np.random.SeedSequence | np.random.Generator,
+        particles: int | None = None,
+        proposal: Proposal | None = None,
+        resampling: Resampling | None = None,
+    ) -> None:
+        seed = isinstance(rng, int | np.integer) and rng >= 0
+        if not (seed or isinstance(rng, np.random.SeedSequence | np.random.Generator)):
+            raise InputError(
+                f"rng must be a seed (a whole number, 0 or more) or a NumPy generator, not {rng!r}"
+            )
+        super().__init__(model, rng, particles=particles, proposal=proposal, resampling=resampling)
+
+    def _representation(self, world: World) -> ParticleIntensity:
+        sensing = world.sensing
+        steered_exactly = world.model.smc.proposal == "steered" and sensing.matrix is not None
+        if sensing.factor.shape[1] < len(sensing.columns) and not steered_exactly:
+            raise InputError(
+                "sensor: its noise covariance is singular, so particles cannot be weighed by it; give every "
+                "column some noise, or run this model on the mixture (GaussianCPHD, or the gm backend)"
+            )
+        return ParticleIntensity(world)

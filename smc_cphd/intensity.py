@@ -1,0 +1,122 @@
+"""The intensity as weighted particles: its prediction, its account of a scan, and its posterior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.limits import MAX_PARTICLES
+from cphd.models.world import Arrivals, World
+from cphd.numerics.arrays import Floats
+from cphd.numerics.triangular import factors_of
+from cphd.recursion.passage import Passage
+from cphd.recursion.protocol import Branches, Generator, Observation, Outcome
+from smc_cphd.posterior import masses_by_detection, weigh_groups
+from smc_cphd.prediction import assemble_sources
+from smc_cphd.proposal import Proposer
+from smc_cphd.records import Draw, Particles, Sources
+
+# A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
+_BIRTH_KERNEL = 0.1
+
+
+class Workings(NamedTuple):
+    sources: Sources
+    draw: Draw
+    states: Floats
+    missed: float
+
+
+class ParticleIntensity:
+    """A `Representation` in which each hypothesis is one or more groups of particles."""
+
+    tolerance = 1e-6
+
+    def __init__(self, world: World) -> None:
+        self._world, self._settings = world, world.model.smc
+        self._proposer = Proposer(world)
+        self._drawn = np.array([move.sampler is not None for move in world.one_step.moves])
+
+    def initial(self, rng: Generator) -> Particles:
+        targets = self._world.initial.gaussian
+        count = len(targets.weights)
+        each = math.ceil(self._budget(targets.weights.sum()) / max(count, 1))
+        states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(targets.means.shape[1], -1)
+        return Particles(
+            np.repeat(targets.weights / each, each),
+            states.copy(),
+            np.arange(count + 1) * each,
+            np.arange(count),
+        )
+
+    def predict(self, intensity: Particles, passage: Passage, rng: Generator) -> tuple[Sources, Floats]:
+        weights, states, groups, hypotheses = intensity
+        carried, law = passage.branch(weights, states.T)
+        moved = np.empty((len(passage.moves), *states.shape))
+        for move, centres in zip(passage.moves, moved, strict=True):
+            if move.sampler is not None:
+                centres[:] = move.sampler(states.T, rng).T
+            elif move.affine is None:
+                centres[:] = move.mean(states.T).T
+            else:
+                np.matmul(move.affine[0], states, out=centres)
+                if np.count_nonzero(move.affine[1]):
+                    centres += move.affine[1][:, None]
+        births = passage.births.gaussian
+        if self._proposer.by_cloud or not len(births.weights):
+            birth_centres, birth_covariances = births.means[:, :, None].copy(), births.covariances
+        else:
+            each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
+            birth_centres = _samples(births, each, 1 - _BIRTH_KERNEL, rng)
+            birth_covariances = _BIRTH_KERNEL * births.covariances
+        noises = np.array([move.covariance for move in passage.moves])
+        sources = assemble_sources(
+            carried,
+            moved,
+            groups,
+            hypotheses,
+            noises,
+            self._drawn,
+            self._settings.regularisation,
+            births.weights,
+            birth_centres,
+            birth_covariances,
+        )
+        return Sources(*sources), law
+
+    def explain(
+        self, predicted: Sources, scan: Observation, rng: Generator
+    ) -> tuple[float, Floats, Workings]:
+        budget = self._settings.particles or self._budget(predicted.weights.sum() + _likely_newborn(scan))
+        draw, states = self._proposer.draw(predicted, scan, budget, rng)
+        missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(scan.points))
+        return missed, log_explained, Workings(predicted, draw, states, missed)
+
+    def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
+        sources, draw, states, predicted_missed = workings
+        scale = missed / predicted_missed if predicted_missed else 0.0
+        weights, hypotheses, totals, means, branches, sighted, effective_size = weigh_groups(
+            states, *draw[:4], draw.clouds, sources.ancestors, sources.spawned, scale, origins
+        )
+        outcome = Outcome(totals, means, Branches(*branches), sighted, effective_size)
+        return Particles(weights, states, draw.groups, hypotheses), outcome
+
+    def _budget(self, targets: float) -> int:
+        """By default 2,000 particles, plus 1,000 for each of the first 20 targets and 100 for the rest."""
+        following = 2000 + 900 * min(targets, 20) + 100 * targets
+        return self._settings.particles or min(int(following), MAX_PARTICLES)
+
+
+def _likely_newborn(scan: Observation) -> float:
+    """About how many detections uniform birth will claim."""
+    log_masses = scan.newborn.log_masses
+    possible = np.flatnonzero(log_masses > -np.inf)
+    return float(
+        np.exp(log_masses[possible] - np.logaddexp(log_masses[possible], scan.log_clutter[possible])).sum()
+    )
+
+
+def _samples(targets: Arrivals, each: int, variance: float, rng: Generator) -> Floats:
+    """Draws (targets, d, each) from each Gaussian, with its covariance scaled by `variance`."""
+    normals = rng.standard_normal((*targets.means.shape, each))
+    return targets.means[:, :, None] + math.sqrt(variance) * factors_of(targets.covariances) @ normals

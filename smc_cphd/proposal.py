@@ -1,0 +1,224 @@
+"""Drawing the posterior's particles for one scan, and their importance weights.
+
+This is an auxiliary particle filter. Pairs of a source and a detection are weighed by a Gaussian
+prediction, particles are shared among them, and only then is noise drawn, given the detection. For a linear
+sensor and a constant detection probability that is exact. Otherwise it is a proposal, and each particle is
+reweighed by the true model.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.models.world import World
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gating import NEWBORN, gate
+from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
+from cphd.numerics.triangular import factors_of, log_normal_density
+from cphd.recursion.protocol import Generator, Observation
+from smc_cphd.records import Draw, Sources
+from smc_cphd.resampling import SCHEMES, choose_sources
+from smc_cphd.steering import scatter, steer
+
+_ALL_STEERED = np.empty(0)
+_DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
+_PRIORITY_IN_SURPRISE = 0.5  # when a scan is too surprising for gates, no detection may go without particles
+
+
+class Linearisation(NamedTuple):
+    """The sensor about each source. A patch is a whole cloud for a linear sensor, else a single source."""
+
+    expected: Floats  # (m, sources)
+    jacobians: Floats  # (patches, m, d), or one for all
+    innovations: Floats  # (patches, m, m)
+    crosses: Floats  # (patches, m, d)
+    patches: Ints  # (patches + 1,)
+
+
+class Proposer:
+    """The proposal for one model."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._sensing = world, world.sensing
+        self._scheme = SCHEMES[world.model.smc.resampling]
+        self._blind = world.model.smc.proposal == "bootstrap"
+        self.by_cloud = self._sensing.matrix is not None and not self._blind
+        # Where the Gaussian prediction is only a guide, heavy tails in choosing pairs and a part of the
+        # particles left unsteered keep the importance weights bounded.
+        if self._sensing.log_likelihood is not None:
+            self._tails, self._unsteered = 3.0, 0.5
+        elif self.by_cloud or self._blind:
+            self._tails, self._unsteered = math.inf, 0.0
+        else:
+            self._tails, self._unsteered = 20.0, 0.05
+        self._doubt = 0.0 if self._blind or world.detection.constant is not None else _DETECTION_DOUBT
+
+    def draw(self, sources: Sources, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
+        """The chosen sources, and the states (d, n) drawn from them."""
+        sensing, width = self._sensing, len(sources.centres)
+        if self._blind:
+            clouds = _cloud_of_each(sources)
+            normals = rng.standard_normal(sources.centres.shape)
+            centres = scatter(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
+            sources = sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
+        linear = self._linearise(sources, scan.time)
+        chance: float | Floats | None = self._world.detection.constant
+        if chance is None:
+            chance = self._doubt + (1 - 2 * self._doubt) * self._world.detection(sources.centres.T, scan.time)
+        detected = sources.weights * chance
+        pairs = gate(
+            linear.expected,
+            detected,
+            linear.patches,
+            linear.innovations,
+            scan.points,
+            sensing.periods,
+            scan.newborn.log_masses,
+            scan.log_floor,
+            self._tails,
+        )
+        draw = Draw(
+            *choose_sources(
+                *pairs,
+                scan.log_clutter,
+                sources.weights - detected,
+                sources.families,
+                sources.clouds,
+                _PRIORITY_IN_SURPRISE if scan.log_floor == -math.inf else 0.0,
+                self._scheme,
+                rng.random(budget + 1),
+            )
+        )
+        count = len(draw.sources)
+        normals = rng.standard_normal((width + sensing.factor.shape[1], count))
+        states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
+        patches = draw.clouds if self.by_cloud else draw.sources
+        if not self._blind:
+            steered = (
+                (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _ALL_STEERED
+            )
+            errors = sensing.factor @ normals[width:]
+            steer(
+                states,
+                sources.centres,
+                *linear[:4],
+                scan.points,
+                sensing.periods,
+                *draw[:2],
+                draw.sources,
+                patches,
+                errors,
+                steered,
+            )
+        if not (self._tails < math.inf or self._doubt or len(scan.newborn.log_masses)):
+            return draw, states
+
+        detections = np.repeat(draw.detections, np.diff(draw.groups))
+        log_ratios = np.zeros(count)
+        if len(born := np.flatnonzero(draw.sources == NEWBORN)):
+            states[:, born], log_ratios[born] = self._newborn(scan, detections[born], rng)
+        rows = np.flatnonzero(draw.sources != NEWBORN)
+        if self._doubt:
+            assert isinstance(chance, np.ndarray)
+            true, assumed = self._world.detection(states.T[rows], scan.time), chance[draw.sources[rows]]
+            with np.errstate(divide="ignore"):
+                log_ratios[rows] = np.log(
+                    np.where(detections[rows] >= 0, true / assumed, (1 - true) / (1 - assumed))
+                )
+        if self._tails < math.inf:
+            rows = rows[detections[rows] >= 0]
+            chosen, z = draw.sources[rows], detections[rows]
+            log_assumed = np.log(draw.shares[rows]) + pairs.log_explained[z] - np.log(detected[chosen])
+            log_true = self._log_likelihood_ratio(
+                states.T[rows],
+                sources.centres.T[chosen],
+                linear,
+                chosen,
+                patches[rows],
+                scan.points[z],
+                scan.time,
+            )
+            log_ratios[rows] += log_true - log_assumed
+        return _reweighed(draw, log_ratios), states
+
+    def _linearise(self, sources: Sources, time: float) -> Linearisation:
+        sensing, centres = self._sensing, sources.centres
+        if self.by_cloud:
+            assert sensing.matrix is not None
+            jacobians = sensing.matrix[None]
+            moments = linear_moments(jacobians, sources.covariances, EVERY, sensing.covariance)
+            return Linearisation(sensing.matrix @ centres, jacobians, *moments, sources.clouds)
+        clouds = _cloud_of_each(sources)
+        scales = deviations_of(sources.covariances)[clouds]
+        varied = () if self._blind else sensing.seen
+        expected, jacobians = slopes(
+            lambda x: sensing.measure(x, time), centres.T, scales, varied, sensing.periods
+        )
+        moments = linear_moments(jacobians, sources.covariances, clouds, sensing.covariance)
+        return Linearisation(expected.T.copy(), jacobians, *moments, np.arange(len(clouds) + 1))
+
+    def _log_likelihood(self, points: Floats, states: Floats, time: float) -> Floats:
+        sensing = self._sensing
+        if sensing.log_likelihood is not None:
+            return sensing.log_likelihood(points, states, time)
+        return self._log_noise(wrap(points - sensing.measure(states, time), sensing.periods))
+
+    def _log_noise(self, residuals: Floats) -> Floats:
+        return log_normal_density(np.ascontiguousarray(residuals), self._sensing.covariance[None])
+
+    def _log_likelihood_ratio(
+        self,
+        states: Floats,
+        centres: Floats,
+        linear: Linearisation,
+        chosen: Ints,
+        patches: Ints,
+        points: Floats,
+        time: float,
+    ) -> Floats:
+        """log(prior(x) g(z | x) / proposal(x)) for states (n, d).
+
+        The proposal is prior(x) (u + (1 - u) l(z | x) / A), for the unsteered part u, the linearised
+        likelihood l and its integral A, so the prior cancels and need not have a density.
+        """
+        innovation = np.ascontiguousarray(wrap(points - linear.expected.T[chosen], self._sensing.periods))
+        jacobians = linear.jacobians[np.minimum(patches, len(linear.jacobians) - 1)]
+        log_linear = self._log_noise(innovation - np.einsum("nmd,nd->nm", jacobians, states - centres))
+        log_integral = log_normal_density(innovation, linear.innovations[patches])
+        steered = math.log1p(-self._unsteered) + log_linear - log_integral
+        return self._log_likelihood(points, states, time) - np.logaddexp(math.log(self._unsteered), steered)
+
+    def _newborn(self, scan: Observation, detections: Ints, rng: Generator) -> tuple[Floats, Floats | float]:
+        """States (d, n) of uniform births at these detections, drawn through the sensor's inverse."""
+        sensing, unseen = self._sensing, np.array(self._world.unseen, dtype=int)
+        errors = rng.standard_normal((len(detections), sensing.factor.shape[1])) @ sensing.factor.T
+        # Every newborn has the same law for the columns that the sensor does not see.
+        factor = factors_of(scan.newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
+        rest = scan.newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
+        points = scan.points[detections]
+        states = self._world.states_at(points + errors, rest, scan.time)
+        if sensing.log_likelihood is None:
+            return states.T, 0.0
+        return states.T, self._log_likelihood(points, states, scan.time) - self._log_noise(errors)
+
+
+def _cloud_of_each(sources: Sources) -> Ints:
+    return np.repeat(np.arange(len(sources.covariances)), np.diff(sources.clouds))
+
+
+def _reweighed(draw: Draw, log_ratios: Floats) -> Draw:
+    """The draw with each particle's weight times its ratio of true to assumed mass."""
+    if not log_ratios.any():
+        return draw
+    starts, sizes = draw.groups[:-1], np.diff(draw.groups)
+    peaks = np.maximum.reduceat(log_ratios, starts)
+    peaks[peaks == -np.inf] = 0.0
+    weights = draw.weights * np.exp(log_ratios - np.repeat(peaks, sizes))
+    totals = np.add.reduceat(weights, starts)
+    with np.errstate(divide="ignore"):
+        log_masses = draw.log_masses + peaks + np.log(totals)
+    return draw._replace(
+        weights=weights / np.repeat(np.where(totals > 0, totals, 1.0), sizes), log_masses=log_masses
+    )

@@ -1,0 +1,45 @@
+"""The arrays that pass between the stages of a scan.
+
+States are stored as (d, n), so that every loop runs along particles and vectorises in any dimension.
+"""
+
+from typing import NamedTuple
+
+from cphd.numerics.arrays import Bools, Floats, Ints
+
+
+class Particles(NamedTuple):
+    """The posterior. A group is the particles of one detection, or the missed ones of one earlier group."""
+
+    weights: Floats  # (n,)
+    states: Floats  # (d, n)
+    groups: Ints  # (groups + 1,), where each starts
+    hypotheses: Ints  # (groups,)
+
+
+class Sources(NamedTuple):
+    """The prediction: the sum of weights[i] N(centres[:, i], the covariance of i's cloud).
+
+    Noise is not drawn until the scan is known. A cloud is one group under one move, or one Gaussian birth.
+    A family is all the clouds of one group.
+    """
+
+    weights: Floats  # (n,)
+    centres: Floats  # (d, n)
+    clouds: Ints  # (clouds + 1,), where each starts
+    covariances: Floats  # (clouds, d, d)
+    ancestors: Ints  # (clouds,), the hypothesis that each came from, or -1
+    spawned: Bools  # (clouds,)
+    families: Ints  # (families + 1,), where each starts among the sources
+
+
+class Draw(NamedTuple):
+    """The sources chosen for the posterior's particles, group by group."""
+
+    groups: Ints  # (groups + 1,)
+    detections: Ints  # (groups,), -1 for a miss
+    log_masses: Floats  # (groups,), before the cardinality's factors
+    weights: Floats  # (n,), summing to 1 in each group
+    sources: Ints  # (n,), or NEWBORN
+    clouds: Ints  # (n,), or NEWBORN
+    shares: Floats  # (n,), the chance that its source had in its group

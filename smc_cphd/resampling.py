@@ -1,0 +1,145 @@
+"""How many particles each group gets, and which sources they come from."""
+
+import math
+
+import numpy as np
+
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gating import NEWBORN
+from cphd.numerics.kernel import inlined, kernel
+from smc_cphd.rows import span
+
+SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
+SCHEMES = {
+    "systematic": SYSTEMATIC,
+    "stratified": STRATIFIED,
+    "residual": RESIDUAL,
+    "multinomial": MULTINOMIAL,
+}
+
+
+@kernel
+def resample(weights: Floats, scheme: int, uniforms: Floats, chosen: Ints) -> None:
+    """Fill `chosen` with indices, each drawn on average in proportion to its weight."""
+    count, total, last = len(chosen), 0.0, len(weights) - 1
+    for value in weights:
+        total += value
+    while weights[last] == 0:  # rounding must never pick a trailing zero
+        last -= 1
+    scale, done = count / total, 0
+    if scheme == SYSTEMATIC:
+        # Draw k takes the index that equals the number of cumulative weights at or below its point.
+        for k in range(count):
+            chosen[k] = 0
+        level = -uniforms[0]
+        for i in range(last):
+            level += scale * weights[i]
+            k = int(level + 1)
+            if k < count:
+                chosen[np.uint64(k)] = i + 1
+        for k in range(count):
+            done = chosen[k] = max(done, chosen[k])
+        return
+    if scheme == RESIDUAL:
+        for i in range(last + 1):
+            for _ in range(min(int(scale * weights[i]), count - done)):
+                chosen[done] = i
+                done += 1
+    index, level, remaining, above = -1, 0.0, count - done, 1.0
+    for k in range(remaining):
+        if scheme == STRATIFIED:
+            point = k + uniforms[k]
+        else:  # the next of `remaining` sorted uniforms
+            above *= uniforms[k] ** (1 / (remaining - k))
+            point = remaining * (1 - above)
+        while level <= point and index < last:
+            index += 1
+            expected = scale * weights[index]
+            level += expected - int(expected) if scheme == RESIDUAL else expected
+        chosen[done + k] = index
+
+
+@inlined
+def _cloud_of(clouds: Ints, source: int) -> int:
+    low, high = 0, len(clouds) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if clouds[middle] <= source else (low, middle)
+    return low
+
+
+@kernel
+def choose_sources(
+    starts: Ints,
+    pair_sources: Ints,
+    pair_shares: Floats,
+    log_explained: Floats,
+    log_clutter: Floats,
+    missed: Floats,
+    families: Ints,
+    clouds: Ints,
+    least_priority: float,
+    scheme: int,
+    uniforms: Floats,
+) -> tuple[Ints, Ints, Floats, Floats, Ints, Ints, Floats]:
+    """The fields of a `Draw` of len(uniforms) - 1 particles.
+
+    A group's part of them follows the square root of its likely posterior mass, so weak newborn hypotheses
+    stay alive. One that is due less than a particle gets it by chance, with its mass raised to match.
+    """
+    budget, seen, options = len(uniforms) - 1, len(log_explained), len(log_explained) + len(families) - 1
+    priorities, log_masses, total = np.zeros(options), np.empty(options), 0.0
+    for option in range(options):
+        if option >= seen:
+            mass = 0.0
+            for i in span(families[option - seen], families[option - seen + 1]):
+                mass += missed[i]
+            priorities[option], log_masses[option] = math.sqrt(mass), math.log(mass)
+        elif log_explained[option] > -np.inf:
+            log_masses[option] = log_explained[option]
+            priorities[option] = (
+                least_priority + (1 + math.exp(log_clutter[option] - log_masses[option])) ** -0.5
+            )
+        total += priorities[option]
+
+    budget = budget if total > 0 else 0
+    groups, detections = np.zeros(options + 1, np.int64), np.empty(options, np.int64)
+    weights, shares = np.empty(budget), np.empty(budget)
+    sources, owners = np.empty(budget, np.int64), np.empty(budget, np.int64)
+    found, level = 0, uniforms[-1]
+    for option in range(options if budget else 0):
+        due = budget * priorities[option] / total
+        level += due
+        first, last = groups[found], min(int(level), budget)
+        if last <= first:
+            continue
+        detected = option < seen
+        low, high = (
+            (starts[option], starts[option + 1])
+            if detected
+            else (families[option - seen], families[option - seen + 1])
+        )
+        masses = pair_shares if detected else missed
+        resample(masses[low:high], scheme, uniforms[first:last], sources[first:last])
+        scale, cloud = 1.0 if detected else math.exp(-log_masses[option]), 0
+        for k in span(first, last):
+            index = low + sources[k]
+            source = pair_sources[index] if detected else index
+            if source != NEWBORN and not clouds[cloud] <= source < clouds[cloud + 1]:
+                cloud = _cloud_of(clouds, source)
+            sources[k], owners[k] = source, NEWBORN if source == NEWBORN else cloud
+            weights[k], shares[k] = 1 / (last - first), scale * masses[index]
+        detections[found] = option if detected else -1
+        log_masses[found] = log_masses[option] - math.log(min(due, 1.0))
+        found += 1
+        groups[found] = last
+    used = groups[found]
+    return (
+        groups[: found + 1],
+        detections[:found],
+        log_masses[:found],
+        weights[:used],
+        sources[:used],
+        owners[:used],
+        shares[:used],
+    )

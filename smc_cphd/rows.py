@@ -1,0 +1,48 @@
+"""Vectorised sums over a range of particles."""
+
+import numpy as np
+
+from cphd.numerics.arrays import Floats
+from cphd.numerics.kernel import inlined
+
+
+@inlined
+def span(first: int, last: int) -> range:
+    """Unsigned indices skip the test for negative ones, which would stop a loop from vectorising."""
+    return range(np.uint64(first), np.uint64(last))
+
+
+@inlined
+def add_row(out: Floats, row: int, values: Floats, other: int, first: int, last: int, scale: float) -> None:
+    """out[row, first:last] += scale * values[other, first:last]."""
+    if scale != 0:
+        for i in span(first, last):
+            out[row, i] += scale * values[other, i]
+
+
+@inlined
+def weighted_mean(
+    weights: Floats, states: Floats, first: int, last: int, mean: Floats
+) -> tuple[float, float]:
+    """Write the mean (d,), and return the total weight and the effective number of particles."""
+    total, squares = 0.0, 0.0
+    for i in span(first, last):
+        total += weights[i]
+    scale = 1 / total if total > 1e-300 else 0.0
+    for i in span(first, last):
+        squares += (scale * weights[i]) ** 2
+    for a in range(len(mean)):
+        value = 0.0
+        for i in span(first, last):
+            value += weights[i] * states[a, i]
+        mean[a] = scale * value
+    return (total, 1 / squares) if scale else (0.0, 0.0)
+
+
+@inlined
+def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floats, a: int, b: int) -> float:
+    """The weighted sum of products of columns a and b about their means."""
+    value, mean_a, mean_b = 0.0, mean[a], mean[b]
+    for i in span(first, last):
+        value += weights[i] * (states[a, i] - mean_a) * (states[b, i] - mean_b)
+    return value

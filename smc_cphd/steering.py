@@ -1,0 +1,94 @@
+"""Drawing each particle's noise, steered by the detection that it is to explain."""
+
+import numpy as np
+
+from cphd.numerics.angles import wrapped
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.kernel import kernel
+from cphd.numerics.triangular import factorise
+from smc_cphd.rows import add_row, span
+
+
+@kernel
+def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, normals: Floats) -> Floats:
+    """States (d, n) drawn about these sources: centre + L normal, with L L' the cloud's covariance.
+
+    L has a zero column for each direction without noise, so no density or inverse is needed. Particles
+    whose source is negative are left at zero.
+    """
+    width, count = len(centres), len(sources)
+    states, factor = np.zeros((width, count)), np.zeros((width, width))
+    first = 0
+    while first < count:
+        last, cloud = first + 1, clouds[first]
+        while last < count and clouds[last] == cloud:
+            last += 1
+        if cloud >= 0:
+            factorise(covariances, cloud, factor)
+            for a in range(width):
+                for i in span(first, last):
+                    states[a, i] = centres[a, np.uint64(sources[i])]
+                for b in range(a + 1):
+                    add_row(states, a, normals, b, first, last, factor[a, b])
+        first = last
+    return states
+
+
+@kernel
+def steer(
+    states: Floats,
+    centres: Floats,
+    expected: Floats,
+    jacobians: Floats,
+    innovations: Floats,
+    crosses: Floats,
+    points: Floats,
+    periods: Floats,
+    groups: Ints,
+    detections: Ints,
+    sources: Ints,
+    patches: Ints,
+    errors: Floats,
+    steered: Floats,
+) -> None:
+    """Turn draws from the prior into draws from the posterior of the linearised sensor, in place.
+
+    x <- x + C' S^-1 (z - expected - J (x - centre) - error), with error ~ N(0, R): conditioning by a
+    perturbed observation. Each particle's patch indexes J, S and C. `steered` (n,) is 1, or 0 to leave a
+    particle as it is; if empty, all are steered. `errors` (m, n) is overwritten.
+    """
+    size, width = crosses.shape[1:]
+    factor, gain = np.zeros((size, size)), np.empty((size, width))
+    for group in range(len(detections)):
+        first, z = groups[group], detections[group]
+        while z >= 0 and first < groups[group + 1]:
+            last, patch = first + 1, patches[first]
+            while last < groups[group + 1] and patches[last] == patch:
+                last += 1
+            if patch >= 0:
+                factorise(innovations, patch, factor)
+                own = min(patch, len(jacobians) - 1)
+                for c in range(size):
+                    point, period = points[z, c], periods[c]
+                    for i in span(first, last):
+                        errors[c, i] = (
+                            wrapped(point - expected[c, np.uint64(sources[i])], period) - errors[c, i]
+                        )
+                    for a in range(width):
+                        slope = jacobians[own, c, a]
+                        if slope != 0:
+                            for i in span(first, last):
+                                errors[c, i] -= slope * (states[a, i] - centres[a, np.uint64(sources[i])])
+                for c in range(size):  # forward substitution of the residuals and of C, by L with L L' = S
+                    inverse = 1 / factor[c, c]
+                    for b in range(c):
+                        add_row(errors, c, errors, b, first, last, -factor[c, b])
+                    for i in span(first, last):
+                        errors[c, i] *= inverse * steered[i] if len(steered) else inverse
+                    for a in range(width):
+                        gain[c, a] = crosses[patch, c, a]
+                        for b in range(c):
+                            gain[c, a] -= factor[c, b] * gain[b, a]
+                        gain[c, a] *= inverse
+                        add_row(states, a, errors, c, first, last, gain[c, a])
+            first = last
