@@ -1,0 +1,110 @@
+"""A finished study, as its user sees it."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from comparisons.metrics.distances import check_positive
+from comparisons.report.writing import write_report
+from comparisons.study.records import Manifest, RunRecord
+from comparisons.study.store import Store, read_manifest, refuse_conflict
+from comparisons.tables.catalogue import Tables
+from comparisons.tables.formats import to_text
+from comparisons.tables.sheets import summary_sheet
+from cphd.errors import InputError
+
+
+class Study:
+    """The tables of a comparison; `compare` and `load_study` make one. Printing it gives the main table.
+
+    A column NAME_se is the standard error of NAME over runs. A table that does not apply is empty.
+    """
+
+    def __init__(self, manifest: Manifest, records: Sequence[RunRecord]) -> None:
+        self._manifest = manifest
+        self._tables = Tables(manifest, records)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Means over scans and runs, one row per configuration."""
+        return self._tables.summary.copy()
+
+    @cached_property
+    def per_scan(self) -> pd.DataFrame:
+        """Means over runs, for each configuration and scan."""
+        return self._tables.per_scan()
+
+    @cached_property
+    def per_run(self) -> pd.DataFrame:
+        """Means over scans, for each configuration and run, with the run's seed."""
+        return self._tables.per_run()
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Paired differences between filters, with 95% intervals in NAME_low and NAME_high."""
+        return self._tables.table("differences")
+
+    @cached_property
+    def phases(self) -> pd.DataFrame:
+        """Accuracy just after spawns, births and deaths, while settling, and in quiet periods."""
+        return self._tables.table("phases")
+
+    @cached_property
+    def confirmation(self) -> pd.DataFrame:
+        """Scans needed to confirm a daughter, and the share of daughters ever confirmed."""
+        return self._tables.table("confirmation")
+
+    @cached_property
+    def gospa(self) -> pd.DataFrame:
+        """GOSPA and its parts."""
+        return self._tables.table("gospa")
+
+    @cached_property
+    def cost(self) -> pd.DataFrame:
+        """CPU time of filtering, per run and per scan."""
+        return self._tables.table("cost")
+
+    @cached_property
+    def agreement(self) -> pd.DataFrame:
+        """On recorded detections, how far each pair of filters is apart."""
+        return self._tables.table("agreement")
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        """Filter, run, seed and error of whatever failed."""
+        return self._tables.failures.copy()
+
+    def recommend(self, *, budget_ms: float | None = None) -> pd.DataFrame:
+        """Which filter to use, one row per world. The budget is CPU time per scan (default: the study's)."""
+        return self._tables.recommendation(self._budget(budget_ms))
+
+    def report(self, folder: str | os.PathLike[str], *, budget_ms: float | None = None) -> Path:
+        """Write the tables, the figures and report.html into a folder, and give the page's path."""
+        refuse_conflict(Path(folder), self._manifest)
+        return write_report(self._tables, Path(folder), self._budget(budget_ms))
+
+    def _budget(self, budget_ms: float | None) -> float | None:
+        if budget_ms is None:
+            return self._manifest.budget_ms
+        check_positive("The budget in ms per scan", budget_ms)
+        return budget_ms
+
+    def __repr__(self) -> str:
+        done, wanted = self._tables.runs_done, self._manifest.runs
+        runs = f"{done}{f' of {wanted}' if done < wanted else ''} run{'s' if wanted > 1 else ''}"
+        table = to_text(summary_sheet(self._tables.summary, self._manifest))
+        return f"{self._manifest.settings.name}, {runs}: mean ± standard error\n\n{table}"
+
+
+def load_study(folder: str | os.PathLike[str]) -> Study:
+    """Read the runs that a study stored, finished or not. No model is loaded and no user's code is run."""
+    manifest = read_manifest(Path(folder))
+    records = Store(Path(folder), manifest).read()
+    if not any(record.has_results for record in records):
+        raise InputError(
+            f"{folder} holds no finished run. Repeat the command that began it: {manifest.command}"
+        )
+    return Study(manifest, records)

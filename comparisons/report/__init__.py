@@ -1,0 +1,1 @@
+"""Draw the figures and write the page and the table files."""

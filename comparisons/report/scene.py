@@ -1,0 +1,118 @@
+"""Pictures of the first run: trajectories with estimates, and detections against time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from comparisons.report.style import Picture, Style, add_legend, panels, set_title
+from comparisons.tables.results import WorldResults
+from comparisons.tables.statistics import mean
+
+_MOST_TRACKS_WITH_ENDS = 40
+_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.8}
+_END: dict[str, Any] = {"linestyle": "", "color": "black", "markerfacecolor": "white", "markersize": 5}
+
+
+def scenes(world: WorldResults, style: Style) -> Iterator[Picture]:
+    if (example := world.example) is None:
+        return
+    where = f"The first run{f' at {world.entry.label}' if world.entry.settings else ''}."
+    if shown := _best_of_each_backend(world, example):
+        yield _trajectories(world, example, shown, where, style)
+    yield _detections(world, example, where, style)
+
+
+def _best_of_each_backend(world: WorldResults, example: dict[str, np.ndarray]) -> list[int]:
+    best: dict[str, int] = {}
+    for index in np.argsort(world.sign * mean(world.run_means[world.criterion]).value):
+        if f"example_estimates_{index}" in example:
+            best.setdefault(world.entry.filters[index].backend, int(index))
+    return sorted(best.values())
+
+
+def _trajectories(
+    world: WorldResults, example: dict[str, np.ndarray], shown: list[int], where: str, style: Style
+) -> Picture:
+    columns = world.entry.position_columns
+    origin, time_label = style.time_axis(world.times)
+    # In one dimension the other axis is time; in three, the first two coordinates are shown.
+    is_map = len(columns) > 1
+    labels = (
+        [style.column_axis(name) for name in columns] if is_map else [time_label, style.column_axis(*columns)]
+    )
+    shift = np.array([0 if is_map else origin, 0])
+    figure, grid = panels(1, len(shown), 3.9, sharex=True, sharey=True)
+    handles = []
+    for index, axes in zip(shown, grid[0], strict=True):
+        label, rows = world.labels[index], example[f"example_estimates_{index}"]
+        _dots(axes, (rows[:, 1:3] if is_map else rows) - shift, color=style.colours[label], linewidth=0)
+        handles.append(
+            Line2D([], [], color=style.colours[label], ls="", marker="o", label=f"{label}: estimates")
+        )
+        if "example_truth" in example:
+            rows = example["example_truth"]
+            truth_handles = _tracks(
+                axes, rows[:, 1], rows[:, [2, 3] if is_map else [0, 2]] - shift, ends=True
+            )
+        set_title(axes, [label], len(shown))
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    extent = grid[0, 0].dataLim
+    if is_map and 0.4 * extent.width < extent.height < 2.5 * extent.width:
+        for axes in grid[0]:
+            axes.set_aspect("equal")
+    add_legend(figure, handles + (truth_handles if "example_truth" in example else []))
+    caption = f"{where} The estimates of all scans, from the best filter of each backend."
+    return Picture("trajectories", "Trajectories", caption, figure)
+
+
+def _detections(world: WorldResults, example: dict[str, np.ndarray], where: str, style: Style) -> Picture:
+    columns, rows = world.entry.sensor_columns, example["example_detections"]
+    origin, time_label = style.time_axis(world.times)
+    figure, grid = panels(len(columns), 1, 2.3, sharex=True)
+    truth_handles: list[Line2D] = []
+    for index, (name, axes) in enumerate(zip(columns, grid[:, 0], strict=True)):
+        _dots(axes, rows[:, [0, index + 1]] - [origin, 0], color="0.6", marker="x", linewidth=0.5)
+        if (truth := example.get("example_truth_measured")) is not None:
+            points = truth[:, [0, index + 2]] - [origin, 0]
+            truth_handles = _tracks(axes, truth[:, 1], points, period=example["example_periods"][index])
+        axes.set(ylabel=style.column_axis(name))
+        axes.margins(x=0.01)
+    grid[-1, 0].set(xlabel=time_label)
+    add_legend(figure, [Line2D([], [], color="0.6", ls="", marker="x", label="detections"), *truth_handles])
+    caption = f"{where} What the sensor reported, clutter included."
+    return Picture("detections", "Detections against time", caption, figure)
+
+
+def _dots(axes: Axes, points: np.ndarray, **look: Any) -> None:
+    size = float(np.clip(4e4 / max(len(points), 1), 2, 14))
+    sns.scatterplot(x=points[:, 0], y=points[:, 1], s=size, rasterized=len(points) > 2000, ax=axes, **look)
+
+
+def _tracks(
+    axes: Axes, ids: np.ndarray, points: np.ndarray, *, ends: bool = False, period: float = 0
+) -> list[Line2D]:
+    """Draw the truth, and give its legend entries. Id 0 marks a truth without identities."""
+    if not ids.any():
+        axes.plot(*points.T, ".", color="black", markersize=1.5, rasterized=True)
+        return [Line2D([], [], color="black", ls="", marker=".", label="truth")]
+    order = np.argsort(ids, kind="stable")
+    ids, points = ids[order], points[order]
+    cut = np.diff(ids) != 0
+    if period:  # an angle that wraps round is not joined across the panel
+        cut |= np.abs(np.diff(points[:, 1])) > period / 2
+    tracks = np.split(points, np.flatnonzero(cut) + 1)
+    few = len(tracks) <= _MOST_TRACKS_WITH_ENDS
+    axes.add_collection(LineCollection(tracks, **(_TRUTH if few else _TRUTH | {"linewidth": 0.25})))
+    axes.autoscale_view()
+    handles = [Line2D([], [], label="truth", **_TRUTH)]
+    if ends and few:
+        for row, marker, label in ((0, "o", "start"), (-1, "s", "end")):
+            handles += axes.plot(*np.array([t[row] for t in tracks]).T, marker=marker, label=label, **_END)
+    return handles

@@ -1,0 +1,104 @@
+"""The look that all figures share."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from comparisons.study.records import Manifest
+from comparisons.tables.headings import heading, with_unit
+
+WIDTH = 9.0  # inches
+# Petroff (2021), "Accessible Color Sequences for Data Visualization": distinct under colour blindness.
+_COLOURS = (
+    *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
+    *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
+)
+_DASHES = ("", (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))  # tell filters apart once the colours repeat
+_MARKERS = "oDs^vPX<"
+_EPOCH_TIMES = 1e8  # later times are dates, and their digits would crowd an axis
+
+RC: dict[Any, Any] = {
+    **sns.axes_style("whitegrid", {"grid.color": "0.92"}),
+    **sns.plotting_context("paper", font_scale=1.15),
+    "font.sans-serif": ["DejaVu Sans"],
+    "text.parse_math": False,  # a $ in a user's name is a dollar
+    "text.usetex": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": False,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+
+class Style:
+    """A filter keeps its colour, dashes and marker in every world and figure."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        filters = manifest.settings.worlds[0].filters
+        self.backends = list(dict.fromkeys(entry.backend for entry in filters))
+        self.colours, self.dashes, self.markers = {}, {}, {}
+        for index, entry in enumerate(filters):
+            lap, colour = divmod(index, len(_COLOURS))
+            shape = lap * len(self.backends) + self.backends.index(entry.backend)
+            self.colours[entry.label] = _COLOURS[colour]
+            self.dashes[entry.label] = _DASHES[lap % len(_DASHES)]
+            self.markers[entry.label] = _MARKERS[shape % len(_MARKERS)]
+
+    def line(self, label: str) -> Line2D:
+        line = Line2D([], [], color=self.colours[label], label=label, linewidth=2)
+        if self.dashes[label]:
+            line.set_dashes(self.dashes[label])
+        return line
+
+    def point(self, label: str) -> Line2D:
+        return Line2D([], [], color=self.colours[label], label=label, ls="", marker=self.markers[label], ms=7)
+
+    def metric_axis(self, metric: str) -> str:
+        label, world = heading(metric, self.manifest), self.manifest.settings.worlds[0]
+        if metric.startswith("ospa") and "(" not in label:
+            columns = world.velocity_columns if metric == "ospa_velocity" else world.position_columns
+            return f"{label} (units of {columns[0]})"
+        return label
+
+    def column_axis(self, column: str) -> str:
+        return with_unit(column, self.manifest.units.get(column))
+
+    def time_axis(self, times: np.ndarray) -> tuple[float, str]:
+        """What to subtract from times, and the axis's label."""
+        unit = self.manifest.units.get("time")
+        if times[0] > _EPOCH_TIMES:
+            return float(times[0]), with_unit("Time since the first scan", unit)
+        return 0.0, with_unit("Time", unit)
+
+
+def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(WIDTH, rows * height + 0.5), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def set_title(axes: Axes, parts: Iterable[str], across: int = 1) -> None:
+    axes.set_title(textwrap.fill(": ".join(filter(None, parts)), 88 // across))
+
+
+def add_legend(figure: Figure, handles: Sequence[Any]) -> None:
+    """Below the panels, where it covers nothing. The figure grows to hold it."""
+    labels = [textwrap.fill(handle.get_label(), 90) for handle in handles]
+    most = max(1, min(5, 100 // (max(map(len, labels)) + 8)))
+    rows = -(-len(labels) // most)
+    figure.set_figheight(figure.get_figheight() + 0.22 * (rows + sum(text.count("\n") for text in labels)))
+    figure.legend(handles, labels, loc="outside lower center", ncols=-(-len(labels) // rows), frameon=False)

@@ -1,0 +1,132 @@
+"""Accuracy against cost, and against each swept setting."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from comparisons.report.style import Picture, Style, add_legend, panels, set_title
+from comparisons.study.records import FilterEntry, WorldEntry, show_settings, show_value
+from comparisons.tables.results import WorldResults
+from comparisons.tables.statistics import mean
+
+_BARS = "Bars are 95% intervals of each mean; the paired differences are a sharper test."
+
+
+class _Point(NamedTuple):
+    world: WorldEntry
+    entry: FilterEntry
+    score: float
+    margin: float
+    cost: float
+
+
+def _points(world: WorldResults) -> list[_Point]:
+    score, cost = mean(world.run_means[world.criterion]), mean(world.ms_per_scan).value
+    rows = zip(world.entry.filters, score.value, score.margin, cost, strict=True)
+    return [_Point(world.entry, *row) for row in rows if not np.isnan(row[1])]
+
+
+def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_ms: float | None) -> Picture:
+    figure, all_axes = _wrapped_panels(len(worlds), sharex=True)
+    handles = [style.point(label) for label in style.colours]
+    for world, axes in zip(worlds, all_axes, strict=True):
+        points = _points(world)
+        axes.set_xscale("log")
+        _scatter(axes, [point.cost for point in points], points, style)
+        if budget_ms is not None:
+            axes.axvline(budget_ms, color="black", linestyle=":")
+        set_title(axes, [world.entry.label], min(len(worlds), 2))
+        axes.set(xlabel=style.metric_axis("ms_per_scan"), ylabel=style.metric_axis(world.criterion))
+    low, high = all_axes[0].get_xlim()
+    all_axes[0].set_xlim(low / 1.3, high * 1.3)
+    all_axes[0].xaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,)),
+        minor_locator=NullLocator(),
+        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+    )
+    if budget_ms is not None:
+        handles.append(Line2D([], [], color="black", linestyle=":", label="budget"))
+    add_legend(figure, handles)
+    corner = "Lower" if worlds[0].settings.has_truth else "Upper"
+    return Picture("accuracy_cost", "Accuracy against cost", f"{corner} left is better. {_BARS}", figure)
+
+
+def sweeps(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
+    points = [point for world in worlds for point in _points(world)]
+    for key in dict.fromkeys(key for point in points for key in _swept(point)):
+        yield _sweep([point for point in points if key in _swept(point)], key, worlds[0].criterion, style)
+
+
+def _swept(point: _Point) -> dict[str, Any]:
+    return point.world.settings | point.entry.settings
+
+
+def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Picture:
+    def others(settings: dict[str, Any]) -> str:
+        return show_settings({name: value for name, value in settings.items() if name != key})
+
+    series: dict[str, dict[tuple[str, ...], list[_Point]]] = defaultdict(lambda: defaultdict(list))
+    for point in points:
+        entry = point.entry
+        series[others(point.world.settings)][entry.backend, entry.model, others(entry.settings)].append(point)
+    values = {show_value(_swept(point)[key]): _swept(point)[key] for point in points}
+    if all(type(value) in (int, float) for value in values.values()):
+        values = dict(sorted(values.items(), key=lambda item: item[1]))
+    slots = {text: slot for slot, text in enumerate(values)}
+
+    figure, all_axes = _wrapped_panels(len(series), sharey=True)
+    for (title, lines), axes in zip(series.items(), all_axes, strict=True):
+        placed: list[tuple[float, _Point]] = []
+        for number, line in enumerate(lines.values()):
+            shift = (number - (len(lines) - 1) / 2) * min(0.03, 0.3 / len(lines))  # so that bars show
+            row = sorted((slots[show_value(_swept(point)[key])] + shift, point) for point in line)
+            colour = style.colours[line[0].entry.label] if key in line[0].world.settings else "0.7"
+            axes.plot([x for x, _ in row], [point.score for _, point in row], color=colour, linewidth=1)
+            placed += row
+        _scatter(axes, [x for x, _ in placed], [point for _, point in placed], style)
+        crowded = len(slots) * max(map(len, slots)) > 70 / min(len(series), 2)
+        axes.set_xticks(
+            range(len(slots)), list(slots), **({"rotation": 30, "ha": "right"} if crowded else {})
+        )
+        axes.set(xlabel=key, ylabel=style.metric_axis(criterion), xlim=(-0.4, len(slots) - 0.6))
+        set_title(axes, [title], min(len(series), 2))
+    add_legend(figure, [style.point(label) for label in dict.fromkeys(point.entry.label for point in points)])
+    name = "sweep_" + re.sub(r"\W", "_", key)
+    return Picture(name, f"Sweep of {key}", f"The values are spaced evenly. {_BARS}", figure)
+
+
+def _wrapped_panels(count: int, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2)
+    figure, grid = panels(-(-count // columns), columns, 3.2 if count == 1 else 2.7, **sharing)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for axes in grid.flat[:count]:
+        axes.tick_params(labelbottom=True)
+    return figure, list(grid.flat[:count])
+
+
+def _scatter(axes: Axes, x: list[float], points: Sequence[_Point], style: Style) -> None:
+    labels = [point.entry.label for point in points]
+    score, margin = np.array([(point.score, point.margin) for point in points]).T
+    bars = axes.vlines(x, score - np.nan_to_num(margin), score + np.nan_to_num(margin), linewidth=1.2)
+    bars.set_color([style.colours[label] for label in labels])
+    sns.scatterplot(
+        x=x,
+        y=score,
+        hue=labels,
+        style=labels,
+        palette=style.colours,
+        markers=style.markers,
+        s=60,
+        zorder=3,
+        legend=False,
+        ax=axes,
+    )

@@ -1,0 +1,93 @@
+"""What the filters of one run are given, and what they are scored against."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comparisons.scenarios import Scenario
+from comparisons.simulation import simulate
+from cphd import Model
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.scans import Scans, read_scans
+from cphd.files.states import read_states
+from cphd.models.clock import JITTER
+
+
+@dataclass(frozen=True)
+class Truth:
+    columns: tuple[str, ...]
+    states: Sequence[np.ndarray]  # K of (n, columns)
+    ids: Sequence[np.ndarray] | None  # K of (n,)
+    parents: Sequence[np.ndarray] | None  # K of (n,), 0 for none
+
+    def select(self, columns: Sequence[str]) -> Sequence[np.ndarray]:
+        """The states in another model's columns, with zeros where the truth has no such column."""
+        if tuple(columns) == self.columns:
+            return self.states
+        chooser = np.equal.outer(np.array(self.columns), np.array(columns)).astype(float)
+        return [states @ chooser for states in self.states]
+
+
+@dataclass(frozen=True)
+class Case:
+    scans: Scans
+    truth: Truth | None
+
+
+def simulated_case(scenario: Scenario, seed: int) -> Case:
+    drawn = simulate(scenario, rng=seed)
+    columns = scenario.model.state_columns
+    return Case(drawn.scans, Truth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents))
+
+
+def recorded_case(
+    detections: Any, model: Model, truth: Any, columns: Mapping[str, str] | None, date_order: str | None
+) -> Case:
+    scans = read_scans(detections, model, columns=columns, date_order=date_order)
+    if not len(scans.times):
+        raise InputError("The detections hold no scan, so there is nothing to compare filters on.")
+    if truth is None:
+        return Case(scans, None)
+    name = "the truth" if isinstance(truth, pd.DataFrame) else os.fspath(truth)
+    table = read_states(truth, columns=columns, date_order=date_order)
+    return Case(scans, _truth_by_scan(table, name, scans.times, model))
+
+
+def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Model) -> Truth:
+    if missing := [column for column in model.motion.position_columns if column not in table]:
+        raise InputError(f"{name} has no column {', '.join(missing)}. Name the positions as the model does.")
+    columns = [column for column in model.state_columns if column in table and table[column].notna().all()]
+    if not set(columns) >= set(model.motion.position_columns):
+        time = table["time"][table[list(model.motion.position_columns)].isna().any(axis=1)].iloc[0]
+        raise InputError(f"{name}: the row at time {time:.15g} lacks a position. Mend or remove it.")
+
+    row_times = table["time"].to_numpy(float)
+    scan = np.searchsorted((times[1:] + times[:-1]) / 2, row_times)
+    at_scan = np.abs(row_times - times[scan]) <= JITTER * model.time.step * (1 + 1e-9)
+    if not at_scan.any():
+        raise InputError(f"{name} has no row at the time of a scan. Use the detections' clock and unit.")
+    if not at_scan.all():
+        message = (
+            f"{name}: {np.sum(~at_scan)} rows, the first at time {row_times[~at_scan][0]:.15g}, are at no "
+            "scan and are left out. Set start and end under [time] if the scans should cover them."
+        )
+        warnings.warn(message, TrackingWarning, stacklevel=1)
+    order = np.flatnonzero(at_scan)[np.argsort(scan[at_scan], kind="stable")]
+    table, scan = table.iloc[order], scan[order]
+    bounds = np.searchsorted(scan, np.arange(1, len(times)))
+    states = np.split(np.ascontiguousarray(table[columns].to_numpy(float)), bounds)
+    if "id" not in table or table["id"].isna().any():
+        return Truth(tuple(columns), states, None, None)
+
+    if (repeated := pd.MultiIndex.from_arrays([scan, table["id"]]).duplicated()).any():
+        time, target = (table[column].iloc[repeated.argmax()] for column in ("time", "id"))
+        raise InputError(f"{name}: id {target} is twice in the scan at time {time:.15g}. Keep one row.")
+    names = pd.Index(table["id"].unique())
+    ids = names.get_indexer(table["id"]) + 1
+    parents = names.get_indexer(table["parent"]) + 1 if "parent" in table else np.zeros_like(ids)
+    return Truth(tuple(columns), states, np.split(ids, bounds), np.split(parents, bounds))

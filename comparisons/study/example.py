@@ -1,0 +1,41 @@
+"""The rows of the first run that the pictures of trajectories and detections show."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from comparisons.study.cases import Case
+from comparisons.study.plan import World
+from cphd.models.world import World as Physics
+from cphd.numerics.angles import wrap
+
+MAX_DETECTIONS_SHOWN = 100_000
+
+
+def example_arrays(
+    world: World, case: Case, estimates: Mapping[int, Sequence[np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """Rows (time, coordinates) of detections and estimates; rows (time, id, coordinates) of the truth."""
+    times, truth = case.scans.times, case.truth
+    detections = _rows(times, case.scans.points)
+    if len(detections) > MAX_DETECTIONS_SHOWN:
+        detections = detections[np.linspace(0, len(detections) - 1, MAX_DETECTIONS_SHOWN).astype(int)]
+    arrays = {"example_detections": detections}
+    arrays |= {f"example_estimates_{number}": _rows(times, rows) for number, rows in estimates.items()}
+    if truth is None:
+        return arrays
+    positions = _rows(times, truth.select(world.entry.position_columns))
+    ids = np.zeros(len(positions)) if truth.ids is None else np.concatenate(truth.ids)
+    arrays["example_truth"] = np.insert(positions, 1, ids, axis=1)
+    model = world.models[0] if isinstance(world.source, Case) else world.source.model
+    sensing = Physics(model).sensing
+    if {model.state_columns[index] for index in sensing.seen} <= set(truth.columns):
+        states = truth.select(model.state_columns)
+        measured = [wrap(sensing.measure(*scan), sensing.periods) for scan in zip(states, times, strict=True)]
+        arrays["example_periods"] = sensing.periods
+        arrays["example_truth_measured"] = np.insert(_rows(times, measured), 1, ids, axis=1)
+    return arrays
+
+
+def _rows(times: np.ndarray, per_scan: Sequence[np.ndarray]) -> np.ndarray:
+    return np.column_stack([np.repeat(times, [len(rows) for rows in per_scan]), np.concatenate(per_scan)])

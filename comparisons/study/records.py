@@ -1,0 +1,102 @@
+"""What a study keeps: plain data, enough to redraw its report without the models or their code."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+FORMAT_VERSION = 1
+EVENTS = ("spawn", "birth", "death")
+AGREEMENT = ("ospa_position", "hellinger_updated", "same_count")
+
+
+def show_settings(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={show_value(value)}" for key, value in settings.items())
+
+
+def show_value(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, protected_namespaces=())
+
+
+class FilterEntry(_Frozen):
+    backend: str
+    model: str
+    settings: dict[str, Any]  # the swept values that only the filter is given
+    description: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        short = {
+            key.removeprefix("filter.").removeprefix(f"{self.backend}."): value
+            for key, value in self.settings.items()
+        }
+        return f"{self.backend} {self.model}" + (f" ({show_settings(short)})" if short else "")
+
+
+class WorldEntry(_Frozen):
+    settings: dict[str, Any]  # the swept values that change the scans
+    description: dict[str, Any]
+    filters: list[FilterEntry]
+    position_columns: list[str]
+    velocity_columns: list[str]
+    sensor_columns: list[str]
+
+    @property
+    def label(self) -> str:
+        return show_settings(self.settings)
+
+
+class Settings(_Frozen):
+    """Everything that decides the numbers of a run. Runs of unequal settings are never pooled."""
+
+    name: str
+    seed: int
+    cutoff: float
+    recorded: bool
+    has_truth: bool
+    cphd_version: str
+    worlds: list[WorldEntry]
+
+
+class Manifest(_Frozen):
+    """The content of study.json."""
+
+    format: Literal["cphd-study"] = "cphd-study"
+    version: int = FORMAT_VERSION
+    fingerprint: str  # hash of the settings; every run file repeats it
+    settings: Settings
+    runs: int
+    units: dict[str, str]
+    budget_ms: float | None
+    command: str
+    environment: dict[str, str]
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """One run of one world: F filters on the same K scans. NaN marks a failed filter or an absent metric."""
+
+    world: int
+    run: int
+    seed: int
+    errors: list[str]  # (F,), empty where the filter finished
+    warnings: list[list[str]]  # (F, any)
+    metrics: list[str] = field(default_factory=list)  # (M,)
+    # times (K,), scores (F, K, M), cpu_seconds (F,); with truth, events (K, 3) and delays (F, daughters);
+    # on recorded data, agreement (F, F, 3); in run 0, the example_* rows that the pictures show.
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def failed(self) -> bool:
+        return any(self.errors)
+
+    @property
+    def has_results(self) -> bool:
+        return not all(self.errors)

@@ -1,0 +1,189 @@
+"""One run: draw the scans, give them to every filter, and score what comes back."""
+
+import contextlib
+import dataclasses
+import gc
+import itertools
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numba.core import event
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from comparisons.metrics import hellinger, score_scans
+from comparisons.metrics.distances import set_distances
+from comparisons.study.backends import BACKENDS
+from comparisons.study.cases import Case
+from comparisons.study.events import Brood, confirmation_delays, find_events
+from comparisons.study.example import example_arrays
+from comparisons.study.plan import Plan
+from comparisons.study.records import RunRecord
+from cphd import Model, Scan
+from cphd.files.scans import Scans
+
+METRICS = [
+    *("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated"),
+    *("gospa", "gospa_localisation", "gospa_missed", "gospa_false"),
+    *("count_map", "count_true", "count_error", "log_likelihood"),
+]
+WARM_UP_SCANS = 4
+MAX_WARNINGS = 20  # kept for one filter in one run
+
+# Warning filters and BLAS limits belong to the whole process, and a Dask worker may have several threads.
+_one_at_a_time = threading.Lock()
+
+History = Sequence[Scan]
+
+
+class Runner:
+    """Runs a plan's runs in this process. Making one compiles or loads the kernels."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.threads = ThreadpoolController()
+        for world in plan.worlds:
+            # Whatever goes wrong here goes wrong again in the run, which reports it with its seed.
+            with self._isolated(), contextlib.suppress(Exception):
+                case = _first_scans(world.case(plan.seed(0)))
+                for entry, model in zip(world.entry.filters, world.models, strict=True):
+                    history = BACKENDS[entry.backend](model, 0).run(case.scans).history
+                    _score(history, case, model, plan.settings.cutoff)
+
+    @contextlib.contextmanager
+    def _isolated(self) -> Iterator[list[warnings.WarningMessage]]:
+        """One BLAS thread: more would hide time from the clock, and could change the last bits."""
+        with _one_at_a_time, self.threads.limit(limits=1), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield caught
+
+    def run(self, world: int, run: int) -> RunRecord:
+        with self._isolated() as caught:
+            try:
+                return self._run(world, run, caught)
+            except Exception as error:
+                return failed_run(self.plan, world, run, _explain(error))
+
+    def _run(self, index: int, run: int, caught: list[warnings.WarningMessage]) -> RunRecord:
+        world, seed, cutoff = self.plan.worlds[index], self.plan.seed(run), self.plan.settings.cutoff
+        case = world.case(seed)
+        of_the_scans = len(caught)
+        count, times, truth = len(world.models), case.scans.times, case.truth
+        events, broods = np.zeros((len(times), 3), np.int64), list[Brood]()
+        if truth and truth.ids is not None and truth.parents is not None:
+            events, broods = find_events(truth.ids, truth.parents)
+        arrays = {
+            "times": times,
+            "time_labels": _storable(case.scans.labels),
+            "events": events,
+            "scores": np.full((count, len(times), len(METRICS)), np.nan),
+            "cpu_seconds": np.full(count, np.nan),
+            "delays": np.full((count, sum(len(brood.daughters) for brood in broods)), np.nan),
+        }
+        errors, messages = [""] * count, []
+        kept: dict[int, tuple[History, list[np.ndarray]]] = {}
+        columns = world.entry.position_columns
+        true_positions = truth.select(columns) if truth and broods else []
+        for number, (entry, model) in enumerate(zip(world.entry.filters, world.models, strict=True)):
+            try:
+                history, seconds = _timed(entry.backend, model, seed + 1, case.scans)
+                scores = _score(history, case, model, cutoff)
+            except Exception as error:
+                errors[number] = _explain(error)
+            else:
+                arrays["scores"][number], arrays["cpu_seconds"][number] = scores, seconds
+                chosen = np.array([model.state_columns.index(name) for name in columns])
+                positions = [scan.states.take(chosen, axis=1) for scan in history]
+                if truth and truth.ids and broods:
+                    delays = confirmation_delays(broods, truth.ids, true_positions, positions, cutoff)
+                    arrays["delays"][number] = delays
+                if run == 0 or self.plan.settings.recorded:
+                    kept[number] = history, positions
+            messages.append(list(dict.fromkeys(str(warning.message) for warning in caught))[:MAX_WARNINGS])
+            del caught[of_the_scans:]
+        if self.plan.settings.recorded:
+            arrays["agreement"] = _agreement(kept, count, cutoff)
+        if run == 0:
+            arrays |= example_arrays(world, case, {number: both[1] for number, both in kept.items()})
+        return RunRecord(index, run, seed, errors, messages, METRICS, arrays)
+
+
+def failed_run(plan: Plan, world: int, run: int, reason: str) -> RunRecord:
+    count = len(plan.worlds[world].models)
+    return RunRecord(world, run, plan.seed(run), [reason] * count, [[] for _ in range(count)])
+
+
+def _explain(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _storable(labels: ArrayLike) -> np.ndarray:
+    """Python objects, such as dates with a time zone, become text, since they would need a pickle."""
+    array = np.asarray(labels)
+    return array.astype(str) if array.dtype == object else array
+
+
+def _first_scans(case: Case) -> Case:
+    scans, truth, first = case.scans, case.truth, slice(WARM_UP_SCANS)
+    return Case(
+        dataclasses.replace(
+            scans, times=scans.times[first], points=scans.points[first], labels=scans.labels[first]
+        ),
+        truth and dataclasses.replace(truth, states=truth.states[first]),
+    )
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A full collection takes longer than a run, and would be charged to whichever filter met it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _timed(backend: str, model: Model, seed: int, scans: Scans) -> tuple[History, float]:
+    """A filter's history and CPU time. If it met a kernel that the warm-up did not, it is timed again."""
+    for _ in range(2):
+        with event.install_recorder("numba:compiler_lock") as loading, _collector_paused():
+            start = time.thread_time()
+            history = BACKENDS[backend](model, seed).run(scans).history
+            seconds = time.thread_time() - start
+        if not loading.buffer:
+            break
+    return history, seconds
+
+
+def _score(history: History, case: Case, model: Model, cutoff: float) -> np.ndarray:
+    """(K, M) in the order of METRICS."""
+    scores = {"log_likelihood": np.array([scan.log_likelihood for scan in history])}
+    if case.truth is None:
+        scores["count_map"] = np.array([scan.updated.mode for scan in history])
+    else:
+        scores |= score_scans(history, case.truth.select(model.state_columns), model, cutoff)
+        if not set(model.motion.velocity_columns) <= set(case.truth.columns):
+            del scores["ospa_velocity"]
+    for name, values in scores.items():
+        if not np.isfinite(values).all():  # it would pass for a missing value and drop out of the means
+            raise FloatingPointError(f"{name} is not finite in scan {np.argmin(np.isfinite(values)) + 1}")
+    absent = np.full(len(history), np.nan)
+    return np.column_stack([scores.get(name, absent) for name in METRICS])
+
+
+def _agreement(kept: dict[int, tuple[History, list[np.ndarray]]], count: int, cutoff: float) -> np.ndarray:
+    """(F, F, 3), filled above the diagonal: the means over scans of records.AGREEMENT."""
+    table = np.full((count, count, 3), np.nan)
+    for (i, (ours, our_positions)), (j, (theirs, their_positions)) in itertools.combinations(kept.items(), 2):
+        counts = [(a.updated, b.updated) for a, b in zip(ours, theirs, strict=True)]
+        table[i, j] = (
+            set_distances(our_positions, their_positions, cutoff)["ospa_position"].mean(),
+            np.mean([hellinger(*(np.pad(c.probabilities, (c.offset, 0)) for c in pair)) for pair in counts]),
+            np.mean([a.mode == b.mode for a, b in counts]),
+        )
+    return table

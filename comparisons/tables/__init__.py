@@ -1,0 +1,1 @@
+"""Turn the stored runs into tables and a recommendation."""

@@ -1,0 +1,91 @@
+"""Which tables a study has, and the words that explain them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from comparisons.study.records import Manifest, RunRecord
+from comparisons.tables import frames, problems
+from comparisons.tables.recommendation import recommend
+from comparisons.tables.results import WorldResults, by_world
+
+
+@dataclass(frozen=True)
+class Kind:
+    title: str
+    caption: str
+    rows: Callable[[WorldResults], pd.DataFrame]
+    needs_truth: bool = False
+    needs_recording: bool = False
+
+
+KINDS = {
+    "differences": Kind(
+        "Paired differences",
+        "The first filter's mean minus the second's on the same scans, with the 95% interval. An interval "
+        "that holds 0 does not tell them apart. Intervals are not adjusted for the number of pairs.",
+        frames.differences,
+    ),
+    "agreement": Kind(
+        "Agreement",
+        "How far two filters are from each other: OSPA between their estimates, Hellinger distance between "
+        "their counts' distributions, and the share of scans with the same MAP count.",
+        frames.agreement,
+        needs_recording=True,
+    ),
+    "phases": Kind(
+        "By phase",
+        f"After an event: the {frames.EVENT_SCANS} scans from the first that shows it. Quiet: more than "
+        f"{frames.SETTLING_SCANS} scans after the start and after every event. Settling: the rest.",
+        frames.phases,
+        needs_truth=True,
+    ),
+    "confirmation": Kind(
+        "Scans to confirm a daughter",
+        "Scans until a daughter has an estimate of her own within the cut-off (1 is the scan in which she "
+        "appears), among those that ever get one.",
+        frames.confirmation,
+        needs_truth=True,
+    ),
+    "gospa": Kind(
+        "GOSPA and its parts",
+        "On position, with order 2 and alpha 2. In each scan the parts add up to the square of GOSPA.",
+        frames.gospa,
+        needs_truth=True,
+    ),
+    "cost": Kind(
+        "Cost",
+        "CPU time of filtering on one thread, without simulation, scoring or compilation.",
+        frames.cost,
+    ),
+}
+
+
+class Tables:
+    """A study's tables. One that does not apply to the study is empty."""
+
+    def __init__(self, manifest: Manifest, records: Sequence[RunRecord]) -> None:
+        self.manifest = manifest
+        self.worlds = by_world(manifest, records)
+        self.summary = frames.summary(self.worlds)
+        self.failures = problems.failures(manifest, records)
+        self.warnings = problems.warning_messages(manifest, records)
+        self.runs_done = min(
+            sum(record.world == index for record in records) for index in range(len(manifest.settings.worlds))
+        )
+
+    def table(self, name: str) -> pd.DataFrame:
+        kind, settings = KINDS[name], self.manifest.settings
+        if (kind.needs_truth and not settings.has_truth) or (kind.needs_recording and not settings.recorded):
+            return pd.DataFrame()
+        return frames.combine(self.worlds, kind.rows)
+
+    def per_scan(self) -> pd.DataFrame:
+        return frames.combine(self.worlds, frames.per_scan)
+
+    def per_run(self) -> pd.DataFrame:
+        return frames.combine(self.worlds, frames.per_run)
+
+    def recommendation(self, budget_ms: float | None) -> pd.DataFrame:
+        return frames.combine(self.worlds, lambda world: recommend(world, budget_ms))

@@ -1,0 +1,149 @@
+"""The study's tables. Each function gives one world's rows, and `combine` names and joins them."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comparisons.study.records import AGREEMENT, EVENTS, show_value
+from comparisons.tables.results import WorldResults
+from comparisons.tables.statistics import mean, paired_difference
+
+ACCURACY = ("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated")
+HEADLINE = (*ACCURACY, "count_error", "cpu_seconds")
+GOSPA = ("gospa", "gospa_localisation", "gospa_missed", "gospa_false")
+EVENT_SCANS = 6  # "just after" an event, counting its own scan
+SETTLING_SCANS = 20  # after an event or the start, before the scene counts as quiet
+
+
+def combine(worlds: Sequence[WorldResults], table: Callable[[WorldResults], pd.DataFrame]) -> pd.DataFrame:
+    parts = []
+    for world in worlds:
+        part = table(world)
+        if world.entry.settings:
+            part.insert(0, "world", world.entry.label)
+        parts.append(part)
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+
+def _identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
+    filters = world.entry.filters
+    return {
+        "filter": np.repeat(world.labels, repeat),
+        "backend": np.repeat([entry.backend for entry in filters], repeat),
+        "model": np.repeat([entry.model for entry in filters], repeat),
+    }
+
+
+def _with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
+    """A column of means over runs and a column of standard errors, for each name that has samples."""
+    columns = {}
+    for name in names:
+        if name in samples:
+            average = mean(samples[name])
+            columns |= {name: average.value.ravel(), f"{name}_se": average.se.ravel()}
+    return columns
+
+
+def summary(worlds: Sequence[WorldResults]) -> pd.DataFrame:
+    def rows(world: WorldResults) -> pd.DataFrame:
+        means = _with_errors(world.run_means, (*HEADLINE, "count_error_absolute", "log_likelihood"))
+        return pd.DataFrame(means | {"runs": world.finished.sum(axis=0)} | _identity(world))
+
+    frame = combine(worlds, rows)
+    leading = ["backend", "model", *HEADLINE, *(f"{name}_se" for name in HEADLINE)]
+    frame = frame.reindex(columns=[*leading, *(name for name in frame if name not in leading)])
+    swept = [world.entry.settings | entry.settings for world in worlds for entry in world.entry.filters]
+    for key in dict.fromkeys(itertools.chain(*swept)):
+        values = [_cell(settings[key]) if key in settings else None for settings in swept]
+        frame[key] = pd.Series(values, dtype=object).convert_dtypes()
+    return frame
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, int | float) else show_value(value)
+
+
+def per_scan(world: WorldResults) -> pd.DataFrame:
+    times = world.records[0].arrays["time_labels"]
+    columns = _identity(world, len(times)) | {"time": np.tile(times, len(world.labels))}
+    return pd.DataFrame(columns | _with_errors(world.scores, world.scores))
+
+
+def per_run(world: WorldResults) -> pd.DataFrame:
+    columns = _identity(world, len(world.records))
+    for name in ("run", "seed"):
+        columns[name] = [getattr(record, name) for record in world.records] * len(world.labels)
+    frame = pd.DataFrame(columns | {name: values.T.ravel() for name, values in world.run_means.items()})
+    return frame[world.finished.T.ravel()]
+
+
+def phase_masks(events: np.ndarray) -> dict[str, np.ndarray]:
+    """From the events of each run, (R, K, 3), the scans of each phase, (R, K). "After" phases may overlap."""
+    scan = np.arange(events.shape[1])[:, None]
+    since = scan - np.maximum.accumulate(np.where(events > 0, scan, -np.inf), axis=1)
+    masks = {f"after a {event}": since[..., index] < EVENT_SCANS for index, event in enumerate(EVENTS)}
+    since_any = since.min(axis=2)
+    quiet = np.minimum(since_any, scan[:, 0]) > SETTLING_SCANS
+    return masks | {"settling": (since_any >= EVENT_SCANS) & ~quiet, "quiet": quiet}
+
+
+def phases(world: WorldResults) -> pd.DataFrame:
+    names = [name for name in (*ACCURACY, "count_error") if name in world.scores]
+    parts = []
+    for phase, mask in phase_masks(world.stack("events")).items():
+        if mask.any():
+            scans = mask.sum(axis=1)
+            weights = mask / np.where(scans, scans, np.nan)[:, None]  # runs without the phase drop out
+            means = {name: np.einsum("rfk,rk->rf", world.scores[name], weights) for name in names}
+            columns = {"phase": phase, **_identity(world), "scans": scans.mean()}
+            parts.append(pd.DataFrame(columns | _with_errors(means, names)))
+    return pd.concat(parts)
+
+
+def confirmation(world: WorldResults) -> pd.DataFrame:
+    delays = [record.arrays["delays"] for record in world.records]  # each (F, daughters)
+    daughters = np.array([[run.shape[1]] for run in delays])
+    if not daughters.any():
+        return pd.DataFrame()
+    confirmed = np.array([np.isfinite(run).sum(axis=1) for run in delays])
+    with np.errstate(invalid="ignore"):
+        samples = {
+            "scans_to_confirm": np.array([np.nansum(run, axis=1) for run in delays]) / confirmed,
+            "share_confirmed": np.where(world.finished, confirmed / daughters, np.nan),
+        }
+    return pd.DataFrame(_identity(world) | {"daughters": daughters.mean()} | _with_errors(samples, samples))
+
+
+def gospa(world: WorldResults) -> pd.DataFrame:
+    return pd.DataFrame(_identity(world) | _with_errors(world.run_means, GOSPA))
+
+
+def cost(world: WorldResults) -> pd.DataFrame:
+    samples = {"cpu_seconds": world.run_means["cpu_seconds"], "ms_per_scan": world.ms_per_scan}
+    frame = pd.DataFrame(_identity(world) | _with_errors(samples, samples))
+    frame["times_cheapest"] = frame["cpu_seconds"] / frame["cpu_seconds"].min()
+    return frame
+
+
+def differences(world: WorldResults) -> pd.DataFrame:
+    metrics = [name for name in ACCURACY if name in world.scores] or [world.criterion]
+    rows = []
+    for first, second in itertools.combinations(range(len(world.labels)), 2):
+        row: dict[str, Any] = {"filter": world.labels[first], "against": world.labels[second]}
+        for metric in metrics:
+            difference = paired_difference(world, metric, first, second)
+            value, margin = float(difference.value), float(difference.margin)
+            row |= {metric: value, f"{metric}_low": value - margin, f"{metric}_high": value + margin}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def agreement(world: WorldResults) -> pd.DataFrame:
+    first, second = np.triu_indices(len(world.labels), 1)
+    pairs = world.stack("agreement")[:, first, second]  # (R, pairs, 3)
+    samples = {name: pairs[..., index] for index, name in enumerate(AGREEMENT)}
+    labels = np.array(world.labels)
+    return pd.DataFrame({"filter": labels[first], "against": labels[second]} | _with_errors(samples, samples))

@@ -1,0 +1,39 @@
+"""What columns and axes are called, with their units."""
+
+from comparisons.study.records import Manifest
+
+# In braces, the unit that follows the name if the scenario gives one.
+_HEADINGS = {
+    "ospa_position": "OSPA position{position}",
+    "ospa_velocity": "OSPA velocity{velocity}",
+    "hellinger_predicted": "Hellinger predicted",
+    "hellinger_updated": "Hellinger updated",
+    "count_error": "Count error",
+    "count_map": "MAP count (targets)",
+    "log_likelihood": "Log-likelihood per scan",
+    "cpu_seconds": "CPU per run (s)",
+    "ms_per_scan": "CPU per scan (ms)",
+    "times_cheapest": "Times the cheapest",
+    "gospa": "GOSPA{position}",
+    "gospa_localisation": "Localisation{area}",
+    "gospa_missed": "Missed{area}",
+    "gospa_false": "False{area}",
+    "scans": "Scans per run",
+    "daughters": "Daughters per run",
+    "same_count": "Same MAP count",
+}
+
+
+def heading(column: str, manifest: Manifest) -> str:
+    world = manifest.settings.worlds[0]
+    position, velocity = (
+        manifest.units.get(columns[0], "") if columns else ""
+        for columns in (world.position_columns, world.velocity_columns)
+    )
+    units = {"position": position, "velocity": velocity, "area": position and f"{position}²"}
+    template = _HEADINGS.get(column, column.replace("_", " ").capitalize())
+    return template.format(**{name: with_unit("", unit) for name, unit in units.items()})
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name

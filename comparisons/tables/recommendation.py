@@ -1,0 +1,91 @@
+"""Which filter to use, as far as the paired test can tell."""
+
+import numpy as np
+import pandas as pd
+
+from comparisons.tables.results import WorldResults
+from comparisons.tables.statistics import Mean, mean, paired_difference
+
+MIN_SAMPLES = 5  # below this, Student's interval rests on a normality that OSPA does not have
+_CRITERIA = {"ospa_position": "position OSPA", "log_likelihood": "log-likelihood per scan"}
+
+
+def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
+    """One row: the choices by label, whether the lead is clear, and the same in sentences, one per line."""
+    criterion, sign = _CRITERIA[world.criterion], world.sign
+    score, cost = mean(world.run_means[world.criterion]).value, mean(world.ms_per_scan).value
+    labels = world.labels
+    ranked = sorted(np.flatnonzero(~np.isnan(score)), key=lambda index: (sign * score[index], cost[index]))
+    best = ranked[0]
+    gaps = {other: paired_difference(world, world.criterion, other, best) for other in ranked[1:]}
+    tied = [other for other, gap in gaps.items() if not _is_worse(gap, sign)]
+    untested = any(gap.count < MIN_SAMPLES for gap in gaps.values())
+    unresolved = [other for other in tied if gaps[other].value != 0 or gaps[other].se != 0]
+    cheapest = None if untested else min([best, *tied], key=lambda index: cost[index])
+
+    def described(index: int) -> str:
+        return f"{labels[index]} ({criterion} {score[index]:.4g}, {cost[index]:.3g} ms per scan)"
+
+    most = "most accurate" if world.settings.has_truth else "best fit to the detections"
+    if not gaps:
+        lines = [f"Only {described(best)} has results, so there is nothing to compare."]
+    elif untested:
+        lines = [f"{_too_few(world)} to tell the filters apart. The {most} so far is {described(best)}."]
+    elif not tied:
+        lines = [f"The {most} is {described(best)}. The paired test puts it ahead of every other filter."]
+    else:
+        rivals = ", ".join(labels[other] for other in tied)
+        lines = [
+            f"No single winner. The {most} on average is {described(best)}, but the paired test cannot "
+            f"tell it from {rivals}."
+        ]
+        lines.append(_explain_tie(world, best, (unresolved or tied)[0], gaps, bool(unresolved)))
+    if gaps and cheapest is not None:
+        if cheapest != best:
+            lines.append(f"The cheapest that the test cannot tell from it is {described(cheapest)}.")
+        elif cost[best] == np.nanmin(cost):
+            lines.append("It is also the cheapest.")
+        else:
+            lines.append("Every cheaper filter is measurably worse.")
+
+    affordable = None
+    if budget_ms is not None:
+        affordable = next((index for index in ranked if cost[index] <= budget_ms), None)
+        if affordable is None:
+            fastest = described(int(np.nanargmin(cost)))
+            lines.append(f"No filter stays within {budget_ms:g} ms per scan. The fastest is {fastest}.")
+        else:
+            lines.append(f"The best within {budget_ms:g} ms per scan is {described(affordable)}.")
+    if failing := [labels[index] for index in np.flatnonzero(~world.finished.all(axis=0))]:
+        lines.append(f"Some runs failed for {', '.join(failing)}; leaving them out may flatter the means.")
+
+    row = {
+        "most_accurate": labels[best],
+        "clear_winner": bool(gaps) and not tied,
+        "too_few_runs": untested or bool(unresolved),
+        "cheapest_as_good": None if cheapest is None else labels[cheapest],
+        "best_within_budget": None if affordable is None else labels[affordable],
+        "text": "\n".join(lines),
+    }
+    return pd.DataFrame([row])
+
+
+def _is_worse(gap: Mean, sign: int) -> bool:
+    return bool(gap.count >= MIN_SAMPLES and sign * gap.value > gap.margin)
+
+
+def _too_few(world: WorldResults) -> str:
+    if world.settings.recorded:
+        return f"The recording's scans ({len(world.times)}) are too few"
+    return f"The runs ({len(world.records)}) are too few"
+
+
+def _explain_tie(world: WorldResults, best: int, rival: int, gaps: dict[int, Mean], differs: bool) -> str:
+    pair = f"{world.labels[rival]} and {world.labels[best]}"
+    if not differs:
+        return f"The scores of {pair} are identical."
+    gap = gaps[rival]
+    return (
+        f"{_too_few(world)} to tell whether {pair} differ: the difference is {gap.value:+.2g}, with a 95% "
+        f"interval of {gap.value - gap.margin:+.2g} to {gap.value + gap.margin:+.2g}."
+    )
