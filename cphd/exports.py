@@ -1,0 +1,119 @@
+"""Tracks for napari's tracks layer, and as a Cell Tracking Challenge lineage table.
+
+In both, a track ends where it branches. So a parent that survives a spawn is cut there and goes on under a
+new id, as a sibling of its daughters. Time is the frame: the number of the scan, from 0.
+"""
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.atomic import PathLike, atomic_path
+from cphd.files.writing import write_csv
+from cphd.models.motion import AXES
+from cphd.numerics.arrays import Floats
+from cphd.result import Result
+
+__all__ = ["ctc_lineage", "napari_tracks"]
+
+EXPORT_FILES = ("napari_tracks.csv", "napari_graph.json", "res_track.txt")
+
+
+def napari_tracks(
+    tracks: Result | pd.DataFrame, *, times: Sequence[Any] | None = None
+) -> tuple[Floats, dict[int, list[int]]]:
+    """`data` and `graph` for viewer.add_tracks(data, graph=graph). Rows are id, frame, (z,) y, x.
+
+    For a DataFrame (time, id, parent, positions), `times` lists every scan's; by default, those it has.
+    """
+    rows, lineage = _cut(tracks, times)
+    return _napari_table(tracks, rows).to_numpy(float), _graph(lineage)
+
+
+def ctc_lineage(tracks: Result | pd.DataFrame, *, times: Sequence[Any] | None = None) -> pd.DataFrame:
+    """A row for each track: label L, first frame B, last frame E, and parent P or 0. Ids are napari's."""
+    return _cut(tracks, times)[1]
+
+
+def write_exports(result: Result, folder: PathLike) -> None:
+    rows, lineage = _cut(result, None)
+    data, graph, table = (Path(folder) / name for name in EXPORT_FILES)
+    write_csv(_napari_table(result, rows), data)
+    with atomic_path(graph) as temporary:
+        temporary.write_text(json.dumps(_graph(lineage)) + "\n")
+    with atomic_path(table) as temporary:
+        np.savetxt(temporary, lineage.to_numpy(), fmt="%d")
+
+
+def _graph(lineage: pd.DataFrame) -> dict[int, list[int]]:
+    return {child: [parent] for child, parent in lineage[["L", "P"]].to_numpy().tolist() if parent}
+
+
+def _napari_table(tracks: Result | pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    if isinstance(tracks, Result):
+        position = tracks.model.motion.position_columns[:3]
+    elif not (position := tuple(name for name in AXES if name in tracks)):
+        raise InputError("The tracks have no column x, y or z; rename their position columns.")
+    table = {"track_id": rows["id"], "t": rows["time"]}
+    if len(position) == 1:
+        table["y"] = 0.0  # napari needs a plane
+    table |= {axis: rows[name] for axis, name in reversed(list(zip(AXES, position, strict=False)))}
+    return pd.DataFrame(table).sort_values(["track_id", "t"])
+
+
+def _frames(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> pd.DataFrame:
+    """The tracks with frames for times, sorted by id and frame."""
+    if isinstance(tracks, Result):
+        tracks, times = tracks.tracks(), tracks.scans["time"]
+    if missing := [name for name in ("time", "id") if name not in tracks or tracks[name].isna().any()]:
+        raise InputError(f"The tracks need a {missing[0]} in every row; add it.")
+    scans = pd.Index(np.sort(tracks["time"].unique()) if times is None else times)
+    if not scans.is_unique or ((frames := scans.get_indexer(tracks["time"])) < 0).any():
+        raise InputError("times: must list the time of every scan once, in order, written as in the tracks.")
+    rows = tracks.assign(time=frames).sort_values(["id", "time"], ignore_index=True)
+    if (repeated := rows.duplicated(["id", "time"])).any():
+        target, frame = (rows[name][repeated].iloc[0] for name in ("id", "time"))
+        raise InputError(f"The tracks have id {target} twice at time {scans[frame]}; keep one of the rows.")
+    return rows
+
+
+def _cut(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows under their new ids, and the lineage table. Tracks are also cut at gaps, as CTC requires."""
+    rows = _frames(tracks, times)
+    track, names = pd.factorize(rows["id"])
+    frame = rows["time"].to_numpy(np.int64)
+    firsts = np.flatnonzero(np.diff(track, prepend=-1))
+    given = rows["parent"].iloc[firsts] if "parent" in rows else pd.Series([None] * len(firsts))
+    parent = pd.Index(names, dtype=object).get_indexer(given.astype(object))
+
+    # The row of each track's parent just before the track begins: there the parent is cut.
+    span = frame.max(initial=0) + 1
+    branch = np.searchsorted(track * span + frame, parent * span + frame[firsts]) - 1
+    linked = (parent >= 0) & (branch >= 0) & (track[branch] == parent)
+    if lost := int((given.notna().to_numpy() & ~given.isin([0, -1]).to_numpy() & ~linked).sum()):
+        message = f"Tracks exported without their parent, as it has no row before their first: {lost}."
+        warnings.warn(message, TrackingWarning, stacklevel=3)
+
+    begins = np.diff(frame, prepend=-2) != 1
+    begins[firsts] = True
+    begins[np.intersect1d(branch[linked] + 1, np.arange(len(rows)))] = True
+    piece, starts = np.cumsum(begins) - 1, np.flatnonzero(begins)
+
+    # A track's first piece keeps its id, if ids are whole numbers from 1; other pieces get new ones.
+    usable = names.dtype.kind in "iuf" and bool(((names >= 1) & (names == np.floor(names))).all())
+    kept = np.asarray(names, dtype=np.int64) if usable else np.arange(1, len(names) + 1)
+    later = ~np.isin(starts, firsts)
+    label = np.where(later, kept.max(initial=0) + np.cumsum(later), kept[track[starts]])
+    parent_label = np.where(later, np.roll(label, 1), 0)
+    parent_label[piece[firsts[linked]]] = label[piece[branch[linked]]]
+    lengths = np.bincount(piece, minlength=len(starts))
+    lineage = pd.DataFrame(
+        {"L": label, "B": frame[starts], "E": frame[starts] + lengths - 1, "P": parent_label}
+    )
+    return rows.assign(id=label[piece]), lineage.sort_values("L", ignore_index=True)

@@ -1,0 +1,23 @@
+"""Tables as CSV files."""
+
+import pandas as pd
+import pyarrow
+import pyarrow.csv
+
+from cphd.files.atomic import PathLike, atomic_path
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write atomically, each float with just the digits that bring it back exactly, and missing as empty.
+
+    Arrow does this ten times as fast as pandas, which matters to a command that takes seconds in all.
+    """
+    quoted = False
+    if "time" in table and table["time"].dtype.kind not in "iu":
+        codes, distinct = pd.factorize(table["time"])
+        text = distinct.astype(str)  # as pandas would: Arrow pads dates, and writes 1.7e+12 for epoch times
+        table, quoted = table.assign(time=text.take(codes)), any("," in time for time in text)
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        file.write(table[:0].to_csv(index=False, lineterminator="\n").encode())
+        pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)

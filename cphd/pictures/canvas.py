@@ -1,0 +1,68 @@
+"""What the pictures share: figures, axes and the time axis."""
+
+import re
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cphd.numerics.arrays import Floats
+from cphd.result import Result
+
+GREY = "#8a8a8a"
+_DPI = 120
+_DAY = 86400
+
+
+def new_figure(title: str, width: float, height: float, columns: int = 1, gap: float = 0.9) -> list[Axes]:
+    """Panels side by side. Margins are fixed, in inches: a layout engine would draw everything twice."""
+    figure = Figure(figsize=(width, height), dpi=_DPI)
+    FigureCanvasAgg(figure)
+    figure.text(0.9 / width, 1 - 0.32 / height, title, fontsize=12)
+    panel = (width - 0.9 - 0.35 - gap * (columns - 1)) / columns
+    panels = []
+    for column in range(columns):
+        left = 0.9 + column * (panel + gap)
+        axes = figure.add_axes((left / width, 0.65 / height, panel / width, 1 - 1.4 / height))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.ticklabel_format(scilimits=(-4, 5))
+        panels.append(axes)
+    return panels
+
+
+def figure_of(axes: Axes) -> Figure:
+    assert isinstance(axes.figure, Figure)
+    return axes.figure
+
+
+def legend_above(axes: Axes) -> None:
+    """Between the title and the panel, where it hides nothing."""
+    legend = axes.legend(loc="lower left", bbox_to_anchor=(0.04, 1), ncols=4, frameon=False, borderaxespad=0)
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_markersize") and handle is not None:
+            handle.set_markersize(5)
+            handle.set_alpha(1)
+
+
+def time_axis(axes: Axes, result: Result, *, ticks: int = 8) -> Floats:
+    """Make the horizontal axis time, and give each scan's place on it."""
+    labels, times = result._scans.labels, result._scans.times
+    dated, name = labels.dtype.kind in "MO", "time (s)" if labels.dtype.kind == "m" else "time"
+    margin = 0.02 * np.ptp(times) or result.model.time.step / 2
+    if dated:
+        locator = AutoDateLocator(minticks=min(3, ticks // 2), maxticks=max(ticks, 6))
+        axes.xaxis.set_major_locator(locator)
+        has_days = abs(times).max() > 10 * _DAY  # times of day alone fall in the first days of 1970
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=bool(has_days)))
+        name += " (UTC)" * bool(re.search(r":\d\d\S* ?([+-]\d\d(:?\d\d)?|Z|UTC)$", str(labels[0])))
+        times, margin = date2num(np.datetime64("1970-01-01")) + times / _DAY, margin / _DAY
+    else:
+        axes.xaxis.set_major_locator(
+            MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=labels.dtype.kind == "i")
+        )
+    axes.set_xlim(times[0] - margin, times[-1] + margin)
+    axes.set_xlabel(name, loc="left" if dated else "center")
+    return times

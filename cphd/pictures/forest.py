@@ -1,0 +1,69 @@
+"""A run's tracks as arrays, with their families and colours."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_rgba_array
+
+from cphd.numerics.arrays import Floats, Ints
+from cphd.result import Result
+
+FEW = 40  # up to this many tracks have their own colours and show their ids
+
+# The Okabe-Ito colours without their yellow, and three more that show on white.
+_PALETTE = to_rgba_array(
+    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255", "#999933"]
+)
+
+
+@dataclass(frozen=True)
+class Forest:
+    """T tracks over R rows, sorted by track and scan."""
+
+    ids: Ints  # (T,)
+    parent: Ints  # (T,), an index into the tracks, or -1
+    first: Ints  # (T,), rows
+    last: Ints  # (T,), rows
+    scan: Ints  # (R,)
+    states: Floats  # (R, d)
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        tracks = result.tracks()
+        scan = pd.Index(result._scans.labels).get_indexer(tracks["time"])
+        order = np.lexsort((scan, tracks["id"].to_numpy()))
+        ids, first, lengths = np.unique(tracks["id"].to_numpy()[order], return_index=True, return_counts=True)
+        parent = pd.Index(ids).get_indexer(tracks["parent"].to_numpy(np.int64, na_value=0)[order[first]])
+        states = tracks[list(result.model.state_columns)].to_numpy(float)[order]
+        return cls(ids, parent, first, first + lengths - 1, scan[order], states)
+
+    @property
+    def few(self) -> bool:
+        return len(self.ids) <= FEW
+
+    @property
+    def daughters(self) -> Ints:
+        return np.flatnonzero(self.parent >= 0)
+
+    def roots(self) -> Ints:
+        """The track that founded each track's family."""
+        root = np.where(self.parent < 0, np.arange(len(self.ids)), self.parent)
+        for _ in range(len(root).bit_length()):
+            root = root[root]
+        return root
+
+    def colours(self) -> Floats:
+        """(T, 4): by track if there are few, else by family."""
+        group = np.arange(len(self.ids)) if self.few else np.unique(self.roots(), return_inverse=True)[1]
+        return _PALETTE[group % len(_PALETTE)]
+
+    def branch_rows(self) -> Ints:
+        """For each daughter, its parent's last row before it begins."""
+        rows = []
+        for daughter in self.daughters:
+            first, last = self.first[self.parent[daughter]], self.last[self.parent[daughter]]
+            before = np.searchsorted(self.scan[first : last + 1], self.scan[self.first[daughter]])
+            rows.append(first + max(before - 1, 0))
+        return np.array(rows, dtype=np.int64)

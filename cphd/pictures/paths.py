@@ -1,0 +1,125 @@
+"""Tracks over the detections."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from cphd.models.sensing import Sensing
+from cphd.models.world import World
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Floats, Ints
+from cphd.pictures.canvas import GREY, figure_of, legend_above, new_figure, time_axis
+from cphd.pictures.forest import Forest
+from cphd.result import Result
+
+_MAX_DOTS = 100_000  # more would only fill the page with grey
+
+
+def tracks_figure(result: Result) -> Figure:
+    """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
+    model, scans, forest = result.model, result._scans, Forest.of(result)
+    sensing = World(model).sensing
+    position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
+    planes = list(combinations(position, 2))
+    located = bool(planes) and sensing.locate is not None and set(position) <= set(sensing.seen)
+    measured = [] if located else list(range(min(len(sensing.columns), 3)))
+    planes = planes[:1] if measured else planes
+
+    scan = np.repeat(np.arange(len(scans.times)), [len(points) for points in scans.points])
+    stride = 1 + len(scan) // _MAX_DOTS
+    scan, points = scan[::stride], np.concatenate(scans.points)[::stride]
+    count = len(planes) + len(measured)
+    size = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
+    panels = new_figure(_title(forest, stride), *size, columns=count)
+
+    places = np.empty((0, len(model.state_columns)))
+    if located and sensing.locate is not None:
+        places = np.zeros((len(points), len(model.state_columns)))
+        places[:, sensing.seen] = _by_scan(
+            sensing, sensing.locate, points, scan, scans.times, len(sensing.seen)
+        )
+    for axes, plane in zip(panels, planes, strict=False):
+        _draw(axes, forest, forest.states[:, plane], places[:, plane])
+        if sensing.place is not None:
+            route = np.array([sensing.place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
+            if max(map(position.index, plane)) < route.shape[1]:
+                route = route[:, [position.index(axis) for axis in plane]]
+                axes.plot(*route.T, "k^--", linewidth=0.8, markevery=[-1], label="sensor")
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.set_xlabel(model.state_columns[plane[0]], parse_math=False)
+        axes.set_ylabel(model.state_columns[plane[1]], parse_math=False)
+
+    if measured:
+        seen = _by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
+        seen, points = wrap(seen, sensing.periods), wrap(points, sensing.periods)
+    for axes, column in zip(panels[len(planes) :], measured, strict=True):
+        times = time_axis(axes, result, ticks=8 if count == 1 else 5)
+        paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
+        _draw(axes, forest, paths, dots, sensing.periods[column])
+        axes.set_ylabel(sensing.columns[column], parse_math=False)
+    for axes in panels if measured and planes else panels[:1]:
+        if axes.get_legend_handles_labels()[0]:
+            legend_above(axes)
+    return figure_of(panels[0])
+
+
+def _title(forest: Forest, stride: int) -> str:
+    count = len(forest.ids)
+    tracks = f"{count:,} track{'s' * (count > 1)}" if count else "No tracks"
+    families = ", coloured by family" if not forest.few and len(forest.daughters) else ""
+    return tracks + families + (f", over one detection in {stride}" if stride > 1 else "")
+
+
+def _by_scan(
+    sensing: Sensing,
+    function: Callable[[Floats, float], Floats],
+    rows: Floats,
+    scan: Ints,
+    times: Floats,
+    width: int,
+) -> Floats:
+    """A sensor's function of rows, each at the time of its scan."""
+    if sensing.matrix is not None:  # a linear sensor is the same at all times
+        return function(rows, times[0])
+    values, order = np.empty((len(rows), width)), np.argsort(scan, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(scan[order])) + 1) if len(rows) else ():
+        values[group] = function(rows[group], float(times[scan[group[0]]]))
+    return values
+
+
+def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float = 0) -> None:
+    """Tracks (R, 2) over detections (n, 2). The vertical coordinate may wrap with `period`."""
+    if len(dots):
+        size, alpha = (3.5, 0.7) if len(dots) < 2000 else (2.2, 0.55) if len(dots) < 10_000 else (1.5, 0.45)
+        style = {"markersize": size, "alpha": alpha, "markeredgewidth": 0, "color": GREY, "zorder": 1}
+        axes.plot(*dots.T, "o", label="detection", **style)  # type: ignore[arg-type]
+        # One wild detection must not shrink all else to a point.
+        low, high = np.quantile(dots, [0.05, 0.95], axis=0)
+        near = (abs(dots - (low + high) / 2) <= 2 * (high - low)).all(axis=1)
+        axes.ignore_existing_data_limits = True
+        axes.update_datalim(np.vstack([dots[near] if near.any() else dots, paths]))
+    if not len(paths):
+        return
+
+    def unbroken(line: Floats) -> Floats:
+        jumps = np.flatnonzero(abs(np.diff(line[:, 1])) > period / 2) + 1 if period else []
+        return np.insert(line, jumps, np.nan, axis=0) if len(jumps) else line
+
+    colours, daughters = forest.colours(), forest.daughters
+    lines = [unbroken(line) for line in np.split(paths, forest.first[1:])]
+    axes.add_collection(LineCollection(lines, colors=colours, linewidths=1.8 if forest.few else 0.8))
+    if len(daughters):
+        branches = paths[forest.branch_rows()]
+        links = [unbroken(link) for link in np.stack([branches, paths[forest.first[daughters]]], axis=1)]
+        axes.add_collection(LineCollection(links, colors=colours[daughters], linewidths=0.7))
+        size = 7 if forest.few else 3
+        axes.plot(*branches.T, "ko", mfc="none", markersize=size, mew=size / 6, label="spawn", zorder=3)
+    axes.scatter(*paths[forest.last].T, s=22 if forest.few else 5, c=colours, linewidths=0, zorder=3)
+    axes.plot([], [], "o-", color="#0072b2", label="track, with a dot at its end")
+    if forest.few:
+        for name, end in zip(forest.ids, paths[forest.last], strict=True):
+            axes.annotate(str(name), end, xytext=(4, 3), textcoords="offset points", fontsize=9)

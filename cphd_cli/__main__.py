@@ -1,0 +1,3 @@
+from cphd_cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The commands, and how their errors and warnings reach the user."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from cphd_cli.compare import compare
+from cphd_cli.fit import fit
+from cphd_cli.report import report
+from cphd_cli.score import score
+from cphd_cli.simulate import simulate
+from cphd_cli.track import track
+
+_USER_MISTAKE = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (track, fit, score, simulate, compare, report):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"cphd {version('cphd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Track targets that split: the CPHD filter with spawning, on a Gaussian mixture or on particles."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 2, and a message rather than a traceback, after a user's mistake."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # file names that the terminal cannot show
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        try:
+            app(arguments, prog_name="cphd")
+        except ValueError as error:
+            from cphd.errors import InputError  # here, so that --help loads no numerical library
+
+            if not isinstance(error, InputError):
+                raise
+            print(f"cphd: error: {error}", file=sys.stderr)
+            sys.exit(_USER_MISTAKE)
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"cphd: warning: {message}", file=sys.stderr)

@@ -1,0 +1,51 @@
+"""cphd fit"""
+
+from typing import Annotated
+
+import typer
+
+from cphd_cli import options
+from cphd_cli.progress import progress_bar
+
+
+def fit(
+    detections: options.Detections,
+    model: options.ModelFile,
+    fix: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A parameter to leave as it is, such as clutter.rate. May repeat."),
+    ] = None,
+    columns: options.Columns = None,
+    date_order: options.DateOrder = None,
+    out: options.Out = options.DEFAULT_OUT,
+) -> None:
+    """Estimate a rough model's noise levels, probabilities and rates from detections alone."""
+    import cphd
+    from cphd.files.atomic import refuse_overwrite
+
+    target = out / "model.toml"
+    refuse_overwrite([target], [detections, model])
+    start = cphd.Model.from_toml(model)
+    with progress_bar("Filter runs") as update:
+        fitted = cphd.fit(
+            detections,
+            start,
+            fixed=[name.strip() for names in fix or () for name in names.split(",")],
+            columns=options.parse_columns(columns),
+            date_order=date_order,
+            progress=lambda runs, best: update(runs, note=f"(log-likelihood {best:.1f})"),
+        )
+    fitted.model.to_toml(target)
+
+    table = fitted.parameters
+    shown = table.drop(columns="determined").rename(columns={"low": "95% low", "high": "95% high"})
+    print(shown.set_index("parameter").rename_axis(None).to_string(float_format="{:.4g}".format))
+    print(
+        f"\nLog-likelihood: {fitted.start_log_likelihood:.2f} at the start, {fitted.log_likelihood:.2f} now"
+    )
+    if weak := table["parameter"][~table["determined"]].tolist():
+        print(f"The data hardly determine: {', '.join(weak)}.")
+        print("If you know better values, put them in the model and hold them with --fix NAME.")
+    else:
+        print("The data determine every fitted parameter.")
+    print(f"Wrote {target}")

@@ -1,0 +1,46 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Detections = Annotated[
+    Path,
+    typer.Argument(
+        metavar="DETECTIONS", help="A table of time and coordinates: CSV, text, xlsx, Parquet or det.txt."
+    ),
+]
+ModelFile = Annotated[Path, typer.Option("--model", metavar="FILE", help="The model, as a TOML file.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write into.")]
+Seed = Annotated[int, typer.Option("--seed", metavar="S", min=0, help="The seed of all randomness.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--columns", metavar="OURS=YOURS,...", help="Your column names, as in time=Frame,x=East."),
+]
+DateOrder = Annotated[
+    str | None, typer.Option("--date-order", metavar="dmy|mdy|ymd", help="How to read 01/02/2024.")
+]
+
+DEFAULT_OUT = Path("out")
+
+
+def parse_columns(given: list[str] | None) -> dict[str, str] | None:
+    """The mapping from our names to the user's."""
+    from cphd.errors import InputError
+
+    columns: dict[str, str] = {}
+    for text in given or ():
+        ours = None
+        for part in text.split(","):
+            if "=" in part or ours is None:
+                ours, _, theirs = (side.strip() for side in part.partition("="))
+                if not (ours and theirs) or ours in columns:
+                    raise InputError(
+                        f"--columns: cannot use '{part}'. Give each of our names once, with yours after it, "
+                        "as in time=Frame,x=East,y=North."
+                    )
+                columns[ours] = theirs
+            else:  # a heading with a comma in it
+                columns[ours] += f",{part}"
+    return columns or None

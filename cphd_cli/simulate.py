@@ -1,0 +1,38 @@
+"""cphd simulate"""
+
+from typing import Annotated
+
+import typer
+
+from cphd_cli import options
+
+
+def simulate(
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO", help="A built-in name, such as paper, or a scenario file.")
+    ],
+    seed: options.Seed = 0,
+    out: options.Out = options.DEFAULT_OUT,
+) -> None:
+    """Draw detections and their truth from a scenario, with the model to track them."""
+    import comparisons
+    from cphd.files.atomic import refuse_overwrite
+    from cphd.files.writing import write_csv
+
+    chosen = comparisons.load_scenario(scenario)
+    detections, truth, model = outputs = [out / n for n in ("detections.csv", "truth.csv", "model.toml")]
+    refuse_overwrite(outputs, [scenario, *([chosen._table.path] if chosen._table else [])])
+    drawn = comparisons.simulate(chosen, rng=seed)
+
+    # The file has no row for an empty scan, so the model must say where the run begins and ends.
+    clock, times = chosen.model.time, drawn.scans.times
+    span = {
+        "time.start": clock.start or 0.0,
+        "time.end": float(times[-1]) if clock.end is None else clock.end,
+    }
+    chosen.model.replace(span).to_toml(model)
+    write_csv(drawn.detections, detections)
+    write_csv(drawn.truth, truth)
+    print(f"Scans: {len(times):,}, with {len(drawn.detections):,} detections")
+    print(f"Targets: {drawn.truth['id'].nunique():,}")
+    print(f"Wrote to {out}: {', '.join(path.name for path in outputs)}")
