@@ -69,7 +69,7 @@ def _bands(
         return
     labels = [world.labels[index] for index in chosen]
     for label, value, margin in zip(labels, average.value, average.margin, strict=True):
-        axes.fill_between(times, value - margin, value + margin, color=style.colours[label], alpha=0.2, lw=0)
+        axes.fill_between(times, value - margin, value + margin, color=style.colours[label], alpha=0.15, lw=0)
     names = np.repeat(labels, len(times))
     sns.lineplot(
         x=np.tile(times, len(labels)),

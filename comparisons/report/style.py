@@ -15,12 +15,10 @@ from comparisons.study.records import Manifest
 from comparisons.tables.headings import heading, with_unit
 
 WIDTH = 9.0  # inches
-# Petroff (2021), "Accessible Color Sequences for Data Visualization": distinct under colour blindness.
-_COLOURS = (
-    *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
-    *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
-)
-_DASHES = ("", (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))  # tell filters apart once the colours repeat
+# Okabe and Ito's colours for colour-blind readers, with Tol's wine and indigo in place of yellow and black.
+# Each four, which the paper's scenario puts in one panel, differ most among themselves.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#882255", "#56B4E9", "#D55E00", "#CC79A7", "#332288")
+_DASHES: tuple[Any, ...] = ("", (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))  # for when the colours repeat
 _MARKERS = "oDs^vPX<"
 _EPOCH_TIMES = 1e8  # later times are dates, and their digits would crowd an axis
 

@@ -93,9 +93,7 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
             placed += row
         _scatter(axes, [x for x, _ in placed], [point for _, point in placed], style)
         crowded = len(slots) * max(map(len, slots)) > 70 / min(len(series), 2)
-        axes.set_xticks(
-            range(len(slots)), list(slots), **({"rotation": 30, "ha": "right"} if crowded else {})
-        )
+        axes.set_xticks(range(len(slots)), slots, rotation=30 * crowded, ha="right" if crowded else "center")
         axes.set(xlabel=key, ylabel=style.metric_axis(criterion), xlim=(-0.4, len(slots) - 0.6))
         set_title(axes, [title], min(len(series), 2))
     add_legend(figure, [style.point(label) for label in dict.fromkeys(point.entry.label for point in points)])

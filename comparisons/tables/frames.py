@@ -39,7 +39,7 @@ def _identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
 
 def _with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
     """A column of means over runs and a column of standard errors, for each name that has samples."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in names:
         if name in samples:
             average = mean(samples[name])

@@ -15,7 +15,8 @@ def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
     criterion, sign = _CRITERIA[world.criterion], world.sign
     score, cost = mean(world.run_means[world.criterion]).value, mean(world.ms_per_scan).value
     labels = world.labels
-    ranked = sorted(np.flatnonzero(~np.isnan(score)), key=lambda index: (sign * score[index], cost[index]))
+    scored = [index for index, value in enumerate(score) if not np.isnan(value)]
+    ranked = sorted(scored, key=lambda index: (sign * score[index], cost[index]))
     best = ranked[0]
     gaps = {other: paired_difference(world, world.criterion, other, best) for other in ranked[1:]}
     tied = [other for other, gap in gaps.items() if not _is_worse(gap, sign)]

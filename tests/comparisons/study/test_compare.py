@@ -1,3 +1,4 @@
+import os
 import time
 import warnings
 
@@ -131,12 +132,10 @@ def test_a_failing_filter_is_reported_with_its_seed_and_costs_nothing_else(study
 
 def test_a_run_that_kills_its_worker_costs_only_itself(study, small_model):
     doomed = study.per_run["seed"][2]
-    last_position = simulate(small_model, rng=int(doomed)).truth_states[-1][0, 0]
+    its_positions = np.concatenate(simulate(small_model, rng=int(doomed)).truth_states)[:, 0]
 
     def sensor(states, time):
-        import os
-
-        if (states[:, 0] == last_position).any():
+        if np.isin(states[:, 0], its_positions).any():
             os._exit(1)
         return states[:, :2]
 

@@ -1,0 +1,111 @@
+"""cphd compare"""
+
+import itertools
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cphd_cli import options
+from cphd_cli.progress import progress_bar
+from cphd_cli.report import Budget, present
+
+_SOME_RUNS_FAILED = 1
+_INTERRUPTED = 130
+
+
+def compare(
+    scenario: Annotated[
+        str,
+        typer.Argument(
+            metavar="SCENARIO", help="A built-in name, such as paper, or a scenario or model file."
+        ),
+    ],
+    backends: Annotated[
+        str | None, typer.Option(metavar="gm,smc", help="The Gaussian mixture, the particles, or both.")
+    ] = None,
+    models: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B,...",
+            help="The filters' models: the scenario's (birth, bernoulli, poisson, zip; all by default) or "
+            "model files. NAME=MODEL renames one.",
+        ),
+    ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,...",
+            help="Try several values, as in smc.particles=500,2000 or clutter.rate=10,50. With 'filter.' or "
+            "'world.' before the key, only that side changes. May be repeated.",
+        ),
+    ] = None,
+    runs: Annotated[
+        int | None, typer.Option(metavar="N", help="100 by default; 10 on recorded detections.")
+    ] = None,
+    seed: options.Seed = 0,
+    cutoff: Annotated[
+        float | None, typer.Option(metavar="C", help="Of OSPA and GOSPA; by default the scenario's.")
+    ] = None,
+    budget_ms: Budget = None,
+    detections: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Recorded detections, in place of simulated scans.")
+    ] = None,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="The truth of those detections.")] = None,
+    columns: options.Columns = None,
+    date_order: options.DateOrder = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The folder to write into and resume from; by default out/SCENARIO."
+        ),
+    ] = None,
+    jobs: Annotated[int | None, typer.Option(metavar="J", help="Processes; by default one per core.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+    ] = None,
+) -> None:
+    """Compare backends and models over many runs, and write a report that recommends one."""
+    from comparisons.comparing import carry_out, prepare
+    from comparisons.study.store import conflict
+
+    chosen: dict[str, Any] = {
+        "backends": backends,
+        "models": models,
+        "sweep": sweep,
+        "runs": runs,
+        "seed": seed,
+        "cutoff": cutoff,
+        "budget_ms": budget_ms,
+        "detections": detections,
+        "truth": truth,
+        "columns": columns,
+        "date_order": date_order,
+    }
+    command = _command(scenario, chosen)
+    plan, manifest = prepare(scenario, command, **chosen | {"columns": options.parse_columns(columns)})
+    if out is None:
+        name = plan.settings.name
+        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+        out = next(folder for name in names if not conflict(folder := options.DEFAULT_OUT / name, manifest))
+    try:
+        with progress_bar("Runs") as update:
+            study = carry_out(plan, manifest, out, [detections, truth], jobs, scheduler, update)
+        present(study, out, budget_ms)
+    except KeyboardInterrupt:
+        print(f"cphd: stopped. The finished runs are in {out}; the same command resumes.", file=sys.stderr)
+        raise typer.Exit(_INTERRUPTED) from None
+    if not study.failures.empty:
+        raise typer.Exit(_SOME_RUNS_FAILED)
+
+
+def _command(scenario: str, chosen: dict[str, Any]) -> str:
+    """The command that gives these results, wherever it runs and writes."""
+    words = ["cphd", "compare", scenario]
+    for name, given in chosen.items():
+        for value in given if isinstance(given, list) else [given]:
+            if value is not None:
+                words += [f"--{name.replace('_', '-')}", str(value)]
+    return shlex.join(words)
