@@ -7,8 +7,8 @@ import numpy as np
 from comparisons.metrics.matching import Indices, Points
 from cphd.errors import InputError
 from cphd.limits import MAX_SCANS
+from cphd.models.clock import JITTER
 
-_JITTER = 0.25  # of a step
 _ROUNDING = 1e-14  # relative: times this close differ only by float arithmetic
 _FEW_TIMES = 5  # fewer whole-number times than this are no evidence of a step with jitter around it
 
@@ -28,10 +28,10 @@ def align(estimates: Points, truth: Points, step: float | None = None) -> Alignm
     times, row_time = np.unique(np.concatenate([estimates, truth]), return_inverse=True)
     rounding = _ROUNDING * np.abs(times).max()
     if step is not None:
-        scans = _grid(times, step, _JITTER, refit=False)
+        scans = _grid(times, step, JITTER, refit=False)
         if scans is None:
             raise InputError(
-                f"The times do not lie within a quarter of a step of a grid of step {step:g} with at most "
+                f"The times do not lie within {JITTER:g} steps of a grid of step {step:g} with at most "
                 f"{MAX_SCANS:,} scans; correct the step, or leave it out to take the times as they are."
             )
     else:
@@ -59,10 +59,10 @@ def _infer(times: Points, tables: list[Points], rounding: float) -> tuple[Indice
     step = min(float(np.quantile(own, 0.5, method="lower")) for own in gaps)
     pooled = np.concatenate(gaps)
     step = float(pooled[np.abs(pooled / step - 1) < 0.5].mean())
-    scans = _grid(times, step, 1e-6 if exact else _JITTER, refit=True)
+    scans = _grid(times, step, 1e-6 if exact else JITTER, refit=True)
     if scans is not None and all(np.diff(scans[np.searchsorted(times, own)]).all() for own in tables):
         return scans, step
-    tolerance = max(rounding, _JITTER * float(pooled.min()))
+    tolerance = max(rounding, JITTER * float(pooled.min()))
     return np.cumsum(np.diff(times, prepend=times[0]) > tolerance), None
 
 
@@ -73,4 +73,5 @@ def _grid(times: Points, step: float, jitter: float, *, refit: bool) -> Indices 
     if scans[-1] >= MAX_SCANS:
         return None
     slope = np.polyfit(scans, elapsed, 1)[0] if refit and scans[-1] else 1.0
-    return scans.astype(np.intp) if np.ptp(elapsed - slope * scans) <= 2 * jitter else None
+    # A band of jitter either side, and a little more since the slope is only fitted.
+    return scans.astype(np.intp) if np.ptp(elapsed - slope * scans) <= 2.5 * jitter else None

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from comparisons.metrics.matching import Indices
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.states import read_states
 
-Table = str | os.PathLike[str] | pd.DataFrame
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _POSITIONS = ("x", "y", "z")
 _NOT_POSITIONS = ("time", "id", "parent", "weight", "vx", "vy", "vz", "turn_rate")
@@ -45,7 +46,11 @@ def score(
     if step is not None:
         check_positive("step", step)
     names = _name(estimates, "the estimates"), _name(truth, "the truth")
-    tables = [read_states(source, columns=columns, date_order=date_order) for source in (estimates, truth)]
+    position = [position] if isinstance(position, str) else position
+    tables = [
+        read_states(source, columns=columns, date_order=date_order, names=position or ())
+        for source in (estimates, truth)
+    ]
     if tables[0].empty and tables[1].empty:
         raise InputError(f"Neither {names[0]} nor {names[1]} has a row, so there is nothing to score.")
     position = _position_columns(tables, names, position)
@@ -79,7 +84,7 @@ def score(
 
 
 def _name(source: Table, default: str) -> str:
-    return default if isinstance(source, pd.DataFrame) else os.fspath(source)
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else default
 
 
 def _position_columns(
@@ -89,7 +94,7 @@ def _position_columns(
     if wanted is None:
         chosen = [c for c in _POSITIONS if c in common] or [c for c in common if c not in _NOT_POSITIONS]
     else:
-        chosen = [wanted] if isinstance(wanted, str) else list(wanted)
+        chosen = list(wanted)
     if not chosen or not set(chosen) <= set(common):
         found = "; ".join(f"{n} has {', '.join(t.columns)}" for n, t in zip(names, tables, strict=True))
         raise InputError(
@@ -104,16 +109,17 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     table, scans = table.iloc[order], scans[order]
     positions = table[position].to_numpy(float)
     _refuse(table, ~np.isfinite(positions).all(axis=1), name, "has no finite position; mend or remove it")
-    if "id" not in table or (len(table) and table["id"].isna().all()):
+    if "id" not in table:
         return Rows(scans, positions, None, None)
-    _refuse(table, table["id"].isna().to_numpy(), name, "has no id; fill it in, or remove the id column")
     ids = pd.factorize(table["id"])[0]
     repeated = pd.MultiIndex.from_arrays([scans, ids]).duplicated()
     _refuse(table, repeated, name, "repeats an id within one scan; keep one row for each time and id")
     if "parent" not in table:
         return Rows(scans, positions, ids, None)
     parent = table["parent"]
-    placeholder = parent.isin([0, -1]) & ~parent.isin(table["id"])  # other tools' ways to write "none"
+    placeholder = parent.astype("string").isin(["0", "-1"]) & ~parent.isin(
+        table["id"]
+    )  # other tools' ways to write "none"
     return Rows(scans, positions, ids, pd.factorize(parent.mask(placeholder))[0])
 
 

@@ -31,7 +31,7 @@ def score_scans(
     motion = model.motion
 
     def distances(names: Sequence[str]) -> dict[str, Points]:
-        chosen = _selector([motion.columns.index(name) for name in names])
+        chosen = _selector([model.state_columns.index(name) for name in names])
         estimates = [scan.states[:, chosen] for scan in history]
         return set_distances(estimates, [states[:, chosen] for states in truth_states], cutoff)
 

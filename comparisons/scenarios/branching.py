@@ -1,0 +1,73 @@
+"""Random truth: a draw from the model's own branching process."""
+
+import numpy as np
+
+from comparisons.scenarios.truth import Truth, scan_times, start_time
+from cphd import InputError
+from cphd.limits import MAX_DETECTIONS, MAX_TARGETS
+from cphd.models.noise import noise_factor
+from cphd.models.world import Arrivals, Transition, World
+from cphd.numerics.arrays import Floats, Ints
+
+
+def random_truth(world: World, rng: np.random.Generator) -> Truth:
+    """Targets survive, move, spawn and are born exactly as the filters assume."""
+    truth = Truth(scan_times(world.model), [], [], [])
+    earlier = start_time(world.model)
+    states = _draw(world.initial.gaussian, rng)
+    ids, parents = np.arange(1, len(states) + 1), np.zeros(len(states), dtype=np.int64)
+    issued, rows = len(ids), 0
+    for scan, time in enumerate(truth.times.tolist()):
+        transition = world.one_step
+        survives, broods = world.fertility.fates(states, earlier, 1.0).sample(rng)
+        count = int(survives.sum() + broods.sum())
+        rows += count
+        if count > MAX_TARGETS or rows > MAX_DETECTIONS:
+            raise InputError(
+                f"The simulated scene grows to {count:,} targets by time {time:g}, which is too large; "
+                "lower the spawn or birth rates, or time.end."
+            )
+        survivors = transition.moves[0].sample(states[survives], rng)
+        mothers, daughters = _daughters(states, broods, transition, rng)
+        born = [_draw(transition.births.gaussian, rng), _uniform(world, transition.births.uniform, time, rng)]
+        if scan == 0:  # uniform targets are defined by where the sensor looks, so at a scan
+            born.append(_uniform(world, world.initial.uniform, time, rng))
+        states = np.concatenate([survivors, daughters, *born])
+        new = len(states) - len(survivors)
+        parents = np.concatenate([parents[survives], ids[mothers], np.zeros(new - len(mothers), np.int64)])
+        ids = np.concatenate([ids[survives], np.arange(issued + 1, issued + new + 1)])
+        issued, earlier = issued + new, time
+        truth.states.append(states)
+        truth.ids.append(ids)
+        truth.parents.append(parents)
+    return truth
+
+
+def _daughters(
+    states: Floats, broods: Ints, transition: Transition, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Each daughter's parent row and state. Each picks its spawn component on its own."""
+    mothers = np.repeat(np.arange(len(states)), broods)
+    daughters = states[mothers]
+    if len(mothers):
+        components = rng.choice(len(transition.shares), len(mothers), p=transition.shares)
+        for component, move in enumerate(transition.moves[1:]):
+            chosen = components == component
+            daughters[chosen] = move.sample(daughters[chosen], rng)
+    return mothers, daughters
+
+
+def _draw(arrivals: Arrivals, rng: np.random.Generator) -> Floats:
+    drawn = [arrivals.means[:0]]
+    for weight, mean, covariance, single in zip(*arrivals, strict=True):
+        if count := int(rng.random() < weight) if single else rng.poisson(weight):
+            factor = noise_factor(covariance)
+            drawn.append(mean + rng.standard_normal((count, factor.shape[1])) @ factor.T)
+    return np.concatenate(drawn)
+
+
+def _uniform(world: World, arrivals: Arrivals, time: float, rng: np.random.Generator) -> Floats:
+    unseen, region = _draw(arrivals, rng), world.clutter.region
+    if region is None or not len(unseen):
+        return np.empty((0, len(world.columns)))
+    return world.states_at(region.at(rng.random((len(unseen), world.clutter.width))), unseen, time)

@@ -1,0 +1,131 @@
+"""A scenario, and its file: a model file with a [scenario] table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from comparisons.scenarios.branching import random_truth
+from comparisons.scenarios.script import Target, check_script, scripted_truth
+from comparisons.scenarios.truth import Truth, TruthTable
+from comparisons.scenarios.variants import own_name, variants_of
+from cphd import InputError, Model
+from cphd.models import document
+from cphd.models.part import InvalidKeyError, Part, Positive, inside, require_names, suggestion
+from cphd.models.world import World
+
+_BUILTIN = Path(__file__).parent / "builtin"
+_CUTOFF = 100.0
+
+
+class _ScenarioTable(Part):
+    cutoff: Positive = _CUTOFF
+    units: dict[str, str] = Field(default_factory=dict)
+    truth: str | None = None
+    targets: tuple[Target, ...] = ()
+    process_noise: bool = False
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_truth(self) -> Self:
+        if self.truth is not None and self.targets:
+            raise InvalidKeyError(("truth", "give either a truth file or targets"))
+        if self.process_noise and not self.targets:
+            raise InvalidKeyError(("process_noise", "applies to scripted targets only; remove it"))
+        return self
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A world to simulate (`model`), and the filter models to compare on it (`variants`).
+
+    Make one with `load_scenario` or `Scenario.from_model`.
+    """
+
+    name: str
+    model: Model = field(repr=False)
+    variants: dict[str, Model] = field(repr=False)
+    cutoff: float = _CUTOFF
+    units: dict[str, str] = field(default_factory=dict, repr=False)
+    _table: TruthTable | None = field(default=None, repr=False)
+    _targets: tuple[Target, ...] = field(default=(), repr=False)
+    _process_noise: bool = field(default=False, repr=False)
+
+    @classmethod
+    def from_model(cls, model: Model, name: str = "model") -> Self:
+        """Truth drawn afresh from the model for every run, and the model itself as the only variant."""
+        return cls(name, model, {own_name(model): model})
+
+    def with_model(self, world: Model) -> Self:
+        """The same scenario in another world. The variants stay as they are, and so may now be wrong."""
+        return replace(self, model=world)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data that differs between any two scenarios that could give different results."""
+        return {
+            "name": self.name,
+            "model": self.model.describe(),
+            "variants": {name: model.describe() for name, model in self.variants.items()},
+            "cutoff": self.cutoff,
+            "units": dict(self.units),
+            "truth": self._table and self._table.describe(),
+            "targets": document.tables(self._targets, repr),
+            "process_noise": self._process_noise,
+        }
+
+    def _draw_truth(self, world: World, rng: np.random.Generator) -> Truth:
+        if self._process_noise:
+            return scripted_truth(self._targets, self.model, rng)
+        return self._fixed_truth if self._table or self._targets else random_truth(world, rng)
+
+    @cached_property
+    def _fixed_truth(self) -> Truth:
+        return (
+            self._table.truth(self.model) if self._table else scripted_truth(self._targets, self.model, None)
+        )
+
+
+def builtin_scenarios() -> dict[str, Path]:
+    """The built-in names, and their files."""
+    return {path.stem: path for path in sorted(_BUILTIN.glob("*.toml"))}
+
+
+def load_scenario(source: str | PathLike[str]) -> Scenario:
+    """A built-in scenario by name, or a scenario or model file. This runs any Python file that it names."""
+    builtin = builtin_scenarios()
+    path = builtin[source] if isinstance(source, str) and source in builtin else Path(source)
+    if not path.is_file():
+        raise InputError(
+            f"'{source}' is neither a file nor a built-in scenario; {suggestion(source, builtin)}"
+        )
+    keys = document.read_toml(path)
+    try:
+        return _from_keys(keys, path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def _from_keys(keys: Mapping[str, Any], path: Path) -> Scenario:
+    model = Model.from_dict(keys, folder=path.parent)
+    if not isinstance(keys.get("scenario", {}), dict):
+        raise InvalidKeyError(("scenario", "must be a table, written [scenario]"))
+    with inside("scenario"):
+        table = _ScenarioTable(**keys.get("scenario", {}))
+        require_names("units", table.units, ("time", *model.state_columns, *model.detection_columns))
+    check_script(table.targets, model)
+    given = {name: document.model_tables(changes, path.parent) for name, changes in table.variants.items()}
+    return Scenario(
+        path.stem,
+        model,
+        variants_of(model, given),
+        table.cutoff,
+        table.units,
+        None if table.truth is None else TruthTable(path.parent / table.truth, model),
+        table.targets,
+        table.process_noise,
+    )

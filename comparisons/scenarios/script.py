@@ -1,0 +1,144 @@
+"""Scripted truth: targets that start, spawn, manoeuvre and end when the scenario file says."""
+
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import PlainValidator, TypeAdapter, model_validator
+
+from comparisons.scenarios.truth import Truth, gather, scan_times, start_time
+from cphd import Model
+from cphd.models.clock import Instant
+from cphd.models.part import (
+    InvalidKeyError,
+    Number,
+    Part,
+    Vector,
+    inside,
+    one_of,
+    require_names,
+    require_size,
+)
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
+
+
+def _list_or_table(value: Any) -> Any:
+    return TypeAdapter(dict[str, Number] if isinstance(value, dict) else Vector).validate_python(value)
+
+
+# A list in column order, or a table by column name in which the others are 0.
+StateValues = Annotated[Vector | dict[str, float], PlainValidator(_list_or_table)]
+
+
+class Manoeuvre(Part):
+    """At `time`, `kick` is added to the state."""
+
+    time: Instant
+    kick: StateValues
+
+
+class Target(Part):
+    """At `start` it has `state`, or else its parent's state, plus `kick`. Its last scan is at `end`."""
+
+    start: Instant | None = None
+    end: Instant | None = None
+    state: StateValues | None = None
+    parent: int | None = None  # targets are numbered from 1 in the order listed
+    kick: StateValues | None = None
+    manoeuvres: tuple[Manoeuvre, ...] = ()
+
+    @model_validator(mode="after")
+    def _has_origin(self) -> Self:
+        if self.parent is None or self.state is not None:
+            one_of(self, "state", "parent")
+        elif self.start is None:
+            raise InvalidKeyError(("start", "a daughter needs the time at which it is spawned"))
+        return self
+
+
+class _Life(NamedTuple):
+    """A target in steps from the start time, which is step 0."""
+
+    first: int
+    last: float
+    parent: int
+    kicks: list[tuple[int, Floats]]  # the first is its state, less its parent's
+
+
+def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Generator | None) -> Truth:
+    """Move the targets by the motion model: with its noise if there is a generator, else without."""
+    times, lives = scan_times(model), check_script(targets, model)
+    move, count = World(model).one_step.moves[0], len(lives)
+    first, last, parents = (np.array([life[field] for life in lives]) for field in range(3))
+    kicks: dict[int, list[tuple[int, Floats]]] = {}
+    for index, life in enumerate(lives):
+        for step, kick in life.kicks:
+            kicks.setdefault(step, []).append((index, kick))
+
+    states = np.zeros((count, len(model.state_columns)))
+    scans, rows, present = [], [], []
+    for step in range(len(times) + 1):
+        # One step past its end, so that a parent can be replaced by its daughters.
+        moving = (first < step) & (step <= last + 1)
+        states[moving] = move.mean(states[moving]) if rng is None else move.sample(states[moving], rng)
+        placed = set()
+        for index, kick in kicks.get(step, ()):
+            if step == first[index] and parents[index] and index not in placed:
+                states[index] = states[parents[index] - 1]
+                placed.add(index)
+            states[index] += kick
+        alive = np.flatnonzero((first <= step) & (step <= last))
+        scans.append(np.full(len(alive), step - 1))
+        rows.append(states[alive])
+        present.append(alive)
+    which = np.concatenate(present)
+    return gather(times, np.concatenate(scans), np.concatenate(rows), which + 1, parents[which])
+
+
+def check_script(targets: tuple[Target, ...], model: Model) -> list[_Life]:
+    """Fit the targets to the model's clock and state, naming any key that does not fit."""
+    lives: list[_Life] = []
+    for index, target in enumerate(targets):
+        with inside(f"scenario.targets.{index}"):
+            lives.append(_life(target, lives, model))
+    return lives
+
+
+def _life(target: Target, earlier: list[_Life], model: Model) -> _Life:
+    first = 0 if target.start is None else _step("start", target.start, model)
+    last = np.inf if target.end is None else _step("end", target.end, model)
+    if last < first:
+        raise InvalidKeyError(("end", "comes before the target's start"))
+    if target.parent is not None:
+        if not 1 <= target.parent <= len(earlier):
+            raise InvalidKeyError(
+                ("parent", "must be the number, from 1, of a target listed before this one")
+            )
+        parent = earlier[target.parent - 1]
+        if not parent.first <= first <= parent.last + 1:
+            raise InvalidKeyError(("start", f"its parent, target {target.parent}, is not alive then"))
+    kicks = [(first, _vector("state", target.state, model) + _vector("kick", target.kick, model))]
+    for index, manoeuvre in enumerate(target.manoeuvres):
+        with inside(f"manoeuvres.{index}"):
+            step = _step("time", manoeuvre.time, model)
+            if not first <= step <= last:
+                raise InvalidKeyError(("time", "the target is not alive then"))
+            kicks.append((step, _vector("kick", manoeuvre.kick, model)))
+    return _Life(first, last, target.parent or 0, kicks)
+
+
+def _step(key: str, time: float, model: Model) -> int:
+    """The nearest step, so that a script still holds when the step is swept."""
+    step = int(model.time.slot(time, start_time(model))[0])
+    if step < 0:
+        raise InvalidKeyError((key, f"{time:.15g} comes before time.start"))
+    return step
+
+
+def _vector(key: str, values: Vector | dict[str, float] | None, model: Model) -> Floats:
+    columns = model.state_columns
+    if isinstance(values, tuple):
+        require_size(key, values, columns)
+        return np.array(values)
+    require_names(key, values or {}, columns)
+    return np.array([(values or {}).get(name, 0.0) for name in columns])

@@ -1,0 +1,112 @@
+"""The filter models that a scenario compares: derived by the paper's rule, or given in its file."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from cphd import Model
+from cphd.models.part import InvalidKeyError, inside
+from cphd.models.world import World
+
+_NAMES = {"zero_inflated_poisson": "zip"}
+
+
+def own_name(model: Model) -> str:
+    """What a model is called among variants: by its kind of spawning."""
+    kind = getattr(model.spawn, "kind", "birth")
+    return _NAMES.get(kind, kind)
+
+
+def variants_of(model: Model, given: Mapping[str, Mapping[str, Any]]) -> dict[str, Model]:
+    """The derived variants and the model itself, then those given as changes to the model."""
+    variants = {
+        name: model.replace(changes) for name, changes in _derived(model).items() if name not in given
+    }
+    variants[own_name(model)] = model
+    for name, table in given.items():
+        with inside(f"scenario.variants.{name}"):
+            variants[name] = model.replace(_changes(model, table))
+    order = dict.fromkeys(["birth", "bernoulli", "poisson", "zip", *variants])
+    return {name: variants[name] for name in order if name in variants}
+
+
+def _changes(model: Model, table: Mapping[str, Any]) -> dict[str, Any]:
+    removed = table.get("remove", [])
+    if not isinstance(removed, list):
+        raise InvalidKeyError(("remove", 'must be a list of keys, such as ["spawn"]'))
+    present = {key for key, _ in _dotted(model.describe(), every=True)}
+    for key in removed:
+        if not isinstance(key, str) or key not in present:
+            raise InvalidKeyError(("remove", f"the model has no key {key!r}"))
+    changes = dict(_dotted({key: value for key, value in table.items() if key != "remove"}))
+    return dict.fromkeys(removed) | changes
+
+
+def _dotted(table: Mapping[str, Any], *, every: bool = False) -> Iterator[tuple[str, Any]]:
+    """Leaves by dotted key, and with `every` the tables too. A table with a `kind` is a whole new part."""
+    for key, value in table.items():
+        nested = isinstance(value, Mapping) and (every or "kind" not in value)
+        if every or not nested:
+            yield key, value
+        if nested:
+            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _dotted(value, every=every))
+
+
+def _derived(model: Model) -> dict[str, dict[str, Any]]:
+    """Bernoulli keeps the frequency of broods; Poisson and birth keep the expected number of daughters."""
+    if model.spawn is None:
+        return {}
+    if not all(isinstance(getattr(model.spawn, key, 0.0), float) for key in ("probability", "rate")):
+        return {}  # no one number stands for spawning that depends on the state
+    world = World(model)
+    daughters, frequency = _spawn_moments(model)
+    laws: dict[str, dict[str, Any]] = {
+        "bernoulli": {"kind": "bernoulli", "probability": frequency},
+        "poisson": {"kind": "poisson", "rate": daughters},
+        "zip": {
+            "kind": "zero_inflated_poisson",
+            "probability": frequency,
+            "rate": daughters / frequency if frequency else 1.0,
+        },
+    }
+    derived = {name: {"spawn": {**law, "components": model.spawn.components}} for name, law in laws.items()}
+    if world.clutter.region is not None and world.sensing.locate is not None:
+        return {
+            "birth": {"spawn": None, "birth": [*model.birth, _uniform_birth(world, daughters)]},
+            **derived,
+        }
+    return derived
+
+
+def _spawn_moments(model: Model) -> tuple[float, float]:
+    """Daughters and broods per target and step."""
+    spawn: Any = model.spawn
+    if spawn.kind == "tabulated":
+        law = np.array(spawn.probabilities)
+        return float(law @ np.arange(len(law))), min(1.0, float(law[1:].sum()))
+    rate = getattr(spawn, "rate", 1.0)
+    return rate * getattr(spawn, "probability", 1.0), getattr(spawn, "probability", min(rate, 1.0))
+
+
+def _uniform_birth(world: World, daughters: float) -> dict[str, Any]:
+    """Births anywhere in view, in place of the initial targets' daughters and as widely spread as they."""
+    unseen = list(world.unseen)
+    weights, means, variances = [], [], []
+    for births in (world.initial, world.one_step.births):
+        for arrivals, chosen in ((births.gaussian, unseen), (births.uniform, list(range(len(unseen))))):
+            weights.append(arrivals.weights)
+            means.append(arrivals.means[:, chosen])
+            variances.append(arrivals.covariances[:, chosen, chosen])
+    parents = max(1.0, float(sum(arrivals.weights.sum() for arrivals in world.initial)))
+    birth: dict[str, Any] = {"kind": "uniform", "rate": daughters * parents}
+    if unseen:
+        share, centres = np.concatenate(weights), np.concatenate(means)
+        share = share / (share.sum() or 1.0)
+        mean = share @ centres
+        kicks = np.array([move.covariance[unseen, unseen] for move in world.one_step.moves[1:]])
+        variance = share @ (np.concatenate(variances) + (centres - mean) ** 2) + world.one_step.shares @ kicks
+        names = [world.columns[i] for i in unseen]
+        birth["mean"] = dict(zip(names, mean.tolist(), strict=True))
+        birth["std"] = dict(zip(names, np.sqrt(variance).tolist(), strict=True))
+    return birth

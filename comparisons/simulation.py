@@ -1,0 +1,87 @@
+"""Draw a scenario's truth, and what its sensor reports."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+
+from comparisons.scenarios import Scenario, load_scenario
+from comparisons.scenarios.truth import Truth
+from cphd import InputError, Model
+from cphd.files.scans import Scans
+from cphd.files.times import number_labels
+from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """One draw of a scenario. The lists have an array for each scan; a parent of 0 is none."""
+
+    model: Model
+    scans: Scans
+    truth_states: list[Floats]
+    truth_ids: list[Ints]
+    truth_parents: list[Ints]
+
+    @cached_property
+    def detections(self) -> pd.DataFrame:
+        """Columns time and the sensor's. A scan with no detection has no row."""
+        return self.scans.to_frame(self.model.detection_columns)
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        """Columns time, id, parent and the state's."""
+        parents = np.concatenate(self.truth_parents)
+        return pd.DataFrame(
+            {
+                "time": np.repeat(self.scans.labels, [len(ids) for ids in self.truth_ids]),
+                "id": np.concatenate(self.truth_ids),
+                "parent": pd.arrays.IntegerArray(parents, mask=parents == 0),
+                **dict(zip(self.model.state_columns, np.concatenate(self.truth_states).T, strict=True)),
+            }
+        )
+
+
+def simulate(
+    scenario: Scenario | Model | str | PathLike[str], *, rng: np.random.Generator | int
+) -> Simulation:
+    """Draw truth and detections from a scenario, its name or file, or a model that has `time.end`.
+
+    Truth is drawn first, then its detections, then clutter, so that with one seed a change of sensor
+    keeps the truth, and a change of clutter keeps the targets' detections too.
+    """
+    if isinstance(scenario, Model):
+        scenario = Scenario.from_model(scenario)
+    elif not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
+    if isinstance(rng, int) and rng < 0:
+        raise InputError(f"The seed is {rng}; give a whole number, 0 or more.")
+    world, generator = World(scenario.model), np.random.default_rng(rng)
+    if world.sensing.log_likelihood is not None and world.sensing.sampler is None:
+        raise InputError("sensor.sampler: is needed to simulate the noise of sensor.log_likelihood; add it.")
+    truth = scenario._draw_truth(world, generator)
+    scans = Scans(truth.times, _sense(world, truth, generator), number_labels(truth.times))
+    return Simulation(scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents))
+
+
+def _sense(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]:
+    rate, count = world.clutter.rate, len(truth.times)
+    if rate > MAX_DETECTIONS_PER_SCAN or rate * count > MAX_DETECTIONS:
+        raise InputError(
+            f"clutter.rate: {rate:g} in each of {count:,} scans is past the limits of "
+            f"{MAX_DETECTIONS_PER_SCAN:,} detections a scan and {MAX_DETECTIONS:,} in all; lower it."
+        )
+    detections = []
+    for time, states in zip(truth.times.tolist(), truth.states, strict=True):
+        detected = rng.random(len(states)) < world.detection(states, time)
+        detections.append(world.sensing.sample(states[detected], time, rng))
+    ends = np.cumsum(rng.poisson(rate, count)).tolist()
+    clutter = world.clutter.sample(ends[-1], rng)
+    scans = [
+        np.concatenate([own, clutter[a:b]]) for own, a, b in zip(detections, [0, *ends], ends, strict=False)
+    ]
+    return [points.take(rng.permutation(len(points)), axis=0) for points in scans]  # order tells nothing
