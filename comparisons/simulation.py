@@ -84,4 +84,5 @@ def _sense(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]
     scans = [
         np.concatenate([own, clutter[a:b]]) for own, a, b in zip(detections, [0, *ends], ends, strict=False)
     ]
-    return [points.take(rng.permutation(len(points)), axis=0) for points in scans]  # order tells nothing
+    # Sorted as the file reader sorts: order tells nothing, and saved detections give the same run.
+    return [points.take(np.lexsort(points.T[::-1]), axis=0) for points in scans]
