@@ -46,18 +46,19 @@ class Wanted:
     def score(self, header: Sequence[str]) -> int:
         """How much a row looks like the header."""
         headings = {plain(heading) for heading in header} - {""}
+        headings |= {"time"} if "date" in headings else set()
         return sum(
             not headings.isdisjoint({plain(self.own.get(name, name)), *_spellings(name)})
             for name in (*self.required, *self.optional)
         )
 
     def header_row(self, rows: Iterable[Sequence[str]]) -> int | None:
-        """The index of the best row: the first of equals, unless no data lie between them."""
-        found, best, data_since = None, 0, False
+        """The index of the best row: the first of equals, unless it is wordier or no data lie between."""
+        found, best, width, data_since = None, 0, 0, False
         for index, row in enumerate(rows):
             score = self.score(row)
-            if score > best or (0 < score == best and not data_since):
-                found, best, data_since = index, score, False
+            if score > best or (0 < score == best and (not data_since or (best > 1 and len(row) < width))):
+                found, best, width, data_since = index, score, len(row), False
             else:
                 data_since |= any(re.match(r"\W*\d", cell) for cell in row)
         return found

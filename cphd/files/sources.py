@@ -105,8 +105,9 @@ def _workbook_sheet(raw: bytes, source: str, wanted: Wanted) -> Sheet:
         )
     check_title(source, tops[title][:at], header)
     check_length(source, len(pages[title]) - at - 1)
-    body = pd.DataFrame(pages[title], index=pd.RangeIndex(1, len(pages[title]) + 1), dtype=object)
-    return Sheet(source, header, body.iloc[at + 1 :, : len(header)])
+    rows = [(*row, *[None] * len(header))[: len(header)] for row in pages[title][at + 1 :]]
+    numbers = pd.RangeIndex(at + 2, at + 2 + len(rows))
+    return Sheet(source, header, pd.DataFrame(rows, numbers, range(len(header)), dtype=object))
 
 
 def _worksheets(raw: bytes, source: str) -> dict[str, list[tuple[Any, ...]]]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.names import Wanted, plain
-from cphd.files.numbers import BLANKS, CellError, Notation, tidy
+from cphd.files.numbers import CellError, Notation, tidy
 from cphd.files.sheet import Sheet
 from cphd.files.sources import open_sheet
 from cphd.numerics.arrays import Bools, Floats
@@ -111,11 +111,9 @@ def read_table(source: Any, wanted: Wanted, unnamed: Callable[[int], tuple[str, 
     header = sheet.header or []
     positions = wanted.match(header, sheet.source)
     headings = {name: header[position] for name, position in positions.items()}
-    if len(body) and all(
-        _is_unit(body.iloc[0, positions[name]]) for name in headings if name not in IDENTITIES
-    ):
-        units = {name: body.iloc[0, position] for name, position in positions.items()}
-        headings = {name: f"{heading} ({units[name]})" for name, heading in headings.items()}
+    first = body.iloc[0].tolist() if len(body) else []
+    if first and all(_is_unit(cell) for cell, heading in zip(first, header, strict=True) if heading):
+        headings = {name: f"{heading} ({first[positions[name]]})" for name, heading in headings.items()}
         body = body.iloc[1:].infer_objects()
     for position, heading in enumerate(header):
         if position not in positions.values() and not re.fullmatch(r"|index|unnamed\d+", plain(heading)):
@@ -135,9 +133,10 @@ def _without_blank_rows(body: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_unit(cell: Any) -> bool:
-    if not isinstance(cell, str) or tidy(cell).lstrip("+-") in {"inf", "infinity", *BLANKS} - {""}:
-        return False
-    return not re.match(r"\W*\d|#", cell)
+    """Whether a cell could be in a row of units under the header."""
+    if not isinstance(cell, str):
+        return pd.isna(cell) is True
+    return not re.match(r"\W*\d(?!/s)|#|[+-]?(inf|nan|n/?a)", tidy(cell))
 
 
 def _with_header(
@@ -152,7 +151,7 @@ def _with_header(
     example = ",".join(f"{name}={n}" for n, name in enumerate(names or wanted.required, 1))
     if names is None:
         raise InputError(
-            f"{sheet.source} has {width} column{'s' * (width != 1)} and no header, so which is which is unknown. "
+            f"{sheet.source} has {width} column{'s' * (width != 1)} and no header to say which is which. "
             f"Add a header, or number them from 1, as in --columns {example}."
         )
     if is_file:
@@ -164,6 +163,7 @@ def _with_header(
 def _mot_challenge(sheet: Sheet) -> pd.DataFrame | None:
     """Box centres, if the rows are frame, id, left, top, width, height, confidence and up to three more."""
     body, stem = sheet.body, Path(sheet.source).name.lower().partition(".")[0]
+    body = body.iloc[:, :10] if body.iloc[:, 10:].isna().all(axis=None) else body  # trailing separators
     if not 6 <= body.shape[1] <= 10:
         return None
     names = ["frame", "id", "left", "top", "width", "height"]

@@ -16,6 +16,9 @@ _SEPARATORS = ("\t", ";", ",", "|", _SPACES)  # in order of preference
 # Between spaces, a field may be quoted, a date with its time of day, or a name with its unit.
 _WORD = re.compile(r'"[^"]*"|[\d./-]{8,10} \d\d?:\d\d\S*(?: [AP]M)?|\S+(?: [(\[][^)\]]*[)\]])?')
 _COMMENT = re.compile(r"^(#( .*)?|```.*|sep=.)$", re.MULTILINE)
+# From 3.1, pandas reads floats exactly without being asked.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _UNEVEN = "Give every column a name, put decimal commas in quotes, and leave no field out."
 
 
@@ -84,7 +87,7 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
     commas = "," in text if separator != "," else '"' in text and re.search(r'"[-+\d.]+,[\d.,e+-]+"', text)
     try:
         body = pd.read_csv(
-            io.BytesIO(f"{separator * (widest - 1)}\n{text}".encode()),  # its first row sets pandas's width
+            io.BytesIO(f"{separator * widest}\n{text}".encode()),  # its first row sets pandas's width
             sep=separator,
             header=None,
             dtype=str if commas else dict.fromkeys(ids, str),
@@ -93,8 +96,8 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
             na_values=[""],
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     except pd.errors.ParserError as error:
         place = re.search(r"(row|line) (\d+)", str(error))
