@@ -8,6 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from cphd.numerics.arrays import Floats
 from cphd.result import Result
@@ -26,7 +27,7 @@ def new_figure(title: str, width: float, height: float, columns: int = 1, gap: f
     panels = []
     for column in range(columns):
         left = 0.9 + column * (panel + gap)
-        axes = figure.add_axes((left / width, 0.65 / height, panel / width, 1 - 1.4 / height))
+        axes = figure.add_axes((left / width, 0.65 / height, panel / width, 1 - 1.55 / height))
         axes.spines[["top", "right"]].set_visible(False)
         axes.ticklabel_format(scilimits=(-4, 5))
         panels.append(axes)
@@ -40,7 +41,9 @@ def figure_of(axes: Axes) -> Figure:
 
 def legend_above(axes: Axes) -> None:
     """Between the title and the panel, where it hides nothing."""
-    legend = axes.legend(loc="lower left", bbox_to_anchor=(0.04, 1), ncols=4, frameon=False, borderaxespad=0)
+    above = offset_copy(axes.transAxes, figure_of(axes), y=0.17)  # inches: room for the axis's multiplier
+    placing = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": above}
+    legend = axes.legend(**placing, ncols=4, frameon=False, borderaxespad=0, borderpad=0)
     for handle in legend.legend_handles:
         if hasattr(handle, "set_markersize") and handle is not None:
             handle.set_markersize(5)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -18,42 +19,46 @@ _MAX_PANELS = 4
 def family_figure(result: Result) -> Figure:
     """Families from the largest down, in several panels if need be. Among many tracks, lone ones go."""
     forest = Forest.of(result)
-    roots = forest.roots()
-    lane, edges = _lanes(forest, _founders(forest, roots))
-    shown = np.flatnonzero(~np.isnan(lane))
+    lane, edges = _lanes(forest, _founders(forest))
     count = min(math.ceil(edges[-1] / _LANES_PER_PANEL), _MAX_PANELS) or 1
     cuts = np.unique([edges[abs(edges - edges[-1] * k / count).argmin()] for k in range(count + 1)])
     cuts = cuts if len(cuts) > 1 else np.array([0, 1])
     tallest = np.diff(cuts).max()
-    height = float(np.clip(1.6 + 0.25 * tallest, 3, 9))
-    panels = new_figure(_title(forest, len(shown)), 6 + 3 * min(count, 2), height, len(cuts) - 1, gap=0.35)
-
-    colours, branch = forest.colours(), np.full(len(lane), -1)
-    branch[forest.daughters] = forest.branch_rows()
-    width = float(np.clip(30 * height / tallest, 0.6, 3))
+    height = float(np.clip(1.75 + 0.25 * tallest, 3, 9))
+    title = _title(forest, int(np.isfinite(lane).sum()))
+    panels = new_figure(title, 6 + 3 * min(count, 2), height, len(cuts) - 1, gap=0.35)
     for axes, top, bottom in zip(panels, cuts, cuts[1:], strict=False):
         times = time_axis(axes, result, ticks=8 if len(panels) == 1 else 4)[forest.scan]
-        here = shown[(lane[shown] >= top) & (lane[shown] < bottom)]
-        lines = []
-        for track in here:
-            life = [(times[forest.first[track]], lane[track]), (times[forest.last[track]], lane[track])]
-            if (parent := forest.parent[track]) >= 0:
-                life = [(times[branch[track]], lane[parent]), (times[branch[track]], lane[track]), *life]
-            lines.append(life)
-            if forest.few or parent < 0:
-                text = f" {forest.ids[track]}" if forest.few else f"{forest.ids[track]} "
-                if forest.few or (roots == track).sum() * height > tallest / 2:  # there is room for it
-                    side = "left" if forest.few else "right"
-                    axes.text(*life[-1 if forest.few else 0], text, fontsize=8, va="center", ha=side)
-        axes.add_collection(
-            LineCollection(lines, colors=colours[here], linewidths=width, capstyle="round"), autolim=False
-        )
+        here = np.where((lane > top - 1) & (lane < bottom), lane, np.nan)
+        _draw(axes, forest, times, here, spacing=72 * (height - 1.55) / (tallest + 1))
         axes.set_ylim(top + tallest, top - 1)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
         axes.grid(axis="x", color="#ececec")
         axes.set_axisbelow(True)
     return figure_of(panels[0])
+
+
+def _draw(axes: Axes, forest: Forest, times: Floats, lane: Floats, spacing: float) -> None:
+    """The tracks that have a lane. Lanes are `spacing` points apart."""
+    shown, colours = np.flatnonzero(np.isfinite(lane)), forest.colours()
+    begins, ends = np.c_[times[forest.first], lane], np.c_[times[forest.last], lane]
+    daughters, parents = forest.daughters, forest.parent[forest.daughters]
+    begins[daughters, 0] = times[forest.branch_rows()]
+    drops = np.stack([np.c_[begins[daughters, 0], lane[parents]], begins[daughters]], axis=1)
+    here, width = np.isfinite(lane[daughters]), float(np.clip(0.4 * spacing, 0.5, 3))
+    for lines, tracks, thickness in (
+        (drops[here], parents[here], min(width, 1)),
+        (np.stack([begins, ends], axis=1)[shown], shown, width),
+    ):
+        collection = LineCollection(list(lines), colors=colours[tracks], lw=thickness, capstyle="round")
+        axes.add_collection(collection, autolim=False)
+    if forest.few:
+        for track in shown:
+            axes.text(*ends[track], f" {forest.ids[track]}", fontsize=8, va="center")
+    else:  # name the founders of families that are tall enough to leave room for it
+        for track in shown[forest.family_sizes()[shown] * spacing > 30]:
+            axes.text(*begins[track], f"{forest.ids[track]} ", fontsize=8, va="center", ha="right")
 
 
 def _title(forest: Forest, shown: int) -> str:
@@ -65,19 +70,16 @@ def _title(forest: Forest, shown: int) -> str:
     return title if shown == total else f"{title}; showing the {shown:,} {rest}"
 
 
-def _founders(forest: Forest, roots: Ints) -> Ints:
-    """The roots of the families to show, in order."""
-    founders = np.flatnonzero(forest.parent < 0)
+def _founders(forest: Forest) -> Ints:
+    """The founders of the families to show, in order."""
     if forest.few:
-        return founders
-    sizes = np.bincount(roots, minlength=len(roots))
-    founders = founders[np.lexsort(((forest.first - forest.last)[founders], -sizes[founders]))]
+        return np.flatnonzero(forest.parent < 0)
+    founders = forest.by_family_size()
+    sizes = forest.family_sizes()[founders]
+    fitting = np.cumsum(sizes) - sizes < _LANES_PER_PANEL * _MAX_PANELS
     if len(forest.daughters):
-        founders = founders[sizes[founders] > 1]
-    else:
-        founders = founders[: _LANES_PER_PANEL * _MAX_PANELS]
-        return founders[np.argsort(forest.scan[forest.first[founders]], kind="stable")]
-    return founders[np.cumsum(sizes[founders]) - sizes[founders] < 1.5 * _LANES_PER_PANEL * _MAX_PANELS]
+        return founders[fitting & (sizes > 1)]
+    return founders[fitting][np.argsort(forest.scan[forest.first[founders[fitting]]], kind="stable")]
 
 
 def _lanes(forest: Forest, founders: Ints) -> tuple[Floats, Floats]:

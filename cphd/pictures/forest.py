@@ -56,8 +56,17 @@ class Forest:
 
     def colours(self) -> Floats:
         """(T, 4): by track if there are few, else by family."""
-        group = np.arange(len(self.ids)) if self.few else np.unique(self.roots(), return_inverse=True)[1]
-        return _PALETTE[group % len(_PALETTE)]
+        if self.few:
+            return _PALETTE[np.arange(len(self.ids)) % len(_PALETTE)]
+        return _PALETTE[np.argsort(self.by_family_size())[self.roots()] % len(_PALETTE)]
+
+    def family_sizes(self) -> Ints:
+        """(T,): for a founder, the tracks in its family; 0 for others."""
+        return np.bincount(self.roots(), minlength=len(self.ids))
+
+    def by_family_size(self) -> Ints:
+        """All tracks: the founders of large families first, and among equals the longest."""
+        return np.lexsort((self.first - self.last, -self.family_sizes()))
 
     def branch_rows(self) -> Ints:
         """For each daughter, its parent's last row before it begins."""

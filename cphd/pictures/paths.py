@@ -121,5 +121,17 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
     axes.scatter(*paths[forest.last].T, s=22 if forest.few else 5, c=colours, linewidths=0, zorder=3)
     axes.plot([], [], "o-", color="#0072b2", label="track, with a dot at its end")
     if forest.few:
-        for name, end in zip(forest.ids, paths[forest.last], strict=True):
-            axes.annotate(str(name), end, xytext=(4, 3), textcoords="offset points", fontsize=9)
+        _name_ends(axes, forest.ids, paths[forest.last])
+
+
+def _name_ends(axes: Axes, ids: Ints, ends: Floats) -> None:
+    """Ends that lie together share one label, so that no text overlaps."""
+    near = 0.035 * np.array([axes.dataLim.width, axes.dataLim.height])
+    left = np.ones(len(ids), dtype=bool)
+    while left.any():
+        end = ends[left.argmax()]
+        group = left & (abs(ends - end) <= near).all(axis=1)
+        group[left.argmax()] = True
+        names = ", ".join(map(str, ids[group][:3])) + ", ..." * int(group.sum() > 3)
+        axes.annotate(names, end, xytext=(4, 3), textcoords="offset points", fontsize=9)
+        left &= ~group

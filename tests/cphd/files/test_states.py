@@ -41,10 +41,8 @@ def test_a_models_own_columns_are_found_in_any_case(write):
 
 
 def test_a_header_alone_is_a_table_with_no_rows(write):
-    assert read_states(write("time,id,x,y,weight\n")).to_dict("list") == dict.fromkeys(
-        ["time", "id", "x", "y", "weight"],
-        [],
-    )
+    table = read_states(write("time,id,x,y,weight\n"))
+    assert (list(table), len(table)) == (["time", "id", "x", "y", "weight"], 0)
 
 
 def test_mot_challenge_truth_leaves_out_boxes_that_are_not_to_be_scored(write):

@@ -1,0 +1,72 @@
+import datetime
+
+import pytest
+
+pytest.importorskip("stonesoup")
+
+from stonesoup.measures import Euclidean
+from stonesoup.metricgenerator.manager import MultiManager
+from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
+from stonesoup.reader.generic import CSVDetectionReader, CSVGroundTruthReader
+from stonesoup.tracker import Tracker
+from stonesoup.types.detection import Detection
+
+from comparisons import load_scenario, score, simulate
+from cphd import InputError
+from cphd.stonesoup import CPHDTracker
+from gm_cphd import GaussianCPHD
+from smc_cphd import ParticleCPHD
+
+BACKENDS = [GaussianCPHD, lambda model: ParticleCPHD(model, rng=1, particles=500)]
+
+
+@pytest.fixture(scope="module")
+def scene():
+    paper = load_scenario("paper")
+    return simulate(paper.with_model(paper.model.replace({"time.end": 22, "clutter.rate": 10})), rng=0)
+
+
+@pytest.mark.parametrize("backend", BACKENDS, ids=["gm", "smc"])
+def test_stone_soup_reads_and_scores_what_our_own_run_gives(backend, scene, tmp_path):
+    scene.detections.to_csv(tmp_path / "detections.csv", index=False)
+    scene.truth.to_csv(tmp_path / "truth.csv", index=False)
+    reader = CSVDetectionReader(tmp_path / "detections.csv", ("x", "y"), "time", timestamp=True)
+    truth = CSVGroundTruthReader(
+        tmp_path / "truth.csv", ("x", "y"), "time", path_id_field="id", timestamp=True
+    )
+    tracker = CPHDTracker(backend(scene.model), reader)
+    tracks = {track for _, current in tracker for track in current}
+    result = backend(scene.model).run(tmp_path / "detections.csv")
+
+    assert isinstance(tracker, Tracker)
+    states = {(s.timestamp.second, int(t.id)): s.state_vector.ravel().tolist() for t in tracks for s in t}
+    ours = result.estimates.set_index(["time", "id"])[["x", "y", "vx", "vy"]]
+    assert states == dict(zip(ours.index, ours.to_numpy().tolist(), strict=True))
+    last = result.history[-1]
+    parents = {int(track.id): int(track.metadata["parent"] or 0) for track in tracker.tracks}
+    assert parents == dict(zip(last.ids, last.parents, strict=True))
+    assert any(parents.values())
+
+    # Order 1, because Stone Soup's OSPA assigns by distance, not by its power.
+    settings = {"p": 1, "c": 100, "measure": Euclidean((0, 1))}
+    manager = MultiManager([OSPAMetric(**settings), GOSPAMetric(**settings)])
+    manager.add_data({"tracks": tracks, "groundtruth_paths": {path for _, paths in truth for path in paths}})
+    metrics = {title: m.value for group in manager.generate_metrics().values() for title, m in group.items()}
+    expected = score(result.estimates, scene.truth, order=1)
+    assert sum(m.value for m in metrics["OSPA distances"]) / 22 == pytest.approx(expected["ospa_position"])
+    assert sum(m.value["distance"] for m in metrics["GOSPA Metrics"]) / 22 == pytest.approx(expected["gospa"])
+
+
+def test_scans_by_hand_count_from_the_epoch_and_an_error_leaves_the_tracker_usable(scene):
+    epoch, second = datetime.datetime(2024, 3, 14, 10), datetime.timedelta(seconds=1)
+    tracker, twin = CPHDTracker(GaussianCPHD(scene.model), epoch=epoch), GaussianCPHD(scene.model)
+    tracker.update_tracker(epoch + second, set())
+    with pytest.raises(InputError, match="does not come after"):
+        tracker.update_tracker(epoch, set())
+    with pytest.raises(InputError, match="a row of x, y"):
+        tracker.update_tracker(epoch + 2 * second, {Detection([1, 2, 3])})
+    with pytest.raises(InputError, match="no detector"):
+        next(tracker)
+    _, tracks = tracker.update_tracker(epoch + 3 * second, {Detection([-564, -376])})
+    expected = twin.step(3, [[-564, -376]]).states.tolist()
+    assert sorted(track.state_vector.ravel().tolist() for track in tracks) == sorted(expected) != []
