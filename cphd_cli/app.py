@@ -1,5 +1,8 @@
 """The commands, and how their errors and warnings reach the user."""
 
+import atexit
+import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -46,8 +49,8 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2, and a message rather than a traceback, after a user's mistake."""
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # file names that the terminal cannot show
+    if arguments is None:
+        _set_up_process()
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
         try:
@@ -59,6 +62,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 raise
             print(f"cphd: error: {error}", file=sys.stderr)
             sys.exit(_USER_MISTAKE)
+
+
+def _set_up_process() -> None:
+    """Settings for a process that runs one command and nothing else."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # file names that the terminal cannot show
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny, and idle threads spin
+    # Imports make a million lasting objects. Searching them for cycles, then and at exit, takes a second.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
 
 
 def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -31,7 +31,7 @@ def simulate(
         "time.end": float(times[-1]) if clock.end is None else clock.end,
     }
     chosen.model.replace(span).to_toml(model)
-    write_csv(drawn.detections, detections)
+    write_csv(drawn.scans.to_frame(chosen.model.detection_columns, mark_empty=not clock.regular), detections)
     write_csv(drawn.truth, truth)
     print(f"Scans: {len(times):,}, with {len(drawn.detections):,} detections")
     print(f"Targets: {drawn.truth['id'].nunique():,}")

@@ -24,15 +24,16 @@ def track(
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures."""
-    from comparisons.study.backends import BACKENDS
     from cphd import InputError, Model
     from cphd.exports import EXPORT_FILES, write_exports
     from cphd.files.atomic import refuse_overwrite
     from cphd.files.writing import write_csv
-    from cphd.pictures import PICTURE_FILES, write_pictures
+    from cphd_cli.painter import PICTURE_FILES, painter
+    from gm_cphd import GaussianCPHD
+    from smc_cphd import ParticleCPHD
 
-    if backend not in BACKENDS:
-        raise InputError(f"--backend: there is no '{backend}'; choose {' or '.join(BACKENDS)}.")
+    if backend not in ("gm", "smc"):
+        raise InputError(f"--backend: there is no '{backend}'; choose gm or smc.")
     if particles is not None and backend != "smc":
         raise InputError(f"--particles: the {backend} backend has none. Add --backend smc, or leave it out.")
     refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES)], [detections, model])
@@ -40,18 +41,18 @@ def track(
     if particles is not None:
         chosen = chosen.replace({"smc.particles": particles})
     try:
-        tracker = BACKENDS[backend](chosen, seed)
+        tracker = GaussianCPHD(chosen) if backend == "gm" else ParticleCPHD(chosen, rng=seed)
     except InputError as error:
         raise InputError(f"{model}: {error}") from None
-    result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
+    with painter(out) as paint:
+        result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
+        tracks = result.tracks()
+        paint(result)
+        tables = (result.estimates, result.cardinality, result.scans, tracks)
+        for name, table in zip(_TABLES, tables, strict=True):
+            write_csv(table, out / name)
+        write_exports(result, out)
 
-    tracks = result.tracks()
-    for name, table in zip(
-        _TABLES, (result.estimates, result.cardinality, result.scans, tracks), strict=True
-    ):
-        write_csv(table, out / name)
-    write_exports(result, out)
-    write_pictures(result, out)
     firsts = tracks.drop_duplicates("id")
     print(f"Scans: {len(result.history):,}, with {result.scans['detections'].sum():,} detections")
     print(f"Tracks: {len(firsts):,}, of which spawned: {firsts['parent'].count():,}")

@@ -101,6 +101,7 @@ class Wanted:
         return found
 
 
+@lru_cache(maxsize=256)
 def _spellings(name: str) -> set[str]:
     return {plain(name), *_USUAL.get(name, "").split()}
 

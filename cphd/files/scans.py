@@ -29,10 +29,12 @@ class Scans:
     points: list[Floats]  # K of (n, m), C-contiguous
     labels: np.ndarray  # (K,), the times in the input's own form
 
-    def to_frame(self, columns: Sequence[str]) -> pd.DataFrame:
-        """A row for each detection."""
-        points = np.concatenate([np.empty((0, len(columns))), *self.points])
-        times = np.repeat(self.labels, [len(scan) for scan in self.points])
+    def to_frame(self, columns: Sequence[str], *, mark_empty: bool = False) -> pd.DataFrame:
+        """A row for each detection and, with `mark_empty`, a row with only a time for each empty scan."""
+        blank = np.full((int(mark_empty), len(columns)), np.nan)
+        scans = [scan if len(scan) else blank for scan in self.points]
+        points = np.concatenate([blank[:0], *scans])
+        times = np.repeat(self.labels, [len(scan) for scan in scans])
         return pd.DataFrame({"time": times, **dict(zip(columns, points.T, strict=True))})
 
 
@@ -147,11 +149,11 @@ def _from_table(source: Any, model: Model, own: dict[str, str], date_order: str 
 def _coordinates(table: Table, times: Times, model: Model) -> Floats:
     """A row for each of the table's. A time that is alone and has no coordinates marks an empty scan."""
     points = np.column_stack([table.numbers(name) for name in model.detection_columns])
-    marker = np.isnan(points).all(axis=1)
+    marker = np.asarray(np.isnan(points).all(axis=1))
     if marker.any():
         marker &= ~np.isin(times.values, times.values[~marker])
         # With one coordinate, a marker looks just like a slip, so it counts only where it is needed.
-        marker &= (points.shape[1] > 1 or not model.time.regular) and not marker.all()
+        marker &= not model.time.regular or (points.shape[1] > 1 and not marker.all())
     for name, values in zip(model.detection_columns, points.T, strict=True):
         table.require(name, values, excused=marker)
     return points

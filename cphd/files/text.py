@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from itertools import repeat
 
 import pandas as pd
 
@@ -15,6 +16,7 @@ _SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", _SPACES)  # in order of preference
 # Between spaces, a field may be quoted, a date with its time of day, or a name with its unit.
 _WORD = re.compile(r'"[^"]*"|[\d./-]{8,10} \d\d?:\d\d\S*(?: [AP]M)?|\S+(?: [(\[][^)\]]*[)\]])?')
+_ONLY_NUMBERS = re.compile(r"[\d\W]*")
 _COMMENT = re.compile(r"^(#( .*)?|```.*|sep=.)$", re.MULTILINE)
 # From 3.1, pandas reads floats exactly without being asked.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -28,9 +30,9 @@ def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
     check_length(source, text.count("\n") - 1)
     lines = text.split("\n", HEADER_ROWS)
     top = [line.removeprefix("# ")[:20_000] for line in lines[:HEADER_ROWS]]
-    separators = [max(_SEPARATORS, key=lambda mark: wanted.score(_split(line, mark))) for line in top]
+    separators = [_best_separator(line, wanted) for line in top]
     at = wanted.header_row(map(_split, top, separators))
-    if at is None or all(map(is_number, _split(top[at], separators[at]))):
+    if at is None or _ONLY_NUMBERS.fullmatch(top[at]):
         return _unknown_header(_COMMENT.sub("", text), source)
     separator, header = separators[at], _split(top[at], separators[at])
     check_title(source, [_split(line, separator) for line in lines[:at]], header)
@@ -42,6 +44,12 @@ def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
     # Ids stay text: 1.10 is not 1.1.
     ids = [position for name, position in wanted.match(header, source).items() if name in ("id", "parent")]
     return Sheet(source, header, _body(below, source, separator, len(header), at + 2, ids), separator == ";")
+
+
+def _best_separator(line: str, wanted: Wanted) -> str:
+    if _ONLY_NUMBERS.fullmatch(line):  # no header, whatever parts it
+        return ","
+    return max(_SEPARATORS, key=lambda separator: wanted.score(_split(line, separator)))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -82,7 +90,7 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
                 raise InputError(f"{source}, row {number}: has {len(row)} fields, not {width}. {_UNEVEN}")
         text, separator, widest = "\n".join(map("\t".join, rows)), "\t", width
     else:
-        widest = max(width, min(max(line.count(separator) for line in lines) + 1, width + 256))
+        widest = max(width, min(max(map(str.count, lines, repeat(separator))) + 1, width + 256))
     # Where a comma is inside a field, 1.234 may not mean what pandas takes it to.
     commas = "," in text if separator != "," else '"' in text and re.search(r'"[-+\d.]+,[\d.,e+-]+"', text)
     try:
@@ -101,9 +109,9 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
         )
     except pd.errors.ParserError as error:
         place = re.search(r"(row|line) (\d+)", str(error))
-        row = f", row {first + int(place[2]) - 1 - (place[1] == 'line')}" if place else ""
+        where = f", row {first + int(place[2]) - 1 - (place[1] == 'line')}" if place else ""
         cause = "a quotation mark is never closed. Remove it." if "EOF" in str(error) else None
-        raise InputError(f"{source}{row}: {cause or f'has over {width} fields. {_UNEVEN}'}") from None
+        raise InputError(f"{source}{where}: {cause or f'has over {width} fields. {_UNEVEN}'}") from None
     body = body.set_axis(pd.RangeIndex(first - 1, first - 1 + len(body))).iloc[1:]
     if (beyond := body.iloc[:, width:].notna().any(axis=1)).any():
         raise InputError(f"{source}, row {beyond.idxmax()}: has over {width} fields. {_UNEVEN}")

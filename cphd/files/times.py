@@ -39,7 +39,7 @@ def read_times(table: Table, date_order: str | None) -> Times:
         table = replace(table, cells=table.cells.assign(time=cells))
     if cells.dtype.kind in "Mm" and len(cells):
         return _typed_dates(table)
-    distinct, codes = ([], np.empty(0)) if table.is_numeric("time") else table.text("time")
+    distinct, codes = ([], np.empty(0, int)) if table.is_numeric("time") else table.text("time")
     if 2 * sum(map(looks_dated, distinct[:99])) > len(distinct[:99]):
         return _written_dates(table, date_order)
     values = table.numbers("time")

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
@@ -23,7 +24,7 @@ def new_figure(title: str, width: float, height: float, columns: int = 1, gap: f
     figure = Figure(figsize=(width, height), dpi=_DPI)
     FigureCanvasAgg(figure)
     figure.text(0.9 / width, 1 - 0.32 / height, title, fontsize=12)
-    panel = (width - 0.9 - 0.35 - gap * (columns - 1)) / columns
+    panel = (width - 0.9 - 0.7 - gap * (columns - 1)) / columns
     panels = []
     for column in range(columns):
         left = 0.9 + column * (panel + gap)
@@ -42,10 +43,10 @@ def figure_of(axes: Axes) -> Figure:
 def legend_above(axes: Axes) -> None:
     """Between the title and the panel, where it hides nothing."""
     above = offset_copy(axes.transAxes, figure_of(axes), y=0.17)  # inches: room for the axis's multiplier
-    placing = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": above}
-    legend = axes.legend(**placing, ncols=4, frameon=False, borderaxespad=0, borderpad=0)
+    legend = axes.legend(loc="lower left", ncols=4, frameon=False, borderaxespad=0, borderpad=0)
+    legend.set_bbox_to_anchor((0, 1), above)
     for handle in legend.legend_handles:
-        if hasattr(handle, "set_markersize") and handle is not None:
+        if isinstance(handle, Line2D):
             handle.set_markersize(5)
             handle.set_alpha(1)
 

@@ -55,10 +55,12 @@ def _draw(axes: Axes, forest: Forest, times: Floats, lane: Floats, spacing: floa
         axes.add_collection(collection, autolim=False)
     if forest.few:
         for track in shown:
-            axes.text(*ends[track], f" {forest.ids[track]}", fontsize=8, va="center")
+            axes.text(ends[track, 0], lane[track], f" {forest.ids[track]}", fontsize=8, va="center")
     else:  # name the founders of families that are tall enough to leave room for it
         for track in shown[forest.family_sizes()[shown] * spacing > 30]:
-            axes.text(*begins[track], f"{forest.ids[track]} ", fontsize=8, va="center", ha="right")
+            axes.text(
+                begins[track, 0], lane[track], f"{forest.ids[track]} ", fontsize=8, va="center", ha="right"
+            )
 
 
 def _title(forest: Forest, shown: int) -> str:

@@ -33,8 +33,8 @@ def tracks_figure(result: Result) -> Figure:
     stride = 1 + len(scan) // _MAX_DOTS
     scan, points = scan[::stride], np.concatenate(scans.points)[::stride]
     count = len(planes) + len(measured)
-    size = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
-    panels = new_figure(_title(forest, stride), *size, columns=count)
+    width, height = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
+    panels = new_figure(_title(forest, stride), width, height, columns=count)
 
     places = np.empty((0, len(model.state_columns)))
     if located and sensing.locate is not None:
@@ -106,7 +106,7 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         return
 
     def unbroken(line: Floats) -> Floats:
-        jumps = np.flatnonzero(abs(np.diff(line[:, 1])) > period / 2) + 1 if period else []
+        jumps = np.flatnonzero(abs(np.diff(line[:, 1])) > (period / 2 or np.inf)) + 1
         return np.insert(line, jumps, np.nan, axis=0) if len(jumps) else line
 
     colours, daughters = forest.colours(), forest.daughters
@@ -118,10 +118,11 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         axes.add_collection(LineCollection(links, colors=colours[daughters], linewidths=0.7))
         size = 7 if forest.few else 3
         axes.plot(*branches.T, "ko", mfc="none", markersize=size, mew=size / 6, label="spawn", zorder=3)
-    axes.scatter(*paths[forest.last].T, s=22 if forest.few else 5, c=colours, linewidths=0, zorder=3)
+    ends = paths[forest.last]
+    axes.scatter(ends[:, 0], ends[:, 1], s=22 if forest.few else 5, c=colours, linewidths=0, zorder=3)
     axes.plot([], [], "o-", color="#0072b2", label="track, with a dot at its end")
     if forest.few:
-        _name_ends(axes, forest.ids, paths[forest.last])
+        _name_ends(axes, forest.ids, ends)
 
 
 def _name_ends(axes: Axes, ids: Ints, ends: Floats) -> None:
@@ -132,6 +133,6 @@ def _name_ends(axes: Axes, ids: Ints, ends: Floats) -> None:
         end = ends[left.argmax()]
         group = left & (abs(ends - end) <= near).all(axis=1)
         group[left.argmax()] = True
-        names = ", ".join(map(str, ids[group][:3])) + ", ..." * int(group.sum() > 3)
+        names = ", ".join(map(str, ids[group][:2])) + "…" * int(group.sum() > 2)
         axes.annotate(names, end, xytext=(4, 3), textcoords="offset points", fontsize=9)
         left &= ~group

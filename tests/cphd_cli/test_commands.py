@@ -66,6 +66,16 @@ def test_simulate_writes_the_seeds_draw_and_a_model_that_spans_it(cphd):
     assert Model.from_toml("scene/model.toml") == Model.from_toml("world.toml").replace({"time.start": 0})
 
 
+def test_empty_scans_of_an_irregular_simulation_reach_track(cphd):
+    quiet = {"time.regular": False, "clutter.rate": 0.5, "sensor.detection_probability": 0.1}
+    Model.from_toml("world.toml").replace(quiet).to_toml("world.toml")
+    cphd("simulate world.toml --out scene")
+    cphd(TRACK)
+    counts = [len(points) for points in comparisons.simulate("world.toml", rng=0).scans.points]
+    assert pd.read_csv("out/scans.csv")["detections"].tolist() == counts
+    assert 0 in counts
+
+
 @pytest.mark.parametrize(
     ("flags", "backend"),
     [
@@ -93,6 +103,22 @@ def test_track_writes_what_the_library_gives(flags, backend, cphd, tmp_path):
     for name in ("tracks", "count", "family"):
         assert (tmp_path / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
     assert len(list((tmp_path / "out").iterdir())) == 10
+
+
+def test_a_process_of_its_own_writes_the_same_files_and_reports_errors_plainly(cphd, tmp_path):
+    import matplotlib  # noqa: F401  # once it is loaded, pictures are drawn without a second process
+
+    def run(line):
+        return subprocess.run(
+            [sys.executable, "-m", "cphd_cli", *line.split()], capture_output=True, text=True
+        )
+
+    cphd(TRACK)
+    assert run(f"{TRACK} --out own").returncode == 0
+    ours, own = ({path.name: path.read_bytes() for path in (tmp_path / f).iterdir()} for f in ("out", "own"))
+    assert ours == own
+    failed = run("track absent.csv --model world.toml")
+    assert (failed.returncode, failed.stderr.count("\n")) == (2, 1)
 
 
 def test_a_spreadsheets_file_gives_the_clean_files_tracks_with_its_own_dates(cphd):
