@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from os import PathLike
 
 import numpy as np
@@ -14,7 +15,7 @@ from cphd.files.scans import Scans
 from cphd.files.times import number_labels
 from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
 from cphd.models.world import World
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,14 +76,27 @@ def _sense(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]
             f"clutter.rate: {rate:g} in each of {count:,} scans is past the limits of "
             f"{MAX_DETECTIONS_PER_SCAN:,} detections a scan and {MAX_DETECTIONS:,} in all; lower it."
         )
-    detections = []
-    for time, states in zip(truth.times.tolist(), truth.states, strict=True):
-        detected = rng.random(len(states)) < world.detection(states, time)
-        detections.append(world.sensing.sample(states[detected], time, rng))
-    ends = np.cumsum(rng.poisson(rate, count)).tolist()
-    clutter = world.clutter.sample(ends[-1], rng)
-    scans = [
-        np.concatenate([own, clutter[a:b]]) for own, a, b in zip(detections, [0, *ends], ends, strict=False)
-    ]
+    detections = _detect(world, truth, rng)
+    clutter_ends = np.cumsum(rng.poisson(rate, count))
+    clutter = _split(world.clutter.sample(int(clutter_ends[-1]), rng), clutter_ends)
+    scans = map(np.concatenate, zip(detections, clutter, strict=True))
     # Sorted as the file reader sorts: order tells nothing, and saved detections give the same run.
     return [points.take(np.lexsort(points.T[::-1]), axis=0) for points in scans]
+
+
+def _detect(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]:
+    def look(states: Floats, time: float) -> tuple[Bools, Floats]:
+        detected = rng.random(len(states)) < world.detection(states, time)
+        return detected, world.sensing.sample(states[detected], time, rng)
+
+    if world.sensing.matrix is None or world.detection.constant is None:
+        return [look(*scan)[1] for scan in zip(truth.states, truth.times.tolist(), strict=True)]
+    # Nothing depends on the time, so one call serves all scans.
+    detected, points = look(np.concatenate(truth.states), 0.0)
+    return _split(
+        points, np.searchsorted(np.flatnonzero(detected), np.cumsum([len(s) for s in truth.states]))
+    )
+
+
+def _split(rows: Floats, ends: Ints) -> list[Floats]:
+    return [rows[first:last] for first, last in pairwise([0, *ends.tolist()])]

@@ -64,6 +64,13 @@ def test_detection_follows_the_state_and_adds_the_sensor_noise():
     assert_mean(points**2, 0.25)
 
 
+def test_each_scan_holds_its_own_targets_detections():
+    simulation = simulate(WALK.replace({"sensor.noise_std": 0, "time.end": 8}), rng=4)
+    for points, states in zip(simulation.scans.points, simulation.truth_states, strict=True):
+        assert np.isin(points, states).all()
+        assert_mean(np.isin(states, points), 0.7)
+
+
 def test_clutter_is_poisson_and_uniform():
     model = WALK.replace({"initial": [], "time.end": 2000, "clutter": {"rate": 3, "region": {"x": [2, 4]}}})
     simulation = simulate(model, rng=3)
