@@ -135,6 +135,8 @@ def carry_out(
         if scheduler:
             raise InputError("--jobs is for this machine, and a cluster has its own workers. Leave it out.")
     if folder:
+        scenarios = [world.source for world in plan.worlds if isinstance(world.source, Scenario)]
+        inputs = [*inputs, *(scenario._table.path for scenario in scenarios if scenario._table)]
         refuse_overwrite(table_paths(folder), [Path(p) for p in inputs if isinstance(p, str | os.PathLike)])
     store = Store(folder, manifest) if folder else None
     records = execute(plan, manifest.runs, store, jobs or joblib.cpu_count(), scheduler, progress)

@@ -70,6 +70,9 @@ def _bands(
     labels = [world.labels[index] for index in chosen]
     for label, value, margin in zip(labels, average.value, average.margin, strict=True):
         axes.fill_between(times, value - margin, value + margin, color=style.colours[label], alpha=0.15, lw=0)
+    # The backends often agree, so in a shared panel the one that is drawn first is the wider.
+    backends = [world.entry.filters[index].backend for index in chosen]
+    widths = [1.3 if backend == backends[-1] else 2.8 for backend in backends]
     names = np.repeat(labels, len(times))
     sns.lineplot(
         x=np.tile(times, len(labels)),
@@ -80,6 +83,7 @@ def _bands(
         dashes=style.dashes,
         estimator=None,
         legend=False,
-        linewidth=1.3,
+        size=names,
+        sizes=dict(zip(labels, widths, strict=True)),
         ax=axes,
     )

@@ -51,7 +51,13 @@ def _trajectories(
     handles = []
     for index, axes in zip(shown, grid[0], strict=True):
         label, rows = world.labels[index], example[f"example_estimates_{index}"]
-        _dots(axes, (rows[:, 1:3] if is_map else rows) - shift, color=style.colours[label], linewidth=0)
+        _dots(
+            axes,
+            (rows[:, 1:3] if is_map else rows) - shift,
+            color=style.colours[label],
+            alpha=0.5,
+            linewidth=0,
+        )
         handles.append(
             Line2D([], [], color=style.colours[label], ls="", marker="o", label=f"{label}: estimates")
         )
@@ -60,13 +66,14 @@ def _trajectories(
             truth_handles = _tracks(
                 axes, rows[:, 1], rows[:, [2, 3] if is_map else [0, 2]] - shift, ends=True
             )
-        set_title(axes, [label], len(shown))
+        set_title(axes, [label], len(shown) + 1)  # a map may be narrower than its share
         axes.set(xlabel=labels[0], ylabel=labels[1])
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(4))
     extent = grid[0, 0].dataLim
-    if is_map and 0.4 * extent.width < extent.height < 2.5 * extent.width:
+    if is_map and 0.4 * extent.width < extent.height < 1.6 * extent.width:
         for axes in grid[0]:
             axes.set_aspect("equal")
+        figure.set_layout_engine("compressed", h_pad=0.08, w_pad=0.12)
     add_legend(figure, handles + (truth_handles if "example_truth" in example else []))
     caption = f"{where} The estimates of all scans, from the best filter of each backend."
     return Picture("trajectories", "Trajectories", caption, figure)

@@ -47,8 +47,9 @@ def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_m
         axes.set(xlabel=style.metric_axis("ms_per_scan"), ylabel=style.metric_axis(world.criterion))
     low, high = all_axes[0].get_xlim()
     all_axes[0].set_xlim(low / 1.3, high * 1.3)
+    ticks = (1, 1.5, 2, 3, 5, 7) if high / low < 8 else (1, 2, 5) if high / low < 100 else (1,)
     all_axes[0].xaxis.set(
-        major_locator=LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,)),
+        major_locator=LogLocator(subs=ticks),
         minor_locator=NullLocator(),
         major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
     )
@@ -82,7 +83,7 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
         values = dict(sorted(values.items(), key=lambda item: item[1]))
     slots = {text: slot for slot, text in enumerate(values)}
 
-    figure, all_axes = _wrapped_panels(len(series), sharey=True)
+    figure, all_axes = _wrapped_panels(len(series))
     for (title, lines), axes in zip(series.items(), all_axes, strict=True):
         placed: list[tuple[float, _Point]] = []
         for number, line in enumerate(lines.values()):

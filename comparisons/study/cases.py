@@ -54,7 +54,7 @@ def recorded_case(
     if truth is None:
         return Case(scans, None)
     name = "the truth" if isinstance(truth, pd.DataFrame) else os.fspath(truth)
-    table = read_states(truth, columns=columns, date_order=date_order)
+    table = read_states(truth, names=model.state_columns, columns=columns, date_order=date_order)
     return Case(scans, _truth_by_scan(table, name, scans.times, model))
 
 

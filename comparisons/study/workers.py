@@ -1,11 +1,12 @@
 """Runs on this machine's cores."""
 
+import contextlib
 import gc
 import os
 import signal
 import threading
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from functools import lru_cache
 from typing import Any
@@ -70,7 +71,7 @@ def run_locally(plan: Plan, tasks: Sequence[Task], jobs: int) -> Records:
 
 
 def _in_workers(packed: bytes, tasks: Sequence[Task], jobs: int) -> Any:
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
+    with joblib.parallel_config("loky", inner_max_num_threads=1), _ctrl_c_ignored():
         parallel = joblib.Parallel(
             jobs,
             return_as="generator_unordered",
@@ -79,6 +80,19 @@ def _in_workers(packed: bytes, tasks: Sequence[Task], jobs: int) -> Any:
             initargs=(os.getpid(),),
         )
         return parallel(joblib.delayed(run_packed)(packed, task) for task in tasks)
+
+
+@contextlib.contextmanager
+def _ctrl_c_ignored() -> Iterator[None]:
+    """Workers that start meanwhile inherit this, and so print no traceback if it comes while they import."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _serve_only(parent: int) -> None:

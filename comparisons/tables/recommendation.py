@@ -7,7 +7,7 @@ from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import Mean, mean, paired_difference
 
 MIN_SAMPLES = 5  # below this, Student's interval rests on a normality that OSPA does not have
-_CRITERIA = {"ospa_position": "position OSPA", "log_likelihood": "log-likelihood per scan"}
+_CRITERIA = {"ospa_position": "position OSPA", "log_likelihood": "mean log-likelihood"}
 
 
 def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
@@ -21,15 +21,15 @@ def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
     gaps = {other: paired_difference(world, world.criterion, other, best) for other in ranked[1:]}
     tied = [other for other, gap in gaps.items() if not _is_worse(gap, sign)]
     untested = any(gap.count < MIN_SAMPLES for gap in gaps.values())
-    unresolved = [other for other in tied if gaps[other].value != 0 or gaps[other].se != 0]
+    unresolved = [other for other in tied if _differs(gaps[other])]
     cheapest = None if untested else min([best, *tied], key=lambda index: cost[index])
 
     def described(index: int) -> str:
-        return f"{labels[index]} ({criterion} {score[index]:.4g}, {cost[index]:.3g} ms per scan)"
+        return f"{labels[index]}, with {criterion} {score[index]:#.4g} at {cost[index]:.3g} ms per scan"
 
     most = "most accurate" if world.settings.has_truth else "best fit to the detections"
     if not gaps:
-        lines = [f"Only {described(best)} has results, so there is nothing to compare."]
+        lines = [f"There is nothing to compare: the only filter with results is {described(best)}."]
     elif untested:
         lines = [f"{_too_few(world)} to tell the filters apart. The {most} so far is {described(best)}."]
     elif not tied:
@@ -40,7 +40,6 @@ def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
             f"No single winner. The {most} on average is {described(best)}, but the paired test cannot "
             f"tell it from {rivals}."
         ]
-        lines.append(_explain_tie(world, best, (unresolved or tied)[0], gaps, bool(unresolved)))
     if gaps and cheapest is not None:
         if cheapest != best:
             lines.append(f"The cheapest that the test cannot tell from it is {described(cheapest)}.")
@@ -48,6 +47,9 @@ def recommend(world: WorldResults, budget_ms: float | None) -> pd.DataFrame:
             lines.append("It is also the cheapest.")
         else:
             lines.append("Every cheaper filter is measurably worse.")
+        if tied:
+            rival = (unresolved or tied)[0]
+            lines.append(_explain_tie(world, f"{labels[rival]} and {labels[best]}", gaps[rival]))
 
     affordable = None
     if budget_ms is not None:
@@ -81,12 +83,14 @@ def _too_few(world: WorldResults) -> str:
     return f"The runs ({len(world.records)}) are too few"
 
 
-def _explain_tie(world: WorldResults, best: int, rival: int, gaps: dict[int, Mean], differs: bool) -> str:
-    pair = f"{world.labels[rival]} and {world.labels[best]}"
-    if not differs:
+def _differs(gap: Mean) -> bool:
+    return bool(gap.value != 0 or gap.se != 0)
+
+
+def _explain_tie(world: WorldResults, pair: str, gap: Mean) -> str:
+    if not _differs(gap):
         return f"The scores of {pair} are identical."
-    gap = gaps[rival]
     return (
-        f"{_too_few(world)} to tell whether {pair} differ: the difference is {gap.value:+.2g}, with a 95% "
-        f"interval of {gap.value - gap.margin:+.2g} to {gap.value + gap.margin:+.2g}."
+        f"{_too_few(world)} to tell whether {pair} differ: the difference is {gap.value:+.2g}, give or take "
+        f"{gap.margin:.2g} (95% interval)."
     )

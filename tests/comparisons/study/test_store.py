@@ -112,7 +112,9 @@ def test_a_stored_version_1_study_stays_readable():
     expected = pd.read_csv(VERSION_1 / "summary.csv").select_dtypes("number")
     study = load_study(VERSION_1)
     np.testing.assert_allclose(study.summary[expected.columns].astype(float), expected, rtol=1e-12)
-    assert len(study.recommend()) == 1
+    assert study.recommend()["too_few_runs"].item()
+    assert (len(study.per_scan), len(study.confirmation)) == (8, 2)
+    assert "after a spawn" in set(study.phases["phase"])
 
 
 @pytest.mark.parametrize(
