@@ -15,21 +15,23 @@ def fit(
         list[str] | None,
         typer.Option(metavar="NAME", help="A parameter to leave as it is, such as clutter.rate. May repeat."),
     ] = None,
+    backend: options.Backend = "gm",
+    particles: options.Particles = None,
+    seed: options.Seed = 0,
     columns: options.Columns = None,
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
     """Estimate a rough model's noise levels, probabilities and rates from detections alone."""
-    import cphd
     from cphd.files.atomic import refuse_overwrite
+    from cphd_cli.backends import make_filter
 
     target = out / "model.toml"
     refuse_overwrite([target], [detections, model])
-    start = cphd.Model.from_toml(model)
+    tracker = make_filter(model, backend, particles, seed)
     with progress_bar("Filter runs") as update:
-        fitted = cphd.fit(
+        fitted = tracker.fit(
             detections,
-            start,
             fixed=[name.strip() for names in fix or () for name in names.split(",")],
             columns=options.parse_columns(columns),
             date_order=date_order,

@@ -12,6 +12,12 @@ Detections = Annotated[
     ),
 ]
 ModelFile = Annotated[Path, typer.Option("--model", metavar="FILE", help="The model, as a TOML file.")]
+Backend = Annotated[
+    str, typer.Option("--backend", metavar="gm|smc", help="A Gaussian mixture (gm) or particles (smc).")
+]
+Particles = Annotated[
+    int | None, typer.Option("--particles", metavar="N", min=1, help="For smc; by default as the model says.")
+]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write into.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="S", min=0, help="The seed of all randomness.")]
 Columns = Annotated[

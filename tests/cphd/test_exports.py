@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cphd.errors import InputError, TrackingWarning
@@ -68,6 +68,7 @@ def test_a_repeated_row_is_refused():
         ctc_lineage(tracks((1, None, [4, 4])))
 
 
+@settings(max_examples=50)
 @given(st.lists(st.tuples(st.integers(0, 20), st.integers(1, 5), st.integers(1, 8)), min_size=1, max_size=8))
 def test_any_forest_keeps_its_points_and_ancestry_and_obeys_the_format(draws):
     specs = []

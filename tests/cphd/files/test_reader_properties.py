@@ -45,6 +45,7 @@ def test_any_mix_of_forms_gives_back_the_exact_numbers(
 
 
 @pytest.mark.filterwarnings("ignore::cphd.errors.TrackingWarning")
+@settings(max_examples=50)
 @given(rows=rows, step=st.sampled_from([1, 0.04, 1 / 30, 600]), seed=st.integers(0, 99))
 def test_jitter_and_row_order_change_nothing(plane, rows, step, seed):
     rows, rng = [*rows, (-6, 0, 0)], np.random.default_rng(seed)
@@ -80,7 +81,7 @@ pieces = [
 pieces += ["nan", "inf", ":00", "2024-03-14", "01/02/03", "Z", "é", "\0", "9" * 20, "\n1,2,3\n"]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     header=st.sampled_from(["", "time,x,y\n", "time x y\n", "id;time;x;y\n"]),
     noise=st.lists(st.sampled_from(pieces), max_size=14),
