@@ -14,11 +14,11 @@ def random_truth(world: World, rng: np.random.Generator) -> Truth:
     """Targets survive, move, spawn and are born exactly as the filters assume."""
     truth = Truth(scan_times(world.model), [], [], [])
     earlier = start_time(world.model)
-    states = _draw(world.initial.gaussian, rng)
+    initial = world.initial
+    states = np.concatenate([_draw(initial.gaussian, rng), _uniform(world, initial.uniform, earlier, rng)])
     ids, parents = np.arange(1, len(states) + 1), np.zeros(len(states), dtype=np.int64)
-    issued, rows = len(ids), 0
-    for scan, time in enumerate(truth.times.tolist()):
-        transition = world.one_step
+    transition, issued, rows = world.one_step, len(ids), 0
+    for time in truth.times.tolist():
         survives, broods = world.fertility.fates(states, earlier, 1.0).sample(rng)
         count = int(survives.sum() + broods.sum())
         rows += count
@@ -30,8 +30,6 @@ def random_truth(world: World, rng: np.random.Generator) -> Truth:
         survivors = transition.moves[0].sample(states[survives], rng)
         mothers, daughters = _daughters(states, broods, transition, rng)
         born = [_draw(transition.births.gaussian, rng), _uniform(world, transition.births.uniform, time, rng)]
-        if scan == 0:  # uniform targets are defined by where the sensor looks, so at a scan
-            born.append(_uniform(world, world.initial.uniform, time, rng))
         states = np.concatenate([survivors, daughters, *born])
         new = len(states) - len(survivors)
         parents = np.concatenate([parents[survives], ids[mothers], np.zeros(new - len(mothers), np.int64)])

@@ -1,0 +1,67 @@
+"""Time Stone Soup's PHD filters and ours on the same scans of the paper's scenario.
+
+Needs the `stonesoup` extra, and about a minute for each run.
+"""
+
+import argparse
+from collections.abc import Iterator
+
+import bench
+import numpy as np
+import stonesoup
+from stonesoup_peers import MixturePeer, ParticlePeer
+
+from comparisons import Simulation, load_scenario, ospa, simulate
+
+REPEATS = 20  # of our runs, each too short to time well
+PAIRS = {
+    "gm": ("Stone Soup GM-PHD, k-d trees", MixturePeer, "cphd mixture, zip spawning"),
+    "smc": (
+        "Stone Soup SMC-PHD, 10,000 + 5,000 particles",
+        ParticlePeer,
+        "cphd 2,000 particles, zip spawning",
+    ),
+}
+
+
+def mean_ospa(estimates: list[np.ndarray], simulation: Simulation, cutoff: float) -> float:
+    pairs = zip(estimates, simulation.truth_states, strict=True)
+    return float(np.mean([ospa(ours[:, :2], truth[:, :2], cutoff=cutoff) for ours, truth in pairs]))
+
+
+def rows(runs: int, scans: int) -> Iterator[list[str]]:
+    paper = load_scenario("paper")
+    warm_up, *simulations = (
+        simulate(paper.with_model(paper.model.replace({"time.end": end})), rng=seed)
+        for seed, end in enumerate([2, *[scans] * runs])
+    )
+    for backend, (peer_name, peer, our_name) in PAIRS.items():
+        tracker = bench.make_filter(backend, paper.variants["zip"])
+        tracker.run(simulations[0].scans.points)
+        peer(paper.variants["birth"], warm_up.scans).run()
+        theirs, ours = [], []
+        for simulation in simulations:
+            estimates, seconds = bench.timed(peer(paper.variants["birth"], simulation.scans).run)
+            theirs.append((seconds, mean_ospa(estimates, simulation, paper.cutoff)))
+            repeats = [bench.timed(tracker.run, simulation.scans.points) for _ in range(REPEATS)]
+            estimates = [scan.states for scan in repeats[0][0].history]
+            ours.append((np.mean([s for _, s in repeats]), mean_ospa(estimates, simulation, paper.cutoff)))
+        baseline = np.mean(theirs, axis=0)[0]
+        for name, measured in ((peer_name, theirs), (our_name, ours)):
+            times, errors = np.transpose(measured)
+            yield [
+                name,
+                f"{1000 * times.mean():,.1f}",
+                f"{baseline / times.mean():,.0f}",
+                bench.with_error(errors),
+            ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--scans", type=int, default=100)
+    options = parser.parse_args()
+    print(f"{options.runs} runs of {options.scans} scans; Stone Soup {stonesoup.__version__}\n")
+    header = ["filter", "CPU ms per run", "times as fast as the peer", "position OSPA (m)"]
+    bench.print_table(header, rows(options.runs, options.scans))

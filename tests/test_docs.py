@@ -1,0 +1,87 @@
+"""The examples, the benchmarks and the Python blocks of the manual, run as a reader would run them."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from comparisons import load_scenario, score, simulate
+from smc_cphd import ParticleCPHD
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run(script, folder, *arguments):
+    paths = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": paths, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+    done = subprocess.run(
+        [sys.executable, script, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def code_of(page):
+    """The page's Python blocks, each on its own lines, so that a traceback gives the page's line numbers."""
+    text, code = page.read_text(encoding="utf-8"), ""
+    for block in BLOCK.finditer(text):
+        code += "\n" * (text.count("\n", 0, block.start(1)) - code.count("\n")) + block[1]
+    return code
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_the_python_blocks_of_a_page_run(page, tmp_path):
+    script, folder = tmp_path / f"{page.stem}_page.py", tmp_path / "empty"
+    script.write_text(code_of(page), encoding="utf-8")
+    folder.mkdir()
+    run(script, folder)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_new_dynamics_are_compared_on_both_backends_in_25_lines(tmp_path):
+    example = ROOT / "examples" / "own_dynamics.py"
+    assert len(example.read_text(encoding="utf-8").splitlines()) <= 25
+    assert {"gm", "smc"} <= set(run(example, tmp_path).split())
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
+def test_particles_track_each_example_scenario(path):
+    scenario = load_scenario(path)
+    simulation = simulate(scenario, rng=0)
+    estimates = ParticleCPHD(scenario.model, rng=0, particles=1000).run(simulation.detections).estimates
+    assert (
+        score(estimates, simulation.truth, cutoff=scenario.cutoff)["ospa_position"] < 0.75 * scenario.cutoff
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "rows"),
+    [
+        ("peers.py --runs 1 --scans 2", 4),
+        ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
+        ("online_memory.py --scans 50", 10),
+        ("choosing.py --scenarios gyre --runs 2 --tuning-runs 1 --jobs 1", 2),
+    ],
+)
+def test_each_benchmark_prints_its_table(command, rows, tmp_path):
+    script, *arguments = command.split()
+    if script == "peers.py":
+        pytest.importorskip("stonesoup")
+    printed = run(ROOT / "benchmarks" / script, tmp_path, *arguments)
+    assert len(re.findall(r"^\|.*\| \d[\d,]*\.\d", printed, re.MULTILINE)) == rows
+    assert "nan" not in printed
