@@ -3,6 +3,8 @@
 from cphd.cardinality import Cardinality
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
 from cphd.filter import Filter
+from cphd.filterpy_models import from_filterpy
+from cphd.fitting.search import Fit
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
@@ -40,6 +42,7 @@ __all__ = [
     "CoordinatedTurn",
     "FieldOfView",
     "Filter",
+    "Fit",
     "FunctionMotion",
     "FunctionSensor",
     "GaussianBirth",
@@ -66,4 +69,5 @@ __all__ = [
     "TrackingWarning",
     "UniformBirth",
     "ZeroInflatedPoissonSpawn",
+    "from_filterpy",
 ]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -13,7 +13,8 @@ import numpy as np
 from cphd import checkpoint
 from cphd.cardinality import Cardinality
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.scans import Scans, check_points, read_scans
+from cphd.files.scans import check_points, read_scans
+from cphd.fitting.search import Fit, maximise
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import epoch_seconds
 from cphd.models.model import Model
@@ -26,6 +27,7 @@ from cphd.recursion.undetected import Pool
 from cphd.result import Result
 from cphd.scan import Scan
 from cphd.tracks.sightings import Sightings
+from cphd.unstarted import warn_of_unstarted
 
 _NOTABLE_AT_CAP = 1e-3
 
@@ -73,9 +75,7 @@ class Filter(ABC):
             sightings.append(Sightings(*seen.outcome.sighted, seen.newborn.log_masses, seen.log_clutter))
             at_cap = max(at_cap, seen.at_cap)
         self._warn_of_cap(at_cap)
-        if not (self._model.birth or self._model.initial) and any(map(len, scans.points)):
-            message = "the model has no way to start a target: give it [[birth]] or [[initial]]"
-            warnings.warn(message, TrackingWarning, stacklevel=2)
+        warn_of_unstarted(self._recursion.world, scans, [sighting.weights for sighting in sightings])
         return Result(self._model, scans, tuple(history), tuple(sightings))
 
     def step(self, time: Any, points: Any) -> Scan:
@@ -100,6 +100,35 @@ class Filter(ABC):
         self._online, self._origin = (state, labels), origin
         self._warn_of_cap(seen.at_cap)
         return scan
+
+    def fit(
+        self,
+        detections: Any,
+        *,
+        fixed: Iterable[str] = (),
+        columns: Mapping[str, str] | None = None,
+        date_order: str | None = None,
+        progress: Callable[[int, float], None] | None = None,
+    ) -> Fit:
+        """Estimate the model's noise levels, probabilities and rates by maximum likelihood, with no truth.
+
+        `fixed` names parameters or tables to leave alone, such as "clutter.rate" or "sensor".
+        progress(filter runs, best log-likelihood) is called after each run. This filter is not changed.
+        """
+        scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
+        generator = np.random.default_rng(self._seed)
+        seed = generator.integers(2**63)  # every trial gets the same random numbers
+
+        def log_likelihoods(model: Model) -> Floats:
+            world, rng = World(model), np.random.default_rng(seed)
+            recursion = Recursion(world, self._representation(world))
+            state, values = recursion.start(model.time.before(scans.times[0]), rng), []
+            for time, points in zip(scans.times.tolist(), scans.points, strict=True):
+                state, seen = recursion.advance(state, time, points, rng)
+                values.append(seen.update.log_likelihood)
+            return np.array(values)
+
+        return maximise(self._model, log_likelihoods, [fixed] if isinstance(fixed, str) else fixed, progress)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the state that `step` keeps, so that `load` continues exactly from here."""
@@ -143,15 +172,6 @@ class Filter(ABC):
             )
             restored._online, restored._origin = (state, part("labels", Labels)), header["origin"]
         return restored
-
-    def _log_likelihood(self, scans: Scans) -> float:
-        """The log-likelihood of whole scans, without the cost of estimates or warnings."""
-        rng = np.random.default_rng(self._seed)
-        state, total = self._start(scans.times[0], rng)[0], 0.0
-        for time, points in zip(scans.times.tolist(), scans.points, strict=True):
-            state, seen = self._recursion.advance(state, time, points, rng)
-            total += seen.update.log_likelihood
-        return total
 
     def _start(self, first_scan: float, rng: np.random.Generator) -> tuple[State, Labels]:
         state = self._recursion.start(self._model.time.before(first_scan), rng)

@@ -1,9 +1,16 @@
 """A model's motion and sensor applied to Gaussians, in linear, extended or unscented form."""
 
+from functools import cache
+
+import numpy as np
+
 from cphd.models.move import Move
+from cphd.models.profiles import StateFunction
 from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import Image, extended, through_matrix, unscented
+from cphd.numerics.cubature import normal_points
+from cphd.numerics.gaussians import Image, extended, spread_points, through_matrix, unscented
+from cphd.recursion.passage import Passage
 
 # "auto" and "linear" use a part's matrix where it has one, and otherwise sigma points.
 _NONLINEAR = {"auto": unscented, "linear": unscented, "extended": extended, "unscented": unscented}
@@ -24,3 +31,31 @@ def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, 
     return _NONLINEAR[form](
         lambda states: sensing.measure(states, time), means, covariances, sensing.covariance, sensing.periods
     )
+
+
+@cache
+def _unit_probes(width: int) -> Floats:
+    return normal_points(max(16, 2 * width), width)
+
+
+def probes(means: Floats, covariances: Floats) -> Floats:
+    """At least 32 equally weighted points (n, points, d) with each Gaussian's mean and covariance."""
+    return means[:, None] + spread_points(_unit_probes(means.shape[1]), covariances)
+
+
+def averaged(function: StateFunction, time: float, means: Floats, covariances: Floats) -> float | Floats:
+    """A probability's mean over each Gaussian."""
+    if function.constant is not None:
+        return function.constant
+    points = probes(means, covariances)
+    return function(points.reshape(-1, means.shape[1]), time).reshape(points.shape[:2]).mean(axis=1)
+
+
+def branched(passage: Passage, weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """`Passage.branch`, with probabilities and rates averaged over each Gaussian."""
+    if not passage.depends_on_state:
+        return passage.branch(weights, means)
+    points = probes(means, covariances)
+    each = points.shape[1]
+    carried, law = passage.branch(np.repeat(weights / each, each), points.reshape(-1, means.shape[1]))
+    return carried.reshape(len(carried), len(weights), each).sum(axis=2), law

@@ -92,7 +92,7 @@ class Result:
 
     @cached_property
     def _tracks(self) -> pd.DataFrame:
-        from cphd.tracks.assembly import make_tracks  # scipy's sparse graphs are slow to import
+        from cphd.tracks.assembly import make_tracks
 
         scan, ids, parents, states = make_tracks(self.model, self._scans, self._sightings)
         columns = dict(zip(self.model.state_columns, states.T, strict=True))

@@ -1,21 +1,17 @@
 """The intensity as weighted Gaussians: its prediction, its account of a scan, and its posterior."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cphd.kalman import measured, moved
+from cphd.kalman import averaged, branched, measured, moved
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.numerics.cubature import normal_points
 from cphd.numerics.gating import Pairs, gate
-from cphd.numerics.gaussians import Image, spread_points
+from cphd.numerics.gaussians import Image
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Branches, Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
-
-_PROBE_PAIRS = 16  # state-dependent probabilities are averaged over twice so many points of a component
 
 
 class Mixture(NamedTuple):
@@ -56,12 +52,7 @@ class GaussianMixture:
 
     def predict(self, intensity: Mixture, passage: Passage, rng: Generator) -> tuple[Prediction, Floats]:
         weights, means, covariances = intensity
-        if passage.depends_on_state:
-            size = len(self._unit_probes)
-            carried, law = passage.branch(np.repeat(weights / size, size), self._probes(means, covariances))
-            carried = carried.reshape(len(carried), len(weights), size).sum(axis=2)
-        else:
-            carried, law = passage.branch(weights, means)
+        carried, law = branched(passage, *intensity)
         images = [moved(move, means, covariances, self._form) for move in passage.moves]
         births = passage.births.gaussian
         predicted = Prediction(
@@ -77,13 +68,8 @@ class GaussianMixture:
         self, predicted: Prediction, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
         weights, means, covariances, _, _ = predicted
-        sensing, detection = self._world.sensing, self._world.detection
-        chance: float | Floats
-        if detection.constant is None:
-            chances = detection(self._probes(means, covariances), scan.time)
-            chance = chances.reshape(len(weights), len(self._unit_probes)).mean(axis=1)
-        else:
-            chance = detection.constant
+        sensing = self._world.sensing
+        chance = averaged(self._world.detection, scan.time, means, covariances)
         image = measured(sensing, scan.time, means, covariances, self._form)
         pairs = gate(
             image.means.T.copy(),
@@ -115,12 +101,3 @@ class GaussianMixture:
             self._most or 0,
         )
         return Mixture(*mixture), Outcome(mixture[0], mixture[1], Branches(*branches), sighted)
-
-    @cached_property
-    def _unit_probes(self) -> Floats:
-        width = len(self._world.columns)
-        return normal_points(max(_PROBE_PAIRS, 2 * width), width)
-
-    def _probes(self, means: Floats, covariances: Floats) -> Floats:
-        """Equally weighted points (n * probes, d) with each component's mean and covariance."""
-        return (means[:, None] + spread_points(self._unit_probes, covariances)).reshape(-1, means.shape[1])

@@ -10,6 +10,7 @@ import tomli_w
 
 from cphd.errors import InputError
 from cphd.files.atomic import atomic_path
+from cphd.files.encoding import decode
 from cphd.models.functions import REFERENCE, locate_function
 from cphd.models.part import InvalidKeyError, Part
 
@@ -79,11 +80,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads("\n".join(text.replace("\xa0", " ").splitlines()))
+        return tomllib.loads(decode(raw).replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 

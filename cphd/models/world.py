@@ -59,6 +59,10 @@ class World:
             self.sensing = model.sensor._sensing(model.motion)
         with inside("clutter"):
             self.clutter = FalseAlarms(model.clutter, self.sensing)
+        # The log intensity against which a mass is negligible: the clutter's, or far below the sensor's peak.
+        variances = np.diag(self.sensing.covariance)
+        no_clutter = float(np.log(1e-12) - np.log(variances[variances > 0]).sum() / 2)
+        self.log_background = self.clutter.log_level if self.clutter.rate else no_clutter
         space = Space(self.columns, model.motion.position_columns, self.sensing)
         self.detection = StateFunction(
             "sensor.detection_probability", model.sensor.detection_probability, space

@@ -39,12 +39,13 @@ class Branching:
 class Passage:
     """A transition at a particular time."""
 
-    __slots__ = ("_branching", "_earlier", "births", "depends_on_state", "moves")
+    __slots__ = ("_branching", "_earlier", "birth_count", "births", "depends_on_state", "moves")
 
     def __init__(self, branching: Branching, earlier: float) -> None:
         self._branching, self._earlier = branching, earlier
         self.moves = branching.transition.moves
         self.births = branching.transition.births
+        self.birth_count = branching.births
         self.depends_on_state = not branching.fertility.constant
 
     def branch(self, weights: Floats, states: Floats) -> tuple[Floats, Floats]:
@@ -54,3 +55,15 @@ class Passage:
         else:
             multipliers, law = self._branching.everywhere
         return multipliers * weights, law
+
+
+class Passages:
+    """Makes the passages of a run, sharing the work among those that are one step long."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._one_step = world, Branching(world, world.one_step)
+
+    def between(self, earlier: float, later: float) -> Passage:
+        transition = self._world.transition(earlier, later)
+        usual = transition is self._world.one_step
+        return Passage(self._one_step if usual else Branching(self._world, transition), earlier)

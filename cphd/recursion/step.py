@@ -11,7 +11,7 @@ from cphd.errors import ImpossibleScanError, InputError
 from cphd.limits import MAX_TARGETS
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.recursion.passage import Branching, Passage, count_of
+from cphd.recursion.passage import Passages, count_of
 from cphd.recursion.protocol import Generator, Newborn, Observation, Outcome, Representation
 from cphd.recursion.undetected import Pool, Undetected
 
@@ -41,16 +41,13 @@ class Recursion:
 
     def __init__(self, world: World, representation: Representation) -> None:
         self.world, self.representation = world, representation
-        self._one_step = Branching(world, world.one_step)
+        self._passages = Passages(world)
         self._cap = world.model.cardinality.max_targets or MAX_TARGETS
         uniform = len(world.initial.uniform.weights) + len(world.one_step.births.uniform.weights)
         self._undetected = Undetected(world) if uniform else None
         width = len(world.columns)
         self._no_newborn = Newborn(np.empty(0), np.empty((0, width)), np.empty((0, width, width)))
-        # With little or no clutter, gates are drawn against the sensor's own density instead.
-        variances = np.diag(world.sensing.covariance)
-        self._least_clutter = math.log(1e-9) - float(np.log(variances[variances > 0]).sum()) / 2
-        self._log_floor = math.log(representation.tolerance / _USUAL_GAIN)
+        self._usual_floor = math.log(representation.tolerance / _USUAL_GAIN) + world.log_background
 
     def start(self, time: float, rng: Generator) -> State:
         """The state before any scan."""
@@ -69,9 +66,7 @@ class Recursion:
         self, state: State, time: float, points: Floats, rng: Generator
     ) -> tuple[State, Diagnostics]:
         world, representation = self.world, self.representation
-        transition = world.transition(state.time, time)
-        branching = self._one_step if transition is world.one_step else Branching(world, transition)
-        passage = Passage(branching, state.time)
+        passage = self._passages.between(state.time, time)
 
         intensity, offspring = representation.predict(state.intensity, passage, rng)
         mass = float(intensity.weights.sum())
@@ -89,10 +84,9 @@ class Recursion:
 
         # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
         # magnified what was dropped; if too much, or if nothing could explain it, go again and drop nothing.
-        usual_floor = self._log_floor + max(world.clutter.log_level, self._least_clutter)
-        for log_floor, tail in ((usual_floor, TAIL), (-math.inf, DEEP_TAIL)):
+        for log_floor, tail in ((self._usual_floor, TAIL), (-math.inf, DEEP_TAIL)):
             predicted, cut = predict(
-                state.cardinality, offspring, branching.births, max_targets=self._cap, tail=tail
+                state.cardinality, offspring, passage.birth_count, max_targets=self._cap, tail=tail
             )
             scan = Observation(time, points, log_clutter, newborn, log_floor)
             missed, log_explained, workings = representation.explain(intensity, scan, rng)

@@ -1,0 +1,109 @@
+"""Which numbers of a model can be fitted, and the unbounded scale on which each is searched."""
+
+import math
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatch
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cphd.errors import InputError
+from cphd.models.model import Model
+from cphd.models.part import suggestion
+
+_PROBABILITIES = (
+    "motion.survival_probability",
+    "sensor.detection_probability",
+    "spawn.probability",
+    "birth.*.existence",
+)
+_POSITIVE = (
+    "motion.noise_std",
+    "motion.turn_rate_std",
+    "sensor.noise_std",
+    "clutter.rate",
+    "spawn.rate",
+    "birth.*.rate",
+    "initial.*.rate",
+)
+# These keep their shape, and only their scale is fitted.
+_SCALED = (
+    "motion.noise_covariance",
+    "sensor.noise_covariance",
+    "spawn.components.*.std",
+    "spawn.components.*.covariance",
+)
+_LEVELS = ("peak", "inside", "outside")  # of a profile
+
+
+class Parameter(NamedTuple):
+    """One number; or an array, represented by its largest entry."""
+
+    key: str
+    start: float
+    is_probability: bool
+    shape: Any = None  # the array over its largest entry
+
+    def coordinate(self, value: float) -> float:
+        """The logit of a probability, else the logarithm."""
+        return math.log(value / (1 - value) if self.is_probability else value)
+
+    def value(self, coordinate: float) -> float:
+        odds = math.exp(min(coordinate, 700))
+        return odds / (1 + odds) if self.is_probability else odds
+
+    def setting(self, coordinate: float) -> Any:
+        """What goes into the model, to six figures."""
+        value = self.value(coordinate)
+        rounded = (
+            1 - float(f"{1 - value:.6g}") if self.is_probability and value > 0.999 else float(f"{value:.6g}")
+        )
+        if isinstance(self.shape, dict):
+            return {name: rounded * part for name, part in self.shape.items()}
+        return rounded if self.shape is None else (rounded * self.shape).tolist()
+
+
+def _entries(value: Any) -> Iterable[tuple[Any, Any]]:
+    return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
+
+
+def _parameters(key: str, value: Any) -> Iterator[Parameter]:
+    is_probability = any(fnmatch(key, pattern) for pattern in _PROBABILITIES)
+    if any(fnmatch(key, pattern) for pattern in _SCALED):
+        named = isinstance(value, dict)
+        if largest := float(np.max(list(value.values()) if named else value)):
+            shape = {k: v / largest for k, v in value.items()} if named else np.array(value) / largest
+            yield Parameter(key, largest, False, shape)
+    elif is_probability or any(fnmatch(key, pattern) for pattern in _POSITIVE):
+        profile = isinstance(value, dict) and "kind" in value
+        entries = [
+            (f"{key}.{name}", entry) for name, entry in _entries(value) if not profile or name in _LEVELS
+        ]
+        for name, entry in entries or [(key, value)]:
+            # 0, and a probability of 1, say what cannot happen, and are left alone.
+            if isinstance(entry, float) and 0 < entry < (1 if is_probability else math.inf):
+                yield Parameter(name, entry, is_probability)
+    else:
+        for name, entry in _entries(value):
+            yield from _parameters(f"{key}.{name}".lstrip("."), entry)
+
+
+def free_parameters(model: Model, fixed: Iterable[str]) -> list[Parameter]:
+    """The parameters that are not `fixed`, by their own key or that of a table above them."""
+    tables = model.describe()
+    parameters = list(_parameters("", tables))
+    keys = [parameter.key for parameter in parameters]
+    if model.sensor.__dict__.get("log_likelihood") is not None:  # the covariance is then only a guide
+        parameters = [parameter for parameter in parameters if not parameter.key.startswith("sensor.noise")]
+    if model.motion.__dict__.get("sampler") is not None:
+        parameters = [parameter for parameter in parameters if not parameter.key.startswith("motion.noise")]
+    for name in fixed:
+        entry: Any = tables
+        for step in name.split("."):
+            entry = {str(key): value for key, value in _entries(entry)}.get(step)
+        if entry is None:
+            raise InputError(f"cannot fix '{name}': the model has no such key; {suggestion(name, keys)}")
+        parameters = [parameter for parameter in parameters if not f"{parameter.key}.".startswith(f"{name}.")]
+    if not parameters:
+        raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
+    return parameters

@@ -1,0 +1,47 @@
+"""Tracks: alternate between choosing the best chains of detections, and the states along them.
+
+The first round scores links and spawns from the filter's own beliefs. Later rounds use the chains found so
+far, whose states are free of rival hypotheses and whose smoothed paths are the possible parents.
+"""
+
+import numpy as np
+
+from cphd.files.scans import Scans
+from cphd.models.model import Model
+from cphd.numerics.arrays import Floats, Ints
+from cphd.tracks.chains import CLUTTER, best_chains
+from cphd.tracks.evidence import links_and_ends, starts
+from cphd.tracks.footage import Footage
+from cphd.tracks.sightings import Sightings
+from cphd.tracks.smoothing import smooth
+
+_MOST_ROUNDS = 8
+_SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
+_ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
+
+
+def make_tracks(
+    model: Model, scans: Scans, sightings: tuple[Sightings, ...]
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """The scan, id, parent (0 for none) and state of each row of the tracks, in order of scan and id."""
+    footage = Footage(model, scans, sightings)
+    states, chains = footage.sighted, np.full(len(footage.points), CLUTTER)
+    begun = starts(footage, states, footage.nodes, chains)
+    for _ in range(_MOST_ROUNDS):
+        links, ends, lasting = links_and_ends(footage, states)
+        link_odds = links.log_masses - footage.log_clutter[links.nodes]
+        was_clutter, assumed = chains == CLUTTER, begun.log_masses
+        chains = best_chains(links.owners, links.nodes, link_odds, assumed - footage.log_clutter, ends)
+        paths = smooth(footage, chains, begun, lasting)
+        begun = starts(footage, paths.smoothed, paths.rows, barred=chains)
+
+        changed = np.count_nonzero(was_clutter != (chains == CLUTTER))
+        orphans = np.count_nonzero((begun.log_masses - assumed)[paths.first_nodes] < _ORPHANED)
+        if changed <= _SETTLED * len(chains) and orphans <= _SETTLED * len(paths.first_nodes):
+            break
+        detected = np.flatnonzero(paths.nodes >= 0)
+        states = footage.sighted.rows(footage.sighted.owners)
+        states.means[paths.nodes[detected]] = paths.filtered.means[detected]
+        states.covariances[paths.nodes[detected]] = paths.filtered.covariances[detected]
+    owners = paths.smoothed.owners
+    return paths.scans, owners + 1, begun.parents[paths.first_nodes][owners] + 1, paths.smoothed.means

@@ -1,0 +1,58 @@
+"""A whole run, laid out for hindsight: the detections that might belong to a target are its nodes."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.files.scans import Scans
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats, Ints
+from cphd.recursion.passage import Passages
+from cphd.tracks.sightings import Sightings
+
+
+class Beliefs(NamedTuple):
+    """Weighted Gaussians, each of which belongs to a node, a chain or a birth."""
+
+    owners: Ints  # (n,)
+    weights: Floats  # (n,)
+    means: Floats  # (n, d)
+    covariances: Floats  # (n, d, d)
+
+    def rows(self, rows: np.ndarray | slice) -> "Beliefs":
+        return Beliefs(*(field[rows] for field in self))
+
+
+def joined(parts: list[Beliefs]) -> Beliefs:
+    return Beliefs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Footage:
+    """Nodes are numbered in order of time; those of scan k are nodes[k]."""
+
+    def __init__(self, model: Model, scans: Scans, sightings: tuple[Sightings, ...]) -> None:
+        self.world = World(model)
+        self.times: list[float] = scans.times.tolist()
+        passages = Passages(self.world)
+        times = [model.time.before(self.times[0]), *self.times]
+        self.passages = [passages.between(*pair) for pair in pairwise(times)]  # into each scan
+
+        weights, means, covariances, log_newborn, log_clutter = map(
+            np.concatenate, zip(*sightings, strict=True)
+        )
+        kept = np.flatnonzero(weights > 0)
+        self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]
+        self.nodes = spans(self.scan_of, len(self.times))
+        self.points = np.concatenate(scans.points)[kept]
+        self.sighted = Beliefs(np.arange(len(kept)), weights[kept], means[kept], covariances[kept])
+        self.log_newborn = log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf)
+        self.log_clutter = np.maximum(
+            log_clutter[kept], self.world.log_background - 20
+        )  # so that odds are finite
+
+
+def spans(scan_of: Ints, scans: int) -> list[slice]:
+    """The rows of each scan, for rows in order of time."""
+    return [slice(*bounds) for bounds in pairwise(np.searchsorted(scan_of, np.arange(scans + 1)).tolist())]

@@ -1,0 +1,92 @@
+"""Which later detections a target could next give, after any number of misses."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.kalman import averaged, branched, measured, moved
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gating import gate
+from cphd.numerics.gaussians import condition
+from cphd.tracks.footage import Beliefs, Footage, joined
+
+_LONGEST_GAP = 200  # scans
+_NO_NEWBORN = np.empty(0)
+
+
+class Reach(NamedTuple):
+    """The density with which each owner's target is next detected at each node."""
+
+    owners: Ints  # (pairs,)
+    nodes: Ints  # (pairs,)
+    log_masses: Floats  # (pairs,)
+    means: Floats  # (pairs, d), its state given that detection; empty unless asked for
+    covariances: Floats  # (pairs, d, d)
+
+
+def survivors(footage: Footage, scan: int, beliefs: Beliefs) -> Beliefs:
+    """Beliefs at the scan before, carried to this one."""
+    passage = footage.passages[scan]
+    carried, _ = branched(passage, *beliefs[1:])
+    return Beliefs(beliefs.owners, carried[0], *moved(passage.moves[0], *beliefs[2:])[:2])
+
+
+def daughters(footage: Footage, scan: int, beliefs: Beliefs) -> list[Beliefs]:
+    """The daughters, at this scan, of beliefs at the scan before: one set for each spawn component."""
+    passage = footage.passages[scan]
+    carried, _ = branched(passage, *beliefs[1:])
+    return [
+        Beliefs(beliefs.owners, weights, *moved(move, *beliefs[2:])[:2])
+        for weights, move in zip(carried[1:], passage.moves[1:], strict=True)
+    ]
+
+
+def reach(
+    footage: Footage,
+    arrivals: Callable[[int], list[Beliefs]],
+    least: float,
+    *,
+    states: bool = False,
+    tails: float = np.inf,
+) -> tuple[Reach, Beliefs, tuple[Ints, Floats]]:
+    """Follow arrivals(scan), predicted to that scan, through misses until their weight is below `least`.
+
+    Returns the pairs; the targets still unseen at the end; and as owners and weights, all the chances that
+    the targets had to be detected.
+    """
+    world, sensing = footage.world, footage.world.sensing
+    waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
+    found, owners, detected = [], [], []
+    log_floor = np.log(least) + world.log_background
+    for scan, (time, nodes) in enumerate(zip(footage.times, footage.nodes, strict=True)):
+        beliefs = joined([survivors(footage, scan, waiting), *arrivals(scan)])
+        arrived = np.concatenate([arrived, np.full(len(beliefs.owners) - len(arrived), scan)])
+        chance = averaged(world.detection, time, *beliefs[2:])
+        image, points = measured(sensing, time, *beliefs[2:]), footage.points[nodes]
+        owners.append(beliefs.owners)
+        detected.append(beliefs.weights * chance)
+        patches = np.arange(len(beliefs.owners) + 1)
+        pairs = gate(
+            image.means.T.copy(),
+            detected[-1],
+            patches,
+            image.covariances,
+            points,
+            sensing.periods,
+            _NO_NEWBORN,
+            log_floor,
+            tails,
+        )
+        targets = np.repeat(np.arange(len(points)), np.diff(pairs.starts))
+        wanted = len(targets) if states else 0
+        moments = condition(
+            *beliefs[2:], *image, points, sensing.periods, pairs.sources[:wanted], targets[:wanted]
+        )
+        log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
+        found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))
+        missed = beliefs.weights - detected[-1]
+        kept = np.flatnonzero((missed > least) & (scan - arrived < _LONGEST_GAP))
+        waiting, arrived = beliefs._replace(weights=missed).rows(kept), arrived[kept]
+    chances = np.concatenate(owners), np.concatenate(detected)
+    return Reach(*map(np.concatenate, zip(*found, strict=True))), waiting, chances

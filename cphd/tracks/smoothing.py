@@ -1,0 +1,106 @@
+"""Kalman filtering and Rauch-Tung-Striebel smoothing of all chains at once; unscented where nonlinear."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.kalman import measured, moved
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.gaussians import condition
+from cphd.numerics.kernel import kernel
+from cphd.numerics.triangular import factorise, whiten
+from cphd.tracks.chains import CLUTTER
+from cphd.tracks.evidence import Starts
+from cphd.tracks.footage import Beliefs, Footage, spans
+
+
+class Paths(NamedTuple):
+    """Every chain at every scan from its first detection to its end, in order of scan and then chain."""
+
+    scans: Ints  # (rows,)
+    nodes: Ints  # (rows,), or -1 for a miss
+    filtered: Beliefs  # owned by the chain
+    smoothed: Beliefs
+    rows: list[slice]  # of each scan
+    first_nodes: Ints  # (chains,)
+
+
+@kernel
+def _smooth_back(
+    means: Floats, covariances: Floats, earlier: Ints, predicted: Floats, spreads: Floats, crosses: Floats
+) -> None:
+    """From the last row to the first, in place; earlier[row] is the same chain a scan before, or -1.
+
+    With the prediction's covariance L L' and A = L^-1 cross:
+    m <- m + A' L^-1 (m_next - predicted),  P <- P + A' (L^-1 P_next L^-T - I) A.
+    """
+    width = means.shape[1]
+    factor, vector = np.zeros((width, width)), np.empty(width)
+    gain, change = np.empty((width, width)), np.empty((width, width))
+    for row in range(len(earlier) - 1, -1, -1):
+        target = earlier[row]
+        if target < 0:
+            continue
+        factorise(spreads, row, factor)
+        for a in range(width):
+            for b in range(width):
+                gain[a, b], change[a, b] = crosses[row, b, a], covariances[row, a, b] - spreads[row, a, b]
+            whiten(factor, gain[a])
+            whiten(factor, change[a])
+            vector[a] = means[row, a] - predicted[row, a]
+        whiten(factor, vector)
+        for a in range(width):
+            for b in range(a):
+                change[a, b], change[b, a] = change[b, a], change[a, b]
+        for a in range(width):
+            whiten(factor, change[a])
+        for a in range(width):
+            for c in range(width):
+                means[target, a] += gain[a, c] * vector[c]
+                value = 0.0
+                for e in range(width):
+                    value += gain[a, e] * change[e, c]
+                for b in range(width):
+                    covariances[target, a, b] += value * gain[b, c]
+
+
+def smooth(footage: Footage, chains: Ints, starts: Starts, lasting: Bools) -> Paths:
+    """The states of these chains, each begun from what its start implies.
+
+    A chain whose last node is `lasting` goes on to the end of the file.
+    """
+    members = np.flatnonzero(chains != CLUTTER)
+    first_nodes = members[np.unique(chains[members], return_index=True)[1]]
+    last_nodes = first_nodes.copy()
+    np.maximum.at(last_nodes, chains[members], members)
+    begins = footage.scan_of[first_nodes]
+    ends = np.where(lasting[last_nodes], len(footage.times) - 1, footage.scan_of[last_nodes])
+
+    # Rows are first laid out chain by chain, and then reordered by scan.
+    lengths = ends - begins + 1
+    tops = np.cumsum(lengths) - lengths
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    ages = np.arange(len(owners)) - tops[owners]
+    nodes = np.full(len(owners), -1)
+    nodes[(tops - begins)[chains[members]] + footage.scan_of[members]] = members
+    order = np.argsort(begins[owners] + ages, kind="stable")
+    earlier = np.where(ages[order] > 0, np.argsort(order)[order - 1], -1)
+    scans, owners, nodes = (begins[owners] + ages)[order], owners[order], nodes[order]
+
+    sensing, rows = footage.world.sensing, spans(scans, len(footage.times))
+    means, covariances = starts.means[nodes], starts.covariances[nodes]
+    predicted, spreads, crosses = np.empty_like(means), np.empty_like(covariances), np.empty_like(covariances)
+    for time, passage, span in zip(footage.times, footage.passages, rows, strict=True):
+        going = span.start + np.flatnonzero(earlier[span] >= 0)
+        if len(going):
+            prior = moved(passage.moves[0], means[earlier[going]], covariances[earlier[going]])
+            predicted[going], spreads[going], crosses[going] = prior
+            image = measured(sensing, time, *prior[:2])
+            means[going], covariances[going] = condition(
+                *prior[:2], *image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
+            )
+    filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
+    _smooth_back(means, covariances, earlier, predicted, spreads, crosses)
+    return Paths(
+        scans, nodes, filtered, filtered._replace(means=means, covariances=covariances), rows, first_nodes
+    )

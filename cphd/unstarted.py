@@ -1,0 +1,66 @@
+"""The warning that the detections plainly hold a target which the model could not start."""
+
+import math
+import warnings
+
+import numpy as np
+
+from cphd.errors import TrackingWarning
+from cphd.files.scans import Scans
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.boxes import points_in_boxes
+from cphd.numerics.kernel import kernel
+
+_NEIGHBOURS = 0.1  # false detections expected in the box that counts as "near"
+_WIDEST_BOX = 0.05  # of the region's width, each way
+_PLAIN = 14  # scans in a row; clutter alone gives such a trail about once in 1e13 detections
+
+
+@kernel
+def _longest_trail(points: Floats, bounds: Ints, radius: float) -> tuple[int, int]:
+    """The length and last point of the longest run of near points in consecutive scans."""
+    lengths, radii = np.zeros(len(points), np.int64), np.empty(points.shape)
+    for i in range(len(points)):
+        for a in range(points.shape[1]):
+            radii[i, a] = radius
+    best = 0
+    for scan in range(1, len(bounds) - 1):
+        before, first, last = bounds[scan - 1], bounds[scan], bounds[scan + 1]
+        starts, near = points_in_boxes(
+            points[first:last], radii[first:last], points[before:first], np.zeros(2)
+        )
+        for i in range(last - first):
+            for k in range(starts[i], starts[i + 1]):
+                lengths[first + i] = max(lengths[first + i], lengths[before + near[k]] + 1)
+            if lengths[first + i] > lengths[best]:
+                best = first + i
+    return lengths[best] + 1, best
+
+
+def warn_of_unstarted(world: World, scans: Scans, origins: list[Floats]) -> None:
+    """Warn if the model starts no targets, or if detections that it took for clutter form a long trail."""
+    ignored = np.flatnonzero(np.concatenate(origins) < 0.5)
+    region, cure = world.clutter.region, 'Add a [[birth]] that covers it, such as one of kind "uniform".'
+    if not len(ignored) or region is None:
+        return
+    if not (world.model.birth or world.model.initial):
+        message = "the model has no way to start a target: give it [[birth]] or [[initial]]"
+        warnings.warn(message, TrackingWarning, stacklevel=3)
+        return
+    points = np.concatenate(scans.points).take(ignored, axis=0)
+    bounds = np.searchsorted(ignored, np.cumsum([0, *map(len, origins)]))
+    # The box is sized for the densest clutter that the model or the data show.
+    crowding = math.exp(world.clutter.log_intensity(points).max()) * region.volume
+    crowding = max(crowding, len(points) / len(origins), 1e-9)
+    radius = min(_WIDEST_BOX, (_NEIGHBOURS / crowding) ** (1 / min(points.shape[1], 2)) / 2)
+    length, last = _longest_trail(np.ascontiguousarray(region.fractions(points)[:, :2]), bounds, radius)
+    if length >= _PLAIN:
+        time = scans.labels[np.searchsorted(bounds, last, side="right") - 1]
+        place = ", ".join(f"{c} = {v:.6g}" for c, v in zip(world.sensing.columns, points[last], strict=True))
+        warnings.warn(
+            f"detections form a trail over {length} scans, up to time {time} at {place}, but were all taken "
+            f"for clutter: the model seems to have no way to start that target. {cure}",
+            TrackingWarning,
+            stacklevel=3,
+        )
