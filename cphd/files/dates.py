@@ -16,11 +16,12 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _DAY = 86400
 _STAMP = re.compile(
-    r"(?P<date>.*?)(?:(?P<joint>^|T|,? +|_)(?P<hour>\d+):(?P<minute>[0-5]\d)"
-    r"(?::(?P<second>[0-5]\d)(?P<fraction>[.,]\d+)?)?(?P<half> ?[AP]M)?"
+    r"(?P<date>.*?)(?:(?P<joint>^|T|,? +|_)(?P<hour>\d+)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
+    r"(?:(?P=colon)(?P<second>[0-5]\d)(?P<fraction>[.,]\d+)?)?(?P<half> ?[AP]M)?"
     r"(?P<zone> ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<east>[01]\d):?(?P<east_minutes>[0-5]\d)?))?)?",
     re.IGNORECASE | re.DOTALL,
 )
+_DATE_LIKE = re.compile(r"\d:\d\d|\dT\d{4}|\d([-/.])\d+\1\d|[A-Za-z]{3}\W+\d+\W+\d|\d\W[A-Za-z]{3,}\W\d")
 _PLAIN_FORMATS = (
     *(f"%Y{mark}%m{mark}%d" for mark in ("-", "/", ".", "")),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
@@ -48,7 +49,7 @@ class DateForm(NamedTuple):
         digits = max(needed, len(example["fraction"] or ".") - 1)
         with_seconds = example["second"] or (micro % 60_000_000).any()
         with_clock = example["hour"] or (micro % (_DAY * 1_000_000)).any()
-        written = []
+        colon, written = example["colon"] if example["hour"] else ":", []
         for instant in micro.tolist():
             whole, part = divmod(instant, 1_000_000)
             day, rest = divmod(whole, _DAY) if self.date else (0, whole)
@@ -57,8 +58,8 @@ class DateForm(NamedTuple):
                 hour, half = rest // 3600, example["half"] or ""
                 if half:
                     hour, half = (hour - 1) % 12 + 1, half[:-2] + ("AM" if hour < 12 else "PM")
-                text += f"{example['joint'] or ' ' * bool(self.date)}{hour:02}:{rest // 60 % 60:02}"
-                text += f":{rest % 60:02}" if with_seconds else ""
+                text += f"{example['joint'] or ' ' * bool(self.date)}{hour:02}{colon}{rest // 60 % 60:02}"
+                text += f"{colon}{rest % 60:02}" if with_seconds else ""
                 text += (example["fraction"] or ".")[0] + f"{part:06}000"[:digits] if digits else ""
                 text += half + (example["zone"] or "")
             written.append(text)
@@ -71,7 +72,7 @@ def check_date_order(date_order: str | None) -> None:
 
 
 def looks_dated(cell: str) -> bool:
-    return bool(re.search(r"\d:\d\d|\d([-/.])\d+\1\d|[A-Za-z]{3}\W+\d+\W+\d|\d\W[A-Za-z]{3,}\W\d", cell))
+    return bool(_DATE_LIKE.search(cell))
 
 
 def read_dates(table: Table, date_order: str | None) -> tuple[Floats, DateForm]:

@@ -44,6 +44,8 @@ def read_times(table: Table, date_order: str | None) -> Times:
         return _written_dates(table, date_order)
     values = table.numbers("time")
     table.require("time", values)
+    if cells.dtype == np.float32:  # 0.1, not 0.10000000149
+        values = cells.to_numpy().astype(str).astype(float)
     if cells.dtype.kind in "iu":
         labels = cells.to_numpy(np.int64) if abs(values).max(initial=0) < 2**63 else values
     elif distinct and all(re.fullmatch(r"[+-]?\d+", cell) for cell in distinct) and abs(values).max() < 2**63:

@@ -32,7 +32,9 @@ def test_missing_times_are_empty_scans_and_integers_stay_integers(read):
     assert counts(scans) == [0, 1, 1, 0, 0, 1, 0]
 
 
-def test_decimal_steps_are_written_as_people_would(read):
+def test_decimal_steps_are_written_as_people_would(read, plane):
+    single = np.float32([[0.1, 0, 0], [0.3, 0, 0]])
+    assert read_scans(single, plane.replace({"time.step": 0.1})).labels.tolist() == [0.1, 0.2, 0.3]
     assert read([0.1, 0.2, 0.7], step=0.1).labels.tolist() == [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
 
 
@@ -109,6 +111,7 @@ def test_a_step_that_leaves_most_scans_empty_warns(read):
         ([f"2024-03-14T15:3{k}:00+05:30" for k in range(3)], 60, PI_DAY),
         (["2024-03-14T10:00:00", "2024-03-14T10:00:00.5", "2024-03-14T10:00:01"], 0.5, PI_DAY),
         (["2024-03-14", "2024-03-15", "2024-03-16"], 86400, PI_DAY - 36000),
+        ([f"20240314T10000{k}Z" for k in range(3)], 1, PI_DAY),
         ([f"14.03.2024 10:0{k}" for k in range(3)], 60, PI_DAY),
         ([f"03/14/2024 {t}" for t in ("10:00 AM", "12:00 PM", "02:00 PM")], 7200, PI_DAY),
         ([f"14 Mar 2024 10:00:0{k}" for k in range(3)], 1, PI_DAY),
