@@ -190,3 +190,30 @@ def test_a_target_that_crosses_the_wrap_stays_one_target(make_filter, form, star
         return positions
 
     np.testing.assert_allclose(follow(-1), follow(1), atol=1)
+
+
+def test_irregular_scans_from_a_moving_radar_follow_filterpy(make_filter):
+    path = [[0, 0, 0], [4, 20, 0], [10, 20, -30]]
+    changes = {"time": {"start": 0, "regular": False}, "sensor.path": path, "sensor.noise_std": [2, 0.01]}
+    tracker = make_filter(
+        RADAR.replace({**changes, "initial.0.covariance": SPREAD / 25, "smc.particles": 20_000})
+    )
+    oracle, earlier = ExtendedKalmanFilter(4, 2), 0
+    oracle.x, oracle.P, oracle.R = START.copy(), SPREAD / 25, np.diag([4, 1e-4])
+    for time, place in [(0.5, [2.5, 0]), (3, [15, 0]), (3.2, [16, 0]), (6, [20, -10])]:
+        dt, earlier, sensor = time - earlier, time, np.r_[place, 0, 0]
+        oracle.F = np.kron([[1, dt], [0, 1]], np.eye(2))
+        oracle.Q = np.kron(np.outer([dt**2 / 2, dt], [dt**2 / 2, dt]), np.eye(2))
+        oracle.predict()
+        z = polar(oracle.x - sensor) + np.array([1.5, -0.01])
+        oracle.update(
+            z,
+            lambda x, s: polar_jacobian(x - s),
+            lambda x, s: polar(x - s),
+            args=(sensor,),
+            hx_args=(sensor,),
+        )
+        # The sensor is nearly linear here, so every filter is within a small part of the posterior's spread.
+        np.testing.assert_array_less(
+            abs(tracker.step(time, [z]).states[0] - oracle.x), 0.2 * np.sqrt(np.diag(oracle.P))
+        )
