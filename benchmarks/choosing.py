@@ -20,7 +20,7 @@ from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SCENARIOS = ["paper", "turning", "bearings", "blind-zone", "deployment", "gyre", "outliers"]
+SCENARIOS = ["paper", "turning", "bearings", "blind-zone", "deployment", "gyre", "long-range", "outliers"]
 FEW, MANY = 500, 4000
 
 Changes = dict[str, Any]
@@ -72,7 +72,9 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
 
     def best(backend: str, trials: list[Changes], fixed: Changes) -> Changes:
         errors = measure([(backend, trial | fixed) for trial in trials], 1, tuning_runs)[0]
-        return trials[int(errors.mean(axis=1).round(2).argmin())]
+        gains = errors[0] - errors  # over the first trial, which changes nothing
+        sure = gains.mean(axis=1) > gains.std(axis=1) / tuning_runs**0.5
+        return trials[int((gains.mean(axis=1) * sure).argmax())]
 
     mixture = best("gm", MIXTURE_TRIALS + ADAPTATIONS.get(name, []), {})
     particles = best("smc", PARTICLE_TRIALS, {"smc.particles": FEW})
