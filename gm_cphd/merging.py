@@ -16,7 +16,8 @@ def merge_groups(
 ) -> tuple[Ints, int]:
     """Each component's group, or -1 if the cap drops it, and the number of groups.
 
-    The heaviest free component j takes every free i with (m_i - m_j)' P_j^-1 (m_i - m_j) <= threshold.
+    The heaviest free component j takes every free i with (m_i - m_j)' P^-1 (m_i - m_j) <= threshold, for P
+    both P_j and P_i. By P_j alone, a vague birth would swallow every newly detected target inside it.
     """
     count, width = means.shape
     keys, radii = np.empty(count), np.empty((count, min(width, 2)))
@@ -29,7 +30,7 @@ def merge_groups(
     groups, totals, found = np.empty(count, np.int64), np.empty(count), 0
     for i in range(count):
         groups[i] = -1
-    factor, offset = np.zeros((width, width)), np.empty(width)
+    factor, own, offset = np.zeros((width, width)), np.zeros((width, width)), np.empty(width)
     for leader in ascending(keys):
         if groups[leader] >= 0:
             continue
@@ -43,7 +44,12 @@ def merge_groups(
                 factorised = True
             for a in range(width):
                 offset[a] = means[i, a] - means[leader, a]
-            if whiten(factor, offset) <= threshold:
+            if not whiten(factor, offset) <= threshold:
+                continue
+            factorise(covariances, i, own)
+            for a in range(width):
+                offset[a] = means[i, a] - means[leader, a]
+            if whiten(own, offset) <= threshold:
                 groups[i] = found
                 totals[found] -= weights[i]
         found += 1

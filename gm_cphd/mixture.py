@@ -39,7 +39,7 @@ class Workings(NamedTuple):
 
 
 class GaussianMixture:
-    """A `Representation` in which each hypothesis is one component."""
+    """A `Representation` in which each part is one component."""
 
     def __init__(self, world: World) -> None:
         self._world, settings = world, world.model.gm

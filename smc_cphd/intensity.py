@@ -28,7 +28,7 @@ class Workings(NamedTuple):
 
 
 class ParticleIntensity:
-    """A `Representation` in which each hypothesis is one or more groups of particles."""
+    """A `Representation` in which each part is one group of particles."""
 
     tolerance = 1e-6
 
@@ -42,15 +42,10 @@ class ParticleIntensity:
         count = len(targets.weights)
         each = math.ceil(self._budget(targets.weights.sum()) / max(count, 1))
         states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(targets.means.shape[1], -1)
-        return Particles(
-            np.repeat(targets.weights / each, each),
-            states.copy(),
-            np.arange(count + 1) * each,
-            np.arange(count),
-        )
+        return Particles(np.repeat(targets.weights / each, each), states.copy(), np.arange(count + 1) * each)
 
     def predict(self, intensity: Particles, passage: Passage, rng: Generator) -> tuple[Sources, Floats]:
-        weights, states, groups, hypotheses = intensity
+        weights, states, groups = intensity
         carried, law = passage.branch(weights, states.T)
         moved = np.empty((len(passage.moves), *states.shape))
         for move, centres in zip(passage.moves, moved, strict=True):
@@ -74,7 +69,6 @@ class ParticleIntensity:
             carried,
             moved,
             groups,
-            hypotheses,
             noises,
             self._drawn,
             self._settings.regularisation,
@@ -95,11 +89,11 @@ class ParticleIntensity:
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
         sources, draw, states, predicted_missed = workings
         scale = missed / predicted_missed if predicted_missed else 0.0
-        weights, hypotheses, totals, means, branches, sighted, effective_size = weigh_groups(
+        weights, totals, means, branches, sighted, effective_size = weigh_groups(
             states, *draw[:4], draw.clouds, sources.ancestors, sources.spawned, scale, origins
         )
         outcome = Outcome(totals, means, Branches(*branches), sighted, effective_size)
-        return Particles(weights, states, draw.groups, hypotheses), outcome
+        return Particles(weights, states, draw.groups), outcome
 
     def _budget(self, targets: float) -> int:
         """By default 2,000 particles, plus 1,000 for each of the first 20 targets and 100 for the rest."""

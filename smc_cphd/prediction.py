@@ -54,7 +54,6 @@ def assemble_sources(
     carried: Floats,
     moved: Floats,
     groups: Ints,
-    hypotheses: Ints,
     noises: Floats,
     drawn: Bools,
     strength: float,
@@ -69,14 +68,14 @@ def assemble_sources(
     """
     moves, width, count = moved.shape
     births, _, each = birth_centres.shape
-    inherited, total = len(hypotheses) * moves, count * moves + births * each
+    inherited, total = (len(groups) - 1) * moves, count * moves + births * each
     weights, centres = np.empty(total), np.empty((width, total))
     clouds, covariances = (
         np.zeros(inherited + births + 1, np.int64),
         np.empty((inherited + births, width, width)),
     )
     ancestors, spawned = np.empty(inherited + births, np.int64), np.zeros(inherited + births, np.bool_)
-    families = np.zeros(len(hypotheses) + births + 1, np.int64)
+    families = np.zeros(len(groups) + births, np.int64)
     for cloud in range(inherited):
         group, move = divmod(cloud, moves)
         at, first, size = (
@@ -91,7 +90,7 @@ def assemble_sources(
                 centres[a, at + i] = moved[move, a, first + i]
             for b in range(width):
                 covariances[cloud, a, b] = 0.0 if drawn[move] else noises[move, a, b]
-        ancestors[cloud], spawned[cloud] = hypotheses[group], move > 0
+        ancestors[cloud], spawned[cloud] = group, move > 0
         clouds[cloud + 1] = families[group + 1] = clouds[cloud] + size
     for birth in range(births):
         cloud = inherited + birth
@@ -103,7 +102,7 @@ def assemble_sources(
             for b in range(width):
                 covariances[cloud, a, b] = birth_covariances[birth, a, b]
         ancestors[cloud] = -1
-        clouds[cloud + 1] = families[len(hypotheses) + birth + 1] = clouds[cloud] + each
+        clouds[cloud + 1] = families[len(groups) + birth] = clouds[cloud] + each
     if strength > 0:
         _regularise(weights, centres, clouds[: inherited + 1], covariances, noises, strength)
     return weights, centres, clouds, covariances, ancestors, spawned, families

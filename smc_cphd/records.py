@@ -14,7 +14,6 @@ class Particles(NamedTuple):
     weights: Floats  # (n,)
     states: Floats  # (d, n)
     groups: Ints  # (groups + 1,), where each starts
-    hypotheses: Ints  # (groups,)
 
 
 class Sources(NamedTuple):
@@ -28,7 +27,7 @@ class Sources(NamedTuple):
     centres: Floats  # (d, n)
     clouds: Ints  # (clouds + 1,), where each starts
     covariances: Floats  # (clouds, d, d)
-    ancestors: Ints  # (clouds,), the hypothesis that each came from, or -1
+    ancestors: Ints  # (clouds,), the group that each came from, or -1
     spawned: Bools  # (clouds,)
     families: Ints  # (families + 1,), where each starts among the sources
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import inlined
 
 
@@ -10,6 +10,15 @@ from cphd.numerics.kernel import inlined
 def span(first: int, last: int) -> range:
     """Unsigned indices skip the test for negative ones, which would stop a loop from vectorising."""
     return range(np.uint64(first), np.uint64(last))
+
+
+@inlined
+def run_end(labels: Ints, first: int, limit: int) -> int:
+    """The end of the run of equal labels that starts at `first`."""
+    last, label = first + 1, labels[first]
+    while last < limit and labels[np.uint64(last)] == label:
+        last += 1
+    return last
 
 
 @inlined

@@ -6,7 +6,7 @@ from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise
-from smc_cphd.rows import add_row, span
+from smc_cphd.rows import add_row, run_end, span
 
 
 @kernel
@@ -20,9 +20,7 @@ def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, n
     states, factor = np.zeros((width, count)), np.zeros((width, width))
     first = 0
     while first < count:
-        last, cloud = first + 1, clouds[first]
-        while last < count and clouds[last] == cloud:
-            last += 1
+        last, cloud = run_end(clouds, first, count), clouds[first]
         if cloud >= 0:
             factorise(covariances, cloud, factor)
             for a in range(width):
@@ -62,9 +60,7 @@ def steer(
     for group in range(len(detections)):
         first, z = groups[group], detections[group]
         while z >= 0 and first < groups[group + 1]:
-            last, patch = first + 1, patches[first]
-            while last < groups[group + 1] and patches[last] == patch:
-                last += 1
+            last, patch = run_end(patches, first, groups[group + 1]), patches[first]
             if patch >= 0:
                 factorise(innovations, patch, factor)
                 own = min(patch, len(jacobians) - 1)

@@ -2,7 +2,10 @@
 
 import logging
 import multiprocessing
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -42,8 +45,18 @@ _notice = _CompilationNotice()
 event.register("numba:compile", _notice)
 
 
+@cache
+def _stamp(folder: Path) -> str:
+    """Changes with any source that a kernel in this folder can call."""
+    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result beside the package or in the user's cache folder."""
+    # numba watches only a kernel's own file, so after an upgrade it would keep old copies of what the kernel
+    # calls. The name is part of the cache's key.
+    function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename).parent)}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # numba found no writable folder

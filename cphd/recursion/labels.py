@@ -11,6 +11,7 @@ import numpy as np
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.boxes import ascending
 from cphd.numerics.kernel import inlined, kernel
+from cphd.recursion.hypotheses import gather, renamed
 from cphd.recursion.protocol import Outcome
 
 _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
@@ -20,6 +21,7 @@ class Labels(NamedTuple):
     """The labels of hypothesis h are the rows from h along the links in the last column."""
 
     table: Ints  # (hypotheses + extra labels, 3): id (0 for none yet), parent (0 for none), next row or -1
+    hypotheses: Ints  # (parts,), the hypothesis of each part of the intensity
     next_id: int
 
 
@@ -30,8 +32,8 @@ class Estimates(NamedTuple):
     weights: Floats  # (n,)
 
 
-def unlabelled(hypotheses: int) -> Labels:
-    return Labels(np.tile(np.array([0, 0, -1], np.int64), (hypotheses, 1)), 1)
+def unlabelled(parts: int) -> Labels:
+    return Labels(np.tile(np.array([0, 0, -1], np.int64), (parts, 1)), np.arange(parts), 1)
 
 
 @kernel
@@ -75,17 +77,23 @@ def _claim(claimed: Ints, label: int) -> bool:
 @kernel
 def _label(
     old: Ints,
+    old_hypotheses: Ints,
     next_id: int,
     count: int,
     spawns: bool,
-    weights: Floats,
-    means: Floats,
-    ancestors: Ints,
+    part_weights: Floats,
+    part_means: Floats,
+    earlier_parts: Ints,
     spawned: Bools,
     detections: Ints,
-    hypotheses: Ints,
+    parts: Ints,
     flows: Floats,
-) -> tuple[Ints, int, Ints, Ints, Floats, Floats]:
+) -> tuple[Ints, Ints, int, Ints, Ints, Floats, Floats]:
+    ancestors = renamed(earlier_parts, old_hypotheses)
+    homes, weights, means = gather(
+        len(old), part_weights, part_means, ancestors, spawned, detections, parts, flows
+    )
+    hypotheses = renamed(parts, homes)
     seats, total = _seats(weights, detections, hypotheses, flows, count)
 
     # Every hypothesis first inherits along its heaviest branch.
@@ -142,12 +150,12 @@ def _label(
             row = table[last_rows[h] - 1, 2] = rows
             rows += 1
         table[row, 0], table[row, 1], last_rows[h] = ids[k], parents[k], row + 1
-    return table[:rows], next_id, ids, parents, states, shares
+    return table[:rows], homes, next_id, ids, parents, states, shares
 
 
 def label(labels: Labels, outcome: Outcome, count: int, *, spawns: bool) -> tuple[Labels, Estimates]:
     """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
-    table, next_id, ids, parents, states, weights = _label(
+    table, homes, next_id, ids, parents, states, weights = _label(
         *labels, count, spawns, outcome.weights, outcome.means, *outcome.branches
     )
-    return Labels(table, next_id), Estimates(ids, parents, states, weights)
+    return Labels(table, homes, next_id), Estimates(ids, parents, states, weights)

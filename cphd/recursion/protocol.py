@@ -29,23 +29,23 @@ class Observation(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """How weight flowed from the last scan's hypotheses to this scan's. All are (branches,)."""
+    """How weight flowed from the last scan's parts to this scan's, detection by detection. All are (n,)."""
 
     ancestors: Ints  # -1 for a birth
     spawned: Bools
     detections: Ints  # -1 for a miss
-    hypotheses: Ints  # -1 if it was dropped
+    parts: Ints  # -1 if it was dropped
     weights: Floats
 
 
 class Outcome(NamedTuple):
     """What estimates, labels and tracks need to know of a posterior.
 
-    A hypothesis is a part of the intensity that stands for a possible target.
+    A part is a compact piece of the intensity: a component, or a group of particles.
     """
 
-    weights: Floats  # (hypotheses,)
-    means: Floats  # (hypotheses, d)
+    weights: Floats  # (parts,)
+    means: Floats  # (parts, d)
     branches: Branches
     sighted: tuple[Floats, Floats, Floats]  # per detection: the weight, mean and covariance behind it
     effective_sample_size: float | None = None
