@@ -1,13 +1,26 @@
 """Which components merge, and which are dropped by the cap."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import ascending, points_in_boxes
-from cphd.numerics.kernel import kernel
-from cphd.numerics.triangular import factorise, whiten
+from cphd.numerics.kernel import inlined, kernel, span, upto
+from cphd.numerics.triangular import factorise, new_factor, whiten
+
+_SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keeping apart
+
+
+@inlined
+def _in_box(means: Floats, radii: Floats, centre: Any, other: Any, offset: Floats) -> bool:
+    """Write the difference of two means, and tell whether it is within the first one's radii."""
+    inside = True
+    for a in upto(len(offset)):
+        offset[a] = means[other, a] - means[centre, a]
+        inside &= abs(offset[a]) <= radii[centre, a]
+    return inside
 
 
 @kernel
@@ -17,41 +30,41 @@ def merge_groups(
     """Each component's group, or -1 if the cap drops it, and the number of groups.
 
     The heaviest free component j takes every free i with (m_i - m_j)' P^-1 (m_i - m_j) <= threshold, for P
-    both P_j and P_i. By P_j alone, a vague birth would swallow every newly detected target inside it.
+    both P_j and, unless i is slight, P_i. By P_j alone, a vague birth would swallow every newly detected target inside it.
     """
     count, width = means.shape
-    keys, radii = np.empty(count), np.empty((count, min(width, 2)))
-    for i in range(count):
+    keys, radii = np.empty(count), np.empty((count, width))
+    for i in upto(count):
         keys[i] = -weights[i]
-        for a in range(min(width, 2)):
+        for a in upto(width):
             radii[i, a] = math.sqrt(threshold * abs(covariances[i, a, a])) if threshold > 0 else -1.0
     starts, near = points_in_boxes(means, radii, means, np.zeros(width))
 
     groups, totals, found = np.empty(count, np.int64), np.empty(count), 0
-    for i in range(count):
+    for i in upto(count):
         groups[i] = -1
-    factor, own, offset = np.zeros((width, width)), np.zeros((width, width)), np.empty(width)
+    factor, own, offset = new_factor(width), new_factor(width), np.empty(width)
     for leader in ascending(keys):
         if groups[leader] >= 0:
             continue
         groups[leader], totals[found], factorised = found, -weights[leader], False
-        for k in range(starts[leader], starts[leader + 1]):
-            i = near[k]
-            if groups[i] >= 0:
+        for k in span(starts[leader], starts[leader + 1]):
+            i = np.uint64(near[k])
+            if groups[i] >= 0 or not _in_box(means, radii, np.uint64(leader), i, offset):
                 continue
             if not factorised:
                 factorise(covariances, leader, factor)
                 factorised = True
-            for a in range(width):
-                offset[a] = means[i, a] - means[leader, a]
             if not whiten(factor, offset) <= threshold:
                 continue
-            factorise(covariances, i, own)
-            for a in range(width):
-                offset[a] = means[i, a] - means[leader, a]
-            if whiten(own, offset) <= threshold:
-                groups[i] = found
-                totals[found] -= weights[i]
+            if weights[i] > _SLIGHT:
+                factorise(covariances, np.int64(i), own)
+                if not (
+                    _in_box(means, radii, i, np.uint64(leader), offset) and whiten(own, offset) <= threshold
+                ):
+                    continue
+            groups[i] = found
+            totals[found] -= weights[i]
         found += 1
     if found <= most:
         return groups, found

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.kernel import kernel
-from smc_cphd.rows import co_moment, run_end, span, weighted_mean
+from cphd.numerics.kernel import ONE, kernel, span
+from smc_cphd.rows import co_moment, run_end, weighted_mean
 
 
 @kernel
@@ -30,7 +30,7 @@ def _branches(
     """The fields of `Branches`: one for each run of particles from one cloud."""
     runs = len(detections)
     for i in span(1, max(1, len(clouds))):
-        runs += clouds[i] != clouds[i - np.uint64(1)]
+        runs += clouds[i] != clouds[i - ONE]
     owners, seen, parts = np.empty(runs, np.int64), np.empty(runs, np.int64), np.empty(runs, np.int64)
     kinds, flows, found = np.empty(runs, np.bool_), np.empty(runs), 0
     for group in range(len(detections)):

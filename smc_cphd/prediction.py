@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.kernel import kernel
-from smc_cphd.rows import co_moment, span, weighted_mean
+from cphd.numerics.kernel import kernel, span
+from smc_cphd.rows import co_moment, weighted_mean
 
 
 @kernel

@@ -6,8 +6,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN
-from cphd.numerics.kernel import inlined, kernel
-from smc_cphd.rows import span
+from cphd.numerics.kernel import inlined, kernel, span
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
 SCHEMES = {

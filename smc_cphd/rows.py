@@ -3,13 +3,7 @@
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined
-
-
-@inlined
-def span(first: int, last: int) -> range:
-    """Unsigned indices skip the test for negative ones, which would stop a loop from vectorising."""
-    return range(np.uint64(first), np.uint64(last))
+from cphd.numerics.kernel import inlined, span
 
 
 @inlined

@@ -4,9 +4,9 @@ import numpy as np
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import kernel
-from cphd.numerics.triangular import factorise
-from smc_cphd.rows import add_row, run_end, span
+from cphd.numerics.kernel import kernel, span
+from cphd.numerics.triangular import factorise, new_factor
+from smc_cphd.rows import add_row, run_end
 
 
 @kernel
@@ -17,7 +17,7 @@ def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, n
     whose source is negative are left at zero.
     """
     width, count = len(centres), len(sources)
-    states, factor = np.zeros((width, count)), np.zeros((width, width))
+    states, factor = np.zeros((width, count)), new_factor(width)
     first = 0
     while first < count:
         last, cloud = run_end(clouds, first, count), clouds[first]
@@ -56,7 +56,7 @@ def steer(
     particle as it is; if empty, all are steered. `errors` (m, n) is overwritten.
     """
     size, width = crosses.shape[1:]
-    factor, gain = np.zeros((size, size)), np.empty((size, width))
+    factor, gain = new_factor(size), np.empty((size, width))
     for group in range(len(detections)):
         first, z = groups[group], detections[group]
         while z >= 0 and first < groups[group + 1]:
@@ -76,7 +76,7 @@ def steer(
                             for i in span(first, last):
                                 errors[c, i] -= slope * (states[a, i] - centres[a, np.uint64(sources[i])])
                 for c in range(size):  # forward substitution of the residuals and of C, by L with L L' = S
-                    inverse = 1 / factor[c, c]
+                    inverse = factor[size, c]
                     for b in range(c):
                         add_row(errors, c, errors, b, first, last, -factor[c, b])
                     for i in span(first, last):

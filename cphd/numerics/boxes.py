@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined, kernel
+from cphd.numerics.kernel import ONE, inlined, kernel, upto
 
-_FEW_POINTS = 96  # up to here, testing every point is faster than sorting them
+_FEW_POINTS = 256  # up to here, testing every point is faster than sorting them
 
 
 @kernel
@@ -114,9 +115,17 @@ def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Flo
                     if not (left <= right and low <= high):
                         continue
                     if few:
-                        for i in range(count):
-                            members[np.uint64(found)] = i
-                            found += (xs[i] >= left) & (xs[i] <= right) & (ys[i] >= low) & (ys[i] <= high)
+                        for first in range(0, count, 64):  # one bit for each point, so the tests vectorise
+                            inside = np.uint64(0)
+                            for bit in upto(min(64, count - first)):
+                                x, y = xs[np.uint64(first) + bit], ys[np.uint64(first) + bit]
+                                inside |= (
+                                    np.uint64((x >= left) & (x <= right) & (y >= low) & (y <= high)) << bit
+                                )
+                            while inside:
+                                members[found] = first + np.int64(trailing_zeros(inside))
+                                found += 1
+                                inside &= inside - ONE
                         continue
                     for strip in range(_first_at_least(tops, 0, strips, left), strips):
                         last = min(count, (strip + 1) * height)

@@ -9,8 +9,8 @@ from cphd.errors import ImpossibleScanError
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
-from cphd.numerics.kernel import kernel
-from cphd.numerics.triangular import factorise, whiten
+from cphd.numerics.kernel import kernel, span, upto
+from cphd.numerics.triangular import factorise, new_factor
 
 NEWBORN = -1  # the source of a pair that is explained by uniform birth
 
@@ -33,7 +33,7 @@ def _reach(
     factors, log_norms = np.zeros((count, size, size)), np.empty(count)
     centres, radii = np.zeros((count, size)), np.empty((count, size))
     whitened, log_weights = np.zeros((size, len(weights))), np.empty(len(weights))
-    factor, regular = np.zeros((size, size)), True
+    factor, regular = new_factor(size), True
     weight, log_weight = 1.0, 0.0
     for patch in range(count):
         first, last, heaviest = patches[patch], patches[patch + 1], -np.inf
@@ -53,15 +53,15 @@ def _reach(
             if not (gate > 0 and determinant > 0):
                 continue
             low, high, origin = np.inf, -np.inf, expected[a, first]
-            for i in range(np.uint64(first), np.uint64(last)):
+            for i in span(first, last):
                 low, high = min(low, expected[a, i]), max(high, expected[a, i])
-                whitened[a, i] = (expected[a, i] - origin) / factor[a, a]
+                whitened[a, i] = (expected[a, i] - origin) * factor[size, a]
             for b in range(a):
-                coupling = factor[a, b] / factor[a, a]
-                for i in range(np.uint64(first), np.uint64(last)):
+                coupling = factor[a, b] * factor[size, a]
+                for i in span(first, last):
                     whitened[a, i] -= coupling * whitened[b, i]
-            for b in range(a + 1):
-                factors[patch, a, b] = factor[a, b]
+                factors[patch, a, b] = coupling
+            factors[patch, a, a] = factor[size, a]
             centres[patch, a] = (low + high) / 2
             radii[patch, a] = (high - low) / 2 + math.sqrt(gate * innovations[patch, a, a])
     return factors, log_norms, centres, radii, whitened, log_weights, regular
@@ -102,20 +102,19 @@ def _gate(
 
     starts, log_explained = np.zeros(count + 1, np.int64), np.empty(count)
     sources, shares = np.empty(most + 1, np.int64), np.empty(most + 1)
-    residual, factor, distances = np.empty(size), np.zeros((size, size)), np.empty(widest)
+    residual, distances = np.empty(size), np.empty(widest)
     found = 0
     for z in range(count):
         for k in range(near_starts[z], near_starts[z + 1]):
             patch = near[k]
             first, length = patches[patch], patches[patch + 1] - patches[patch]
             for a in range(size):
-                residual[a] = wrapped(points[z, a] - expected[a, first], periods[a])
-                for b in range(a + 1):
-                    factor[a, b] = factors[patch, a, b]
-            distances[0] = whiten(factor, residual)
-            for a in range(size if length > 1 else 0):
-                for i in range(length):
-                    step = residual[a] - whitened[a, np.uint64(first + i)]
+                value = wrapped(points[z, a] - expected[a, first], periods[a]) * factors[patch, a, a]
+                for b in range(a):
+                    value -= factors[patch, a, b] * residual[b]
+                residual[a] = value
+                for i in upto(length):
+                    step = value - whitened[a, np.uint64(first) + i]
                     distances[i] = step * step + (distances[i] if a else 0.0)
             if tails < np.inf:
                 for i in range(length):
@@ -129,15 +128,14 @@ def _gate(
             found += 1
         starts[z + 1], log_explained[z] = found, -np.inf
         if found > starts[z]:
-            span = range(np.uint64(starts[z]), np.uint64(found))
             peak, total = -np.inf, 0.0
-            for k in span:
+            for k in span(starts[z], found):
                 peak = max(peak, shares[k])
-            for k in span:
+            for k in span(starts[z], found):
                 shares[k] = math.exp(shares[k] - peak)
                 total += shares[k]
-            for k in span:
-                shares[k] /= total
+            for k in span(starts[z], found):
+                shares[k] *= 1 / total
             log_explained[z] = peak + math.log(total)
     return starts, sources[:found], shares[:found], log_explained, regular or count == 0
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cphd.numerics.angles import wrap, wrapped
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import kernel
-from cphd.numerics.triangular import factorise, factors_of, whiten
+from cphd.numerics.kernel import ONE, kernel, upto
+from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 
 ArrayFunction = Callable[[Floats], Floats]
 _NO_ANGLES = np.zeros(0)
@@ -33,19 +33,28 @@ def linear_moments(
     """
     count = len(which) if len(which) else len(covariances)
     _, size, width = jacobians.shape
-    spreads, crosses = np.empty((count, size, size)), np.zeros((count, size, width))
-    for i in range(count):
-        own, source = min(i, len(jacobians) - 1), which[i] if len(which) else i
-        for a in range(size):
-            for k in range(width):
-                slope = jacobians[own, a, k]
-                if slope != 0:  # most models' matrices are mostly zeros
-                    for b in range(width):
-                        crosses[i, a, b] += slope * covariances[source, k, b]
-            for b in range(a + 1):
+    spreads, crosses = np.empty((count, size, size)), np.empty((count, size, width))
+    columns, values = np.empty((size, width), np.uint64), np.empty((size, width))
+    lengths = np.empty(size, np.uint64)
+    for i in upto(count):
+        if i < len(jacobians):  # most models' matrices are mostly zeros: list the rest, row by row
+            for a in upto(size):
+                length = 0
+                for k in upto(width):
+                    columns[a, length], values[a, length] = k, jacobians[i, a, k]
+                    length += jacobians[i, a, k] != 0
+                lengths[a] = length
+        source = np.uint64(which[i]) if len(which) else i
+        for a in upto(size):
+            for b in upto(width):
+                value = 0.0
+                for k in upto(lengths[a]):
+                    value += values[a, k] * covariances[source, columns[a, k], b]
+                crosses[i, a, b] = value
+            for b in upto(a + ONE):
                 value = noise[a, b]
-                for k in range(width):
-                    value += crosses[i, a, k] * jacobians[own, b, k]
+                for k in upto(lengths[b]):
+                    value += values[b, k] * crosses[i, a, columns[b, k]]
                 spreads[i, a, b] = spreads[i, b, a] = value
     return spreads, crosses
 
@@ -146,33 +155,32 @@ def condition(
     """
     size, width = crosses.shape[1:]
     new_means, new_covariances = np.empty((len(sources), width)), np.empty((len(sources), width, width))
-    factor, vector, gain = np.zeros((size, size)), np.empty(size), np.empty((width, size))
-    for k in range(len(sources)):
-        i, z = sources[k], detections[k]
-        if i < 0:
+    factor, residual, gain = new_factor(size), np.empty(size), np.empty((size, width))
+    for k in upto(len(sources)):
+        if sources[k] < 0:
             continue
-        used = size if z >= 0 else 0
-        if used:
-            factorise(innovations, i, factor)
-            for a in range(width):
-                for b in range(size):
-                    vector[b] = crosses[i, b, a]
-                whiten(factor, vector)
-                for b in range(size):
-                    gain[a, b] = vector[b]
-            for b in range(size):
-                vector[b] = wrapped(points[z, b] - expected[i, b], periods[b])
-            whiten(factor, vector)
-        for a in range(width):
-            value = means[i, a]
-            for c in range(used):
-                value += gain[a, c] * vector[c]
-            new_means[k, a] = value
-            for b in range(a + 1):
-                value = covariances[i, a, b]
-                for c in range(used):
-                    value -= gain[a, c] * gain[b, c]
-                new_covariances[k, a, b] = new_covariances[k, b, a] = value
+        i, z = np.uint64(sources[k]), detections[k]
+        for a in upto(width):
+            new_means[k, a] = means[i, a]
+            for b in upto(width):
+                new_covariances[k, a, b] = covariances[i, a, b]
+        if z < 0:
+            continue
+        factorise(innovations, i, factor)
+        for c in upto(size):
+            residual[c] = wrapped(points[z, c] - expected[i, c], periods[c])
+        whiten(factor, residual)
+        for c in upto(size):
+            for a in upto(width):
+                value = crosses[i, c, a]
+                for b in upto(c):
+                    value -= factor[c, b] * gain[b, a]
+                gain[c, a] = value * factor[size, c]
+            for a in upto(width):
+                value = gain[c, a]
+                new_means[k, a] += value * residual[c]
+                for b in upto(width):
+                    new_covariances[k, a, b] -= value * gain[c, b]
     return new_means, new_covariances
 
 
@@ -180,33 +188,23 @@ def condition(
 def collapse(
     groups: Ints, count: int, weights: Floats, means: Floats, covariances: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The weight, mean and covariance of each group of Gaussians; of points, if `covariances` is empty.
+    """The weight, mean and covariance of each group of Gaussians. Members of group -1 are left out.
 
-    The covariance includes the spread of the means. Members of group -1 are left out.
+    Members join one at a time, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').
     """
     width = means.shape[1]
     totals, centres = np.zeros(count), np.zeros((count, width))
     spreads, offset = np.zeros((count, width, width)), np.empty(width)
-    for i in range(len(groups)):
-        if groups[i] >= 0:
-            totals[groups[i]] += weights[i]
-    for i in range(len(groups)):
-        group = groups[i]
-        if group >= 0 and weights[i] > 0:
-            share = weights[i] / totals[group]
-            for a in range(width):
-                centres[group, a] += share * means[i, a]
-    for i in range(len(groups)):
-        group = groups[i]
-        if group >= 0 and weights[i] > 0:
-            share = weights[i] / totals[group]
-            for a in range(width):
-                offset[a] = means[i, a] - centres[group, a]
-                for b in range(a + 1):
-                    own = covariances[i, a, b] if len(covariances) else 0.0
-                    spreads[group, a, b] += share * (own + offset[a] * offset[b])
-    for group in range(count):
-        for a in range(width if totals[group] > 0 else 0):
-            for b in range(a):
-                spreads[group, b, a] = spreads[group, a, b]
+    for i in upto(len(groups)):
+        if groups[i] < 0 or weights[i] == 0:
+            continue
+        group = np.uint64(groups[i])
+        share, rest = weights[i] / (totals[group] + weights[i]), totals[group] / (totals[group] + weights[i])
+        totals[group] += weights[i]
+        for a in upto(width):
+            offset[a] = means[i, a] - centres[group, a]
+            centres[group, a] = rest * centres[group, a] + share * means[i, a]
+            for b in upto(a + ONE):
+                own = covariances[i, a, b] + rest * offset[a] * offset[b]
+                spreads[group, a, b] = spreads[group, b, a] = rest * spreads[group, a, b] + share * own
     return totals, centres, spreads

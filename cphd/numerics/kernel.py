@@ -9,12 +9,19 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
+
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 class _CompilationNotice(event.Listener):
@@ -68,4 +75,16 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@inlined
+def span(first: Any, last: Any) -> range:
+    """A range of unsigned indices. They skip the test for negative ones, which stops loops vectorising."""
+    return range(np.uint64(first), np.uint64(last))
+
+
+@inlined
+def upto(count: Any) -> range:
+    """`span` from 0."""
+    return range(np.uint64(count))

@@ -8,7 +8,7 @@ from cphd.kalman import measured, moved
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gaussians import condition
 from cphd.numerics.kernel import kernel
-from cphd.numerics.triangular import factorise, whiten
+from cphd.numerics.triangular import factorise, new_factor, whiten
 from cphd.tracks.chains import CLUTTER
 from cphd.tracks.evidence import Starts
 from cphd.tracks.footage import Beliefs, Footage, spans
@@ -35,7 +35,7 @@ def _smooth_back(
     m <- m + A' L^-1 (m_next - predicted),  P <- P + A' (L^-1 P_next L^-T - I) A.
     """
     width = means.shape[1]
-    factor, vector = np.zeros((width, width)), np.empty(width)
+    factor, vector = new_factor(width), np.empty(width)
     gain, change = np.empty((width, width)), np.empty((width, width))
     for row in range(len(earlier) - 1, -1, -1):
         target = earlier[row]
