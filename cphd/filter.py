@@ -20,9 +20,10 @@ from cphd.models.clock import epoch_seconds
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.recursion.labels import Labels, label, unlabelled
+from cphd.recursion.driver import Record, Recursion
+from cphd.recursion.labels import Labels, unlabelled
 from cphd.recursion.protocol import Representation
-from cphd.recursion.step import Diagnostics, Recursion, State
+from cphd.recursion.step import State
 from cphd.recursion.undetected import Pool
 from cphd.result import Result
 from cphd.scan import Scan
@@ -66,15 +67,10 @@ class Filter(ABC):
         """
         scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
         rng = np.random.default_rng(self._seed)
-        history, sightings, at_cap = [], [], 0.0
-        times = scans.times.tolist()
-        state, labels = self._start(times[0] if times else 0.0, rng)
-        for time, points in zip(times, scans.points, strict=True):
-            state, labels, scan, seen = self._advance(state, labels, time, points, rng)
-            history.append(scan)
-            sightings.append(Sightings(*seen.outcome.sighted, seen.newborn.log_masses, seen.log_clutter))
-            at_cap = max(at_cap, seen.at_cap)
-        self._warn_of_cap(at_cap)
+        records = list(self._recursion.run(*self._start(scans.times[0], rng), scans.times, scans.points, rng))
+        history = map(_scan, scans.times.tolist(), scans.points, records)
+        sightings = [Sightings(*sighted, newborn) for *_, sighted, newborn in records]
+        self._warn_of_cap(records)
         warn_of_unstarted(self._recursion.world, scans, [sighting.weights for sighting in sightings])
         return Result(self._model, scans, tuple(history), tuple(sightings))
 
@@ -92,14 +88,14 @@ class Filter(ABC):
             origin = self._origin if self._online else state.time
             *skipped, time = self._scan_times(origin, state.time, time)
             for empty in skipped:
-                state, labels, _, _ = self._advance(state, labels, empty, points[:0], self._rng)
-            state, labels, scan, seen = self._advance(state, labels, time, points, self._rng)
+                state, labels, _ = self._recursion.observe(state, labels, empty, points[:0], self._rng)
+            state, labels, record = self._recursion.observe(state, labels, time, points, self._rng)
         except BaseException:
             self._rng.bit_generator.state = drawn
             raise
         self._online, self._origin = (state, labels), origin
-        self._warn_of_cap(seen.at_cap)
-        return scan
+        self._warn_of_cap([record])
+        return _scan(time, points, record)
 
     def fit(
         self,
@@ -177,23 +173,6 @@ class Filter(ABC):
         state = self._recursion.start(self._model.time.before(first_scan), rng)
         return state, unlabelled(len(self._recursion.world.initial.gaussian.weights))
 
-    def _advance(
-        self, state: State, labels: Labels, time: float, points: Floats, rng: np.random.Generator
-    ) -> tuple[State, Labels, Scan, Diagnostics]:
-        state, seen = self._recursion.advance(state, time, points, rng)
-        updated, outcome = state.cardinality, seen.outcome
-        labels, estimates = label(labels, outcome, updated.mode, spawns=self._model.spawn is not None)
-        scan = Scan(
-            time,
-            *estimates,
-            seen.predicted,
-            updated,
-            seen.update.log_likelihood,
-            len(points),
-            outcome.effective_sample_size,
-        )
-        return state, labels, scan, seen
-
     def _scan_times(self, origin: float, last: float, time: float) -> list[float]:
         """The times of the scans after `last`, up to the one at `time`."""
         clock = self._model.time
@@ -216,14 +195,22 @@ class Filter(ABC):
             )
         return [origin + index * clock.step for index in range(int(done) + 1, int(wanted) + 1)]
 
-    def _warn_of_cap(self, probability: float) -> None:
-        if probability > _NOTABLE_AT_CAP:
+    def _warn_of_cap(self, records: list[Record]) -> None:
+        if max(at_cap for _, _, (_, _, at_cap), _, _ in records) > _NOTABLE_AT_CAP:
             warnings.warn(
                 "the number of targets reached cardinality.max_targets, so counts are too low; "
                 "raise it, or leave it out so that the support follows the scene",
                 TrackingWarning,
                 stacklevel=3,
             )
+
+
+def _scan(time: float, points: Floats, record: Record) -> Scan:
+    (ids, parents, states, weights), counts, (log_likelihood, effective_size, _), _, _ = record
+    predicted, updated = Cardinality(counts[0], counts[1]), Cardinality(counts[2], counts[3])
+    return Scan(
+        time, ids, parents, states, weights, predicted, updated, log_likelihood, len(points), effective_size
+    )
 
 
 def _seconds(time: Any) -> float:

@@ -3,7 +3,10 @@
 from cphd import Filter, InputError, Model
 from cphd.models.settings import Form
 from cphd.models.world import World
-from gm_cphd.mixture import GaussianMixture, Mixture
+from cphd.recursion.protocol import Representation
+from gm_cphd.mixture import GaussianMixture
+from gm_cphd.records import Mixture, Reduction
+from gm_cphd.steady import steady_mixture
 
 
 class GaussianCPHD(Filter):
@@ -15,7 +18,7 @@ class GaussianCPHD(Filter):
     def __init__(self, model: Model, *, form: Form | None = None) -> None:
         super().__init__(model, 0, form=form)  # the mixture draws nothing
 
-    def _representation(self, world: World) -> GaussianMixture:
+    def _representation(self, world: World) -> Representation:
         if parts := world.non_gaussian_parts():
             raise InputError(
                 f"{', '.join(parts)}: a Gaussian mixture cannot hold noise that is not Gaussian; "
@@ -26,4 +29,7 @@ class GaussianCPHD(Filter):
                 f'{", ".join(parts)}: not linear, but gm.form is "linear"; choose "extended" or "unscented", '
                 "or run this model on particles (ParticleCPHD, or the smc backend)"
             )
-        return GaussianMixture(world)
+        settings = world.model.gm
+        reduction = Reduction(settings.prune, settings.merge, settings.max_components or 0)
+        tolerance = max(min(settings.prune, 1e-5) / 10, 1e-12)  # gates lose less than pruning does
+        return steady_mixture(world, reduction, tolerance) or GaussianMixture(world, reduction, tolerance)

@@ -1,59 +1,56 @@
 """The intensity as weighted Gaussians: its prediction, its account of a scan, and its posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cphd.kalman import averaged, branched, measured, moved
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gating import Pairs, gate
+from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Image
+from cphd.numerics.kernel import portable
 from cphd.recursion.passage import Passage
-from cphd.recursion.protocol import Branches, Generator, Observation, Outcome
+from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
+from gm_cphd.records import Mixture, Prediction, Reduction, Workings
 
 
-class Mixture(NamedTuple):
-    weights: Floats  # (n,)
-    means: Floats  # (n, d)
-    covariances: Floats  # (n, d, d)
+@portable
+def explained(
+    predicted: Prediction, scan: Observation, image: Image, chance: Any, periods: Floats
+) -> tuple[float, Floats, Workings]:
+    """The answer to `explain`, given each component's expected detection and chance of being detected."""
+    weights, patches = predicted.weights, np.arange(len(predicted.weights) + 1)
+    pairs = gate(
+        image.means.T.copy(),
+        weights * chance,
+        patches,
+        image.covariances,
+        scan.points,
+        periods,
+        scan.newborn.log_masses,
+        scan.log_floor,
+        np.inf,
+    )
+    missed = weights * (1 - chance)
+    return missed.sum(), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
 
 
-class Prediction(NamedTuple):
-    """Every parent under the survivor's move, then under each spawn component; then the births."""
+class GaussianMixture(NamedTuple):
+    """A `Representation` of any Gaussian model, in which each part is one component."""
 
-    weights: Floats
-    means: Floats
-    covariances: Floats
-    parents: int
-    moves: int
-
-
-class Workings(NamedTuple):
-    predicted: Prediction
-    scan: Observation
-    image: Image
-    pairs: Pairs
-    missed: Floats  # (n,), each component's weight times its chance of a miss
-
-
-class GaussianMixture:
-    """A `Representation` in which each part is one component."""
-
-    def __init__(self, world: World) -> None:
-        self._world, settings = world, world.model.gm
-        self._form, self._prune, self._merge = settings.form, settings.prune, settings.merge
-        self._most = settings.max_components
-        self.tolerance = max(min(self._prune, 1e-5) / 10, 1e-12)
+    world: World
+    reduction: Reduction
+    tolerance: float
 
     def initial(self, rng: Generator) -> Mixture:
-        return Mixture(*self._world.initial.gaussian[:3])
+        return Mixture(*self.world.initial.gaussian[:3])
 
     def predict(self, intensity: Mixture, passage: Passage, rng: Generator) -> tuple[Prediction, Floats]:
         weights, means, covariances = intensity
         carried, law = branched(passage, *intensity)
-        images = [moved(move, means, covariances, self._form) for move in passage.moves]
+        images = [moved(move, means, covariances, self.world.model.gm.form) for move in passage.moves]
         births = passage.births.gaussian
         predicted = Prediction(
             np.concatenate((carried.ravel(), births.weights)),
@@ -67,37 +64,10 @@ class GaussianMixture:
     def explain(
         self, predicted: Prediction, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
-        weights, means, covariances, _, _ = predicted
-        sensing = self._world.sensing
-        chance = averaged(self._world.detection, scan.time, means, covariances)
-        image = measured(sensing, scan.time, means, covariances, self._form)
-        pairs = gate(
-            image.means.T.copy(),
-            weights * chance,
-            np.arange(len(weights) + 1),
-            image.covariances,
-            scan.points,
-            sensing.periods,
-            scan.newborn.log_masses,
-            scan.log_floor,
-        )
-        missed = weights * (1 - chance)
-        return float(missed.sum()), pairs.log_explained, Workings(predicted, scan, image, pairs, missed)
+        world, (_, means, covariances, _, _) = self.world, predicted
+        chance = averaged(world.detection, scan.time, means, covariances)
+        image = measured(world.sensing, scan.time, means, covariances, world.model.gm.form)
+        return explained(predicted, scan, image, chance, world.sensing.periods)
 
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
-        predicted, scan, image, pairs, missed_weights = workings
-        mixture, branches, sighted = reduced_posterior(
-            *predicted[1:],
-            *image,
-            scan.points,
-            self._world.sensing.periods,
-            *scan.newborn[1:],
-            *pairs[:3],
-            origins,
-            missed_weights,
-            missed,
-            self._prune,
-            self._merge,
-            self._most or 0,
-        )
-        return Mixture(*mixture), Outcome(mixture[0], mixture[1], Branches(*branches), sighted)
+        return reduced_posterior(workings, self.reduction, missed, origins)

@@ -5,8 +5,10 @@ import numpy as np
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gating import NEWBORN
 from cphd.numerics.gaussians import collapse, condition
-from cphd.numerics.kernel import kernel
+from cphd.numerics.kernel import kernel, portable
+from cphd.recursion.protocol import Branches, Outcome
 from gm_cphd.merging import merge_groups
+from gm_cphd.records import Mixture, Reduction, Workings
 
 Moments = tuple[Floats, Floats, Floats]
 
@@ -49,32 +51,13 @@ def _unpruned(
 
 
 @kernel
-def reduced_posterior(
-    means: Floats,
-    covariances: Floats,
-    parents: int,
-    moves: int,
-    expected: Floats,
-    innovations: Floats,
-    crosses: Floats,
-    points: Floats,
-    periods: Floats,
-    newborn_means: Floats,
-    newborn_covariances: Floats,
-    starts: Ints,
-    sources: Ints,
-    shares: Floats,
-    origins: Floats,
-    missed_weights: Floats,
-    missed: float,
-    prune: float,
-    merge: float,
-    most: int,
+def _reduced(
+    workings: Workings, reduction: Reduction, missed: float, origins: Floats
 ) -> tuple[Moments, tuple[Ints, Bools, Ints, Ints, Floats], Moments]:
-    """Prune, update, merge and cap. Returns the mixture, its branches and the moments behind each detection.
-
-    The mixture is rescaled to its mass before reduction, which is the mean of the cardinality.
-    """
+    (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods = workings
+    (expected, innovations, crosses), (starts, sources, shares, _) = image, pairs
+    points, (_, newborn_means, newborn_covariances) = scan.points, scan.newborn
+    prune, merge, most = reduction
     source, detection, weight = _unpruned(starts, sources, shares, origins, missed_weights, missed, prune)
     new_means, new_covariances = condition(
         means, covariances, expected, innovations, crosses, points, periods, source, detection
@@ -108,3 +91,12 @@ def reduced_posterior(
         mixture[0][h] *= mass / kept
     sighted = collapse(detection, len(points), weight, new_means, new_covariances)
     return mixture, (ancestors, spawned, detection, groups, weight), sighted
+
+
+@portable
+def reduced_posterior(
+    workings: Workings, reduction: Reduction, missed: float, origins: Floats
+) -> tuple[Mixture, Outcome]:
+    """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
+    mixture, branches, sighted = _reduced(workings, reduction, missed, origins)
+    return Mixture(*mixture), Outcome(mixture[0], mixture[1], Branches(*branches), sighted, None)

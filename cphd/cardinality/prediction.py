@@ -18,9 +18,7 @@ from cphd.cardinality.windows import add_scaled, bounds_above, compose, multiply
 from cphd.errors import InputError
 from cphd.limits import MAX_TARGETS
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import kernel
-
-_NO_BIRTH = Cardinality(0, np.ones(1))
+from cphd.numerics.kernel import kernel, portable
 
 
 @kernel
@@ -86,11 +84,11 @@ def _predict(
     return start, law, kept
 
 
+@portable
 def predict(
     prior: Cardinality,
     offspring: Floats,
-    births: Cardinality = _NO_BIRTH,
-    *,
+    births: Cardinality,
     max_targets: int = MAX_TARGETS,
     tail: float = TAIL,
 ) -> tuple[Cardinality, float]:
@@ -98,7 +96,7 @@ def predict(
 
     offspring[i] is the probability that one target leaves i, itself included: any distribution will do.
     """
-    offset, law, kept = _predict(*prior, offspring, *births, max(max_targets, 0), tail)
+    offset, law, kept = _predict(prior[0], prior[1], offspring, births[0], births[1], max_targets, tail)
     if not kept > 0:
-        raise InputError(f"the model predicts more than {max_targets} targets; raise cardinality.max_targets")
+        raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
     return Cardinality(offset, law), max(0.0, 1 - kept)

@@ -21,9 +21,8 @@ import numpy as np
 
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL, Cardinality
 from cphd.cardinality.windows import add_scaled, bounds_above, poisson
-from cphd.errors import ImpossibleScanError
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined, kernel
+from cphd.numerics.kernel import inlined, kernel, portable
 
 _PRODUCT_TAIL = 1e-40
 _TRUSTED = math.log(1e20)  # what falls off the products weighs at most _PRODUCT_TAIL * max u / <u, P>
@@ -36,7 +35,7 @@ class Update(NamedTuple):
     posterior: Cardinality
     missed: float  # the expected number of targets that were missed
     origins: Floats  # (detections,), the probability that each came from a target
-    log_likelihood: float  # of the scan, as a set
+    log_likelihood: float  # of the scan, as a set; -inf if it is impossible, and then the rest is void
     log_gain: float  # bounds log(posterior weight / explained mass), hence the error of gating
     surprise: float  # the largest posterior(n) / predicted(n), which bounds the error of the window
 
@@ -213,6 +212,7 @@ def _update(
     return offset + first, posterior[first:last], missed, origins, log_likelihood, log_gain, surprise
 
 
+@portable
 def update(
     predicted: Cardinality, miss: float, log_explained: Floats, log_clutter: Floats, clutter_rate: float
 ) -> Update:
@@ -222,13 +222,8 @@ def update(
     log_explained = log integral of p_D g(z | x). log_clutter is the log clutter intensity at each detection.
     """
     offset, posterior, missed, origins, log_likelihood, log_gain, surprise = _update(
-        *predicted, float(miss), log_explained, log_clutter
+        predicted.offset, predicted.probabilities, float(miss), log_explained, log_clutter
     )
-    if not log_likelihood > -math.inf:
-        raise ImpossibleScanError(
-            "no number of targets that the model allows could give these detections; allow clutter, "
-            "birth or missed detections, or raise cardinality.max_targets"
-        )
     return Update(
         Cardinality(offset, posterior), missed, origins, log_likelihood - clutter_rate, log_gain, surprise
     )

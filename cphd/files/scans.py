@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -66,12 +66,21 @@ def points_by_scan(source: Any, columns: Sequence[str]) -> list[Floats]:
     """Check an array for each scan."""
     if not isinstance(source, Iterable) or isinstance(source, bytes) or hasattr(source, "read"):
         raise InputError(f"Give a path, a DataFrame, or an array for each scan, not {type(source).__name__}.")
-    points = [
-        check_points(scan, columns, f"scan {k}") for k, scan in enumerate(islice(source, MAX_SCANS + 1), 1)
-    ]
+    points = list(islice(source, MAX_SCANS + 1))
     if not 1 <= len(points) <= MAX_SCANS:
         raise InputError(f"A run needs 1 to {MAX_SCANS:,} scans. For an endless stream, use step().")
-    return points
+    sizes = [len(scan) for scan in points if _is_plain(scan, len(columns))]
+    if (
+        len(sizes) == len(points) and max(sizes) <= MAX_DETECTIONS_PER_SCAN
+    ):  # the usual case: check all at once
+        rows = np.ascontiguousarray(np.concatenate(points))
+        if abs(rows).max(initial=0) <= LARGEST:
+            return [rows[first:last] for first, last in pairwise(accumulate(sizes, initial=0))]
+    return [check_points(scan, columns, f"scan {k}") for k, scan in enumerate(points, 1)]
+
+
+def _is_plain(scan: Any, width: int) -> bool:
+    return type(scan) is np.ndarray and scan.dtype == np.float64 and scan.shape[1:] == (width,)
 
 
 def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:

@@ -9,7 +9,7 @@ from cphd.errors import ImpossibleScanError
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
-from cphd.numerics.kernel import kernel, span, upto
+from cphd.numerics.kernel import kernel, portable, span, upto
 from cphd.numerics.triangular import factorise, new_factor
 
 NEWBORN = -1  # the source of a pair that is explained by uniform birth
@@ -140,6 +140,7 @@ def _gate(
     return starts, sources[:found], shares[:found], log_explained, regular or count == 0
 
 
+@portable
 def gate(
     expected: Floats,
     weights: Floats,
@@ -149,7 +150,7 @@ def gate(
     periods: Floats,
     log_newborn: Floats,
     log_floor: float,
-    tails: float = math.inf,
+    tails: float,
 ) -> Pairs:
     """The pairs whose mass, weights[i] N(points[z]; expected[:, i], S), is above exp(log_floor).
 

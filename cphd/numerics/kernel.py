@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import overload_method, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,15 +56,20 @@ event.register("numba:compile", _notice)
 @cache
 def _stamp(folder: Path) -> str:
     """Changes with any source that a kernel in this folder can call."""
-    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    package = Path(__file__).parents[1]
+    shared = ("numerics",) if folder.parent == package else ("numerics", "cardinality", "recursion")
+    sources = sorted({source for name in (folder, *shared) for source in (package / name).glob("*.py")})
     return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the result beside the package or in the user's cache folder."""
+def kernel(function: Function, beside: str | None = None) -> Function:
+    """Compile on first use, and keep the result beside the package or in the user's cache folder.
+
+    `beside` names a file of the folder whose kernels it calls, if that is not its own.
+    """
     # numba watches only a kernel's own file, so after an upgrade it would keep old copies of what the kernel
     # calls. The name is part of the cache's key.
-    function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename).parent)}"
+    function.__qualname__ += f"_{_stamp(Path(beside or function.__code__.co_filename).parent)}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # numba found no writable folder
@@ -71,6 +77,20 @@ def kernel(function: Function) -> Function:
         _notice.cached = False
     _notice.kernels.add(id(compiled))
     return cast(Function, compiled)
+
+
+def portable(function: Function) -> Function:
+    """Plain Python when Python calls it, and compiled when a kernel does."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def portable_method(name: str) -> None:
+    """Let kernels call the three-argument method of this name on any NamedTuple that has one."""
+
+    def method(self: Any, first: Any, second: Any, third: Any) -> Any:
+        return getattr(self.instance_class, name, None)
+
+    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(method)
 
 
 def inlined(function: Function) -> Function:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import ascending
-from cphd.numerics.kernel import inlined, kernel
+from cphd.numerics.kernel import inlined, kernel, portable
 from cphd.recursion.hypotheses import gather, renamed
-from cphd.recursion.protocol import Outcome
+from cphd.recursion.protocol import Branches, Outcome
 
 _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
 
@@ -25,11 +25,7 @@ class Labels(NamedTuple):
     next_id: int
 
 
-class Estimates(NamedTuple):
-    ids: Ints  # (n,), ascending
-    parents: Ints  # (n,)
-    states: Floats  # (n, d)
-    weights: Floats  # (n,)
+Estimates = tuple[Ints, Ints, Floats, Floats]  # ascending ids, parents, states and weights
 
 
 def unlabelled(parts: int) -> Labels:
@@ -76,19 +72,9 @@ def _claim(claimed: Ints, label: int) -> bool:
 
 @kernel
 def _label(
-    old: Ints,
-    old_hypotheses: Ints,
-    next_id: int,
-    count: int,
-    spawns: bool,
-    part_weights: Floats,
-    part_means: Floats,
-    earlier_parts: Ints,
-    spawned: Bools,
-    detections: Ints,
-    parts: Ints,
-    flows: Floats,
+    labels: Labels, count: int, spawns: bool, part_weights: Floats, part_means: Floats, branches: Branches
 ) -> tuple[Ints, Ints, int, Ints, Ints, Floats, Floats]:
+    (old, old_hypotheses, next_id), (earlier_parts, spawned, detections, parts, flows) = labels, branches
     ancestors = renamed(earlier_parts, old_hypotheses)
     homes, weights, means = gather(
         len(old), part_weights, part_means, ancestors, spawned, detections, parts, flows
@@ -153,9 +139,10 @@ def _label(
     return table[:rows], homes, next_id, ids, parents, states, shares
 
 
-def label(labels: Labels, outcome: Outcome, count: int, *, spawns: bool) -> tuple[Labels, Estimates]:
+@portable
+def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[Labels, Estimates]:
     """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
     table, homes, next_id, ids, parents, states, weights = _label(
-        *labels, count, spawns, outcome.weights, outcome.means, *outcome.branches
+        labels, count, spawns, outcome.weights, outcome.means, outcome.branches
     )
-    return Labels(table, homes, next_id), Estimates(ids, parents, states, weights)
+    return Labels(table, homes, next_id), (ids, parents, states, weights)

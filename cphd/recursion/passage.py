@@ -39,10 +39,10 @@ class Branching:
 class Passage:
     """A transition at a particular time."""
 
-    __slots__ = ("_branching", "_earlier", "birth_count", "births", "depends_on_state", "moves")
+    __slots__ = ("_branching", "birth_count", "births", "depends_on_state", "earlier", "moves")
 
     def __init__(self, branching: Branching, earlier: float) -> None:
-        self._branching, self._earlier = branching, earlier
+        self._branching, self.earlier = branching, earlier
         self.moves = branching.transition.moves
         self.births = branching.transition.births
         self.birth_count = branching.births
@@ -51,7 +51,7 @@ class Passage:
     def branch(self, weights: Floats, states: Floats) -> tuple[Floats, Floats]:
         """The weight (moves, n) that each move carries on from each point, and their mean offspring law."""
         if self.depends_on_state:
-            multipliers, law = self._branching.multipliers(weights, states, self._earlier)
+            multipliers, law = self._branching.multipliers(weights, states, self.earlier)
         else:
             multipliers, law = self._branching.everywhere
         return multipliers * weights, law

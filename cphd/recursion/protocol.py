@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.kernel import portable_method
 from cphd.recursion.passage import Passage
 
 Generator = np.random.Generator
@@ -48,13 +49,19 @@ class Outcome(NamedTuple):
     means: Floats  # (parts, d)
     branches: Branches
     sighted: tuple[Floats, Floats, Floats]  # per detection: the weight, mean and covariance behind it
-    effective_sample_size: float | None = None
+    effective_sample_size: float | None
 
 
 class Representation(Protocol):
-    """An intensity, held as a NamedTuple of arrays with a field `weights`. No method changes its input."""
+    """An intensity, held as a NamedTuple of arrays with a field `weights`. No method changes its input.
 
-    tolerance: float  # the posterior weight that gating may lose per pair
+    One that is itself a NamedTuple of numbers, with methods that numba can compile, may also offer `run`:
+    `driver.run_steadily` as a kernel.
+    """
+
+    @property
+    def tolerance(self) -> float:
+        """The posterior weight that gating may lose for each pair."""
 
     def initial(self, rng: Generator) -> Any:
         """The intensity of the model's Gaussian initial targets."""
@@ -67,3 +74,7 @@ class Representation(Protocol):
 
     def correct(self, workings: Any, missed: float, origins: Floats) -> tuple[Any, Outcome]:
         """The reduced posterior, whose missed part has mass `missed`, and detection z's part origins[z]."""
+
+
+for _question in ("predict", "explain", "correct"):
+    portable_method(_question)

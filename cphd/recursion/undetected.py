@@ -8,6 +8,7 @@ to move. Where probabilities depend on the state, its density is kept on a grid 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyadd
 from scipy.special import ndtr
 
 from cphd.models.world import Arrivals, World
@@ -41,13 +42,19 @@ class Undetected:
         empty = Pool(np.zeros(len(self._centres)), np.zeros(size), np.zeros((size, size)))
         return self._joined(empty, self._world.initial.uniform)
 
-    def predict(self, pool: Pool, passage: Passage, earlier: float) -> tuple[Pool, Floats]:
-        """The pool with its daughters and the step's births, and its offspring law."""
-        carried, law = passage.branch(pool.masses, self._states(pool, self._centres, earlier))
+    def predict(self, pool: Pool, passage: Passage, others: float, their_law: Floats) -> tuple[Pool, Floats]:
+        """The pool with its daughters and the step's births, and the offspring law of the whole intensity.
+
+        `others` is the mass outside the pool.
+        """
+        carried, law = passage.branch(pool.masses, self._states(pool, self._centres, passage.earlier))
+        if passage.depends_on_state:
+            share = pool.masses.sum() / max(pool.masses.sum() + others, 1e-300)
+            law = polyadd(share * law, (1 - share) * their_law)
         return self._joined(pool._replace(masses=carried.sum(axis=0)), passage.births.uniform), law
 
-    def explain(self, pool: Pool, points: Floats, time: float) -> tuple[Floats, Newborn]:
-        """The mass that is missed in each cell, and what each detection realises."""
+    def explain(self, pool: Pool, points: Floats, time: float) -> tuple[Pool, Newborn]:
+        """The part of the pool that is missed, and what each detection realises."""
         world, region, sensing = self._world, self._region, self._world.sensing
         missed = pool.masses * (1 - world.detection(self._states(pool, self._centres, time), time))
         means = self._states(pool, points, time)
@@ -75,7 +82,7 @@ class Undetected:
             errors = np.tile(sensing.covariance, (len(points), 1, 1))
             image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
             means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
-        return missed, Newborn(log_masses, means, covariances)
+        return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
 
     def _states(self, pool: Pool, points: Floats, time: float) -> Floats:
         return self._world.states_at(points, pool.mean, time)

@@ -39,9 +39,7 @@ class Footage:
         times = [model.time.before(self.times[0]), *self.times]
         self.passages = [passages.between(*pair) for pair in pairwise(times)]  # into each scan
 
-        weights, means, covariances, log_newborn, log_clutter = map(
-            np.concatenate, zip(*sightings, strict=True)
-        )
+        weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
         kept = np.flatnonzero(weights > 0)
         self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]
         self.nodes = spans(self.scan_of, len(self.times))
@@ -49,7 +47,7 @@ class Footage:
         self.sighted = Beliefs(np.arange(len(kept)), weights[kept], means[kept], covariances[kept])
         self.log_newborn = log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf)
         self.log_clutter = np.maximum(
-            log_clutter[kept], self.world.log_background - 20
+            self.world.clutter.log_intensity(self.points), self.world.log_background - 20
         )  # so that odds are finite
 
 

@@ -12,4 +12,3 @@ class Sightings(NamedTuple):
     means: Floats  # (detections, d)
     covariances: Floats  # (detections, d, d)
     log_newborn: Floats  # (detections,), the mass of uniform birth that explains it; empty if there is none
-    log_clutter: Floats  # (detections,)

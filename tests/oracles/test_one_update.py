@@ -9,7 +9,7 @@ from comparisons import load_scenario, simulate
 from cphd import Model
 from cphd.cardinality import Cardinality
 from gm_cphd import GaussianCPHD
-from gm_cphd.mixture import Mixture
+from gm_cphd.records import Mixture
 
 
 @pytest.mark.parametrize("name", ["update_002", "update_041", "update_085"])

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from cphd import InputError
-from cphd.cardinality import Cardinality, birth_law, offspring_law, predict
+from cphd import InputError, cardinality
+from cphd.cardinality import Cardinality, birth_law, offspring_law
 
 PRIOR = [0.05, 0.15, 0.3, 0.25, 0.25]
 POISSON, ONE = np.empty(0), np.array([0.0, 1.0])
@@ -20,6 +20,10 @@ SPAWNS = [
     ("zip", 0.2, 2.5),
     ("zip", 0.2, 0.0),
 ]
+
+
+def predict(prior, offspring, births=None, **options):
+    return cardinality.predict(prior, offspring, births or birth_law(0.0, POISSON), **options)
 
 
 def law_of(kind, survival, probability, rate):

@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cphd import ImpossibleScanError
 from cphd.cardinality import Cardinality, birth_law, update
 
 NONE = np.empty(0)
@@ -49,8 +48,7 @@ def test_matches_enumeration(prior, miss, detections):
     joint, origins, missed = enumerated(prior, miss, explained, clutter)
     arguments = (Cardinality(0, prior), miss, logs(explained), logs(clutter), 1.5)
     if not joint.any():
-        with pytest.raises(ImpossibleScanError):
-            update(*arguments)
+        assert update(*arguments).log_likelihood == -math.inf
         return
     result, total = update(*arguments), joint.sum()
     np.testing.assert_allclose(

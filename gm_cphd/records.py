@@ -1,0 +1,39 @@
+"""The arrays that pass between the stages of a scan."""
+
+from typing import NamedTuple
+
+from cphd.numerics.arrays import Floats
+from cphd.numerics.gating import Pairs
+from cphd.numerics.gaussians import Image
+from cphd.recursion.protocol import Observation
+
+
+class Mixture(NamedTuple):
+    weights: Floats  # (n,)
+    means: Floats  # (n, d)
+    covariances: Floats  # (n, d, d)
+
+
+class Prediction(NamedTuple):
+    """Every parent under the survivor's move, then under each spawn component; then the births."""
+
+    weights: Floats
+    means: Floats
+    covariances: Floats
+    parents: int
+    moves: int
+
+
+class Workings(NamedTuple):
+    predicted: Prediction
+    scan: Observation
+    image: Image
+    pairs: Pairs
+    missed: Floats  # (n,), each component's weight times its chance of a miss
+    periods: Floats  # (m,)
+
+
+class Reduction(NamedTuple):
+    prune: float
+    merge: float
+    max_components: int  # 0 to follow the scene
