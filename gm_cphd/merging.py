@@ -30,7 +30,8 @@ def merge_groups(
     """Each component's group, or -1 if the cap drops it, and the number of groups.
 
     The heaviest free component j takes every free i with (m_i - m_j)' P^-1 (m_i - m_j) <= threshold, for P
-    both P_j and, unless i is slight, P_i. By P_j alone, a vague birth would swallow every newly detected target inside it.
+    both P_j and, unless i is slight, P_i. By P_j alone, a vague birth would swallow every newly detected
+    target inside it.
     """
     count, width = means.shape
     keys, radii = np.empty(count), np.empty((count, width))

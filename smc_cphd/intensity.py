@@ -72,6 +72,7 @@ class ParticleIntensity:
             noises,
             self._drawn,
             self._settings.regularisation,
+            rng.random(),
             births.weights,
             birth_centres,
             birth_covariances,

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.kernel import kernel, span
+from cphd.numerics.kernel import inlined, kernel, span, upto
 from smc_cphd.rows import co_moment, weighted_mean
+
+_GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
 
 
 @kernel
@@ -49,6 +51,16 @@ def _regularise(
                 centres[a, i] = centre + kept * (centres[a, i] - centre)
 
 
+@inlined
+def _stride(carried: Floats, move: int, first: int, last: int) -> int:
+    """Daughters that are much rarer than survivors need fewer sources: one for up to four parents."""
+    own, survivors = 0.0, 0.0
+    for i in span(first, last):
+        own += carried[move, i]
+        survivors += carried[0, i]
+    return max(1, min(4, (last - first) // 16)) if 4 * own < survivors else 1
+
+
 @kernel
 def assemble_sources(
     carried: Floats,
@@ -57,6 +69,7 @@ def assemble_sources(
     noises: Floats,
     drawn: Bools,
     strength: float,
+    uniform: float,
     birth_weights: Floats,
     birth_centres: Floats,
     birth_covariances: Floats,
@@ -66,9 +79,13 @@ def assemble_sources(
     carried (moves, n) and moved (moves, d, n) are each particle's weight and mean under each move, whose
     noise (moves, d, d) is still to come unless it was `drawn`. birth_centres is (births, d, sources each).
     """
-    moves, width, count = moved.shape
+    moves, width, _ = moved.shape
     births, _, each = birth_centres.shape
-    inherited, total = (len(groups) - 1) * moves, count * moves + births * each
+    inherited, total = (len(groups) - 1) * moves, births * each
+    for cloud in range(inherited):
+        group, move = divmod(cloud, moves)
+        stride = _stride(carried, move, groups[group], groups[group + 1])
+        total += (groups[group + 1] - groups[group] + stride - 1) // stride
     weights, centres = np.empty(total), np.empty((width, total))
     clouds, covariances = (
         np.zeros(inherited + births + 1, np.int64),
@@ -78,16 +95,28 @@ def assemble_sources(
     families = np.zeros(len(groups) + births, np.int64)
     for cloud in range(inherited):
         group, move = divmod(cloud, moves)
-        at, first, size = (
-            np.uint64(clouds[cloud]),
-            np.uint64(groups[group]),
-            groups[group + 1] - groups[group],
-        )
-        for i in span(0, size):
-            weights[at + i] = carried[move, first + i]
+        first, last, at = groups[group], groups[group + 1], clouds[cloud]
+        stride = _stride(carried, move, first, last)
+        size = (last - first + stride - 1) // stride
+        if stride == 1:
+            for i in upto(size):
+                weights[np.uint64(at) + i] = carried[move, np.uint64(first) + i]
+            for a in upto(width):
+                for i in upto(size):
+                    centres[a, np.uint64(at) + i] = moved[move, a, np.uint64(first) + i]
+        for k in range(size if stride > 1 else 0):
+            # One particle of each block, picked by weight, stands for the block.
+            pick, end, mass = first + k * stride, min(last, first + (k + 1) * stride), 0.0
+            for i in span(pick, end):
+                mass += carried[move, i]
+            point = mass * ((uniform + k * _GOLDEN) % 1)
+            while pick + 1 < end and point >= carried[move, pick]:
+                point -= carried[move, pick]
+                pick += 1
+            weights[at + k] = mass
+            for a in upto(width):
+                centres[a, at + k] = moved[move, a, pick]
         for a in range(width):
-            for i in span(0, size):
-                centres[a, at + i] = moved[move, a, first + i]
             for b in range(width):
                 covariances[cloud, a, b] = 0.0 if drawn[move] else noises[move, a, b]
         ancestors[cloud], spawned[cloud] = group, move > 0

@@ -20,7 +20,7 @@ from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
 from smc_cphd.records import Draw, Sources
 from smc_cphd.resampling import SCHEMES, choose_sources
-from smc_cphd.steering import scatter, steer
+from smc_cphd.steering import mirrored, scatter, steer
 
 _ALL_STEERED = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
@@ -92,7 +92,7 @@ class Proposer:
             )
         )
         count = len(draw.sources)
-        normals = rng.standard_normal((width + sensing.factor.shape[1], count))
+        normals = mirrored(rng.standard_normal((width + sensing.factor.shape[1], (count + 1) // 2)), count)
         states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         patches = draw.clouds if self.by_cloud else draw.sources
         if not self._blind:

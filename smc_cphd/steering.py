@@ -4,9 +4,21 @@ import numpy as np
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import kernel, span
+from cphd.numerics.kernel import ONE, kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor
 from smc_cphd.rows import add_row, run_end
+
+
+@kernel
+def mirrored(normals: Floats, count: int) -> Floats:
+    """`count` columns in antithetic pairs. Neighbours often share a source, so their errors cancel."""
+    paired = np.empty((len(normals), count))
+    for row in upto(len(normals)):
+        for i in upto(count // 2):
+            paired[row, i + i], paired[row, i + i + ONE] = normals[row, i], -normals[row, i]
+        if count % 2:
+            paired[row, count - 1] = normals[row, count // 2]
+    return paired
 
 
 @kernel

@@ -114,9 +114,9 @@ class CoordinatedTurn(Motion):
             half = rate * dt / 2
             cos, sin, chord = np.cos(half), np.sin(half), dt * np.sinc(half / np.pi)
             ux, uy = cos * vx - sin * vy, sin * vx + cos * vy
-            return np.stack(
-                [x + chord * ux, y + chord * uy, cos * ux - sin * uy, sin * ux + cos * uy, rate], 1
-            )
+            return np.array(
+                [x + chord * ux, y + chord * uy, cos * ux - sin * uy, sin * ux + cos * uy, rate]
+            ).T
 
         covariance = np.zeros((5, 5))
         covariance[:4, :4] = _acceleration_noise(self.noise_std, 2, dt)

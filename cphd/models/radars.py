@@ -79,7 +79,7 @@ class _Radar(Sensor):
 
         def measure(states: Floats, time: float) -> Floats:
             place, frame = self._frame(time)
-            local = frame[order] @ (states[:, seen] - place).T  # (space, n)
+            local = frame[order] @ (states.T[seen] - place[:, None])  # (space, n)
             ground2 = local[0] ** 2 + local[1] ** 2
             values = [np.arctan2(local[1], local[0]) * per_radian]
             if self._space == 3:
@@ -87,7 +87,7 @@ class _Radar(Sensor):
                 values.append(np.arctan2(local[2], np.sqrt(ground2)) * per_radian)
             elif "range" in self.columns:
                 values = [np.sqrt(ground2), *values]
-            return np.stack(values, axis=1)
+            return np.array(values).T
 
         def locate(points: Floats, time: float) -> Floats:
             place, frame = self._frame(time)

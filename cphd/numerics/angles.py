@@ -12,7 +12,7 @@ def wrap(values: Floats, periods: Floats) -> Floats:
     """Values (..., m) with each angle brought within half a period of zero."""
     angles = np.flatnonzero(periods)
     if len(angles):
-        values = values.copy()
+        values = values.copy(order="K")
         for column in angles:
             values[..., column] -= periods[column] * np.rint(values[..., column] / periods[column])
     return values

@@ -79,18 +79,20 @@ def slopes(
     Steps are a small part of `scales`, the spread of each state; only `columns` are varied.
     """
     count, width = states.shape
-    steps = 1e-4 * scales + 1e-8 * np.abs(states) + 1e-12
-    probes = np.tile(states, (2 * len(columns) + 1, 1, 1))
+    # Laid out column by column, so that every operation here and in most functions runs along the points.
+    probes = np.empty((width, 2 * len(columns) + 1, count))
+    probes[:] = states.T[:, None]
     for k, column in enumerate(columns):
-        probes[2 * k + 1, :, column] += steps[:, column]
-        probes[2 * k + 2, :, column] -= steps[:, column]
-    values = function(probes.reshape(-1, width))
-    values = values.reshape(len(probes), count, values.shape[1])
-    jacobians = np.zeros((count, values.shape[2], width))
+        step = 1e-4 * scales[:, column] + 1e-8 * np.abs(states[:, column]) + 1e-12
+        probes[column, 2 * k + 1] += step
+        probes[column, 2 * k + 2] -= step
+    values = function(probes.reshape(width, -1).T).T
+    values = values.reshape(len(values), probes.shape[1], count)
+    jacobians = np.zeros((count, len(values), width))
     for k, column in enumerate(columns):
-        run = probes[2 * k + 1, :, column] - probes[2 * k + 2, :, column]
-        jacobians[:, :, column] = wrap(values[2 * k + 1] - values[2 * k + 2], periods) / run[:, None]
-    return values[0].copy(), jacobians
+        rise = wrap((values[:, 2 * k + 1] - values[:, 2 * k + 2]).T, periods).T
+        jacobians[:, :, column] = (rise / (probes[column, 2 * k + 1] - probes[column, 2 * k + 2])).T
+    return values[:, 0].T.copy(), jacobians
 
 
 def deviations_of(covariances: Floats) -> Floats:
@@ -127,7 +129,8 @@ def unscented(
     count, width = means.shape
     unit, mean_weights, spread_weights = _sigma_points(width)
     offsets = spread_points(unit, covariances)
-    values = function((means[:, None] + offsets).reshape(-1, width)).reshape(count, len(unit), len(noise))
+    values = np.ascontiguousarray(function((means[:, None] + offsets).reshape(-1, width)))
+    values = values.reshape(count, len(unit), len(noise))
     relative = wrap(values - values[:, :1], periods)
     shift = mean_weights @ relative
     relative -= shift[:, None]
@@ -190,7 +193,7 @@ def collapse(
 ) -> tuple[Floats, Floats, Floats]:
     """The weight, mean and covariance of each group of Gaussians. Members of group -1 are left out.
 
-    Members join one at a time, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').
+    Members join in turn, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').
     """
     width = means.shape[1]
     totals, centres = np.zeros(count), np.zeros((count, width))

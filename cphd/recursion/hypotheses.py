@@ -2,7 +2,7 @@
 
 Parts that mostly came from one detection are one hypothesis. An earlier hypothesis's missed parts join its
 best detection if that outweighs them; otherwise together they are a hypothesis of their own. Without this,
-the missed weight that the CPHD leaves beside every detected target would rival targets that really were missed.
+the missed weight that the CPHD leaves beside each detected target would rival targets that were missed.
 """
 
 import numpy as np
