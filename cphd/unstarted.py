@@ -17,6 +17,10 @@ _WIDEST_BOX = 0.05  # of the region's width, each way
 _PLAIN = 14  # scans in a row; clutter alone gives such a trail about once in 1e13 detections
 
 
+class UnstartedTargetWarning(TrackingWarning):
+    """Its own class, so that a study can leave lost targets to its metrics."""
+
+
 @kernel
 def _longest_trail(points: Floats, bounds: Ints, radius: float) -> tuple[int, int]:
     """The length and last point of the longest run of near points in consecutive scans."""
@@ -60,7 +64,7 @@ def warn_of_unstarted(world: World, scans: Scans, origins: list[Floats]) -> None
         place = ", ".join(f"{c} = {v:.6g}" for c, v in zip(world.sensing.columns, points[last], strict=True))
         warnings.warn(
             f"detections form a trail over {length} scans, up to time {time} at {place}, but were all taken "
-            f"for clutter: the model seems to have no way to start that target. {cure}",
-            TrackingWarning,
+            f"for clutter: the model seems to have no way to start that target, or to find it again. {cure}",
+            UnstartedTargetWarning,
             stacklevel=3,
         )

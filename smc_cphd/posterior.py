@@ -6,7 +6,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.kernel import ONE, kernel, span
-from smc_cphd.rows import co_moment, run_end, weighted_mean
+from smc_cphd.rows import co_moment, run_end, sum_of, weighted_mean
 
 
 @kernel
@@ -37,9 +37,7 @@ def _branches(
         first = groups[group]
         while first < groups[group + 1]:
             cloud, last = clouds[first], run_end(clouds, first, groups[group + 1])
-            flow = 0.0
-            for i in span(first, last):
-                flow += weights[i]
+            flow = sum_of(weights, first, last)
             owners[found], kinds[found] = (ancestors[cloud], spawned[cloud]) if cloud >= 0 else (-1, False)
             seen[found], parts[found], flows[found] = detections[group], group, flow
             found, first = found + 1, last

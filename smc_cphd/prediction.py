@@ -6,7 +6,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.kernel import inlined, kernel, span, upto
-from smc_cphd.rows import co_moment, weighted_mean
+from smc_cphd.rows import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
 
@@ -54,11 +54,8 @@ def _regularise(
 @inlined
 def _stride(carried: Floats, move: int, first: int, last: int) -> int:
     """Daughters that are much rarer than survivors need fewer sources: one for up to four parents."""
-    own, survivors = 0.0, 0.0
-    for i in span(first, last):
-        own += carried[move, i]
-        survivors += carried[0, i]
-    return max(1, min(4, (last - first) // 16)) if 4 * own < survivors else 1
+    rare = move > 0 and 4 * sum_of(carried[move], first, last) < sum_of(carried[0], first, last)
+    return max(1, min(4, (last - first) // 16)) if rare else 1
 
 
 @kernel

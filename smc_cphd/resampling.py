@@ -7,6 +7,7 @@ import numpy as np
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN
 from cphd.numerics.kernel import inlined, kernel, span
+from smc_cphd.rows import sum_of
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
 SCHEMES = {
@@ -20,9 +21,7 @@ SCHEMES = {
 @kernel
 def resample(weights: Floats, scheme: int, uniforms: Floats, chosen: Ints) -> None:
     """Fill `chosen` with indices, each drawn on average in proportion to its weight."""
-    count, total, last = len(chosen), 0.0, len(weights) - 1
-    for value in weights:
-        total += value
+    count, total, last = len(chosen), sum_of(weights, 0, len(weights)), len(weights) - 1
     while weights[last] == 0:  # rounding must never pick a trailing zero
         last -= 1
     scale, done = count / total, 0
@@ -90,9 +89,7 @@ def choose_sources(
     priorities, log_masses, total = np.zeros(options), np.empty(options), 0.0
     for option in range(options):
         if option >= seen:
-            mass = 0.0
-            for i in span(families[option - seen], families[option - seen + 1]):
-                mass += missed[i]
+            mass = sum_of(missed, families[option - seen], families[option - seen + 1])
             priorities[option], log_masses[option] = math.sqrt(mass), math.log(mass)
         elif log_explained[option] > -np.inf:
             log_masses[option] = log_explained[option]

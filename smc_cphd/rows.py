@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined, span
+from cphd.numerics.kernel import inlined, span, summing
 
 
 @inlined
@@ -23,14 +23,20 @@ def add_row(out: Floats, row: int, values: Floats, other: int, first: int, last:
             out[row, i] += scale * values[other, i]
 
 
-@inlined
+@summing
+def sum_of(values: Floats, first: int, last: int) -> float:
+    total = 0.0
+    for i in span(first, last):
+        total += values[i]
+    return total
+
+
+@summing
 def weighted_mean(
     weights: Floats, states: Floats, first: int, last: int, mean: Floats
 ) -> tuple[float, float]:
     """Write the mean (d,), and return the total weight and the effective number of particles."""
-    total, squares = 0.0, 0.0
-    for i in span(first, last):
-        total += weights[i]
+    total, squares = sum_of(weights, first, last), 0.0
     scale = 1 / total if total > 1e-300 else 0.0
     for i in span(first, last):
         squares += (scale * weights[i]) ** 2
@@ -42,7 +48,7 @@ def weighted_mean(
     return (total, 1 / squares) if scale else (0.0, 0.0)
 
 
-@inlined
+@summing
 def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floats, a: int, b: int) -> float:
     """The weighted sum of products of columns a and b about their means."""
     value, mean_a, mean_b = 0.0, mean[a], mean[b]

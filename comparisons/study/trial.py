@@ -24,6 +24,7 @@ from comparisons.study.plan import Plan
 from comparisons.study.records import RunRecord
 from cphd import Model, Scan
 from cphd.files.scans import Scans
+from cphd.unstarted import UnstartedTargetWarning
 
 METRICS = [
     *("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated"),
@@ -58,6 +59,8 @@ class Runner:
         """One BLAS thread: more would hide time from the clock, and could change the last bits."""
         with _one_at_a_time, self.threads.limit(limits=1), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            if not self.plan.settings.recorded:  # with truth at hand, a lost target is scored instead
+                warnings.simplefilter("ignore", UnstartedTargetWarning)
             yield caught
 
     def run(self, world: int, run: int) -> RunRecord:

@@ -17,12 +17,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 
-# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+# No fast-math: a kernel must give the same bits wherever it is inlined, so that run, step and a resumed study
+# agree exactly.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _CompilationNotice(event.Listener):
@@ -96,6 +93,11 @@ def portable_method(name: str) -> None:
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def summing(function: Function) -> Function:
+    """A long sum whose terms may be reordered to vectorise. Only for kernels that Python alone calls."""
+    return cast(Function, numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 @inlined

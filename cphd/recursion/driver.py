@@ -76,7 +76,7 @@ class Recursion:
     """The filter's mathematics for one model and representation. It holds no state of a run."""
 
     def __init__(self, world: World, representation: Representation) -> None:
-        self.world, self._representation, self._passages = world, representation, Passages(world)
+        self.world, self.representation, self._passages = world, representation, Passages(world)
         uniform = len(world.initial.uniform.weights) + len(world.one_step.births.uniform.weights)
         self._undetected = Undetected(world) if uniform else None
         model, width = world.model, len(world.columns)
@@ -92,7 +92,7 @@ class Recursion:
     def start(self, time: float, rng: Generator) -> State:
         """The state before any scan."""
         pool = self._undetected.initial() if self._undetected else None
-        return State(float(time), count_of(self.world.initial), self._representation.initial(rng), pool)
+        return State(float(time), count_of(self.world.initial), self.representation.initial(rng), pool)
 
     def advance(self, state: State, time: float, points: Floats, rng: Generator) -> tuple[State, Diagnostics]:
         """One scan. Its errors name it."""
@@ -102,7 +102,7 @@ class Recursion:
                 self.world.clutter.log_intensity(points),
             )
             return advance(
-                self._representation,
+                self.representation,
                 self._rules,
                 self._undetected,
                 state,
