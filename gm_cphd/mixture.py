@@ -9,7 +9,7 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Image
-from cphd.numerics.kernel import portable
+from cphd.numerics.kernel import portable, total_of
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
@@ -34,7 +34,7 @@ def explained(
         np.inf,
     )
     missed = weights * (1 - chance)
-    return missed.sum(), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
+    return total_of(missed), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
 
 
 class GaussianMixture(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gating import NEWBORN
 from cphd.numerics.gaussians import collapse, condition
-from cphd.numerics.kernel import kernel, portable
+from cphd.numerics.kernel import kernel, portable, total_of
 from cphd.recursion.protocol import Branches, Outcome
 from gm_cphd.merging import merge_groups
 from gm_cphd.records import Mixture, Reduction, Workings
@@ -30,9 +30,7 @@ def _unpruned(
     """The source, detection (-1 for a miss) and weight of each term that survives pruning."""
     size = len(missed_weights) + len(sources)
     source, detection, weight = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    total = 0.0
-    for value in missed_weights:
-        total += value
+    total = total_of(missed_weights)
     for i in range(len(missed_weights)):
         source[i], detection[i], weight[i] = i, -1, missed * (missed_weights[i] / total) if total > 0 else 0.0
     for z in range(len(origins)):
@@ -75,18 +73,14 @@ def _reduced(
                 for b in range(means.shape[1]):
                     new_covariances[k, a, b] = newborn_covariances[detection[k], a, b]
 
-    mass = missed
-    for origin in origins:
-        mass += origin
+    mass = missed + total_of(origins)
     if most == 0:
         most = (
             _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if prune > 0 or merge > 0 else len(weight)
         )
     groups, count = merge_groups(weight, new_means, new_covariances, merge, most)
     mixture = collapse(groups, count, weight, new_means, new_covariances)
-    kept = 0.0
-    for value in mixture[0]:
-        kept += value
+    kept = total_of(mixture[0])
     for h in range(count):
         mixture[0][h] *= mass / kept
     sighted = collapse(detection, len(points), weight, new_means, new_covariances)

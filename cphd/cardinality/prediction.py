@@ -18,7 +18,7 @@ from cphd.cardinality.windows import add_scaled, bounds_above, compose, multiply
 from cphd.errors import InputError
 from cphd.limits import MAX_TARGETS
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import kernel, portable
+from cphd.numerics.kernel import kernel, portable, total_of
 
 
 @kernel
@@ -63,9 +63,7 @@ def birth_law(rate: float, existences: Floats) -> Cardinality:
 def _predict(
     offset: int, prior: Floats, offspring: Floats, birth_offset: int, births: Floats, cap: int, tail: float
 ) -> tuple[int, Floats, float]:
-    productive = 0.0  # 1 - b_0, summed so as not to cancel
-    for i in range(1, len(offspring)):
-        productive += offspring[i]
+    productive = total_of(offspring[1:])  # 1 - b_0, summed so as not to cancel
     thinning = np.empty(2)
     thinning[0], thinning[1] = offspring[0], productive
     start, law = compose(offset, prior, np.int64(0), thinning, cap, tail)
@@ -76,9 +74,7 @@ def _predict(
         start, law = compose(start, law, first, leaves, cap, tail)
     first, last = bounds_above(births, 0, len(births), tail)
     start, law = multiply(start + birth_offset + first, law, births[first:last], cap, tail)
-    kept = 0.0
-    for value in law:
-        kept += value
+    kept = total_of(law)
     for k in range(len(law)):
         law[k] /= kept
     return start, law, kept

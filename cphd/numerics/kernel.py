@@ -110,3 +110,12 @@ def span(first: Any, last: Any) -> range:
 def upto(count: Any) -> range:
     """`span` from 0."""
     return range(np.uint64(count))
+
+
+@kernel
+def total_of(values: Any) -> float:
+    """A sum that is the same from Python and from a kernel; NumPy's and numba's own add in different orders."""
+    total = 0.0
+    for value in values:
+        total += value
+    return total

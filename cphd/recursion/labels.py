@@ -14,6 +14,7 @@ from cphd.numerics.kernel import inlined, kernel, portable
 from cphd.recursion.hypotheses import gather, renamed
 from cphd.recursion.protocol import Branches, Outcome
 
+_MISSED_DISCOUNT = 0.25
 _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
 
 
@@ -38,8 +39,8 @@ def _seats(
 ) -> tuple[Ints, int]:
     """How many estimates each hypothesis gives, and their total.
 
-    Close targets can share a hypothesis, so it may give one for each detection that it absorbed. Its missed
-    weight earns no second one: the CPHD spreads that over all targets, wherever the miss was.
+    Close targets can share a hypothesis, so it may give one for each unit of its weight. Missed weight
+    counts for less towards a second one: the CPHD spreads it over all targets, wherever the miss was.
     """
     detected = np.zeros(len(weights))
     for k in range(len(flows)):
@@ -47,11 +48,12 @@ def _seats(
             detected[hypotheses[k]] += flows[k]
     most = 0
     for h in range(len(weights)):
-        most += max(1, int(detected[h] + 0.5))
+        most += max(1, int(weights[h] + 0.5))
     owners, priorities, offered = np.empty(most, np.int64), np.empty(most), 0
     for h in range(len(weights)):
-        for copy in range(max(1, int(detected[h] + 0.5)) if weights[h] > 0 else 0):
-            owners[offered], priorities[offered] = h, copy - weights[h]
+        for copy in range(max(1, int(weights[h] + 0.5)) if weights[h] > 0 else 0):
+            discount = _MISSED_DISCOUNT if copy and copy + 0.5 > detected[h] else 1.0
+            owners[offered], priorities[offered] = h, discount * (copy - weights[h])
             offered += 1
     seats, order = np.zeros(len(weights), np.int64), ascending(priorities[:offered])
     for k in range(min(count, offered)):

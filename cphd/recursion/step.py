@@ -12,7 +12,7 @@ from cphd.cardinality import Cardinality, Update, predict, update
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL
 from cphd.errors import ImpossibleScanError
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import portable
+from cphd.numerics.kernel import portable, total_of
 from cphd.recursion.protocol import Newborn, Observation, Outcome, Representation
 from cphd.recursion.undetected import Pool, Undetected
 
@@ -59,7 +59,7 @@ def advance(
 ) -> tuple[State, Diagnostics]:
     """Predict to `time`, and update with its detections (n, m)."""
     intensity, offspring = representation.predict(state.intensity, passage, rng)
-    mass, pool, newborn, pool_missed = intensity.weights.sum(), state.pool, rules.no_newborn, 0.0
+    mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, rules.no_newborn, 0.0
     if undetected is not None:
         assert pool is not None
         pool, offspring = undetected.predict(pool, passage, state.intensity.weights.sum(), offspring)
