@@ -20,7 +20,17 @@ from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SCENARIOS = ["paper", "turning", "bearings", "blind-zone", "deployment", "gyre", "long-range", "outliers"]
+SCENARIOS = [
+    "paper",
+    "turning",
+    "bearings",
+    "blind-zone",
+    "deployment",
+    "seabed",
+    "gyre",
+    "long-range",
+    "outliers",
+]
 FEW, MANY = 500, 4000
 
 Changes = dict[str, Any]
@@ -34,8 +44,21 @@ MIXTURE_TRIALS: list[Changes] = [
     {"gm.merge": 0.25, "gm.max_components": 200},
 ]
 PARTICLE_TRIALS: list[Changes] = [{}, {"smc.regularisation": 0.5}, {"smc.regularisation": 1.5}]
-# Where the mixture's model cannot be the true one, it may also adapt that model.
+
+
+def split_prior() -> list[dict[str, Any]]:
+    """The seabed's initial Gaussian as 169 narrow ones: N(0, 100^2) = N(0, 100^2 - 25^2) * N(0, 25^2)."""
+    centres = 50.0 * (np.indices((13, 13)).reshape(2, -1).T - 6)
+    weights = np.exp(-(centres**2).sum(axis=1) / (2 * (100**2 - 25**2)))
+    return [
+        {"kind": "gaussian", "rate": rate, "mean": [*centre, 2, 1], "std": [25, 25, 0.2, 0.2]}
+        for rate, centre in zip(2 * weights / weights.sum(), centres, strict=True)
+    ]
+
+
+# Where Gaussians fit badly, the mixture may also adapt its model, as a skilled user would.
 ADAPTATIONS: dict[str, list[Changes]] = {
+    "seabed": [{**ROOMY, "gm.merge": merge, "initial": split_prior()} for merge in (0.25, 1.0, 4.0)],
     "gyre": [{"gm.merge": merge, "birth": [{"kind": "uniform", "rate": 0.02}]} for merge in (0.25, 1.0, 4.0)],
     "outliers": [
         {"sensor.noise_std": std, "sensor.detection_probability": chance}
@@ -95,10 +118,8 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
 
 
 def describe(changes: Changes) -> str:
-    parts = [
-        "added uniform birth" if key == "birth" else f"`{key.partition('.')[2]}` {value}"
-        for key, value in changes.items()
-    ]
+    words = {"birth": "added uniform birth", "initial": "split prior"}
+    parts = [words.get(key) or f"`{key.partition('.')[2]}` {value}" for key, value in changes.items()]
     return ", ".join(parts) or "no change"
 
 
