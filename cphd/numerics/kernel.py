@@ -114,7 +114,7 @@ def upto(count: Any) -> range:
 
 @kernel
 def total_of(values: Any) -> float:
-    """A sum that is the same from Python and from a kernel; NumPy's and numba's own add in different orders."""
+    """A sum that is the same from Python and from a kernel: NumPy and numba add in different orders."""
     total = 0.0
     for value in values:
         total += value

@@ -9,13 +9,16 @@ import numpy as np
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
-from cphd.tracks.chains import CLUTTER, best_chains
+from cphd.tracks.chains import CLUTTER, best_successors, chains_of
 from cphd.tracks.evidence import links_and_ends, starts
 from cphd.tracks.footage import Footage
 from cphd.tracks.sightings import Sightings
 from cphd.tracks.smoothing import smooth
+from cphd.tracks.swaps import swapped
 
 _MOST_ROUNDS = 8
+_SWAP_ROUNDS = 3
+_NEAR = -3.0  # the log odds of a link above which two chains have met
 _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
 
@@ -31,7 +34,10 @@ def make_tracks(
         links, ends, lasting = links_and_ends(footage, states)
         link_odds = links.log_masses - footage.log_clutter[links.nodes]
         was_clutter, assumed = chains == CLUTTER, begun.log_masses
-        chains = best_chains(links.owners, links.nodes, link_odds, assumed - footage.log_clutter, ends)
+        successors = best_successors(
+            links.owners, links.nodes, link_odds, assumed - footage.log_clutter, ends
+        )
+        chains = chains_of(successors)
         paths = smooth(footage, chains, begun, lasting)
         begun = starts(footage, paths.smoothed, paths.rows, barred=chains)
 
@@ -43,5 +49,14 @@ def make_tracks(
         states = footage.sighted.rows(footage.sighted.owners)
         states.means[paths.nodes[detected]] = paths.filtered.means[detected]
         states.covariances[paths.nodes[detected]] = paths.filtered.covariances[detected]
+    meetings = np.stack([links.owners, links.nodes])[:, link_odds > _NEAR]
+    # If the sensor sees the whole state, the next detection has already said what there is to say.
+    for _ in range(_SWAP_ROUNDS if footage.world.unseen else 0):
+        earlier, successors = successors, swapped(footage, paths, successors, chains, begun.parents, meetings)
+        chains = chains_of(successors)
+        paths = smooth(footage, chains, begun, lasting)
+        begun = starts(footage, paths.smoothed, paths.rows, barred=chains)
+        if np.count_nonzero(earlier != successors) <= _SETTLED * len(paths.first_nodes):
+            break
     owners = paths.smoothed.owners
     return paths.scans, owners + 1, begun.parents[paths.first_nodes][owners] + 1, paths.smoothed.means

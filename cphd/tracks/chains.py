@@ -8,8 +8,8 @@ from cphd.numerics.matching import best_matching
 CLUTTER = -1
 
 
-def best_chains(before: Ints, after: Ints, links: Floats, starts: Floats, ends: Floats) -> Ints:
-    """Each node's chain, numbered by first node, or CLUTTER.
+def best_successors(before: Ints, after: Ints, links: Floats, starts: Floats, ends: Floats) -> Ints:
+    """Each node's next node: -1 at the end of a chain, and itself for clutter.
 
     A chain scores starts[first] + its links + ends[last], and clutter scores 0. Starting from every node
     as a chain of its own, a link gains links - ends[before] - starts[after], and making a node clutter,
@@ -19,10 +19,15 @@ def best_chains(before: Ints, after: Ints, links: Floats, starts: Floats, ends: 
     gains = np.concatenate([links - ends[before] - starts[after], -(starts + ends)])
     useful = gains > 0
     before, after = (np.concatenate([side, np.arange(count)])[useful] for side in (before, after))
-    successors = best_matching(before, after, gains[useful], count).tolist()
+    return best_matching(before, after, gains[useful], count)
 
-    chains, found = [CLUTTER] * count, 0
-    for node, successor in enumerate(successors):  # links lead forwards, so a chain is met at its start
+
+def chains_of(successors: Ints) -> Ints:
+    """Each node's chain, numbered by first node, or CLUTTER."""
+    chains, found = [CLUTTER] * len(successors), 0
+    for node, successor in enumerate(
+        successors.tolist()
+    ):  # links lead forwards, so a chain is met at its start
         if successor == node:
             continue
         if chains[node] == CLUTTER:

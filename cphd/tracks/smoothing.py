@@ -23,6 +23,13 @@ class Paths(NamedTuple):
     smoothed: Beliefs
     rows: list[slice]  # of each scan
     first_nodes: Ints  # (chains,)
+    keys: Ints  # (rows,), scan * chains + chain: ascending
+
+    def rows_of(self, chains: Ints, scans: Ints | int) -> Ints:
+        """The row of each chain at a scan, or -1."""
+        wanted = scans * len(self.first_nodes) + chains
+        rows = np.minimum(np.searchsorted(self.keys, wanted), len(self.keys) - 1)
+        return np.where(self.keys[rows] == wanted, rows, -1)
 
 
 @kernel
@@ -102,5 +109,11 @@ def smooth(footage: Footage, chains: Ints, starts: Starts, lasting: Bools) -> Pa
     filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
     _smooth_back(means, covariances, earlier, predicted, spreads, crosses)
     return Paths(
-        scans, nodes, filtered, filtered._replace(means=means, covariances=covariances), rows, first_nodes
+        scans,
+        nodes,
+        filtered,
+        filtered._replace(means=means, covariances=covariances),
+        rows,
+        first_nodes,
+        scans * len(first_nodes) + owners,
     )
