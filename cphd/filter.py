@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -13,7 +14,7 @@ import numpy as np
 from cphd import checkpoint
 from cphd.cardinality import Cardinality
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.scans import check_points, read_scans
+from cphd.files.scans import Scans, check_points, read_scans
 from cphd.fitting.search import Fit, maximise
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import epoch_seconds
@@ -50,8 +51,9 @@ class Filter(ABC):
         self._online: tuple[State, Labels] | None = None
         self._origin = 0.0  # of the grid of online scans
 
+    @staticmethod
     @abstractmethod
-    def _representation(self, world: World) -> Representation: ...
+    def _representation(world: World) -> Representation: ...
 
     @property
     def model(self) -> Model:
@@ -113,17 +115,8 @@ class Filter(ABC):
         """
         scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
         generator = np.random.default_rng(self._seed)
-        seed = generator.integers(2**63)  # every trial gets the same random numbers
-
-        def log_likelihoods(model: Model) -> Floats:
-            world, rng = World(model), np.random.default_rng(seed)
-            recursion = Recursion(world, self._representation(world))
-            state, values = recursion.start(model.time.before(scans.times[0]), rng), []
-            for time, points in zip(scans.times.tolist(), scans.points, strict=True):
-                state, seen = recursion.advance(state, time, points, rng)
-                values.append(seen.update.log_likelihood)
-            return np.array(values)
-
+        seed = int(generator.integers(2**63))  # every trial gets the same random numbers
+        log_likelihoods = partial(_log_likelihoods, self._representation, scans, seed)
         return maximise(self._model, log_likelihoods, [fixed] if isinstance(fixed, str) else fixed, progress)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -203,6 +196,19 @@ class Filter(ABC):
                 TrackingWarning,
                 stacklevel=3,
             )
+
+
+def _log_likelihoods(
+    represent: Callable[[World], Representation], scans: Scans, seed: int, model: Model
+) -> Floats:
+    """Of each scan, without the cost of estimates."""
+    world, rng = World(model), np.random.default_rng(seed)
+    recursion = Recursion(world, represent(world))
+    state, values = recursion.start(model.time.before(scans.times[0]), rng), []
+    for time, points in zip(scans.times.tolist(), scans.points, strict=True):
+        state, seen = recursion.advance(state, time, points, rng)
+        values.append(seen.update.log_likelihood)
+    return np.array(values)
 
 
 def _scan(time: float, points: Floats, record: Record) -> Scan:

@@ -18,7 +18,8 @@ class GaussianCPHD(Filter):
     def __init__(self, model: Model, *, form: Form | None = None) -> None:
         super().__init__(model, 0, form=form)  # the mixture draws nothing
 
-    def _representation(self, world: World) -> Representation:
+    @staticmethod
+    def _representation(world: World) -> Representation:
         if parts := world.non_gaussian_parts():
             raise InputError(
                 f"{', '.join(parts)}: a Gaussian mixture cannot hold noise that is not Gaussian; "

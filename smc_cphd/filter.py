@@ -34,7 +34,8 @@ class ParticleCPHD(Filter):
             )
         super().__init__(model, rng, particles=particles, proposal=proposal, resampling=resampling)
 
-    def _representation(self, world: World) -> ParticleIntensity:
+    @staticmethod
+    def _representation(world: World) -> ParticleIntensity:
         sensing = world.sensing
         steered_exactly = world.model.smc.proposal == "steered" and sensing.matrix is not None
         if sensing.factor.shape[1] < len(sensing.columns) and not steered_exactly:

@@ -1,11 +1,13 @@
-"""Maximum likelihood by scoring (Berndt, Hall, Hall and Hausman, 1974).
+"""Maximum likelihood by Newton steps, with two filter runs for each parameter and step.
 
-A run gives one log-likelihood per scan. The spread of their slopes estimates the information matrix, so one
-run per parameter yields a Newton step and standard errors. General optimisers, which see only the sum, need
-several times as many runs, and stumble on the small jumps that pruning and merging leave in it.
+Runs on either side of the point give each parameter's slope and curvature. A run also gives one
+log-likelihood per scan, and the spread of their slopes tells how parameters trade off against each other
+(Berndt, Hall, Hall and Hausman, 1974). General optimisers see only the sum, so they need several times as
+many runs, and stumble on the small jumps that pruning and merging leave in it.
 """
 
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -18,10 +20,12 @@ from cphd.fitting.parameters import Parameter, free_parameters
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 
-_MOST_ITERATIONS = 40
-_ENOUGH = 0.1  # the gain in log-likelihood below which the search ends
+_MOST_ITERATIONS = 25
+_WORTH_WORKERS = 0.15  # seconds per run
+_ENOUGH = 0.5  # the gain in log-likelihood below which the search ends
 _LONGEST_STEP = 1.0  # of any coordinate: a factor of e
 _FURTHEST = math.log(1e4)  # from the start
+_SHRINKAGE = 0.1  # of the trade-offs, which are estimated less well than the curvatures
 _VAGUE = 1 / 5**2  # information that keeps the matrix invertible where the data say nothing
 
 
@@ -49,7 +53,7 @@ class _Objective:
     ) -> None:
         self._model, self._parameters = model, parameters
         self._log_likelihoods, self._progress = log_likelihoods, progress
-        self._runs, self._best = 0, -math.inf
+        self._runs, self._best, self._seconds = 0, -math.inf, 0.0
 
     def model_at(self, point: Floats) -> Model:
         return self._model.replace(
@@ -57,7 +61,25 @@ class _Objective:
         )
 
     def __call__(self, point: Floats) -> Floats:
+        began = time.perf_counter()
         values = self._log_likelihoods(self.model_at(point))
+        self._seconds = time.perf_counter() - began
+        return self._counted(values)
+
+    def at_each(self, points: Floats) -> Floats:
+        """The values at several points: on all cores, if a run is slow enough to pay for starting workers."""
+        if self._runs == 1:  # that run may have compiled kernels, so time another
+            return np.array([self(points[0]), *self.at_each(points[1:])])
+        if self._seconds < _WORTH_WORKERS:
+            return np.array([self(point) for point in points])
+        from joblib import Parallel, delayed
+
+        runs = (delayed(self._log_likelihoods)(self.model_at(point)) for point in points)
+        return np.array(
+            [self._counted(values) for values in Parallel(-1, return_as="generator", max_nbytes=None)(runs)]
+        )
+
+    def _counted(self, values: Floats) -> Floats:
         self._runs, self._best = self._runs + 1, max(self._best, values.sum())
         if self._progress is not None:
             self._progress(self._runs, self._best)
@@ -82,26 +104,33 @@ def maximise(
     objective = _Objective(model, parameters, log_likelihoods, progress)
     start = np.array([parameter.coordinate(parameter.start) for parameter in parameters])
     point, values = start, objective(start)
-    start_total, probes = values.sum(), np.full(len(start), 0.1)
+    start_total, probes = values.sum(), np.full(len(start), 0.25)
     if len(values) < 2 * len(parameters):
         raise InputError(
             f"{len(values)} scans are too few to fit {len(parameters)} parameters; give at least two scans "
             "for each, or fix some"
         )
     for iteration in range(_MOST_ITERATIONS):
-        # A one-sided difference is low by half the probe times the curvature.
-        slopes = np.array([(objective(point + shift) - values) / shift.sum() for shift in np.diag(probes)])
-        information = _information(slopes)
-        gradient = slopes.sum(axis=1) + probes / 2 * np.diag(information)
-        # Probes of about a standard error rise above the jumps, and stay where the peak is a parabola.
-        probes = np.clip(np.diag(information) ** -0.5, 0.02, 0.5)
-        before = values.sum()
-        point, values = _climb(objective, point, values, gradient, information, start)
+        above, below = np.split(objective.at_each(point + np.vstack([np.diag(probes), -np.diag(probes)])), 2)
+        slopes = (above - below) / (2 * probes[:, None])
+        spread, gradient = _information(slopes), slopes.sum(axis=1)
+        # Where the likelihood is flat or curves upwards, the step is only kept to a sane length.
+        curvature = np.maximum(
+            (2 * values - above - below).sum(axis=1) / probes**2, abs(gradient) / 2 + _VAGUE
+        )
+        scale = np.sqrt(curvature / np.diag(spread))
+        hessian = (1 - _SHRINKAGE) * spread * np.outer(scale, scale) + _SHRINKAGE * np.diag(curvature)
+        before, earlier = values.sum(), point
+        point, values = _climb(objective, point, values, gradient, hessian, start)
+        # Probes of two standard errors rise above the jumps, and stay where the peak is a parabola.
+        probes = np.clip(np.maximum(2 / np.sqrt(curvature), abs(point - earlier) / 3), 0.02, 0.5)
         if values.sum() - before < _ENOUGH and iteration:
             break
     else:
         warnings.warn("the fit stopped while still improving; fit again from its model", TrackingWarning, 3)
-    table = _table(parameters, point, np.sqrt(np.diag(np.linalg.inv(information))))
+    # The filter's likelihood is approximate, so widen an error whose slopes vary more than it implies.
+    variances = np.diag(np.linalg.inv(hessian)) * np.maximum(1, np.diag(spread) / curvature)
+    table = _table(parameters, point, np.sqrt(variances))
     return Fit(objective.model_at(point), table, float(values.sum()), float(start_total))
 
 
@@ -116,14 +145,12 @@ def _information(slopes: Floats) -> Floats:
 
 
 def _climb(
-    objective: _Objective, point: Floats, values: Floats, gradient: Floats, information: Floats, start: Floats
+    objective: _Objective, point: Floats, values: Floats, gradient: Floats, hessian: Floats, start: Floats
 ) -> tuple[Floats, Floats]:
     """The best point found along the Newton step, lengthened or shortened by factors of two."""
     damping = np.zeros(len(point))
-    while (
-        long := abs(step := np.linalg.solve(information + np.diag(damping), gradient)) > _LONGEST_STEP
-    ).any():
-        damping[long] = 2 * damping[long] + np.diag(information)[long] / 4
+    while (long := abs(step := np.linalg.solve(hessian + np.diag(damping), gradient)) > _LONGEST_STEP).any():
+        damping[long] = 2 * damping[long] + np.diag(hessian)[long] / 4
     best, best_values, length = point, values, 1.0
     for _ in range(4):
         moved = np.clip(point + length * step, start - _FURTHEST, start + _FURTHEST)
