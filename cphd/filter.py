@@ -71,7 +71,7 @@ class Filter(ABC):
         rng = np.random.default_rng(self._seed)
         records = list(self._recursion.run(*self._start(scans.times[0], rng), scans.times, scans.points, rng))
         history = map(_scan, scans.times.tolist(), scans.points, records)
-        sightings = [Sightings(*sighted, newborn) for *_, sighted, newborn in records]
+        sightings = [Sightings(*(*sighted, newborn)) for _, _, _, sighted, newborn in records]
         self._warn_of_cap(records)
         warn_of_unstarted(self._recursion.world, scans, [sighting.weights for sighting in sightings])
         return Result(self._model, scans, tuple(history), tuple(sightings))

@@ -66,7 +66,7 @@ class Result:
             predicted.append(before[kept])
             updated.append(after[kept])
         times = self._times(np.repeat(np.arange(len(counts)), [len(kept) for kept in counts]))
-        columns = {"n": counts, "predicted": predicted, "updated": updated}
+        columns: dict[str, list] = {"n": counts, "predicted": predicted, "updated": updated}
         return pd.DataFrame({"time": times, **{name: np.concatenate(rows) for name, rows in columns.items()}})
 
     @cached_property

@@ -1,11 +1,10 @@
 """Which components merge, and which are dropped by the cap."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Index, Ints
 from cphd.numerics.boxes import ascending, points_in_boxes
 from cphd.numerics.kernel import inlined, kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor, whiten
@@ -14,7 +13,7 @@ _SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keepi
 
 
 @inlined
-def _in_box(means: Floats, radii: Floats, centre: Any, other: Any, offset: Floats) -> bool:
+def _in_box(means: Floats, radii: Floats, centre: Index, other: Index, offset: Floats) -> bool:
     """Write the difference of two means, and tell whether it is within the first one's radii."""
     inside = True
     for a in upto(len(offset)):
@@ -35,6 +34,7 @@ def merge_groups(
     """
     count, width = means.shape
     keys, radii = np.empty(count), np.empty((count, width))
+    i: Index
     for i in upto(count):
         keys[i] = -weights[i]
         for a in upto(width):
@@ -59,7 +59,7 @@ def merge_groups(
             if not whiten(factor, offset) <= threshold:
                 continue
             if weights[i] > _SLIGHT:
-                factorise(covariances, np.int64(i), own)
+                factorise(covariances, i, own)
                 if not (
                     _in_box(means, radii, i, np.uint64(leader), offset) and whiten(own, offset) <= threshold
                 ):

@@ -86,7 +86,7 @@ class Proposer:
                 sources.weights - detected,
                 sources.families,
                 sources.clouds,
-                _PRIORITY_IN_SURPRISE if scan.log_floor == -math.inf else 0.0,
+                _PRIORITY_IN_SURPRISE if scan.surprising else 0.0,
                 self._scheme,
                 rng.random(budget + 1),
             )

@@ -74,7 +74,7 @@ class ConstantVelocity(Motion):
 
     def _move(self, interval: Interval) -> Move:
         dt = interval.duration
-        matrix = np.kron([[1.0, dt], [0.0, 1.0]], np.eye(self.dimensions))
+        matrix = np.eye(2 * self.dimensions) + dt * np.eye(2 * self.dimensions, k=self.dimensions)
         return Move.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, dt))
 
 

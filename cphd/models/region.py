@@ -41,7 +41,7 @@ class Region:
         return wrap(points - (self.low + self.width / 2), self.periods) / self.width + 0.5
 
     def contains(self, points: Floats) -> Bools:
-        return (abs(self.fractions(points) - 0.5) <= 0.5 + 1e-12).all(axis=1)
+        return np.asarray((abs(self.fractions(points) - 0.5) <= 0.5 + 1e-12).all(axis=1))
 
     def at(self, fractions: Floats) -> Floats:
         """The points (n, m) at these coordinates of the unit cube."""

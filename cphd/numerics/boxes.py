@@ -123,7 +123,7 @@ def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Flo
                                     np.uint64((x >= left) & (x <= right) & (y >= low) & (y <= high)) << bit
                                 )
                             while inside:
-                                members[found] = first + np.int64(trailing_zeros(inside))
+                                members[found] = first + np.int64(trailing_zeros(inside))  # type: ignore[call-arg]
                                 found += 1
                                 inside &= inside - ONE
                         continue

@@ -13,7 +13,8 @@ def cube_points(count: int, dimensions: int) -> Floats:
     ratio = 2.0
     for _ in range(60):  # the root of r^(d+1) = r + 1
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
-    return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimensions + 1))) % 1
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return np.asarray((0.5 + np.outer(np.arange(count), steps)) % 1, dtype=float)
 
 
 def normal_points(pairs: int, dimensions: int) -> Floats:

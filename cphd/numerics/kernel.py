@@ -20,6 +20,7 @@ ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 # No fast-math: a kernel must give the same bits wherever it is inlined, so that run, step and a resumed study
 # agree exactly.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}  # for what only kernels call
 
 
 class _CompilationNotice(event.Listener):
@@ -87,17 +88,18 @@ def portable_method(name: str) -> None:
     def method(self: Any, first: Any, second: Any, third: Any) -> Any:
         return getattr(self.instance_class, name, None)
 
-    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(method)
+    options: dict[str, Any] = {"strict": False, "jit_options": _OPTIONS}
+    overload_method(numba.types.BaseNamedTuple, name, **options)(method)
 
 
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
 
 
 def summing(function: Function) -> Function:
     """A long sum whose terms may be reordered to vectorise. Only for kernels that Python alone calls."""
-    return cast(Function, numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function))
 
 
 @inlined

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Index
 from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
 
 _RANK_TOLERANCE = 1e-13
@@ -17,7 +17,7 @@ def new_factor(size: int) -> Floats:
 
 
 @inlined
-def factorise(matrices: Floats, index: int, factor: Floats) -> float:
+def factorise(matrices: Floats, index: Index, factor: Floats) -> float:
     """Write L, with L L' = matrices[index], into a `new_factor`, and return det L.
 
     A direction with no variance of its own gets a zero column.

@@ -34,7 +34,7 @@ class _SteadyPassage(NamedTuple):
 @portable
 def _recorded(rules: Rules, labels: Labels, seen: Diagnostics) -> tuple[Labels, Record]:
     updated, outcome = seen.update.posterior, seen.outcome
-    count = updated.offset + updated.probabilities.argmax()
+    count = updated.offset + int(updated.probabilities.argmax())
     labels, estimates = label(labels, outcome, count, rules.spawns)
     counts = (seen.predicted.offset, seen.predicted.probabilities, updated.offset, updated.probabilities)
     numbers = (seen.update.log_likelihood, outcome.effective_sample_size, seen.at_cap)

@@ -27,6 +27,7 @@ class Observation(NamedTuple):
     log_clutter: Floats  # (detections,)
     newborn: Newborn
     log_floor: float  # a pair of a source and a detection with less mass may be dropped; -inf keeps all
+    surprising: bool  # whether a first attempt dropped too much
 
 
 class Branches(NamedTuple):

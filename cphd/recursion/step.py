@@ -16,7 +16,9 @@ from cphd.numerics.kernel import portable, total_of
 from cphd.recursion.protocol import Newborn, Observation, Outcome, Representation
 from cphd.recursion.undetected import Pool, Undetected
 
-_USUAL_GAIN = 1e3  # gates are first drawn for a scan that magnifies no mass more, relative to the clutter
+_LOG_USUAL_GAIN = math.log(1e3)  # gates are first drawn for a scan that magnifies no mass by more
+_MOST_PAIRS = 20_000_000  # of sources and detections, for which gates may be dropped altogether
+_MOST_ATTEMPTS = 4
 _WINDOW_TOLERANCE = 1e-12
 
 
@@ -70,11 +72,11 @@ def advance(
     log_mass, log_tolerance = math.log(mass), math.log(representation.tolerance)
 
     # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
-    # magnified what was dropped; if too much, or if nothing could explain it, go again and drop nothing.
-    log_floor, tail = log_tolerance - math.log(_USUAL_GAIN) + rules.log_background, TAIL
+    # magnified what was dropped; if too much, or if nothing could explain it, go again and drop less.
+    log_floor, tail, attempts = log_tolerance - _LOG_USUAL_GAIN + rules.log_background, TAIL, 0
     while True:
         predicted, cut = predict(state.cardinality, offspring, passage.birth_count, rules.max_targets, tail)
-        scan = Observation(time, points, log_clutter, newborn, log_floor)
+        scan = Observation(time, points, log_clutter, newborn, log_floor, attempts > 0)
         missed, log_explained, workings = representation.explain(intensity, scan, rng)
         result = update(
             predicted,
@@ -83,11 +85,18 @@ def advance(
             log_clutter,
             rules.clutter_rate,
         )
-        in_window = result.surprise * tail < _WINDOW_TOLERANCE
-        if tail == DEEP_TAIL or (in_window and log_floor - log_mass + result.log_gain < log_tolerance):
+        safe_floor = log_tolerance + log_mass - result.log_gain
+        in_gates, in_window = log_floor <= safe_floor, result.surprise * tail < _WINDOW_TOLERANCE
+        attempts += 1
+        if attempts == _MOST_ATTEMPTS or (in_gates and (in_window or tail == DEEP_TAIL)):
             break
-        log_floor, tail = -np.inf, DEEP_TAIL
-    if result.log_likelihood == -np.inf:
+        tail = tail if in_window else DEEP_TAIL
+        if not in_gates:
+            affordable = len(intensity.weights) * len(points) <= _MOST_PAIRS
+            log_floor = (
+                -np.inf if affordable else max(safe_floor - _LOG_USUAL_GAIN, log_floor - 200 * attempts)
+            )
+    if result.log_likelihood == -np.inf or not in_gates:
         raise ImpossibleScanError(
             "no number of targets that the model allows could give these detections; allow clutter, "
             "birth or missed detections, or raise cardinality.max_targets"

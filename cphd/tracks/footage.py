@@ -22,7 +22,7 @@ class Beliefs(NamedTuple):
     covariances: Floats  # (n, d, d)
 
     def rows(self, rows: np.ndarray | slice) -> "Beliefs":
-        return Beliefs(*(field[rows] for field in self))
+        return Beliefs(self.owners[rows], self.weights[rows], self.means[rows], self.covariances[rows])
 
 
 def joined(parts: list[Beliefs]) -> Beliefs:
