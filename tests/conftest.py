@@ -1,14 +1,18 @@
-import os
+from functools import partial
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from cphd import Model
+from gm_cphd import GaussianCPHD
+from smc_cphd import ParticleCPHD
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Tests already run on every core.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1)  # tests already run on every core
 
 
 @pytest.fixture(scope="session")
@@ -17,3 +21,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data sets are not distributed with the project (../shared/data)")
     return folder
+
+
+@pytest.fixture(params=["gm", "smc"])
+def backend(request):
+    """Makes a filter of each kind from a model."""
+    return GaussianCPHD if request.param == "gm" else partial(ParticleCPHD, rng=0)
+
+
+@pytest.fixture(scope="session")
+def plane():
+    """A plain model to start from: targets that split in a square, with little clutter."""
+    return Model.from_toml(Path(__file__).parent / "cphd" / "stored" / "model-1.toml")
