@@ -4,6 +4,7 @@ Needs the `stonesoup` extra, and about a minute for each run.
 """
 
 import argparse
+import warnings
 from collections.abc import Iterator
 
 import bench
@@ -12,8 +13,8 @@ import stonesoup
 from stonesoup_peers import MixturePeer, ParticlePeer
 
 from comparisons import Simulation, load_scenario, ospa, simulate
+from cphd import Filter, TrackingWarning
 
-REPEATS = 20  # of our runs, each too short to time well
 PAIRS = {
     "gm": ("Stone Soup GM-PHD, k-d trees", MixturePeer, "cphd mixture, zip spawning"),
     "smc": (
@@ -29,7 +30,15 @@ def mean_ospa(estimates: list[np.ndarray], simulation: Simulation, cutoff: float
     return float(np.mean([ospa(ours[:, :2], truth[:, :2], cutoff=cutoff) for ours, truth in pairs]))
 
 
-def rows(runs: int, scans: int) -> Iterator[list[str]]:
+def timings(tracker: Filter, simulation: Simulation, least: float) -> list[float]:
+    """One of our runs is too short to time well, so they are repeated for `least` seconds."""
+    seconds: list[float] = []
+    while sum(seconds) < least:
+        seconds.append(bench.timed(tracker.run, simulation.scans.points)[1])
+    return seconds
+
+
+def rows(runs: int, scans: int, least: float) -> Iterator[list[str]]:
     paper = load_scenario("paper")
     warm_up, *simulations = (
         simulate(paper.with_model(paper.model.replace({"time.end": end})), rng=seed)
@@ -41,11 +50,13 @@ def rows(runs: int, scans: int) -> Iterator[list[str]]:
         peer(paper.variants["birth"], warm_up.scans).run()
         theirs, ours = [], []
         for simulation in simulations:
+            # Ours is timed on both sides of the peer, so that a machine's changing speed falls on both.
+            repeats = timings(tracker, simulation, least)
             estimates, seconds = bench.timed(peer(paper.variants["birth"], simulation.scans).run)
             theirs.append((seconds, mean_ospa(estimates, simulation, paper.cutoff)))
-            repeats = [bench.timed(tracker.run, simulation.scans.points) for _ in range(REPEATS)]
-            estimates = [scan.states for scan in repeats[0][0].history]
-            ours.append((np.mean([s for _, s in repeats]), mean_ospa(estimates, simulation, paper.cutoff)))
+            repeats += timings(tracker, simulation, least)
+            estimates = [scan.states for scan in tracker.run(simulation.scans.points).history]
+            ours.append((np.mean(repeats), mean_ospa(estimates, simulation, paper.cutoff)))
         baseline = np.mean(theirs, axis=0)[0]
         for name, measured in ((peer_name, theirs), (our_name, ours)):
             times, errors = np.transpose(measured)
@@ -61,7 +72,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scans", type=int, default=100)
+    parser.add_argument("--seconds", type=float, default=4)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", TrackingWarning)  # a lost target shows in the OSPA
     print(f"{options.runs} runs of {options.scans} scans; Stone Soup {stonesoup.__version__}\n")
     header = ["filter", "CPU ms per run", "times as fast as the peer", "position OSPA (m)"]
-    bench.print_table(header, rows(options.runs, options.scans))
+    bench.print_table(header, rows(options.runs, options.scans, options.seconds))

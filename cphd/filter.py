@@ -27,8 +27,7 @@ from cphd.recursion.protocol import Representation
 from cphd.recursion.step import State
 from cphd.recursion.undetected import Pool
 from cphd.result import Result
-from cphd.scan import Scan
-from cphd.tracks.sightings import Sightings
+from cphd.scan import Scan, scan_of
 from cphd.unstarted import warn_of_unstarted
 
 _NOTABLE_AT_CAP = 1e-3
@@ -67,14 +66,12 @@ class Filter(ABC):
 
         This leaves alone the state that `step` keeps.
         """
-        scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
+        scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
         rng = np.random.default_rng(self._seed)
         records = list(self._recursion.run(*self._start(scans.times[0], rng), scans.times, scans.points, rng))
-        history = map(_scan, scans.times.tolist(), scans.points, records)
-        sightings = [Sightings(*(*sighted, newborn)) for _, _, _, sighted, newborn in records]
         self._warn_of_cap(records)
-        warn_of_unstarted(self._recursion.world, scans, [sighting.weights for sighting in sightings])
-        return Result(self._model, scans, tuple(history), tuple(sightings))
+        warn_of_unstarted(self._recursion.world, scans, [sighted[0] for _, _, _, sighted, _ in records])
+        return Result(self._model, scans, records)
 
     def step(self, time: Any, points: Any) -> Scan:
         """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).
@@ -97,7 +94,7 @@ class Filter(ABC):
             raise
         self._online, self._origin = (state, labels), origin
         self._warn_of_cap([record])
-        return _scan(time, points, record)
+        return scan_of(time, points, record)
 
     def fit(
         self,
@@ -113,7 +110,7 @@ class Filter(ABC):
         `fixed` names parameters or tables to leave alone, such as "clutter.rate" or "sensor".
         progress(filter runs, best log-likelihood) is called after each run. This filter is not changed.
         """
-        scans = read_scans(detections, self._model, columns=columns, date_order=date_order)
+        scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
         generator = np.random.default_rng(self._seed)
         seed = int(generator.integers(2**63))  # every trial gets the same random numbers
         log_likelihoods = partial(_log_likelihoods, self._representation, scans, seed)
@@ -209,14 +206,6 @@ def _log_likelihoods(
         state, seen = recursion.advance(state, time, points, rng)
         values.append(seen.update.log_likelihood)
     return np.array(values)
-
-
-def _scan(time: float, points: Floats, record: Record) -> Scan:
-    (ids, parents, states, weights), counts, (log_likelihood, effective_size, _), _, _ = record
-    predicted, updated = Cardinality(counts[0], counts[1]), Cardinality(counts[2], counts[3])
-    return Scan(
-        time, ids, parents, states, weights, predicted, updated, log_likelihood, len(points), effective_size
-    )
 
 
 def _seconds(time: Any) -> float:

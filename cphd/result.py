@@ -7,8 +7,9 @@ import pandas as pd
 
 from cphd.files.scans import Scans
 from cphd.models.model import Model
-from cphd.scan import Scan
-from cphd.tracks.sightings import Sightings
+from cphd.recursion.driver import Record
+from cphd.scan import Scan, scan_of
+from cphd.tracks.assembly import make_tracks
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
 
@@ -16,12 +17,14 @@ _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and u
 class Result:
     """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
 
-    def __init__(
-        self, model: Model, scans: Scans, history: tuple[Scan, ...], sightings: tuple[Sightings, ...]
-    ) -> None:
+    def __init__(self, model: Model, scans: Scans, records: list[Record]) -> None:
         self.model = model
-        self.history = history
-        self._scans, self._sightings = scans, sightings
+        self._scans, self._records = scans, records
+
+    @cached_property
+    def history(self) -> tuple[Scan, ...]:
+        """What `step` would have returned at each scan."""
+        return tuple(map(scan_of, self._scans.times.tolist(), self._scans.points, self._records))
 
     @property
     def log_likelihood(self) -> float:
@@ -92,9 +95,7 @@ class Result:
 
     @cached_property
     def _tracks(self) -> pd.DataFrame:
-        from cphd.tracks.assembly import make_tracks
-
-        scan, ids, parents, states = make_tracks(self.model, self._scans, self._sightings)
+        scan, ids, parents, states = make_tracks(self.model, self._scans, self._records)
         columns = dict(zip(self.model.state_columns, states.T, strict=True))
         return pd.DataFrame({"time": self._times(scan), "id": ids, "parent": _optional(parents), **columns})
 

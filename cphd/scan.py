@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cphd.cardinality import Cardinality
 from cphd.numerics.arrays import Floats, Ints
+from cphd.recursion.driver import Record
 
 
 @dataclass(slots=True)
@@ -20,3 +21,11 @@ class Scan:
     log_likelihood: float
     detections: int
     effective_sample_size: float | None  # of the particles; None for the mixture
+
+
+def scan_of(time: float, points: Floats, record: Record) -> Scan:
+    (ids, parents, states, weights), counts, (log_likelihood, effective_size, _), _, _ = record
+    predicted, updated = Cardinality(counts[0], counts[1]), Cardinality(counts[2], counts[3])
+    return Scan(
+        time, ids, parents, states, weights, predicted, updated, log_likelihood, len(points), effective_size
+    )

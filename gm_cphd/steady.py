@@ -126,7 +126,7 @@ def steady_mixture(world: World, reduction: Reduction, tolerance: float) -> Stea
         multipliers.ravel(),
         np.array([matrix for matrix, _ in affine]),
         np.array([offset for _, offset in affine]),
-        np.array([move.covariance for move in moves]),
+        passage.noises,
         offspring,
         sensing.matrix[None].copy(),
         sensing.covariance,

@@ -15,6 +15,7 @@ from smc_cphd.posterior import masses_by_detection, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
 from smc_cphd.records import Draw, Particles, Sources
+from smc_cphd.rows import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
 _BIRTH_KERNEL = 0.1
@@ -48,28 +49,28 @@ class ParticleIntensity:
         weights, states, groups = intensity
         carried, law = passage.branch(weights, states.T)
         moved = np.empty((len(passage.moves), *states.shape))
-        for move, centres in zip(passage.moves, moved, strict=True):
+        for index, move in enumerate(passage.moves):
             if move.sampler is not None:
-                centres[:] = move.sampler(states.T, rng).T
+                moved[index] = move.sampler(states.T, rng).T
             elif move.affine is None:
-                centres[:] = move.mean(states.T).T
+                moved[index] = move.mean(states.T).T
             else:
-                np.matmul(move.affine[0], states, out=centres)
-                if np.count_nonzero(move.affine[1]):
-                    centres += move.affine[1][:, None]
+                apply_matrix(*move.affine, states, moved[index])
         births = passage.births.gaussian
         if self._proposer.by_cloud or not len(births.weights):
-            birth_centres, birth_covariances = births.means[:, :, None].copy(), births.covariances
+            birth_centres, birth_covariances = (
+                births.means.reshape(*births.means.shape, 1),
+                births.covariances,
+            )
         else:
             each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
             birth_centres = _samples(births, each, 1 - _BIRTH_KERNEL, rng)
             birth_covariances = _BIRTH_KERNEL * births.covariances
-        noises = np.array([move.covariance for move in passage.moves])
         sources = assemble_sources(
             carried,
             moved,
             groups,
-            noises,
+            passage.noises,
             self._drawn,
             self._settings.regularisation,
             rng.random(),

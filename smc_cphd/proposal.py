@@ -20,9 +20,10 @@ from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
 from smc_cphd.records import Draw, Sources
 from smc_cphd.resampling import SCHEMES, choose_sources
-from smc_cphd.steering import mirrored, scatter, steer
+from smc_cphd.rows import apply_matrix
+from smc_cphd.steering import dealt, scatter, steer
 
-_ALL_STEERED = np.empty(0)
+_NONE = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
 _PRIORITY_IN_SURPRISE = 0.5  # when a scan is too surprising for gates, no detection may go without particles
 
@@ -92,14 +93,13 @@ class Proposer:
             )
         )
         count = len(draw.sources)
-        normals = mirrored(rng.standard_normal((width + sensing.factor.shape[1], (count + 1) // 2)), count)
+        noises = width + sensing.factor.shape[1]
+        normals = dealt(rng.standard_normal(count + noises), noises, count)
         states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         patches = draw.clouds if self.by_cloud else draw.sources
         if not self._blind:
-            steered = (
-                (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _ALL_STEERED
-            )
-            errors = sensing.factor @ normals[width:]
+            steered = (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _NONE
+            errors = _times(sensing.factor, normals[width:])
             steer(
                 states,
                 sources.centres,
@@ -149,7 +149,7 @@ class Proposer:
             assert sensing.matrix is not None
             jacobians = sensing.matrix[None]
             moments = linear_moments(jacobians, sources.covariances, EVERY, sensing.covariance)
-            return Linearisation(sensing.matrix @ centres, jacobians, *moments, sources.clouds)
+            return Linearisation(_times(sensing.matrix, centres), jacobians, *moments, sources.clouds)
         clouds = _cloud_of_each(sources)
         scales = deviations_of(sources.covariances)[clouds]
         varied = () if self._blind else sensing.seen
@@ -202,6 +202,12 @@ class Proposer:
         if sensing.log_likelihood is None:
             return states.T, 0.0
         return states.T, self._log_likelihood(points, states, scan.time) - self._log_noise(errors)
+
+
+def _times(matrix: Floats, columns: Floats) -> Floats:
+    product = np.empty((len(matrix), columns.shape[1]))
+    apply_matrix(matrix, _NONE, columns, product)
+    return product
 
 
 def _cloud_of_each(sources: Sources) -> Ints:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined, span, summing
+from cphd.numerics.kernel import inlined, kernel, span, summing, upto
 
 
 @inlined
@@ -55,3 +55,14 @@ def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floa
     for i in span(first, last):
         value += weights[i] * (states[a, i] - mean_a) * (states[b, i] - mean_b)
     return value
+
+
+@kernel
+def apply_matrix(matrix: Floats, offset: Floats, states: Floats, images: Floats) -> None:
+    """images = matrix @ states + offset, if any. BLAS is slow for so small and sparse a matrix."""
+    for a in range(len(matrix)):
+        shift = offset[a] if len(offset) else 0.0
+        for i in upto(states.shape[1]):
+            images[a, i] = shift
+        for b in range(matrix.shape[1]):
+            add_row(images, a, states, b, 0, states.shape[1], matrix[a, b])

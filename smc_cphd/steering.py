@@ -4,21 +4,25 @@ import numpy as np
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import ONE, kernel, span, upto
+from cphd.numerics.kernel import kernel, span
 from cphd.numerics.triangular import factorise, new_factor
 from smc_cphd.rows import add_row, run_end
 
 
 @kernel
-def mirrored(normals: Floats, count: int) -> Floats:
-    """`count` columns in antithetic pairs. Neighbours often share a source, so their errors cancel."""
-    paired = np.empty((len(normals), count))
-    for row in upto(len(normals)):
-        for i in upto(count // 2):
-            paired[row, i + i], paired[row, i + i + ONE] = normals[row, i], -normals[row, i]
-        if count % 2:
-            paired[row, count - 1] = normals[row, count // 2]
-    return paired
+def dealt(pool: Floats, rows: int, count: int) -> Floats:
+    """Standard normal vectors (rows, count) from a pool of count + rows numbers: drawing them is costly.
+
+    Each row reads the pool from a different place, so a particle's own entries are independent, which is all
+    that unbiased weights need. Neighbours get opposite vectors: they often share a source, so errors cancel.
+    """
+    normals = np.empty((rows, count))
+    for row in range(rows):
+        at = row * len(pool) // rows
+        for i in range(0, count, 2):
+            normals[row, np.uint64(min(i + 1, count - 1))], normals[row, np.uint64(i)] = -pool[at], pool[at]
+            at = at + 1 if at + 1 < len(pool) else 0
+    return normals
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import inlined, kernel
+from cphd.numerics.kernel import inlined, kernel, span
 
 
 @inlined
@@ -25,8 +25,8 @@ def bounds_above(values: Floats, first: int, last: int, tail: float) -> tuple[in
 @inlined
 def add_scaled(out: Floats, at: int, values: Floats, first: int, count: int, scale: float) -> None:
     """out[at : at + count] += scale * values[first : first + count]."""
-    for k in range(count):  # unsigned indices skip the test for negative ones, so this vectorises
-        out[np.uint64(at + k)] += scale * values[np.uint64(first + k)]
+    for k in span(0, max(count, 0)):
+        out[np.uint64(at) + k] += scale * values[np.uint64(first) + k]
 
 
 @kernel
@@ -81,13 +81,20 @@ def compose(
         exponent >>= 1
         if exponent:
             square_start, square = multiply(2 * square_start, square, square, cap, tail)
-    base = start
     widest = len(row) + (len(outer) - 1) * (inner_offset + len(inner) - 1)
-    total = np.zeros(max(0, min(widest, cap - base + 1)))
+    total = np.zeros(max(0, min(widest, cap - start + 1)))
+    rows, size = np.zeros(2 * len(total)), len(total)  # this row and the next, each placed as in `total`
+    add_scaled(rows, 0, row, 0, len(row), 1.0)
+    first, last, here = 0, len(row), 0
     for j in range(len(outer)):
-        if len(row) == 0:
-            break
-        add_scaled(total, start - base, row, 0, len(row), outer[j])
-        start, row = multiply(start + inner_offset, row, inner, cap, tail)
+        add_scaled(total, first, rows, here + first, last - first, outer[j])
+        there, low = size - here, min(size, first + inner_offset)
+        high = min(size, last + inner_offset + len(inner) - 1) if last > first else low
+        for n in span(there + low, there + high):
+            rows[n] = 0.0
+        for k in range(min(len(inner), high - low)):
+            add_scaled(rows, there + low + k, rows, here + first, min(last - first, high - low - k), inner[k])
+        first, last = bounds_above(rows, there + low, there + high, tail)
+        first, last, here = first - there, last - there, there
     first, last = bounds_above(total, 0, len(total), tail)
-    return base + first, total[first:last]
+    return start + first, total[first:last]

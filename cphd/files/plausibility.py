@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
@@ -15,11 +14,11 @@ _MANY_OUTSIDE = 0.1  # of the detections; noise and departing targets put fewer 
 _TURN = 2 * np.pi
 
 
-def check_against_model(points: Floats, model: Model, source: str, headings: Mapping[str, str]) -> None:
+def check_against_model(points: Floats, world: World, source: str, headings: Mapping[str, str]) -> None:
     """Check the units of angles, and that the clutter region covers the detections."""
     if not len(points):
         return
-    world, columns = World(model), model.detection_columns
+    columns = world.sensing.columns
     for column, values, period in zip(columns, points.T, world.sensing.periods, strict=True):
         if period:
             _check_angles(values, source, headings.get(column, column), degrees=period > _TURN)

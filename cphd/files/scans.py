@@ -18,6 +18,7 @@ from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.models.model import Model
+from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 
 
@@ -39,7 +40,11 @@ class Scans:
 
 
 def read_scans(
-    source: Any, model: Model, *, columns: Mapping[str, str] | None = None, date_order: str | None = None
+    source: Any,
+    model: Model | World,
+    *,
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
 ) -> Scans:
     """Read a file, a DataFrame, an array of rows (time, coordinates), or an array for each scan.
 
@@ -47,13 +52,14 @@ def read_scans(
     """
     if isinstance(source, Scans):
         return source
-    width = len(model.detection_columns)
+    world = model if isinstance(model, World) else World(model)
+    model, width = world.model, len(world.sensing.columns)
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
-        return _from_table(source, model, own_names(columns), date_order)
+        return _from_table(source, world, own_names(columns), date_order)
     points = points_by_scan(source, model.detection_columns)
-    check_against_model(np.concatenate(points), model, "the arrays", {})
+    check_against_model(np.concatenate(points), world, "the arrays", {})
     times = (model.time.start or 0.0) + model.time.step * np.arange(1, len(points) + 1)
     return Scans(times, points, number_labels(times))
 
@@ -123,7 +129,8 @@ def _check_size(count: int, where: str) -> None:
         )
 
 
-def _from_table(source: Any, model: Model, own: dict[str, str], date_order: str | None) -> Scans:
+def _from_table(source: Any, world: World, own: dict[str, str], date_order: str | None) -> Scans:
+    model = world.model
     names = ("time", *model.detection_columns)
     # One mapping may serve the truth as well, so it may name state columns.
     if unknown := [name for name in own if name not in (*names, *IDENTITIES, *model.state_columns)]:
@@ -151,7 +158,7 @@ def _from_table(source: Any, model: Model, own: dict[str, str], date_order: str 
     fullest = int(np.diff(edges).argmax())
     _check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
     _warn_of_copies(table, points, scan, kept)
-    check_against_model(points, model, table.source, table.headings)
+    check_against_model(points, world, table.source, table.headings)
     return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels)
 
 

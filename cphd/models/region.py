@@ -38,6 +38,7 @@ class Region:
 
     def fractions(self, points: Floats) -> Floats:
         """Coordinates (n, m) in which the box is the unit cube."""
+        points = np.asfortranarray(points)  # NumPy is several times faster along the long axis
         return wrap(points - (self.low + self.width / 2), self.periods) / self.width + 0.5
 
     def contains(self, points: Floats) -> Bools:

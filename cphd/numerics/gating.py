@@ -34,14 +34,17 @@ def _reach(
     centres, radii = np.zeros((count, size)), np.empty((count, size))
     whitened, log_weights = np.zeros((size, len(weights))), np.empty(len(weights))
     factor, regular = new_factor(size), True
-    weight, log_weight = 1.0, 0.0
     for patch in range(count):
         first, last, heaviest = patches[patch], patches[patch + 1], -np.inf
-        for i in range(first, last):
-            if weights[i] != weight:  # resampled neighbours share a weight
-                weight, log_weight = weights[i], math.log(weights[i])
-            log_weights[i] = log_weight
+        i = first
+        while i < last:  # resampled neighbours share a weight, and so a logarithm
+            weight, log_weight = weights[i], math.log(weights[i])
             heaviest = max(heaviest, log_weight)
+            log_weights[i] = log_weight
+            i += 1
+            while i < last and weights[np.uint64(i)] == weight:
+                log_weights[np.uint64(i)] = log_weight
+                i += 1
         determinant = factorise(innovations, patch, factor)
         regular &= determinant > 0 or heaviest == -np.inf
         log_norms[patch] = -math.log(determinant) - size / 2 * math.log(2 * math.pi)

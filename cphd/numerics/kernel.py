@@ -20,7 +20,8 @@ ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 # No fast-math: a kernel must give the same bits wherever it is inlined, so that run, step and a resumed study
 # agree exactly.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}  # for what only kernels call
+# For helpers that only kernels call. They may not allocate, so they need no reference counts.
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
 class _CompilationNotice(event.Listener):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Index
-from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
+from cphd.numerics.kernel import ONE, inlined, kernel, portable, span, upto
 
 _RANK_TOLERANCE = 1e-13
 
 
-@inlined
+@portable
 def new_factor(size: int) -> Floats:
     """Room for L, and in one more row for the reciprocals of its diagonal: division is slow."""
     return np.zeros((size + 1, size))

@@ -14,7 +14,7 @@ from cphd.numerics.kernel import inlined, kernel, portable
 from cphd.recursion.hypotheses import gather, renamed
 from cphd.recursion.protocol import Branches, Outcome
 
-_MISSED_DISCOUNT = 0.25
+_DOUBLING = 0.03
 _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
 
 
@@ -34,26 +34,20 @@ def unlabelled(parts: int) -> Labels:
 
 
 @kernel
-def _seats(
-    weights: Floats, detections: Ints, hypotheses: Ints, flows: Floats, count: int
-) -> tuple[Ints, int]:
+def _seats(weights: Floats, count: int) -> tuple[Ints, int]:
     """How many estimates each hypothesis gives, and their total.
 
-    Close targets can share a hypothesis, so it may give one for each unit of its weight. Missed weight
-    counts for less towards a second one: the CPHD spreads it over all targets, wherever the miss was.
+    Close targets can share a hypothesis, so it may give one for each unit of its weight. More often such
+    weight is an artefact, for the CPHD lets one target take a false detection beside its own, and spreads
+    a miss over all targets. So further estimates rank only above faint hypotheses.
     """
-    detected = np.zeros(len(weights))
-    for k in range(len(flows)):
-        if detections[k] >= 0 and hypotheses[k] >= 0:
-            detected[hypotheses[k]] += flows[k]
     most = 0
     for h in range(len(weights)):
         most += max(1, int(weights[h] + 0.5))
     owners, priorities, offered = np.empty(most, np.int64), np.empty(most), 0
     for h in range(len(weights)):
         for copy in range(max(1, int(weights[h] + 0.5)) if weights[h] > 0 else 0):
-            discount = _MISSED_DISCOUNT if copy and copy + 0.5 > detected[h] else 1.0
-            owners[offered], priorities[offered] = h, discount * (copy - weights[h])
+            owners[offered], priorities[offered] = h, (copy - weights[h]) * (_DOUBLING if copy else 1.0)
             offered += 1
     seats, order = np.zeros(len(weights), np.int64), ascending(priorities[:offered])
     for k in range(min(count, offered)):
@@ -82,7 +76,7 @@ def _label(
         len(old), part_weights, part_means, ancestors, spawned, detections, parts, flows
     )
     hypotheses = renamed(parts, homes)
-    seats, total = _seats(weights, detections, hypotheses, flows, count)
+    seats, total = _seats(weights, count)
 
     # Every hypothesis first inherits along its heaviest branch.
     table, heaviest = np.zeros((len(weights) + total, 3), np.int64), np.zeros(len(weights))

@@ -24,6 +24,7 @@ class Branching:
     def __init__(self, world: World, transition: Transition) -> None:
         self.fertility, self.transition = world.fertility, transition
         self.births = count_of(transition.births)
+        self.noises = np.array([move.covariance for move in transition.moves])
         self._width = len(world.columns)
 
     def multipliers(self, weights: Floats, states: Floats, time: float) -> tuple[Floats, Floats]:
@@ -39,11 +40,11 @@ class Branching:
 class Passage:
     """A transition at a particular time."""
 
-    __slots__ = ("_branching", "birth_count", "births", "depends_on_state", "earlier", "moves")
+    __slots__ = ("_branching", "birth_count", "births", "depends_on_state", "earlier", "moves", "noises")
 
     def __init__(self, branching: Branching, earlier: float) -> None:
         self._branching, self.earlier = branching, earlier
-        self.moves = branching.transition.moves
+        self.moves, self.noises = branching.transition.moves, branching.noises
         self.births = branching.transition.births
         self.birth_count = branching.births
         self.depends_on_state = not branching.fertility.constant

@@ -5,15 +5,16 @@ density x p_D x P(the target lies in the region), and what is missed stays for t
 to move. Where probabilities depend on the state, its density is kept on a grid over the region.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyadd
-from scipy.special import ndtr
 
 from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import collapse, unscented
+from cphd.numerics.kernel import kernel
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Newborn
 
@@ -26,13 +27,30 @@ class Pool(NamedTuple):
     covariance: Floats  # (u, u)
 
 
+@kernel
+def _chance_inside(fractions: Floats, blur: Floats) -> Floats:
+    """That the target is in the unit cube, for detections (n, m) in its coordinates with noise `blur`."""
+    chances = np.empty(len(fractions))
+    for i in range(len(fractions)):
+        chances[i] = 1.0
+        for a in range(len(blur)):
+            edge, scale = abs(fractions[i, a] - 0.5), math.sqrt(2) * blur[a]
+            if scale == 0:
+                chances[i] *= edge <= 0.5 + 1e-3
+            elif edge + 6 * scale > 0.5:
+                chances[i] *= (math.erfc((edge - 0.5) / scale) - math.erfc((edge + 0.5) / scale)) / 2
+    return chances
+
+
 class Undetected:
     """The recursion's three steps for a `Pool`."""
 
     def __init__(self, world: World) -> None:
         assert world.clutter.region is not None
         self._world, self._region = world, world.clutter.region
-        size = len(world.sensing.columns)
+        size, region = len(world.sensing.columns), world.clutter.region
+        circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
+        self._blur = np.where(circles, 0.0, np.sqrt(np.diag(world.sensing.covariance)) / region.width)
         uniform = world.fertility.constant and world.detection.constant is not None
         self._shape = (1 if uniform else round(_CELLS ** (1 / size)),) * size
         self._centres = self._region.at((np.indices(self._shape).reshape(size, -1).T + 0.5) / self._shape[0])
@@ -61,14 +79,9 @@ class Undetected:
         fractions = region.fractions(points)
         cells = np.clip(fractions * self._shape[0], 0, self._shape[0] - 1).astype(int)
         density = pool.masses[np.ravel_multi_index(tuple(cells.T), self._shape)] * len(missed) / region.volume
-        noise = np.sqrt(np.diag(sensing.covariance)) / region.width + 1e-300
-        edge = abs(fractions - 0.5)
-        inside = ndtr((0.5 - edge) / noise) - ndtr((-0.5 - edge) / noise)
-        inside[:, (region.periods > 0) & (region.width >= 0.999 * region.periods)] = (
-            1.0  # a circle has no edge
-        )
+        inside = _chance_inside(np.ascontiguousarray(fractions), self._blur)
         with np.errstate(divide="ignore"):
-            log_masses = np.log(density * inside.prod(axis=1) * world.detection(means, time))
+            log_masses = np.log(density * inside * world.detection(means, time))
 
         seen, unseen = np.array(sensing.seen), np.array(world.unseen, dtype=int)
         covariances = np.zeros((len(points), means.shape[1], means.shape[1]))

@@ -9,10 +9,10 @@ import numpy as np
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
+from cphd.recursion.driver import Record
 from cphd.tracks.chains import CLUTTER, best_successors, chains_of
 from cphd.tracks.evidence import links_and_ends, starts
 from cphd.tracks.footage import Footage
-from cphd.tracks.sightings import Sightings
 from cphd.tracks.smoothing import smooth
 from cphd.tracks.swaps import swapped
 
@@ -23,11 +23,9 @@ _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
 
 
-def make_tracks(
-    model: Model, scans: Scans, sightings: tuple[Sightings, ...]
-) -> tuple[Ints, Ints, Ints, Floats]:
+def make_tracks(model: Model, scans: Scans, records: list[Record]) -> tuple[Ints, Ints, Ints, Floats]:
     """The scan, id, parent (0 for none) and state of each row of the tracks, in order of scan and id."""
-    footage = Footage(model, scans, sightings)
+    footage = Footage(model, scans, records)
     states, chains = footage.sighted, np.full(len(footage.points), CLUTTER)
     begun = starts(footage, states, footage.nodes, chains)
     for _ in range(_MOST_ROUNDS):

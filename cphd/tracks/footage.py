@@ -9,8 +9,8 @@ from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
+from cphd.recursion.driver import Record
 from cphd.recursion.passage import Passages
-from cphd.tracks.sightings import Sightings
 
 
 class Beliefs(NamedTuple):
@@ -21,8 +21,10 @@ class Beliefs(NamedTuple):
     means: Floats  # (n, d)
     covariances: Floats  # (n, d, d)
 
-    def rows(self, rows: np.ndarray | slice) -> "Beliefs":
-        return Beliefs(self.owners[rows], self.weights[rows], self.means[rows], self.covariances[rows])
+    def rows(self, rows: Ints | slice) -> "Beliefs":
+        if isinstance(rows, slice):
+            return Beliefs._make(field[rows] for field in self)
+        return Beliefs._make(field.take(rows, axis=0) for field in self)  # several times faster than indexing
 
 
 def joined(parts: list[Beliefs]) -> Beliefs:
@@ -32,13 +34,15 @@ def joined(parts: list[Beliefs]) -> Beliefs:
 class Footage:
     """Nodes are numbered in order of time; those of scan k are nodes[k]."""
 
-    def __init__(self, model: Model, scans: Scans, sightings: tuple[Sightings, ...]) -> None:
+    def __init__(self, model: Model, scans: Scans, records: list[Record]) -> None:
         self.world = World(model)
         self.times: list[float] = scans.times.tolist()
         passages = Passages(self.world)
         times = [model.time.before(self.times[0]), *self.times]
         self.passages = [passages.between(*pair) for pair in pairwise(times)]  # into each scan
 
+        # Per detection: the filter's belief that a target gave it, its state, and uniform birth's mass.
+        sightings = ((*sighted, newborn) for _, _, _, sighted, newborn in records)
         weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
         kept = np.flatnonzero(weights > 0)
         self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]

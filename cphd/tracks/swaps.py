@@ -23,7 +23,10 @@ def _heads(
 ) -> tuple[Floats, Floats]:
     """The prediction from each row at the scan before: of its survivor, or of its daughter."""
     before = paths.filtered.rows(rows)._replace(owners=np.arange(len(rows)))
-    parts = [survivors(footage, scan, before.rows(~spawned)), *daughters(footage, scan, before.rows(spawned))]
+    parts = [
+        survivors(footage, scan, before.rows(np.flatnonzero(~spawned))),
+        *daughters(footage, scan, before.rows(np.flatnonzero(spawned))),
+    ]
     owners, weights, means, covariances = joined(parts)
     return collapse(owners, len(rows), weights + 1e-300, means, covariances)[1:]
 
@@ -35,7 +38,7 @@ def _future_likelihoods(
     sensing, scores = footage.world.sensing, np.zeros(len(scans))
     active = paths.filtered.rows(slice(0))
     for scan, new in enumerate(spans(scans, len(footage.times))):
-        active = active.rows(scans[active.owners] > scan - _LOOK_AHEAD)
+        active = active.rows(np.flatnonzero(scans[active.owners] > scan - _LOOK_AHEAD))
         if not len(active.owners) and new.start == new.stop:
             continue
         means, covariances, _ = moved(footage.passages[scan].moves[0], *active[2:])

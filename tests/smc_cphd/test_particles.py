@@ -34,7 +34,10 @@ def test_a_weak_newborn_gets_particles_by_the_square_root_of_its_mass(plane):
     scan = tracker.step(1, SCANS[0])
     particles = tracker._online[0].intensity
     newborn = particles.states[0] > 600
-    exact = GaussianCPHD(plane).run(SCANS[:1])._sightings[0].weights[1]
+    mixture = GaussianCPHD(plane)
+    mixture.step(1, SCANS[0])
+    components = mixture._online[0].intensity
+    exact = components.weights[components.means[:, 0] > 600].sum()
     assert particles.weights[newborn].sum() == pytest.approx(exact, rel=0.05)
     assert 60 < newborn.sum() < 100  # in proportion to its mass it would have 1
     assert scan.effective_sample_size == pytest.approx(

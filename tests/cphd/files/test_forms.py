@@ -36,7 +36,7 @@ TEXTS = {
     "utf-16 big-endian, no mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": f"Meßreihe\ntime,x (µm),y (µm)\n{BODY}".encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "mac line ends": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
@@ -180,7 +180,7 @@ def test_three_decimals_after_a_comma_are_decimals_between_semicolons(write, pla
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not a table"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
         (b"PAR1 cut short", "damaged Parquet"),
-        (gzip.compress(CLEAN.encode())[:20], "cannot read the file"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:20], "cannot read the file"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),
     ],
 )
