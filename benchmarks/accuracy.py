@@ -36,7 +36,6 @@ FIT_TRUTH = {
     "sensor.detection_probability": 0.9,
     "clutter.rate": 15,
     "spawn.probability": 0.015,
-    "spawn.components.0.std": 3.0,
     "birth.0.rate": 0.4,
     "initial.0.rate": 20,
 }

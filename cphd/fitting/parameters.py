@@ -26,23 +26,19 @@ _POSITIVE = (
     "birth.*.rate",
     "initial.*.rate",
 )
-# These keep their shape, and only their scale is fitted.
-_SCALED = (
-    "motion.noise_covariance",
-    "sensor.noise_covariance",
-    "spawn.components.*.std",
-    "spawn.components.*.covariance",
-)
+# These keep their shape, and only their scale is fitted. A daughter's spread is left alone: the likelihood
+# would widen it to catch again the targets that jump or were missed, and lineages would suffer.
+_SCALED = ("motion.noise_covariance", "sensor.noise_covariance")
 _LEVELS = ("peak", "inside", "outside")  # of a profile
 
 
 class Parameter(NamedTuple):
-    """One number; or an array, represented by its largest entry."""
+    """One number; or a matrix, represented by its largest entry."""
 
     key: str
     start: float
     is_probability: bool
-    shape: Any = None  # the array over its largest entry
+    shape: Any = None  # the matrix over its largest entry
 
     def coordinate(self, value: float) -> float:
         """The logit of a probability, else the logarithm."""
@@ -58,8 +54,6 @@ class Parameter(NamedTuple):
         rounded = (
             1 - float(f"{1 - value:.6g}") if self.is_probability and value > 0.999 else float(f"{value:.6g}")
         )
-        if isinstance(self.shape, dict):
-            return {name: rounded * part for name, part in self.shape.items()}
         return rounded if self.shape is None else (rounded * self.shape).tolist()
 
 
@@ -69,11 +63,9 @@ def _entries(value: Any) -> Iterable[tuple[Any, Any]]:
 
 def _parameters(key: str, value: Any) -> Iterator[Parameter]:
     is_probability = any(fnmatch(key, pattern) for pattern in _PROBABILITIES)
-    if any(fnmatch(key, pattern) for pattern in _SCALED):
-        named = isinstance(value, dict)
-        if largest := float(np.max(list(value.values()) if named else value)):
-            shape = {k: v / largest for k, v in value.items()} if named else np.array(value) / largest
-            yield Parameter(key, largest, False, shape)
+    if key in _SCALED:
+        if largest := float(np.max(value)):
+            yield Parameter(key, largest, False, np.array(value) / largest)
     elif is_probability or any(fnmatch(key, pattern) for pattern in _POSITIVE):
         profile = isinstance(value, dict) and "kind" in value
         entries = [

@@ -22,10 +22,10 @@ from cphd.numerics.arrays import Floats
 
 _MOST_ITERATIONS = 25
 _WORTH_WORKERS = 0.15  # seconds per run
-_ENOUGH = 0.5  # the gain in log-likelihood below which the search ends
+_ENOUGH = 0.5  # the gain per parameter that ends the search: what a step of one standard error brings
 _LONGEST_STEP = 1.0  # of any coordinate: a factor of e
 _FURTHEST = math.log(1e4)  # from the start
-_SHRINKAGE = 0.1  # of the trade-offs, which are estimated less well than the curvatures
+_SHRINKAGE = 0.05  # of the trade-offs, which are estimated less well than the curvatures
 _VAGUE = 1 / 5**2  # information that keeps the matrix invertible where the data say nothing
 
 
@@ -104,7 +104,7 @@ def maximise(
     objective = _Objective(model, parameters, log_likelihoods, progress)
     start = np.array([parameter.coordinate(parameter.start) for parameter in parameters])
     point, values = start, objective(start)
-    start_total, probes = values.sum(), np.full(len(start), 0.25)
+    start_total, probes, older = values.sum(), np.full(len(start), 0.25), start
     if len(values) < 2 * len(parameters):
         raise InputError(
             f"{len(values)} scans are too few to fit {len(parameters)} parameters; give at least two scans "
@@ -122,9 +122,17 @@ def maximise(
         hessian = (1 - _SHRINKAGE) * spread * np.outer(scale, scale) + _SHRINKAGE * np.diag(curvature)
         before, earlier = values.sum(), point
         point, values = _climb(objective, point, values, gradient, hessian, start)
+        # Steps zigzag along a curved ridge, so also try going on in the direction of the last two together.
+        if iteration:
+            stride = np.clip(point - older, -_LONGEST_STEP, _LONGEST_STEP)
+            for further in (point + stride / 2, point + stride, point + 2 * stride):
+                if (trial := objective.trial(further)).sum() <= values.sum():
+                    break
+                point, values = further, trial
+        older = earlier
         # Probes of two standard errors rise above the jumps, and stay where the peak is a parabola.
         probes = np.clip(np.maximum(2 / np.sqrt(curvature), abs(point - earlier) / 3), 0.02, 0.5)
-        if values.sum() - before < _ENOUGH and iteration:
+        if values.sum() - before < _ENOUGH * len(point) and iteration:
             break
     else:
         warnings.warn("the fit stopped while still improving; fit again from its model", TrackingWarning, 3)
