@@ -59,16 +59,30 @@ def _serve(receiver: Connection, sender: Connection, folder: Path) -> None:
         from cphd.pictures.canvas import figure_of, new_figure
 
         figure_of(new_figure("Load the fonts", 3, 3)[0]).canvas.draw()
-        _write_pictures(pickle.loads(receiver.recv_bytes()), folder)
+        result = pickle.loads(receiver.recv_bytes())
+        # The first picture takes as long as the others together, and the command's own core is soon free.
+        helper = multiprocessing.get_context("fork").Process(target=_write_quietly, args=(result, folder))
+        helper.start()
+        _write_pictures(result, folder, PICTURE_FILES[1:])
+        helper.join()
+        sys.exit(helper.exitcode)
     except (Exception, KeyboardInterrupt):
         sys.exit(1)
 
 
-def _write_pictures(result: Result, folder: Path) -> None:
+def _write_quietly(result: Result, folder: Path) -> None:
+    try:
+        _write_pictures(result, folder, PICTURE_FILES[:1])
+    except (Exception, KeyboardInterrupt):
+        sys.exit(1)
+
+
+def _write_pictures(result: Result, folder: Path, names: tuple[str, ...] = PICTURE_FILES) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from cphd.pictures import count_figure, family_figure, tracks_figure
 
-    for name, draw in zip(PICTURE_FILES, (tracks_figure, count_figure, family_figure), strict=True):
+    figures = dict(zip(PICTURE_FILES, (tracks_figure, count_figure, family_figure), strict=True))
+    for name in names:
         with atomic_path(folder / name) as temporary:
-            FigureCanvasAgg(draw(result)).print_png(temporary, pil_kwargs={"compress_level": 1})
+            FigureCanvasAgg(figures[name](result)).print_png(temporary, pil_kwargs={"compress_level": 1})
