@@ -26,6 +26,8 @@ _ENOUGH = 0.5  # the gain per parameter that ends the search: what a step of one
 _LONGEST_STEP = 1.0  # of any coordinate: a factor of e
 _FURTHEST = math.log(1e4)  # from the start
 _SHRINKAGE = 0.05  # of the trade-offs, which are estimated less well than the curvatures
+# Wider merging inflates covariances with missed weight, and the motion's noise is then fitted too low.
+_WIDEST_MERGE = 1.0
 _VAGUE = 1 / 5**2  # information that keeps the matrix invertible where the data say nothing
 
 
@@ -43,6 +45,10 @@ class Fit:
     start_log_likelihood: float
 
 
+def _model_at(model: Model, parameters: list[Parameter], point: Floats) -> Model:
+    return model.replace({p.key: p.setting(x) for p, x in zip(parameters, point, strict=True)})
+
+
 class _Objective:
     def __init__(
         self,
@@ -55,14 +61,9 @@ class _Objective:
         self._log_likelihoods, self._progress = log_likelihoods, progress
         self._runs, self._best, self._seconds = 0, -math.inf, 0.0
 
-    def model_at(self, point: Floats) -> Model:
-        return self._model.replace(
-            {p.key: p.setting(x) for p, x in zip(self._parameters, point, strict=True)}
-        )
-
     def __call__(self, point: Floats) -> Floats:
         began = time.perf_counter()
-        values = self._log_likelihoods(self.model_at(point))
+        values = self._log_likelihoods(_model_at(self._model, self._parameters, point))
         self._seconds = time.perf_counter() - began
         return self._counted(values)
 
@@ -74,7 +75,10 @@ class _Objective:
             return np.array([self(point) for point in points])
         from joblib import Parallel, delayed
 
-        runs = (delayed(self._log_likelihoods)(self.model_at(point)) for point in points)
+        runs = (
+            delayed(self._log_likelihoods)(_model_at(self._model, self._parameters, point))
+            for point in points
+        )
         return np.array(
             [self._counted(values) for values in Parallel(-1, return_as="generator", max_nbytes=None)(runs)]
         )
@@ -101,7 +105,8 @@ def maximise(
 ) -> Fit:
     """Fit `model`, given the function that runs a filter and returns each scan's log-likelihood."""
     parameters = free_parameters(model, fixed)
-    objective = _Objective(model, parameters, log_likelihoods, progress)
+    careful = model.replace({"gm.merge": min(model.gm.merge, _WIDEST_MERGE)})
+    objective = _Objective(careful, parameters, log_likelihoods, progress)
     start = np.array([parameter.coordinate(parameter.start) for parameter in parameters])
     point, values = start, objective(start)
     start_total, probes, older = values.sum(), np.full(len(start), 0.25), start
@@ -139,7 +144,7 @@ def maximise(
     # The filter's likelihood is approximate, so widen an error whose slopes vary more than it implies.
     variances = np.diag(np.linalg.inv(hessian)) * np.maximum(1, np.diag(spread) / curvature)
     table = _table(parameters, point, np.sqrt(variances))
-    return Fit(objective.model_at(point), table, float(values.sum()), float(start_total))
+    return Fit(_model_at(model, parameters, point), table, float(values.sum()), float(start_total))
 
 
 def _information(slopes: Floats) -> Floats:

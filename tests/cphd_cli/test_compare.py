@@ -117,7 +117,14 @@ def test_a_mistake_exits_with_2_and_names_its_subject(command, capsys):
 def test_a_stopped_command_leaves_no_workers_and_resumes_to_the_same_results(interruption, capsys):
     Path("slow").touch()
     command = [sys.executable, "-m", "cphd_cli", "compare", "model.toml", "--runs", "30", "--jobs", "2"]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    process = subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A background job inherits an ignored Ctrl-C, as these tests do under some CI runners.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     while process.poll() is None and len(list(Path("out/model/runs").glob("0-*"))) < 3:
         time.sleep(0.05)
     if interruption == "kill":
