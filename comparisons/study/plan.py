@@ -125,7 +125,7 @@ def make_plan(
         cphd_version=version("cphd"),
         worlds=[world.entry for world in worlds],
     )
-    # Through JSON, so that the settings equal what a later session reads back.
+    # Through JSON, so that the settings equal what a resumed study reads back.
     return Plan(Settings.model_validate_json(settings.model_dump_json()), tuple(worlds))
 
 
