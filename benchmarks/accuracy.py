@@ -16,7 +16,6 @@ import pandas as pd
 from comparisons import load_scenario, score, simulate
 from cphd import Model, TrackingWarning
 from gm_cphd import GaussianCPHD
-from smc_cphd import ParticleCPHD
 
 CUTOFFS = {"cells": 20, "pedestrians": 40}  # in pixels; the rest are 100
 CROWD = {"kind": "gaussian", "mean": [500, 500, 0, 0], "std": [150, 150, 2, 2]}
@@ -41,10 +40,6 @@ FIT_TRUTH = {
 }
 
 
-def make(backend: str, model: Model, seed: int) -> GaussianCPHD | ParticleCPHD:
-    return GaussianCPHD(model) if backend == "gm" else ParticleCPHD(model, rng=seed)
-
-
 def traced_share(tracks: pd.DataFrame, truth: pd.DataFrame) -> float:
     """The daughters whose most often matched track descends from the track that began as their parent."""
     pairs = truth.merge(tracks, on="time", suffixes=("", "_track"))
@@ -66,7 +61,7 @@ def paper_rows(runs: int) -> Iterator[list[str]]:
         measured = []
         for seed in range(runs):
             scene = simulate(paper, rng=2 * seed)
-            result = make(backend, paper.model, 2 * seed + 1).run(scene.scans)
+            result = bench.make_filter(backend, paper.model, 2 * seed + 1).run(scene.scans)
             errors = [
                 score(table, scene.truth)["ospa_position"] for table in (result.estimates, result.tracks())
             ]
@@ -85,7 +80,7 @@ def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
         for name, tried, count in trials:
             scores = []
             for seed in range(count):
-                result = make(name.split(",")[0], tried, seed).run(case / "detections.csv")
+                result = bench.make_filter(name.split(",")[0], tried, seed).run(case / "detections.csv")
                 online, whole = (
                     score(x, case / "truth.csv", cutoff=cutoff) for x in (result.estimates, result.tracks())
                 )

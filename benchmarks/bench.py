@@ -22,11 +22,11 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, time.process_time() - started
 
 
-def make_filter(backend: str, model: Any) -> Any:
+def make_filter(backend: str, model: Any, seed: int = 0) -> Any:
     from gm_cphd import GaussianCPHD
     from smc_cphd import ParticleCPHD
 
-    return GaussianCPHD(model) if backend == "gm" else ParticleCPHD(model, rng=0)
+    return GaussianCPHD(model) if backend == "gm" else ParticleCPHD(model, rng=seed)
 
 
 def peak_megabytes() -> float:
