@@ -23,10 +23,9 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def make_filter(backend: str, model: Any, seed: int = 0) -> Any:
-    from gm_cphd import GaussianCPHD
-    from smc_cphd import ParticleCPHD
+    from comparisons.backends import BACKENDS
 
-    return GaussianCPHD(model) if backend == "gm" else ParticleCPHD(model, rng=seed)
+    return BACKENDS[backend](model, seed)
 
 
 def peak_megabytes() -> float:

@@ -22,8 +22,9 @@ from comparisons.study.store import Store
 from comparisons.study.sweeps import Sweep
 from comparisons.tables.problems import failure_messages, warning_messages
 from cphd import Model
+from cphd.disk.atomic import refuse_overwrite
+from cphd.disk.encoding import printable
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.atomic import refuse_overwrite
 
 SIMULATED_RUNS = 100
 RECORDED_RUNS = 10  # they differ only in the particles' seed
@@ -114,7 +115,7 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
         runs=runs,
         units=scenario.units,
         budget_ms=options["budget_ms"],
-        command=command,
+        command=printable(command),
         environment=provenance.environment(),
     )
     return plan, manifest

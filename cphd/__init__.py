@@ -2,12 +2,13 @@
 
 from cphd.cardinality import Cardinality
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
+from cphd.estimates.scan import Scan
 from cphd.filter import Filter
-from cphd.filterpy_models import from_filterpy
 from cphd.fitting.search import Fit
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
+from cphd.models.from_filterpy import from_filterpy
 from cphd.models.model import Model
 from cphd.models.motion import (
     ConstantVelocity,
@@ -29,7 +30,6 @@ from cphd.models.spawn import (
     ZeroInflatedPoissonSpawn,
 )
 from cphd.result import Result
-from cphd.scan import Scan
 
 __all__ = [
     "BearingSensor",

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cphd.disk.atomic import PathLike, atomic_path
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.atomic import PathLike, atomic_path
 from cphd.files.writing import write_csv
 from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats

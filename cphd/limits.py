@@ -5,3 +5,5 @@ MAX_DETECTIONS_PER_SCAN = 1_000_000
 MAX_DETECTIONS = 50_000_000  # in one file
 MAX_PARTICLES = 20_000_000
 MAX_TARGETS = 1_000_000  # the top of the cardinality's support
+
+TOO_MANY_TARGETS = f"more than the limit of {MAX_TARGETS:,} targets; lower the initial, birth or spawn rates"

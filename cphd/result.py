@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans
 from cphd.models.model import Model
-from cphd.recursion.driver import Record
-from cphd.scan import Scan, scan_of
 from cphd.tracks.assembly import make_tracks
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
@@ -24,7 +23,7 @@ class Result:
     @cached_property
     def history(self) -> tuple[Scan, ...]:
         """What `step` would have returned at each scan."""
-        return tuple(map(scan_of, self._scans.times.tolist(), self._scans.points, self._records))
+        return tuple(record.scan for record in self._records)
 
     @property
     def log_likelihood(self) -> float:

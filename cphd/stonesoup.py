@@ -30,7 +30,8 @@ class CPHDTracker(Tracker):
 
     Detection vectors are in the order of the model's `detection_columns`, and state vectors in that of its
     `state_columns`: (x, y, vx, vy), where Stone Soup's own models have (x, vx, y, vy). A track's id is
-    the filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`.
+    the filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`. Stone Soup's
+    metrics allow no gap in a track, so an id that returns does so as a new `Track`.
     """
 
     filter: Filter = Property(doc="A GaussianCPHD or a ParticleCPHD.")
@@ -42,12 +43,11 @@ class CPHDTracker(Tracker):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._scans: Iterator[tuple[datetime.datetime, Any]] | None = None
-        self._known: dict[int, Track] = {}  # an id may return after scans in which it was not estimated
-        self._current: set[Track] = set()
+        self._current: dict[int, Track] = {}
 
     @property
     def tracks(self) -> set[Track]:
-        return self._current
+        return set(self._current.values())
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         if self.detector is None:
@@ -66,13 +66,10 @@ class CPHDTracker(Tracker):
         points = check_points(vectors, self.filter.model.detection_columns, f"scan at {time}")
         points = points[np.lexsort(points.T[::-1])]  # a set's order differs from run to run
         scan = self.filter.step(epoch_seconds(time) - epoch_seconds(self.epoch), points)
-        self._current = set()
+        earlier, self._current = self._current, {}
         estimates = zip(scan.ids.tolist(), scan.parents.tolist(), scan.states, scan.weights, strict=True)
         for target, parent, state, weight in estimates:
-            if target not in self._known:
-                self._known[target] = Track(id=str(target))
-            track = self._known[target]
+            track = self._current[target] = earlier.get(target) or Track(id=str(target))
             track.append(State(state.copy(), timestamp=time))
             track.metadata.update(parent=str(parent) if parent else None, weight=float(weight))
-            self._current.add(track)
-        return time, self._current
+        return time, self.tracks

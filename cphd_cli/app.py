@@ -62,6 +62,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 raise
             print(f"cphd: error: {error}", file=sys.stderr)
             sys.exit(_USER_MISTAKE)
+        except MemoryError:
+            print("cphd: error: there is not enough memory; use fewer particles or rows.", file=sys.stderr)
+            sys.exit(_USER_MISTAKE)
 
 
 def _set_up_process() -> None:

@@ -23,7 +23,7 @@ def fit(
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
     """Estimate a rough model's noise levels, probabilities and rates from detections alone."""
-    from cphd.files.atomic import refuse_overwrite
+    from cphd.disk.atomic import refuse_overwrite
     from cphd_cli.backends import make_filter
 
     target = out / "model.toml"

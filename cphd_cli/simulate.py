@@ -16,7 +16,7 @@ def simulate(
 ) -> None:
     """Draw detections and their truth from a scenario, with the model to track them."""
     import comparisons
-    from cphd.files.atomic import refuse_overwrite
+    from cphd.disk.atomic import refuse_overwrite
     from cphd.files.writing import write_csv
 
     chosen = comparisons.load_scenario(scenario)

@@ -16,22 +16,22 @@ def track(
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures."""
+    from cphd.disk.atomic import refuse_overwrite
     from cphd.exports import EXPORT_FILES, write_exports
-    from cphd.files.atomic import refuse_overwrite
     from cphd.files.writing import write_csv
+    from cphd.pictures.writing import PICTURE_FILES, write_pictures
     from cphd_cli.backends import make_filter
-    from cphd_cli.painter import PICTURE_FILES, painter
 
     refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES)], [detections, model])
     tracker = make_filter(model, backend, particles, seed)
-    with painter(out) as paint:
-        result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
-        tracks = result.tracks()
-        paint(result)
-        tables = (result.estimates, result.cardinality, result.scans, tracks)
-        for name, table in zip(_TABLES, tables, strict=True):
-            write_csv(table, out / name)
-        write_exports(result, out)
+    result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
+    tracks = result.tracks()
+    for name, table in zip(
+        _TABLES, (result.estimates, result.cardinality, result.scans, tracks), strict=True
+    ):
+        write_csv(table, out / name)
+    write_exports(result, out)
+    write_pictures(result, out)
 
     firsts = tracks.drop_duplicates("id")
     print(f"Scans: {len(result.history):,}, with {result.scans['detections'].sum():,} detections")

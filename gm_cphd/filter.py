@@ -1,12 +1,15 @@
 """The mixture filter as users meet it."""
 
+import numpy as np
+
 from cphd import Filter, InputError, Model
 from cphd.models.settings import Form
 from cphd.models.world import World
-from cphd.recursion.protocol import Representation
+from cphd.numerics.gaussians import Mixture
 from gm_cphd.mixture import GaussianMixture
-from gm_cphd.records import Mixture, Reduction
-from gm_cphd.steady import steady_mixture
+from gm_cphd.records import Reduction
+
+_GATE_TOLERANCES = (1e-12, 1e-6)  # within these bounds, gates lose a tenth of what pruning does
 
 
 class GaussianCPHD(Filter):
@@ -19,7 +22,7 @@ class GaussianCPHD(Filter):
         super().__init__(model, 0, form=form)  # the mixture draws nothing
 
     @staticmethod
-    def _representation(world: World) -> Representation:
+    def _representation(world: World) -> GaussianMixture:
         if parts := world.non_gaussian_parts():
             raise InputError(
                 f"{', '.join(parts)}: a Gaussian mixture cannot hold noise that is not Gaussian; "
@@ -32,5 +35,5 @@ class GaussianCPHD(Filter):
             )
         settings = world.model.gm
         reduction = Reduction(settings.prune, settings.merge, settings.max_components or 0)
-        tolerance = max(min(settings.prune, 1e-5) / 10, 1e-12)  # gates lose less than pruning does
-        return steady_mixture(world, reduction, tolerance) or GaussianMixture(world, reduction, tolerance)
+        tolerance = float(np.clip(settings.prune / 10, *_GATE_TOLERANCES))
+        return GaussianMixture(world, reduction, tolerance)

@@ -1,7 +1,5 @@
 """Which components merge, and which are dropped by the cap."""
 
-import math
-
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Index, Ints
@@ -38,7 +36,7 @@ def merge_groups(
     for i in upto(count):
         keys[i] = -weights[i]
         for a in upto(width):
-            radii[i, a] = math.sqrt(threshold * abs(covariances[i, a, a])) if threshold > 0 else -1.0
+            radii[i, a] = np.sqrt(threshold * abs(covariances[i, a, a])) if threshold > 0 else -1.0
     starts, near = points_in_boxes(means, radii, means, np.zeros(width))
 
     groups, totals, found = np.empty(count, np.int64), np.empty(count), 0

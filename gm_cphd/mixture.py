@@ -1,40 +1,19 @@
 """The intensity as weighted Gaussians: its prediction, its account of a scan, and its posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cphd.kalman import averaged, branched, measured, moved
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
-from cphd.numerics.gaussians import Image
-from cphd.numerics.kernel import portable, total_of
+from cphd.numerics.gaussians import Mixture
+from cphd.numerics.kernel import total_of
+from cphd.recursion.kalman import averaged, branched, measured, moved
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
-from gm_cphd.records import Mixture, Prediction, Reduction, Workings
-
-
-@portable
-def explained(
-    predicted: Prediction, scan: Observation, image: Image, chance: Any, periods: Floats
-) -> tuple[float, Floats, Workings]:
-    """The answer to `explain`, given each component's expected detection and chance of being detected."""
-    weights, patches = predicted.weights, np.arange(len(predicted.weights) + 1)
-    pairs = gate(
-        image.means.T.copy(),
-        weights * chance,
-        patches,
-        image.covariances,
-        scan.points,
-        periods,
-        scan.newborn.log_masses,
-        scan.log_floor,
-        np.inf,
-    )
-    missed = weights * (1 - chance)
-    return total_of(missed), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
+from gm_cphd.records import Prediction, Reduction, Workings
 
 
 class GaussianMixture(NamedTuple):
@@ -64,10 +43,23 @@ class GaussianMixture(NamedTuple):
     def explain(
         self, predicted: Prediction, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
-        world, (_, means, covariances, _, _) = self.world, predicted
+        world, (weights, means, covariances) = self.world, predicted[:3]
         chance = averaged(world.detection, scan.time, means, covariances)
         image = measured(world.sensing, scan.time, means, covariances, world.model.gm.form)
-        return explained(predicted, scan, image, chance, world.sensing.periods)
+        periods, patches = world.sensing.periods, np.arange(len(weights) + 1)
+        pairs = gate(
+            image.means.T.copy(),
+            weights * chance,
+            patches,
+            image.covariances,
+            scan.points,
+            periods,
+            scan.newborn.log_masses,
+            scan.log_floor,
+            np.inf,
+        )
+        missed = weights * (1 - chance)
+        return total_of(missed), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
 
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         return reduced_posterior(workings, self.reduction, missed, origins)

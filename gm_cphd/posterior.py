@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.gating import NEWBORN
-from cphd.numerics.gaussians import collapse, condition
-from cphd.numerics.kernel import kernel, portable, total_of
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gating import NEWBORN, Pairs
+from cphd.numerics.gaussians import Mixture, collapse, condition
+from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.protocol import Branches, Outcome
 from gm_cphd.merging import merge_groups
-from gm_cphd.records import Mixture, Reduction, Workings
-
-Moments = tuple[Floats, Floats, Floats]
+from gm_cphd.records import Reduction, Workings
 
 # With no max_components: the paper's 100, and this many more for each target.
 _BASE_COMPONENTS = 100
@@ -19,15 +17,10 @@ _COMPONENTS_PER_TARGET = 10
 
 @kernel
 def _unpruned(
-    starts: Ints,
-    sources: Ints,
-    shares: Floats,
-    origins: Floats,
-    missed_weights: Floats,
-    missed: float,
-    prune: float,
+    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, prune: float
 ) -> tuple[Ints, Ints, Floats]:
     """The source, detection (-1 for a miss) and weight of each term that survives pruning."""
+    starts, sources, shares, _ = pairs
     size = len(missed_weights) + len(sources)
     source, detection, weight = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     total = total_of(missed_weights)
@@ -49,17 +42,15 @@ def _unpruned(
 
 
 @kernel
-def _reduced(
+def reduced_posterior(
     workings: Workings, reduction: Reduction, missed: float, origins: Floats
-) -> tuple[Moments, tuple[Ints, Bools, Ints, Ints, Floats], Moments]:
+) -> tuple[Mixture, Outcome]:
+    """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
     (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods = workings
-    (expected, innovations, crosses), (starts, sources, shares, _) = image, pairs
     points, (_, newborn_means, newborn_covariances) = scan.points, scan.newborn
     prune, merge, most = reduction
-    source, detection, weight = _unpruned(starts, sources, shares, origins, missed_weights, missed, prune)
-    new_means, new_covariances = condition(
-        means, covariances, expected, innovations, crosses, points, periods, source, detection
-    )
+    source, detection, weight = _unpruned(pairs, origins, missed_weights, missed, prune)
+    new_means, new_covariances = condition(means, covariances, image, points, periods, source, detection)
     ancestors, spawned = np.empty(len(source), np.int64), np.empty(len(source), np.bool_)
     for k in range(len(source)):
         inherited = 0 <= source[k] < parents * moves
@@ -80,17 +71,9 @@ def _reduced(
         )
     groups, count = merge_groups(weight, new_means, new_covariances, merge, most)
     mixture = collapse(groups, count, weight, new_means, new_covariances)
-    kept = total_of(mixture[0])
+    kept = total_of(mixture.weights)
     for h in range(count):
-        mixture[0][h] *= mass / kept
+        mixture.weights[h] *= mass / kept
     sighted = collapse(detection, len(points), weight, new_means, new_covariances)
-    return mixture, (ancestors, spawned, detection, groups, weight), sighted
-
-
-@portable
-def reduced_posterior(
-    workings: Workings, reduction: Reduction, missed: float, origins: Floats
-) -> tuple[Mixture, Outcome]:
-    """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
-    mixture, branches, sighted = _reduced(workings, reduction, missed, origins)
-    return Mixture(*mixture), Outcome(mixture[0], mixture[1], Branches(*branches), sighted, None)
+    branches = Branches(ancestors, spawned, detection, groups, weight)
+    return mixture, Outcome(mixture.weights, mixture.means, branches, sighted, None)

@@ -8,12 +8,6 @@ from cphd.numerics.gaussians import Image
 from cphd.recursion.protocol import Observation
 
 
-class Mixture(NamedTuple):
-    weights: Floats  # (n,)
-    means: Floats  # (n, d)
-    covariances: Floats  # (n, d, d)
-
-
 class Prediction(NamedTuple):
     """Every parent under the survivor's move, then under each spawn component; then the births."""
 

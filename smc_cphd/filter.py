@@ -1,5 +1,7 @@
 """The particle filter as users meet it."""
 
+import os
+
 import numpy as np
 
 from cphd import Filter, InputError, Model
@@ -7,6 +9,8 @@ from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
+
+_LEAST_BYTES = 40  # held at once for each particle, state column and move
 
 
 class ParticleCPHD(Filter):
@@ -43,4 +47,18 @@ class ParticleCPHD(Filter):
                 "sensor: its noise covariance is singular, so particles cannot be weighed by it; give every "
                 "column some noise, or run this model on the mixture (GaussianCPHD, or the gm backend)"
             )
+        needed = (
+            (world.model.smc.particles or 0) * _LEAST_BYTES * len(world.columns) * len(world.one_step.moves)
+        )
+        if needed > _memory():  # the system would kill the process rather than refuse it
+            raise InputError(
+                f"smc.particles: these need over {needed / 1e9:,.0f} GB, more than the memory; lower it"
+            )
         return ParticleIntensity(world)
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows, which does refuse
+        return np.inf

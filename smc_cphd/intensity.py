@@ -8,9 +8,10 @@ import numpy as np
 from cphd.limits import MAX_PARTICLES
 from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import Mixture
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.passage import Passage
-from cphd.recursion.protocol import Branches, Generator, Observation, Outcome
+from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
@@ -19,6 +20,8 @@ from smc_cphd.rows import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
 _BIRTH_KERNEL = 0.1
+# The default number of particles. A large scene gets fewer for each target, since its errors average out.
+_BASE_PARTICLES, _FOR_EACH_OF_FEW, _FEW_TARGETS, _FOR_EACH_OF_MANY = 2000, 1000, 20, 100
 
 
 class Workings(NamedTuple):
@@ -57,28 +60,15 @@ class ParticleIntensity:
             else:
                 apply_matrix(*move.affine, states, moved[index])
         births = passage.births.gaussian
-        if self._proposer.by_cloud or not len(births.weights):
-            birth_centres, birth_covariances = (
-                births.means.reshape(*births.means.shape, 1),
-                births.covariances,
-            )
-        else:
+        centres, covariances = births.means.reshape(*births.means.shape, 1), births.covariances
+        if len(births.weights) and not self._proposer.by_cloud:
             each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
-            birth_centres = _samples(births, each, 1 - _BIRTH_KERNEL, rng)
-            birth_covariances = _BIRTH_KERNEL * births.covariances
+            centres, covariances = _samples(births, each, 1 - _BIRTH_KERNEL, rng), _BIRTH_KERNEL * covariances
+        born, strength = Mixture(births.weights, centres, covariances), self._settings.regularisation
         sources = assemble_sources(
-            carried,
-            moved,
-            groups,
-            passage.noises,
-            self._drawn,
-            self._settings.regularisation,
-            rng.random(),
-            births.weights,
-            birth_centres,
-            birth_covariances,
+            carried, moved, groups, passage.noises, self._drawn, strength, rng.random(), born
         )
-        return Sources(*sources), law
+        return sources, law
 
     def explain(
         self, predicted: Sources, scan: Observation, rng: Generator
@@ -91,15 +81,13 @@ class ParticleIntensity:
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
         sources, draw, states, predicted_missed = workings
         scale = missed / predicted_missed if predicted_missed else 0.0
-        weights, totals, means, branches, sighted, effective_size = weigh_groups(
-            states, *draw[:4], draw.clouds, sources.ancestors, sources.spawned, scale, origins
-        )
-        outcome = Outcome(totals, means, Branches(*branches), sighted, effective_size)
-        return Particles(weights, states, draw.groups), outcome
+        return weigh_groups(states, draw, sources, scale, origins)
 
     def _budget(self, targets: float) -> int:
-        """By default 2,000 particles, plus 1,000 for each of the first 20 targets and 100 for the rest."""
-        following = 2000 + 900 * min(targets, 20) + 100 * targets
+        few = min(targets, _FEW_TARGETS)
+        following = (
+            _BASE_PARTICLES + (_FOR_EACH_OF_FEW - _FOR_EACH_OF_MANY) * few + _FOR_EACH_OF_MANY * targets
+        )
         return self._settings.particles or min(int(following), MAX_PARTICLES)
 
 

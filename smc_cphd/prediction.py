@@ -1,14 +1,15 @@
 """From particles to the sources of the predicted intensity."""
 
-import math
-
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.gaussians import Mixture
 from cphd.numerics.kernel import inlined, kernel, span, upto
+from smc_cphd.records import Sources
 from smc_cphd.rows import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
+_WIDEST_STRIDE, _FEWEST_SOURCES = 4, 16  # thinning daughters' sources further would coarsen their cloud
 
 
 @kernel
@@ -46,16 +47,16 @@ def _regularise(
                 covariances[cloud, a, b] += h2 * co_moment(weights, centres, first, last, mean, a, b) / total
                 covariances[cloud, b, a] = covariances[cloud, a, b]
         for a in range(width):
-            kept, centre = math.sqrt(1 - h2), mean[a]
+            kept, centre = np.sqrt(1 - h2), mean[a]
             for i in span(first, last):
                 centres[a, i] = centre + kept * (centres[a, i] - centre)
 
 
 @inlined
 def _stride(carried: Floats, move: int, first: int, last: int) -> int:
-    """Daughters that are much rarer than survivors need fewer sources: one for up to four parents."""
-    rare = move > 0 and 4 * sum_of(carried[move], first, last) < sum_of(carried[0], first, last)
-    return max(1, min(4, (last - first) // 16)) if rare else 1
+    """Daughters that are much rarer than survivors need fewer sources: one for several parents."""
+    rare = move > 0 and _WIDEST_STRIDE * sum_of(carried[move], first, last) < sum_of(carried[0], first, last)
+    return max(1, min(_WIDEST_STRIDE, (last - first) // _FEWEST_SOURCES)) if rare else 1
 
 
 @kernel
@@ -67,16 +68,14 @@ def assemble_sources(
     drawn: Bools,
     strength: float,
     uniform: float,
-    birth_weights: Floats,
-    birth_centres: Floats,
-    birth_covariances: Floats,
-) -> tuple[Floats, Floats, Ints, Floats, Ints, Bools, Ints]:
-    """The fields of `Sources`.
+    born: Mixture,
+) -> Sources:
+    """The prediction, cloud by cloud.
 
     carried (moves, n) and moved (moves, d, n) are each particle's weight and mean under each move, whose
-    noise (moves, d, d) is still to come unless it was `drawn`. birth_centres is (births, d, sources each).
+    noise (moves, d, d) is still to come unless it was `drawn`. born.means is (births, d, sources each).
     """
-    moves, width, _ = moved.shape
+    (moves, width, _), (birth_weights, birth_centres, birth_covariances) = moved.shape, born
     births, _, each = birth_centres.shape
     inherited, total = (len(groups) - 1) * moves, births * each
     for cloud in range(inherited):
@@ -131,4 +130,4 @@ def assemble_sources(
         clouds[cloud + 1] = families[len(groups) + birth] = clouds[cloud] + each
     if strength > 0:
         _regularise(weights, centres, clouds[: inherited + 1], covariances, noises, strength)
-    return weights, centres, clouds, covariances, ancestors, spawned, families
+    return Sources(weights, centres, clouds, covariances, ancestors, spawned, families)

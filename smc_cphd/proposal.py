@@ -7,7 +7,6 @@ reweighed by the true model.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from cphd.numerics.gating import NEWBORN, gate
 from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
-from smc_cphd.records import Draw, Sources
+from smc_cphd.records import Draw, Linearisation, Sources
 from smc_cphd.resampling import SCHEMES, choose_sources
 from smc_cphd.rows import apply_matrix
 from smc_cphd.steering import dealt, scatter, steer
@@ -26,16 +25,10 @@ from smc_cphd.steering import dealt, scatter, steer
 _NONE = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
 _PRIORITY_IN_SURPRISE = 0.5  # when a scan is too surprising for gates, no detection may go without particles
-
-
-class Linearisation(NamedTuple):
-    """The sensor about each source. A patch is a whole cloud for a linear sensor, else a single source."""
-
-    expected: Floats  # (m, sources)
-    jacobians: Floats  # (patches, m, d), or one for all
-    innovations: Floats  # (patches, m, m)
-    crosses: Floats  # (patches, m, d)
-    patches: Ints  # (patches + 1,)
+# Where the Gaussian prediction is only a guide, heavy tails (degrees of freedom) in choosing pairs, and a
+# part of the particles left unsteered, keep the importance weights bounded.
+_FOR_OWN_LIKELIHOOD = 3.0, 0.5  # it may be nothing like its stand-in
+_FOR_NONLINEAR_SENSOR = 20.0, 0.05  # only the slope can mislead
 
 
 class Proposer:
@@ -46,14 +39,12 @@ class Proposer:
         self._scheme = SCHEMES[world.model.smc.resampling]
         self._blind = world.model.smc.proposal == "bootstrap"
         self.by_cloud = self._sensing.matrix is not None and not self._blind
-        # Where the Gaussian prediction is only a guide, heavy tails in choosing pairs and a part of the
-        # particles left unsteered keep the importance weights bounded.
         if self._sensing.log_likelihood is not None:
-            self._tails, self._unsteered = 3.0, 0.5
+            self._tails, self._unsteered = _FOR_OWN_LIKELIHOOD
         elif self.by_cloud or self._blind:
             self._tails, self._unsteered = math.inf, 0.0
         else:
-            self._tails, self._unsteered = 20.0, 0.05
+            self._tails, self._unsteered = _FOR_NONLINEAR_SENSOR
         self._doubt = 0.0 if self._blind or world.detection.constant is not None else _DETECTION_DOUBT
 
     def draw(self, sources: Sources, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
@@ -80,18 +71,9 @@ class Proposer:
             scan.log_floor,
             self._tails,
         )
-        draw = Draw(
-            *choose_sources(
-                *pairs,
-                scan.log_clutter,
-                sources.weights - detected,
-                sources.families,
-                sources.clouds,
-                _PRIORITY_IN_SURPRISE if scan.surprising else 0.0,
-                self._scheme,
-                rng.random(budget + 1),
-            )
-        )
+        priority, uniforms = _PRIORITY_IN_SURPRISE if scan.surprising else 0.0, rng.random(budget + 1)
+        missed = sources.weights - detected
+        draw = choose_sources(pairs, scan.log_clutter, missed, sources, priority, self._scheme, uniforms)
         count = len(draw.sources)
         noises = width + sensing.factor.shape[1]
         normals = dealt(rng.standard_normal(count + noises), noises, count)
@@ -101,16 +83,7 @@ class Proposer:
             steered = (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _NONE
             errors = _times(sensing.factor, normals[width:])
             steer(
-                states,
-                sources.centres,
-                *linear[:4],
-                scan.points,
-                sensing.periods,
-                *draw[:2],
-                draw.sources,
-                patches,
-                errors,
-                steered,
+                states, sources.centres, linear, scan.points, sensing.periods, draw, patches, errors, steered
             )
         if not (self._tails < math.inf or self._doubt or len(scan.newborn.log_masses)):
             return draw, states

@@ -42,3 +42,13 @@ class Draw(NamedTuple):
     sources: Ints  # (n,), or NEWBORN
     clouds: Ints  # (n,), or NEWBORN
     shares: Floats  # (n,), the chance that its source had in its group
+
+
+class Linearisation(NamedTuple):
+    """The sensor about each source. A patch is a whole cloud for a linear sensor, else a single source."""
+
+    expected: Floats  # (m, sources)
+    jacobians: Floats  # (patches, m, d), or one for all
+    innovations: Floats  # (patches, m, m)
+    crosses: Floats  # (patches, m, d)
+    patches: Ints  # (patches + 1,)

@@ -1,12 +1,11 @@
 """How many particles each group gets, and which sources they come from."""
 
-import math
-
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import NEWBORN
+from cphd.numerics.gating import NEWBORN, Pairs
 from cphd.numerics.kernel import inlined, kernel, span
+from smc_cphd.records import Draw, Sources
 from smc_cphd.rows import sum_of
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
@@ -68,33 +67,31 @@ def _cloud_of(clouds: Ints, source: int) -> int:
 
 @kernel
 def choose_sources(
-    starts: Ints,
-    pair_sources: Ints,
-    pair_shares: Floats,
-    log_explained: Floats,
+    pairs: Pairs,
     log_clutter: Floats,
     missed: Floats,
-    families: Ints,
-    clouds: Ints,
+    predicted: Sources,
     least_priority: float,
     scheme: int,
     uniforms: Floats,
-) -> tuple[Ints, Ints, Floats, Floats, Ints, Ints, Floats]:
-    """The fields of a `Draw` of len(uniforms) - 1 particles.
+) -> Draw:
+    """The sources of len(uniforms) - 1 particles.
 
     A group's part of them follows the square root of its likely posterior mass, so weak newborn hypotheses
     stay alive. One that is due less than a particle gets it by chance, with its mass raised to match.
     """
+    starts, pair_sources, pair_shares, log_explained = pairs
+    families, clouds = predicted.families, predicted.clouds
     budget, seen, options = len(uniforms) - 1, len(log_explained), len(log_explained) + len(families) - 1
     priorities, log_masses, total = np.zeros(options), np.empty(options), 0.0
     for option in range(options):
         if option >= seen:
             mass = sum_of(missed, families[option - seen], families[option - seen + 1])
-            priorities[option], log_masses[option] = math.sqrt(mass), math.log(mass)
+            priorities[option], log_masses[option] = np.sqrt(mass), np.log(mass)
         elif log_explained[option] > -np.inf:
             log_masses[option] = log_explained[option]
             priorities[option] = (
-                least_priority + (1 + math.exp(log_clutter[option] - log_masses[option])) ** -0.5
+                least_priority + (1 + np.exp(log_clutter[option] - log_masses[option])) ** -0.5
             )
         total += priorities[option]
 
@@ -117,7 +114,7 @@ def choose_sources(
         )
         masses = pair_shares if detected else missed
         resample(masses[low:high], scheme, uniforms[first:last], sources[first:last])
-        scale, cloud = 1.0 if detected else math.exp(-log_masses[option]), 0
+        scale, cloud = 1.0 if detected else np.exp(-log_masses[option]), 0
         for k in span(first, last):
             index = low + sources[k]
             source = pair_sources[index] if detected else index
@@ -126,16 +123,9 @@ def choose_sources(
             sources[k], owners[k] = source, NEWBORN if source == NEWBORN else cloud
             weights[k], shares[k] = 1 / (last - first), scale * masses[index]
         detections[found] = option if detected else -1
-        log_masses[found] = log_masses[option] - math.log(min(due, 1.0))
+        log_masses[found] = log_masses[option] - np.log(min(due, 1.0))
         found += 1
         groups[found] = last
     used = groups[found]
-    return (
-        groups[: found + 1],
-        detections[:found],
-        log_masses[:found],
-        weights[:used],
-        sources[:used],
-        owners[:used],
-        shares[:used],
-    )
+    particles = weights[:used], sources[:used], owners[:used], shares[:used]
+    return Draw(groups[: found + 1], detections[:found], log_masses[:found], *particles)

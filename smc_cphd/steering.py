@@ -6,6 +6,7 @@ from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import kernel, span
 from cphd.numerics.triangular import factorise, new_factor
+from smc_cphd.records import Draw, Linearisation
 from smc_cphd.rows import add_row, run_end
 
 
@@ -52,15 +53,10 @@ def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, n
 def steer(
     states: Floats,
     centres: Floats,
-    expected: Floats,
-    jacobians: Floats,
-    innovations: Floats,
-    crosses: Floats,
+    linear: Linearisation,
     points: Floats,
     periods: Floats,
-    groups: Ints,
-    detections: Ints,
-    sources: Ints,
+    draw: Draw,
     patches: Ints,
     errors: Floats,
     steered: Floats,
@@ -71,6 +67,8 @@ def steer(
     perturbed observation. Each particle's patch indexes J, S and C. `steered` (n,) is 1, or 0 to leave a
     particle as it is; if empty, all are steered. `errors` (m, n) is overwritten.
     """
+    expected, jacobians, innovations, crosses, _ = linear
+    groups, detections, sources = draw.groups, draw.detections, draw.sources
     size, width = crosses.shape[1:]
     factor, gain = new_factor(size), np.empty((size, width))
     for group in range(len(detections)):

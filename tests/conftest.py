@@ -33,3 +33,13 @@ def backend(request):
 def plane():
     """A plain model to start from: targets that split in a square, with little clutter."""
     return Model.from_toml(Path(__file__).parent / "cphd" / "stored" / "model-1.toml")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="points.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

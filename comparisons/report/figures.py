@@ -11,7 +11,7 @@ from comparisons.report.scene import scenes
 from comparisons.report.style import RC, Picture, Style
 from comparisons.report.trade_offs import accuracy_against_cost, sweeps
 from comparisons.tables.catalogue import Tables
-from cphd.files.atomic import atomic_path
+from cphd.disk.atomic import atomic_path
 
 DPI = 150
 

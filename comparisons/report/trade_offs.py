@@ -37,22 +37,24 @@ def _points(world: WorldResults) -> list[_Point]:
 def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_ms: float | None) -> Picture:
     figure, all_axes = _wrapped_panels(len(worlds), sharex=True)
     handles = [style.point(label) for label in style.colours]
+    timed = all(point.cost > 0 for world in worlds for point in _points(world))  # a coarse clock can give 0
     for world, axes in zip(worlds, all_axes, strict=True):
         points = _points(world)
-        axes.set_xscale("log")
+        axes.set_xscale("log" if timed else "linear")
         _scatter(axes, [point.cost for point in points], points, style)
         if budget_ms is not None:
             axes.axvline(budget_ms, color="black", linestyle=":")
         set_title(axes, [world.entry.label], min(len(worlds), 2))
         axes.set(xlabel=style.metric_axis("ms_per_scan"), ylabel=style.metric_axis(world.criterion))
-    low, high = all_axes[0].get_xlim()
-    all_axes[0].set_xlim(low / 1.3, high * 1.3)
-    ticks = (1, 1.5, 2, 3, 5, 7) if high / low < 8 else (1, 2, 5) if high / low < 100 else (1,)
-    all_axes[0].xaxis.set(
-        major_locator=LogLocator(subs=ticks),
-        minor_locator=NullLocator(),
-        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
-    )
+    if timed:
+        low, high = all_axes[0].get_xlim()
+        all_axes[0].set_xlim(low / 1.3, high * 1.3)
+        ticks = (1, 1.5, 2, 3, 5, 7) if high / low < 8 else (1, 2, 5) if high / low < 100 else (1,)
+        all_axes[0].xaxis.set(
+            major_locator=LogLocator(subs=ticks),
+            minor_locator=NullLocator(),
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+        )
     if budget_ms is not None:
         handles.append(Line2D([], [], color="black", linestyle=":", label="budget"))
     add_legend(figure, handles)

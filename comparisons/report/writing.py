@@ -11,7 +11,8 @@ import pandas as pd
 from comparisons.tables import formats
 from comparisons.tables.catalogue import KINDS, Tables
 from comparisons.tables.sheets import Sheet, make_sheet, summary_sheet
-from cphd.files.atomic import atomic_path
+from cphd.disk.atomic import atomic_path
+from cphd.disk.encoding import printable
 
 PAGE = "report.html"
 _TOP_TABLES = ("summary", "per_scan", "per_run")
@@ -68,7 +69,7 @@ def _write_table(stem: Path, frame: pd.DataFrame, sheet: Sheet | None) -> None:
 
 def _write(path: Path, text: str) -> None:
     with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(printable(text), encoding="utf-8")
 
 
 def _template() -> Any:

@@ -15,6 +15,7 @@ from comparisons.scenarios.script import Target, check_script, scripted_truth
 from comparisons.scenarios.truth import Truth, TruthTable
 from comparisons.scenarios.variants import own_name, variants_of
 from cphd import InputError, Model
+from cphd.disk.encoding import printable
 from cphd.models import document
 from cphd.models.part import InvalidKeyError, Part, Positive, inside, require_names, suggestion
 from cphd.models.world import World
@@ -120,7 +121,7 @@ def _from_keys(keys: Mapping[str, Any], path: Path) -> Scenario:
     check_script(table.targets, model)
     given = {name: document.model_tables(changes, path.parent) for name, changes in table.variants.items()}
     return Scenario(
-        path.stem,
+        printable(path.stem),
         model,
         variants_of(model, given),
         table.cutoff,

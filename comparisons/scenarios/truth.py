@@ -9,6 +9,7 @@ import numpy as np
 from cphd import InputError, Model
 from cphd.files.states import read_states
 from cphd.limits import MAX_SCANS
+from cphd.models.blueprint import Blueprint
 from cphd.models.clock import JITTER
 from cphd.numerics.arrays import Floats, Ints
 
@@ -22,11 +23,11 @@ class Truth(NamedTuple):
     parents: list[Ints]
 
 
-def start_time(model: Model) -> float:
+def start_time(model: Blueprint) -> float:
     return model.time.start or 0.0
 
 
-def scan_times(model: Model, last: float | None = None) -> Floats:
+def scan_times(model: Blueprint, last: float | None = None) -> Floats:
     """Every step from start + step to the model's end, else to `last`."""
     end = last if model.time.end is None else model.time.end
     if end is None:
@@ -59,7 +60,7 @@ class TruthTable:
         self.path, self.table = path, read_states(path, names=model.state_columns)
 
     def describe(self) -> str:
-        return hashlib.sha256(self.table.to_csv(index=False).encode()).hexdigest()[:16]
+        return hashlib.sha256(self.table.to_csv(index=False, lineterminator="\n").encode()).hexdigest()[:16]
 
     def truth(self, model: Model) -> Truth:
         table = self.table

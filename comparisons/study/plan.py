@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,20 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from comparisons.backends import BACKENDS
 from comparisons.scenarios import Scenario
 from comparisons.scenarios.variants import own_name
-from comparisons.study.backends import BACKENDS
 from comparisons.study.cases import Case, simulated_case
 from comparisons.study.records import FilterEntry, Settings, WorldEntry, show_settings
-from comparisons.study.sweeps import Axis, Sweep, grid, read_axes
+from comparisons.study.sweeps import MAX_CONFIGURATIONS, Axis, Sweep, grid, read_axes
 from cphd import Model
+from cphd.disk.encoding import printable
 from cphd.errors import InputError
 
 ModelSource = str | os.PathLike[str] | Model
 Models = str | Sequence[ModelSource] | Mapping[str, ModelSource]
 Point = list[tuple[Axis, Any]]
-
-MAX_CONFIGURATIONS = 200  # worlds times filters; past this no table or figure can be read
 
 
 @dataclass(frozen=True)
@@ -79,21 +79,17 @@ def make_plan(
                 raise InputError(f"--sweep {axis.key}: a recording cannot change. Sweep the filter's model.")
     world_axes = [] if recording else [axis for axis in axes if axis.in_world]
     filter_axes = [axis for axis in axes if axis not in world_axes]
-    filters = [
-        (backend, name, point)
-        for backend in backends
-        for name in named
-        for point in grid(axis for axis in filter_axes if axis.backend in (None, backend))
-    ]
-    world_points = grid(world_axes)
-    if (count := len(world_points) * len(filters)) > MAX_CONFIGURATIONS:
+    own_axes = {backend: [a for a in filter_axes if a.backend in (None, backend)] for backend in backends}
+    count = len(named) * sum(math.prod(len(a.values) for a in world_axes + own) for own in own_axes.values())
+    if count > MAX_CONFIGURATIONS:
         raise InputError(
-            f"The study has {count} configurations, and the limit is {MAX_CONFIGURATIONS}. "
+            f"The study has {count:,} configurations, and the limit is {MAX_CONFIGURATIONS}. "
             "Sweep fewer values, or choose fewer --models."
         )
 
+    filters = [(b, name, point) for b in backends for name in named for point in grid(own_axes[b])]
     worlds = []
-    for world_point in world_points:
+    for world_point in grid(world_axes):
         actual = _changed(scenario.model, world_point, "the scenario")
         source = recording or (scenario.with_model(actual) if world_point else scenario)
         told = [(axis, value) for axis, value in world_point if axis.in_filter]
@@ -146,7 +142,8 @@ def _models(scenario: Scenario, given: Models | None) -> dict[str, Model]:
     pairs = given.items() if isinstance(given, Mapping) else map(_named, _words(given))
     models: dict[str, Model] = {}
     for name, source in pairs:
-        unique, copy = str(name), 1
+        name = printable(str(name))
+        unique, copy = name, 1
         while unique in models:
             copy += 1
             unique = f"{name} #{copy}"

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from comparisons.study.records import FORMAT_VERSION, Manifest, RunRecord
+from cphd.disk.atomic import atomic_path
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.atomic import atomic_path
+from cphd.models.document import differences
 
 MANIFEST_FILE = "study.json"
 RUNS_FOLDER = "runs"
@@ -25,7 +25,7 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
         is_newer = document["version"] > FORMAT_VERSION
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(damaged) from None
     if is_newer:
         raise InputError(
@@ -45,8 +45,11 @@ def conflict(folder: Path, manifest: Manifest) -> str | None:
     stored = read_manifest(folder)
     if stored.fingerprint == manifest.fingerprint:
         return None
-    settings = (stored.settings.model_dump(), manifest.settings.model_dump())
-    return _first_difference(*settings, "") or "the fingerprint differs"
+    for key, old, new in differences(stored.settings.model_dump(), manifest.settings.model_dump()):
+        if isinstance(old, list) and isinstance(new, list):
+            return f"{key} has {len(old)} entries there and {len(new)} here"
+        return f"{key} is {old!r:.80} there and {new!r:.80} here"
+    return "the fingerprint differs"
 
 
 def refuse_conflict(folder: Path, manifest: Manifest) -> None:
@@ -57,17 +60,6 @@ def refuse_conflict(folder: Path, manifest: Manifest) -> None:
             f"{folder} holds a study with different settings: {difference}. Give --out another folder, "
             f"or repeat the settings of its {MANIFEST_FILE} to resume it."
         )
-
-
-def _first_difference(old: Any, new: Any, key: str) -> str | None:
-    if isinstance(old, list) and isinstance(new, list):
-        if len(old) != len(new):
-            return f"{key} has {len(old)} entries there and {len(new)} here"
-        old, new = dict(enumerate(old)), dict(enumerate(new))
-    if isinstance(old, dict) and isinstance(new, dict):
-        found = (_first_difference(old.get(n), new.get(n), f"{key}.{n}".lstrip(".")) for n in old | new)
-        return next(filter(None, found), None)
-    return None if old == new else f"{key} is {old!r:.80} there and {new!r:.80} here"
 
 
 class Store:
@@ -107,7 +99,7 @@ class Store:
             header = json.loads(arrays.pop("header").tobytes())
             fingerprint = header.pop("fingerprint")
             record = RunRecord(**header, arrays=arrays)
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError):
+        except Exception:  # the zip and array readers raise many kinds
             warnings.warn(
                 f"{path} is damaged, so that run counts as not done.", TrackingWarning, stacklevel=1
             )

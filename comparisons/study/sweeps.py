@@ -1,7 +1,6 @@
 """Sweeps: which settings vary, and whether the world, the filters or both are told."""
 
 import itertools
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from cphd.errors import InputError
+from cphd.models.document import parse_toml
 
 Sweep = Mapping[str, Iterable[Any]] | Sequence[str] | str
+
+MAX_CONFIGURATIONS = 200  # worlds times filters; past this no table or figure can be read
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,12 @@ def grid(axes: Iterable[Axis]) -> list[list[tuple[Axis, Any]]]:
 def _axis(key: str, given: Iterable[Any], known_backends: set[str]) -> Axis:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"The sweep of {key} needs a list of values, such as [{given!r}].")
+    given = itertools.islice(given, MAX_CONFIGURATIONS + 1)
     values = tuple(v.tolist() if isinstance(v, np.generic | np.ndarray) else v for v in given)
+    if len(values) > MAX_CONFIGURATIONS:
+        raise InputError(
+            f"--sweep {key} has too many values: the limit is {MAX_CONFIGURATIONS} configurations."
+        )
     if not values:
         raise InputError(f"--sweep {key} has no values. Give at least one.")
     for index, value in enumerate(values):
@@ -71,8 +78,8 @@ def _parse(text: str) -> tuple[str, list[Any]]:
     if not key.strip() or not values.strip():
         raise InputError(f"--sweep {text}: write KEY=VALUE,VALUE, such as smc.particles=500,2000.")
     try:
-        return key.strip(), tomllib.loads(f"values = [{values}]")["values"]
-    except tomllib.TOMLDecodeError:
+        return key.strip(), parse_toml(f"values = [{values}]")["values"]
+    except ValueError:
         if set(values) & set("[]{}"):
             raise InputError(
                 f"--sweep {text}: write lists and tables as in the model file, such as [5,5],[10,10]."

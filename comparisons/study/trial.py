@@ -14,9 +14,9 @@ from numba.core import event
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
+from comparisons.backends import BACKENDS
 from comparisons.metrics import hellinger, score_scans
 from comparisons.metrics.distances import set_distances
-from comparisons.study.backends import BACKENDS
 from comparisons.study.cases import Case
 from comparisons.study.events import Brood, confirmation_delays, find_events
 from comparisons.study.example import example_arrays
@@ -24,7 +24,7 @@ from comparisons.study.plan import Plan
 from comparisons.study.records import RunRecord
 from cphd import Model, Scan
 from cphd.files.scans import Scans
-from cphd.unstarted import UnstartedTargetWarning
+from cphd.running.health import UnstartedTargetWarning
 
 METRICS = [
     *("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated"),
@@ -32,6 +32,7 @@ METRICS = [
     *("count_map", "count_true", "count_error", "log_likelihood"),
 ]
 WARM_UP_SCANS = 4
+_CLOCK_READINGS = 1_000_000  # these take several of Windows's ticks
 MAX_WARNINGS = 20  # kept for one filter in one run
 
 # Warning filters and BLAS limits belong to the whole process, and a Dask worker may have several threads.
@@ -45,7 +46,7 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.threads = ThreadpoolController()
+        self.threads, self.tick = ThreadpoolController(), _cpu_tick()
         for world in plan.worlds:
             # Whatever goes wrong here goes wrong again in the run, which reports it with its seed.
             with self._isolated(), contextlib.suppress(Exception):
@@ -92,7 +93,7 @@ class Runner:
         true_positions = truth.select(columns) if truth and broods else []
         for number, (entry, model) in enumerate(zip(world.entry.filters, world.models, strict=True)):
             try:
-                history, seconds = _timed(entry.backend, model, seed + 1, case.scans)
+                history, seconds = _timed(entry.backend, model, seed + 1, case.scans, self.tick)
                 scores = _score(history, case, model, cutoff)
             except Exception as error:
                 errors[number] = _explain(error)
@@ -151,13 +152,20 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _timed(backend: str, model: Model, seed: int, scans: Scans) -> tuple[History, float]:
+def _cpu_tick() -> float:
+    """The CPU clock's resolution, measured, since Windows states a finer one than it has."""
+    start = time.thread_time()
+    return next((tick for _ in range(_CLOCK_READINGS) if (tick := time.thread_time() - start)), 0.0)
+
+
+def _timed(backend: str, model: Model, seed: int, scans: Scans, tick: float) -> tuple[History, float]:
     """A filter's history and CPU time. If it met a kernel that the warm-up did not, it is timed again."""
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as loading, _collector_paused():
-            start = time.thread_time()
+            start, wall = time.thread_time(), time.perf_counter()
             history = BACKENDS[backend](model, seed).run(scans).history
-            seconds = time.thread_time() - start
+            # Where the CPU clock is coarse, as on Windows, the wall clock times a short run better.
+            seconds = min(time.thread_time() - start + tick, time.perf_counter() - wall)
         if not loading.buffer:
             break
     return history, seconds

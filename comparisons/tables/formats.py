@@ -6,8 +6,8 @@ import unicodedata
 import pandas as pd
 
 from comparisons.tables.sheets import Sheet
+from cphd.files.writing import inert
 
-_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _MARKDOWN = {"&": "&amp;", "<": "&lt;", ">": "&gt;"} | {mark: "\\" + mark for mark in "\\`*_[]|~$"}
 _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -30,13 +30,9 @@ _LATEX |= {
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    """At full precision. An apostrophe keeps a spreadsheet from running text that looks like a formula."""
-
-    def inert(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_START) else value
-
+    """At full precision."""
     text = {name: frame[name].map(inert) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
-    return frame.assign(**text).to_csv(index=False, lineterminator="\n")
+    return frame.assign(**text).rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 
 def to_markdown(sheet: Sheet) -> str:

@@ -124,7 +124,7 @@ def gospa(world: WorldResults) -> pd.DataFrame:
 def cost(world: WorldResults) -> pd.DataFrame:
     samples = {"cpu_seconds": world.run_means["cpu_seconds"], "ms_per_scan": world.ms_per_scan}
     frame = pd.DataFrame(_identity(world) | _with_errors(samples, samples))
-    frame["times_cheapest"] = frame["cpu_seconds"] / frame["cpu_seconds"].min()
+    frame["times_cheapest"] = frame["cpu_seconds"] / (frame["cpu_seconds"].min() or np.nan)  # a coarse clock
     return frame
 
 

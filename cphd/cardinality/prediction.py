@@ -16,9 +16,9 @@ import numpy as np
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL, Cardinality
 from cphd.cardinality.windows import add_scaled, bounds_above, compose, multiply, poisson
 from cphd.errors import InputError
-from cphd.limits import MAX_TARGETS
+from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import kernel, portable, total_of
+from cphd.numerics.kernel import kernel, total_of
 
 
 @kernel
@@ -80,7 +80,6 @@ def _predict(
     return start, law, kept
 
 
-@portable
 def predict(
     prior: Cardinality,
     offspring: Floats,
@@ -94,5 +93,7 @@ def predict(
     """
     offset, law, kept = _predict(prior[0], prior[1], offspring, births[0], births[1], max_targets, tail)
     if not kept > 0:
-        raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
+        if max_targets < MAX_TARGETS:
+            raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
+        raise InputError(f"the model predicts {TOO_MANY_TARGETS}")
     return Cardinality(offset, law), max(0.0, 1 - kept)

@@ -22,11 +22,11 @@ import numpy as np
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL, Cardinality
 from cphd.cardinality.windows import add_scaled, bounds_above, poisson
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.kernel import inlined, kernel, portable
+from cphd.numerics.kernel import inlined, kernel
 
-_PRODUCT_TAIL = 1e-40
-_TRUSTED = math.log(1e20)  # what falls off the products weighs at most _PRODUCT_TAIL * max u / <u, P>
-_MOST_ATTEMPTS = 40
+_PRODUCT_TAIL = 1e-40  # shorter windows are faster, but need recentring more often
+_TRUSTED = np.log(1e20)  # what falls off the products weighs at most _PRODUCT_TAIL * max u / <u, P>
+_MOST_ATTEMPTS = 40  # of recentring; each moves the mode by up to a window's width
 
 
 class Update(NamedTuple):
@@ -43,11 +43,11 @@ class Update(NamedTuple):
 @inlined
 def _odds(log_odds: float) -> tuple[float, float, float]:
     """1 - p, p and log(1 + exp(-|log odds|)), each to full precision."""
-    small = math.exp(-abs(log_odds))
+    small = np.exp(-abs(log_odds))
     large = 1 / (1 + small)
     if log_odds > 0:
-        return small * large, large, math.log1p(small)
-    return large, small * large, math.log1p(small)
+        return small * large, large, np.log1p(small)
+    return large, small * large, np.log1p(small)
 
 
 @kernel
@@ -60,7 +60,7 @@ def _centred_scale(log_ratios: Floats, miss: float, target: float) -> float:
     low, high = -reach, reach
     while high - low > 1e-4 + 1e-14 * reach:
         middle = (low + high) / 2
-        mean = math.exp(middle + math.log(miss))
+        mean = np.exp(middle + np.log(miss))
         for value in log_ratios:
             mean += _odds(value + middle)[1]
         if mean < target:
@@ -125,11 +125,17 @@ def _weigh_down(values: Floats, nodes: Ints, root: Floats) -> Floats:
 
 
 @kernel
-def _update(
-    offset: int, prior: Floats, miss: float, log_explained: Floats, log_clutter: Floats
-) -> tuple[int, Floats, float, Floats, float, float, float]:
+def update(
+    predicted: Cardinality, miss: float, log_explained: Floats, log_clutter: Floats, clutter_rate: float
+) -> Update:
+    """Weigh a scan.
+
+    For the predicted intensity normalised to mass 1: miss = integral of (1 - p_D), and for each detection z,
+    log_explained = log integral of p_D g(z | x). log_clutter is the log clutter intensity at each detection.
+    """
+    offset, prior = predicted
     origins = np.zeros(len(log_explained))
-    impossible = (offset, prior, 0.0, origins, -np.inf, np.inf, np.inf)
+    impossible = Update(predicted, 0.0, origins, -np.inf, np.inf, np.inf)
     log_ratios = np.empty(len(log_explained))
     active, certain, least_clutter, log_gain = 0, 0, np.inf, -np.inf
     for z in range(len(log_explained)):
@@ -152,23 +158,23 @@ def _update(
         n = offset + k
         mean += n * prior[k]
         feasible = prior[k] > 0 and n >= certain and (miss > 0 or n <= active)
-        log_prior[k] = math.log(prior[k]) + math.lgamma(n + 1.0) if feasible else -np.inf
+        log_prior[k] = np.log(prior[k]) + math.lgamma(n + 1.0) if feasible else -np.inf
         if feasible and (target < 0 or prior[k] > prior[target - offset]):
             target = n
     if target < 0:
         return impossible
 
-    log_scale, tail = math.log(max(mean, 0.5)), _PRODUCT_TAIL
+    log_scale, tail = np.log(max(mean, 0.5)), _PRODUCT_TAIL
     posterior = np.empty(size)
     for attempt in range(_MOST_ATTEMPTS):
-        miss_rate = math.exp(log_scale + math.log(miss))
+        miss_rate = np.exp(log_scale + np.log(miss))
         values, nodes, log_norm = _multiply_up(log_ratios, log_scale, miss_rate, offset + size - 1, tail)
         at, count, shift = nodes[1, 0], nodes[1, 1], nodes[1, 2] - offset
         best, mode, largest_u = -np.inf, target, -np.inf
         for k in range(size):
             log_u = log_prior[k] - (offset + k) * log_scale
             largest_u = max(largest_u, log_u)
-            posterior[k] = log_u + math.log(values[at + k - shift]) if 0 <= k - shift < count else -np.inf
+            posterior[k] = log_u + np.log(values[at + k - shift]) if 0 <= k - shift < count else -np.inf
             if posterior[k] > best:
                 best, mode = posterior[k], offset + k
         if largest_u - best < _TRUSTED or (attempt > 0 and mode == target):
@@ -182,7 +188,7 @@ def _update(
 
     total, surprise, one_more = 0.0, 0.0, 0.0
     for k in range(size):
-        posterior[k] = math.exp(posterior[k] - best)
+        posterior[k] = np.exp(posterior[k] - best)
         total += posterior[k]
     root = np.zeros(count)  # u(n) / <u, P>
     for k in range(size):
@@ -194,36 +200,20 @@ def _update(
                 one_more += root[k - shift] * values[at + k - shift - 1]
     if 0 <= shift + count < size:  # the count just past the end of P
         log_u = log_prior[shift + count] - (offset + shift + count) * log_scale
-        one_more += math.exp(log_u - best) / total * values[at + count - 1]
+        one_more += np.exp(log_u - best) / total * values[at + count - 1]
     slopes = _weigh_down(values, nodes, root)
 
     missed = 0.0
     for k in range(nodes[-1, 1]):
         missed += (nodes[-1, 2] + k) * values[nodes[-1, 0] + k] * slopes[nodes[-1, 0] + k]
-    log_likelihood, leaf = best + math.log(total) + miss_rate + log_norm, 0
+    log_likelihood, leaf = best + np.log(total) + miss_rate + log_norm, 0
     for z in range(len(log_explained)):
         log_likelihood += max(log_clutter[z], log_explained[z] + log_scale)
         if log_explained[z] > -np.inf:
             origins[z] = min(1.0, values[2 * leaf + 1] * slopes[2 * leaf + 1])
             leaf += 1
     if least_clutter < np.inf:
-        log_gain = max(log_gain, log_scale + math.log(one_more) - least_clutter)
+        log_gain = max(log_gain, log_scale + np.log(one_more) - least_clutter)
     first, last = bounds_above(posterior, 0, size, TAIL)
-    return offset + first, posterior[first:last], missed, origins, log_likelihood, log_gain, surprise
-
-
-@portable
-def update(
-    predicted: Cardinality, miss: float, log_explained: Floats, log_clutter: Floats, clutter_rate: float
-) -> Update:
-    """Weigh a scan.
-
-    For the predicted intensity normalised to mass 1: miss = integral of (1 - p_D), and for each detection z,
-    log_explained = log integral of p_D g(z | x). log_clutter is the log clutter intensity at each detection.
-    """
-    offset, posterior, missed, origins, log_likelihood, log_gain, surprise = _update(
-        predicted.offset, predicted.probabilities, float(miss), log_explained, log_clutter
-    )
-    return Update(
-        Cardinality(offset, posterior), missed, origins, log_likelihood - clutter_rate, log_gain, surprise
-    )
+    counts = Cardinality(offset + first, posterior[first:last])
+    return Update(counts, missed, origins, log_likelihood - clutter_rate, log_gain, surprise)

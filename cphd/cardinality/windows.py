@@ -45,14 +45,14 @@ def poisson(rate: float, cap: int, tail: float) -> tuple[int, Floats]:
     """The Poisson distribution, built outwards from its mode so that nothing underflows."""
     if rate == 0:
         return 0, np.ones(1)
-    depth = -math.log(tail)
-    reach = depth / 3 + math.sqrt(depth * depth / 9 + 2 * depth * rate)  # Bernstein's bound
+    depth = -np.log(tail)
+    reach = depth / 3 + np.sqrt(depth * depth / 9 + 2 * depth * rate)  # Bernstein's bound
     low, high = int(max(0.0, rate - reach)), int(min(float(cap), rate + reach))
     values = np.zeros(max(0, high - low + 1))
     if high < low:
         return low, values
     mode = min(int(rate), high)
-    peak = math.exp(mode * math.log(rate) - rate - math.lgamma(mode + 1.0))
+    peak = np.exp(mode * np.log(rate) - rate - math.lgamma(mode + 1.0))
     value, n = peak, mode
     while n <= high and value >= tail:
         values[n - low] = value

@@ -17,7 +17,7 @@ from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
-from cphd.models.model import Model
+from cphd.models.blueprint import Blueprint
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 
@@ -41,7 +41,7 @@ class Scans:
 
 def read_scans(
     source: Any,
-    model: Model | World,
+    model: Blueprint | World,
     *,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
@@ -53,14 +53,14 @@ def read_scans(
     if isinstance(source, Scans):
         return source
     world = model if isinstance(model, World) else World(model)
-    model, width = world.model, len(world.sensing.columns)
+    clock, width = world.model.time, len(world.sensing.columns)
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
         return _from_table(source, world, own_names(columns), date_order)
-    points = points_by_scan(source, model.detection_columns)
+    points = points_by_scan(source, world.sensing.columns)
     check_against_model(np.concatenate(points), world, "the arrays", {})
-    times = (model.time.start or 0.0) + model.time.step * np.arange(1, len(points) + 1)
+    times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
     return Scans(times, points, number_labels(times))
 
 
@@ -94,7 +94,9 @@ def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:
     width = len(columns)
     if isinstance(points, pd.DataFrame) and len(points):
         positions = Wanted(tuple(columns)).match([str(name) for name in points.columns], where)
-        points = points.iloc[:, [positions[name] for name in columns]].to_numpy(na_value=np.nan)
+        points = (
+            points.iloc[:, [positions[name] for name in columns]].astype(object).to_numpy(na_value=np.nan)
+        )
     try:
         array = np.asarray(points)
         if array.dtype.kind not in "iufO" or np.ma.is_masked(points):
@@ -162,7 +164,7 @@ def _from_table(source: Any, world: World, own: dict[str, str], date_order: str 
     return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels)
 
 
-def _coordinates(table: Table, times: Times, model: Model) -> Floats:
+def _coordinates(table: Table, times: Times, model: Blueprint) -> Floats:
     """A row for each of the table's. A time that is alone and has no coordinates marks an empty scan."""
     points = np.column_stack([table.numbers(name) for name in model.detection_columns])
     marker = np.asarray(np.isnan(points).all(axis=1))

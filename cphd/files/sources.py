@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cphd.disk.encoding import decode
 from cphd.errors import InputError
-from cphd.files.encoding import decode
 from cphd.files.names import HEADER_ROWS, Wanted, listing
 from cphd.files.sheet import Sheet, check_length, check_title
 from cphd.files.text import text_sheet

@@ -4,7 +4,12 @@ import pandas as pd
 import pyarrow
 import pyarrow.csv
 
-from cphd.files.atomic import PathLike, atomic_path
+from cphd.disk.atomic import PathLike, atomic_path
+
+
+def inert(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text that looks like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
@@ -19,5 +24,5 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
         table, quoted = table.assign(time=text.take(codes)), any("," in time for time in text)
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        file.write(table[:0].to_csv(index=False, lineterminator="\n").encode())
+        file.write(table[:0].rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())
         pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)

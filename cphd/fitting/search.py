@@ -20,7 +20,7 @@ from cphd.fitting.parameters import Parameter, free_parameters
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS = 25  # enough to reach _FURTHEST twice over
 _WORTH_WORKERS = 0.15  # seconds per run
 _ENOUGH = 0.5  # the gain per parameter that ends the search: what a step of one standard error brings
 _LONGEST_STEP = 1.0  # of any coordinate: a factor of e

@@ -12,7 +12,7 @@ from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import cube_points
 
-_QUADRATURE_POINTS = 1 << 16
+_QUADRATURE_POINTS = 1 << 16  # a smooth density's mean is then good to about four digits
 
 
 class Clutter(Part):

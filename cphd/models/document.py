@@ -2,19 +2,23 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from cphd.disk.atomic import atomic_path
+from cphd.disk.encoding import decode, printable
 from cphd.errors import InputError
-from cphd.files.atomic import atomic_path
-from cphd.files.encoding import decode
 from cphd.models.functions import REFERENCE, locate_function
 from cphd.models.part import InvalidKeyError, Part
 
 FORMAT_VERSION = 1
+_DEEPEST = (
+    32  # levels of tables and lists: far more than a model has, and far fewer than Python's stack holds
+)
 
 
 def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = True) -> Any:
@@ -28,6 +32,17 @@ def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = 
     if isinstance(value, list | tuple):
         return [tables(entry, name_function, defaults=defaults) for entry in value]
     return name_function(value) if callable(value) else value
+
+
+def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """The dotted keys at which two descriptions differ, with both values."""
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield key, old, new
 
 
 def changed(model: Part, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,9 +95,21 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
     try:
-        return tomllib.loads(decode(raw).replace("\xa0", " "))
-    except tomllib.TOMLDecodeError as error:
+        return parse_toml(decode(raw).replace("\xa0", " "))
+    except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises ValueError for text that is not TOML, or is nested absurdly."""
+    with suppress(RecursionError):
+        level: list[Any] = [keys := tomllib.loads(text)]
+        for _ in range(_DEEPEST):
+            inner = (v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list))
+            level = [value for values in inner for value in values]
+        if not level:
+            return keys
+    raise ValueError(f"its tables or lists are nested more than {_DEEPEST} deep")
 
 
 def write_toml(model: Part, path: Path) -> None:
@@ -90,7 +117,11 @@ def write_toml(model: Part, path: Path) -> None:
 
     def reference(function: Any) -> str:
         source, name = locate_function(function)
-        return f"{Path(os.path.relpath(source, path.resolve().parent)).as_posix()}:{name}"
+        with suppress(ValueError):  # on Windows, no relative path leads to another drive
+            source = Path(os.path.relpath(source, path.resolve().parent))
+        if printable(str(source)) != str(source):
+            raise InputError(f"{source}: a model file cannot hold a name that is not UTF-8; rename it")
+        return f"{source.as_posix()}:{name}"
 
     keys = {key: table for key, table in tables(model, reference, defaults=False).items() if table}
     with atomic_path(path) as temporary:

@@ -7,6 +7,7 @@ import sys
 import tokenize
 import types
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,13 +18,14 @@ from pydantic import BeforeValidator
 from cphd.errors import InputError
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import SigmaPoints
 
 REFERENCE = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
 
 
 @lru_cache(maxsize=64)
 def _run_file(path: Path, source: str) -> dict[str, Any]:
-    module = types.ModuleType(f"_cphd_user_{_digest(source)}")
+    module = types.ModuleType(f"_cphd_user_{digest(source)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
@@ -33,8 +35,8 @@ def _run_file(path: Path, source: str) -> dict[str, Any]:
     return module.__dict__
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
 class FileFunction:
@@ -94,22 +96,18 @@ def locate_function(function: Callable[..., Any]) -> tuple[Path, str]:
     )
 
 
-def identify_function(function: Any) -> str:
-    """A name and a hash that change with the function's text, defaults and captured numbers."""
-    if isinstance(function, FileFunction):
-        return f"{function.name}#{_digest(function.source)}"
-    plain = getattr(function, "func", function)  # functools.partial
-    try:
-        text = inspect.getsource(plain)
-    except (OSError, TypeError):
-        text = " ".join(getattr(getattr(plain, "__code__", None), "co_names", ()))
-    captured: list[Any] = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
-    if inspect.isfunction(plain):
-        variables = inspect.getclosurevars(plain)
-        captured += [*(plain.__defaults__ or ()), *plain.__code__.co_consts]
-        captured += [value for _, value in sorted({**variables.globals, **variables.nonlocals}.items())]
-    numbers = [np.asarray(v).tolist() for v in captured if isinstance(v, int | float | np.ndarray)]
-    return f"{getattr(plain, '__name__', type(plain).__name__)}#{_digest(text + repr(numbers))}"
+@dataclass(frozen=True, eq=False)
+class FilterpyFunction:
+    """A function of one state at a time, with what its filterpy filter knew about it."""
+
+    function: Callable[..., Any]
+    shape: tuple[int, ...]  # of a state: a row or a column, as the function expects
+    sigma_points: SigmaPoints | None
+    step: float | None = None  # for a motion, the dt that it is given for one step of the model's clock
+
+    def __call__(self, states: Floats, dt: float = 0.0) -> list[Floats]:
+        more = () if self.step is None else (dt,)
+        return [np.ravel(self.function(state.reshape(self.shape), *more)) for state in states]
 
 
 class Checked:

@@ -1,6 +1,7 @@
 """How a target moves and whether it survives."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import Field, model_validator
 
 from cphd.errors import InputError
 from cphd.models.clock import Interval
-from cphd.models.functions import Checked, Function
+from cphd.models.functions import Checked, FilterpyFunction, Function
 from cphd.models.move import Move
 from cphd.models.noise import Covariance, Deviations, covariance_of, deviations
 from cphd.models.part import (
@@ -207,15 +208,17 @@ class FunctionMotion(_OwnState):
     sampler: Function | None = None
 
     def _move(self, interval: Interval) -> Move:
-        dt, width = interval.duration, len(self.columns)
+        dt, width, rule = interval.duration, len(self.columns), None
+        if isinstance(self.function, FilterpyFunction) and self.function.step is not None:
+            dt, rule = self.function.step * interval.steps, self.function.sigma_points
         mean = Checked("motion.function", self.function, width)
-        covariance = self._noise_per_step() * interval.steps
-        if self.sampler is None:
-            return Move(lambda states: mean(states, dt), covariance)
-        draw = Checked("motion.sampler", self.sampler, width, required=3)
-        return Move(
-            lambda states: mean(states, dt), covariance, None, lambda states, rng: draw(states, dt, rng)
+        move = Move(
+            lambda states: mean(states, dt), self._noise_per_step() * interval.steps, sigma_points=rule
         )
+        if self.sampler is None:
+            return move
+        draw = Checked("motion.sampler", self.sampler, width, required=3)
+        return replace(move, sampler=lambda states, rng: draw(states, interval.duration, rng))
 
 
 MOTIONS = (ConstantVelocity, RandomWalk, CoordinatedTurn, Orbit, LinearMotion, FunctionMotion)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cphd.models.noise import noise_factor
 from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import SigmaPoints
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Move:
     covariance: Floats  # (d, d); beside a sampler, the Gaussian stand-in for its noise
     affine: tuple[Floats, Floats] | None = None  # F (d, d) and offset (d,), where mean(x) = F x + offset
     sampler: Callable[[Floats, np.random.Generator], Floats] | None = None
+    sigma_points: SigmaPoints | None = None  # in place of the default rule
 
     @classmethod
     def linear(cls, matrix: Floats, covariance: Floats, offset: Floats | None = None) -> Self:

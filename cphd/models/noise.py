@@ -9,7 +9,7 @@ from pydantic import AfterValidator, PlainValidator
 from cphd.models.part import InvalidKeyError, Matrix, require_names, require_size
 from cphd.numerics.arrays import Floats
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of a correlation: what a matrix typed to ten digits can be off by
 
 
 def _correlation(covariance: Floats) -> tuple[Floats, Floats]:

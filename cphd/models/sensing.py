@@ -9,6 +9,7 @@ import numpy as np
 from cphd.models.noise import noise_factor
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import SigmaPoints
 
 TimedFunction = Callable[[Floats, float], Floats]
 
@@ -27,6 +28,7 @@ class Sensing:
     place: Callable[[float], Floats] | None = None  # where the sensor is at a time
     log_likelihood: Callable[[Floats, Floats, float], Floats] | None = None  # row by row: detections, states
     sampler: Callable[[Floats, float, np.random.Generator], Floats] | None = None
+    sigma_points: SigmaPoints | None = None  # in place of the default rule
 
     @cached_property
     def factor(self) -> Floats:

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from cphd.models.functions import Checked, Function
+from cphd.models.functions import Checked, FilterpyFunction, Function
 from cphd.models.motion import Motion
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.part import Columns, InvalidKeyError, Matrix, Part, one_of, require_names, require_size
@@ -114,4 +114,5 @@ class FunctionSensor(Sensor):
             if self.log_likelihood
             else None,
             sampler=Checked("sensor.sampler", self.sampler, width, required=3) if self.sampler else None,
+            sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,
         )

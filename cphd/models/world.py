@@ -1,11 +1,12 @@
 """A model's parts fitted together as arrays and functions, for filters and simulators to run."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
+from cphd.models.blueprint import Blueprint
 from cphd.models.clock import Interval
 from cphd.models.clutter import FalseAlarms
 from cphd.models.fertility import Fertility
@@ -14,8 +15,7 @@ from cphd.models.part import InvalidKeyError, inside
 from cphd.models.profiles import Space, StateFunction
 from cphd.numerics.arrays import Bools, Floats
 
-if TYPE_CHECKING:
-    from cphd.models.model import Model
+_NO_CLUTTER = 1e-12  # of the sensor's peak density: stands in for clutter where there is none
 
 
 class Arrivals(NamedTuple):
@@ -52,7 +52,7 @@ class Transition:
 class World:
     """Making one checks that the parts agree, and names the key where they do not."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Blueprint) -> None:
         self.model = model
         self.columns = model.state_columns
         with inside("sensor"):
@@ -61,7 +61,7 @@ class World:
             self.clutter = FalseAlarms(model.clutter, self.sensing)
         # The log intensity against which a mass is negligible: the clutter's, or far below the sensor's peak.
         variances = np.diag(self.sensing.covariance)
-        no_clutter = float(np.log(1e-12) - np.log(variances[variances > 0]).sum() / 2)
+        no_clutter = float(np.log(_NO_CLUTTER) - np.log(variances[variances > 0]).sum() / 2)
         self.log_background = self.clutter.log_level if self.clutter.rate else no_clutter
         space = Space(self.columns, model.motion.position_columns, self.sensing)
         self.detection = StateFunction(
@@ -71,6 +71,7 @@ class World:
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
         self.initial = self._births("initial", model.initial)
         self._birth = self._births("birth", model.birth)
+        self.has_uniform_birth = bool(len(self.initial.uniform.weights) + len(self._birth.uniform.weights))
         self.one_step = self._transition(Interval(model.time.step, 1.0))
 
     def transition(self, earlier: float, later: float) -> Transition:

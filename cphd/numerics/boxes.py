@@ -1,15 +1,15 @@
 """The spatial index: which points lie in which boxes."""
 
-import math
-
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import ONE, inlined, kernel, upto
 
 _FEW_POINTS = 256  # up to here, testing every point is faster than sorting them
+_BIT_MODULUS = np.uint64(67)  # the least modulo which the 64 powers of two all differ
+_BIT_OF = np.zeros(_BIT_MODULUS, np.int64)
+_BIT_OF[[2**bit % int(_BIT_MODULUS) for bit in range(64)]] = range(64)
 
 
 @kernel
@@ -88,7 +88,7 @@ def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Flo
             i,
         )
     few = count <= _FEW_POINTS
-    height = max(1, count if few else int(4 * math.sqrt(count)))
+    height = max(1, count if few else int(4 * np.sqrt(count)))
     strips = (count + height - 1) // height
     tops = np.empty(strips)  # the largest first coordinate in each strip
     if not few:
@@ -123,9 +123,9 @@ def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Flo
                                     np.uint64((x >= left) & (x <= right) & (y >= low) & (y <= high)) << bit
                                 )
                             while inside:
-                                members[found] = first + np.int64(trailing_zeros(inside))  # type: ignore[call-arg]
-                                found += 1
-                                inside &= inside - ONE
+                                rest = inside & (inside - ONE)  # without its lowest bit
+                                members[found] = first + _BIT_OF[(inside ^ rest) % _BIT_MODULUS]
+                                found, inside = found + 1, rest
                         continue
                     for strip in range(_first_at_least(tops, 0, strips, left), strips):
                         last = min(count, (strip + 1) * height)

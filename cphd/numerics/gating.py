@@ -9,7 +9,7 @@ from cphd.errors import ImpossibleScanError
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
-from cphd.numerics.kernel import kernel, portable, span, upto
+from cphd.numerics.kernel import kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor
 
 NEWBORN = -1  # the source of a pair that is explained by uniform birth
@@ -38,7 +38,7 @@ def _reach(
         first, last, heaviest = patches[patch], patches[patch + 1], -np.inf
         i = first
         while i < last:  # resampled neighbours share a weight, and so a logarithm
-            weight, log_weight = weights[i], math.log(weights[i])
+            weight, log_weight = weights[i], np.log(weights[i])
             heaviest = max(heaviest, log_weight)
             log_weights[i] = log_weight
             i += 1
@@ -47,10 +47,10 @@ def _reach(
                 i += 1
         determinant = factorise(innovations, patch, factor)
         regular &= determinant > 0 or heaviest == -np.inf
-        log_norms[patch] = -math.log(determinant) - size / 2 * math.log(2 * math.pi)
+        log_norms[patch] = -np.log(determinant) - size / 2 * np.log(2 * math.pi)
         headroom = heaviest + log_norms[patch] - log_floor
         # The squared distance at which the heaviest source's mass falls to the floor.
-        gate = 2 * headroom if tails == np.inf else tails * math.expm1(2 * headroom / (tails + size))
+        gate = 2 * headroom if tails == np.inf else tails * np.expm1(2 * headroom / (tails + size))
         for a in range(size):
             radii[patch, a] = -1.0
             if not (gate > 0 and determinant > 0):
@@ -66,12 +66,12 @@ def _reach(
                 factors[patch, a, b] = coupling
             factors[patch, a, a] = factor[size, a]
             centres[patch, a] = (low + high) / 2
-            radii[patch, a] = (high - low) / 2 + math.sqrt(gate * innovations[patch, a, a])
+            radii[patch, a] = (high - low) / 2 + np.sqrt(gate * innovations[patch, a, a])
     return factors, log_norms, centres, radii, whitened, log_weights, regular
 
 
 @kernel
-def _gate(
+def gate(
     expected: Floats,
     weights: Floats,
     patches: Ints,
@@ -81,7 +81,13 @@ def _gate(
     log_newborn: Floats,
     log_floor: float,
     tails: float,
-) -> tuple[Ints, Ints, Floats, Floats, bool]:
+) -> Pairs:
+    """The pairs whose mass, weights[i] N(points[z]; expected[:, i], S), is above exp(log_floor).
+
+    expected (m, n) and weights (n,) describe the sources. Those from patches[p] to patches[p + 1] lie close
+    together and share S = innovations[p]. log_newborn is (detections,), or empty. Finite `tails` replaces
+    the Gaussian's decay by that of a Student's t with so many degrees of freedom.
+    """
     count, size = points.shape
     factors, log_norms, centres, radii, whitened, log_weights, regular = _reach(
         expected, weights, patches, innovations, log_floor, tails
@@ -121,7 +127,7 @@ def _gate(
                     distances[i] = step * step + (distances[i] if a else 0.0)
             if tails < np.inf:
                 for i in range(length):
-                    distances[i] = (tails + size) * math.log1p(distances[i] / tails)
+                    distances[i] = (tails + size) * np.log1p(distances[i] / tails)
             for i in range(length):
                 log_mass = log_weights[np.uint64(first + i)] + log_norms[patch] - distances[i] / 2
                 sources[np.uint64(found)], shares[np.uint64(found)] = first + i, log_mass
@@ -135,38 +141,14 @@ def _gate(
             for k in span(starts[z], found):
                 peak = max(peak, shares[k])
             for k in span(starts[z], found):
-                shares[k] = math.exp(shares[k] - peak)
+                shares[k] = np.exp(shares[k] - peak)
                 total += shares[k]
             for k in span(starts[z], found):
                 shares[k] *= 1 / total
-            log_explained[z] = peak + math.log(total)
-    return starts, sources[:found], shares[:found], log_explained, regular or count == 0
-
-
-@portable
-def gate(
-    expected: Floats,
-    weights: Floats,
-    patches: Ints,
-    innovations: Floats,
-    points: Floats,
-    periods: Floats,
-    log_newborn: Floats,
-    log_floor: float,
-    tails: float,
-) -> Pairs:
-    """The pairs whose mass, weights[i] N(points[z]; expected[:, i], S), is above exp(log_floor).
-
-    expected (m, n) and weights (n,) describe the sources. Those from patches[p] to patches[p + 1] lie close
-    together and share S = innovations[p]. log_newborn is (detections,), or empty. Finite `tails` replaces
-    the Gaussian's decay by that of a Student's t with so many degrees of freedom.
-    """
-    starts, sources, shares, log_explained, regular = _gate(
-        expected, weights, patches, innovations, points, periods, log_newborn, log_floor, tails
-    )
-    if not regular:
+            log_explained[z] = peak + np.log(total)
+    if count and not regular:
         raise ImpossibleScanError(
             "a target's predicted detection has no spread in some direction, so detections have no "
             "likelihood; give the sensor or the motion some noise"
         )
-    return Pairs(starts, sources, shares, log_explained)
+    return Pairs(starts, sources[:found], shares[:found], log_explained)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,29 @@ from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 
 ArrayFunction = Callable[[Floats], Floats]
 _NO_ANGLES = np.zeros(0)
+# A difference's step: small beside the state's spread, yet large beside the rounding of its value.
+_STEP_OF_SPREAD, _STEP_OF_VALUE, _LEAST_STEP = 1e-4, 1e-8, 1e-12
+
+
+class Mixture(NamedTuple):
+    """Weighted Gaussians."""
+
+    weights: Floats  # (n,)
+    means: Floats  # (n, d)
+    covariances: Floats  # (n, d, d)
+
+
+class SigmaPoints(NamedTuple):
+    """A rule of the unscented transform, for a standard normal."""
+
+    points: Floats  # (s, d)
+    mean_weights: Floats  # (s,)
+    spread_weights: Floats  # (s,)
+
+    @classmethod
+    def of(cls, rule: Any, dimensions: int) -> "SigmaPoints":
+        """From one of filterpy's rules."""
+        return cls(rule.sigma_points(np.zeros(dimensions), np.eye(dimensions)), rule.Wm, rule.Wc)
 
 
 class Image(NamedTuple):
@@ -83,7 +106,7 @@ def slopes(
     probes = np.empty((width, 2 * len(columns) + 1, count))
     probes[:] = states.T[:, None]
     for k, column in enumerate(columns):
-        step = 1e-4 * scales[:, column] + 1e-8 * np.abs(states[:, column]) + 1e-12
+        step = _STEP_OF_SPREAD * scales[:, column] + _STEP_OF_VALUE * np.abs(states[:, column]) + _LEAST_STEP
         probes[column, 2 * k + 1] += step
         probes[column, 2 * k + 2] -= step
     values = function(probes.reshape(width, -1).T).T
@@ -109,12 +132,11 @@ def extended(
 
 
 @cache
-def _sigma_points(dimensions: int) -> tuple[Floats, Floats, Floats]:
-    """Unit sigma points and their weights. None is negative, so covariances stay valid."""
+def _sigma_points(dimensions: int) -> SigmaPoints:
+    """The default rule. No weight is negative, so covariances stay valid."""
     from filterpy.kalman import MerweScaledSigmaPoints
 
-    rule = MerweScaledSigmaPoints(dimensions, alpha=1.0, beta=2.0, kappa=0.0)
-    return rule.sigma_points(np.zeros(dimensions), np.eye(dimensions)), rule.Wm, rule.Wc
+    return SigmaPoints.of(MerweScaledSigmaPoints(dimensions, alpha=1.0, beta=2.0, kappa=0.0), dimensions)
 
 
 def spread_points(unit: Floats, covariances: Floats) -> Floats:
@@ -123,11 +145,16 @@ def spread_points(unit: Floats, covariances: Floats) -> Floats:
 
 
 def unscented(
-    function: ArrayFunction, means: Floats, covariances: Floats, noise: Floats, periods: Floats = _NO_ANGLES
+    function: ArrayFunction,
+    means: Floats,
+    covariances: Floats,
+    noise: Floats,
+    periods: Floats = _NO_ANGLES,
+    rule: SigmaPoints | None = None,
 ) -> Image:
     """The unscented Kalman filter's moments. Angles are averaged as offsets from the central point's."""
     count, width = means.shape
-    unit, mean_weights, spread_weights = _sigma_points(width)
+    unit, mean_weights, spread_weights = rule or _sigma_points(width)
     offsets = spread_points(unit, covariances)
     values = np.ascontiguousarray(function((means[:, None] + offsets).reshape(-1, width)))
     values = values.reshape(count, len(unit), len(noise))
@@ -143,9 +170,7 @@ def unscented(
 def condition(
     means: Floats,
     covariances: Floats,
-    expected: Floats,
-    innovations: Floats,
-    crosses: Floats,
+    image: Image,
     points: Floats,
     periods: Floats,
     sources: Ints,
@@ -156,7 +181,7 @@ def condition(
     With S = L L' and A = L^-1 cross:  m + A' L^-1 (z - expected),  P - A' A.
     Rows whose source is negative are left for the caller to fill.
     """
-    size, width = crosses.shape[1:]
+    (expected, innovations, crosses), (_, size, width) = image, image.crosses.shape
     new_means, new_covariances = np.empty((len(sources), width)), np.empty((len(sources), width, width))
     factor, residual, gain = new_factor(size), np.empty(size), np.empty((size, width))
     for k in upto(len(sources)):
@@ -188,9 +213,7 @@ def condition(
 
 
 @kernel
-def collapse(
-    groups: Ints, count: int, weights: Floats, means: Floats, covariances: Floats
-) -> tuple[Floats, Floats, Floats]:
+def collapse(groups: Ints, count: int, weights: Floats, means: Floats, covariances: Floats) -> Mixture:
     """The weight, mean and covariance of each group of Gaussians. Members of group -1 are left out.
 
     Members join in turn, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').
@@ -210,4 +233,4 @@ def collapse(
             for b in upto(a + ONE):
                 own = covariances[i, a, b] + rest * offset[a] * offset[b]
                 spreads[group, a, b] = spreads[group, b, a] = rest * spreads[group, a, b] + share * own
-    return totals, centres, spreads
+    return Mixture(totals, centres, spreads)

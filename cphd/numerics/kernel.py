@@ -1,106 +1,112 @@
 """The one way in which hot loops are compiled."""
 
+import atexit
 import logging
 import multiprocessing
-import zlib
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import overload_method, register_jitable
+from numba.extending import is_jitted, typeof_impl
+
+from cphd.errors import InputError
+from cphd.numerics.cache import discard_damaged, seal, stamp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 
-# No fast-math: a kernel must give the same bits wherever it is inlined, so that run, step and a resumed study
-# agree exactly.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# For helpers that only kernels call. They may not allocate, so they need no reference counts.
-_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+_kernels: list["_Kernel"] = []
 
 
-class _CompilationNotice(event.Listener):
+class _Kernel:
+    """A compiled function that outlives a damaged or unwritable cache."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        try:
+            self.compiled: Any = numba.njit(cache=True, error_model="numpy")(function)
+            self.folder: Path | None = Path(str(self.compiled.stats.cache_path))
+            discard_damaged(self.folder)
+        except RuntimeError:  # numba found no writable folder
+            self.abandon_cache()
+
+    def abandon_cache(self) -> None:
+        self.compiled, self.folder = numba.njit(error_model="numpy")(self.function), None
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.compiled(*arguments)
+        except (InputError, MemoryError):
+            raise
+        except Exception:  # kernels raise nothing else themselves, and a damaged pickle can raise anything
+            if self.folder is None:
+                raise
+        for folder in _folders():  # the fault may lie in a callee's
+            for stored in folder.glob("*.nb[ic]"):
+                with suppress(OSError):
+                    stored.unlink()
+        for each in _kernels:
+            each.abandon_cache()
+        return self.compiled(*arguments)
+
+
+def _folders() -> set[Path]:
+    return {each.folder for each in _kernels if each.folder}
+
+
+@typeof_impl.register(_Kernel)
+def _type_of_kernel(callee: _Kernel, _: Any) -> Any:
+    """Lets kernels call each other."""
+    return numba.typeof(callee.compiled)
+
+
+class _FirstCompilation(event.Listener):
     """Explains the wait, once. numba sends no event when it loads a kernel from its cache."""
 
-    def __init__(self) -> None:
-        self.kernels: set[int] = set()
-        self.cached = True
-        self.given = False
+    noticed = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if self.given or id(compilation.data["dispatcher"]) not in self.kernels:
+        if self.noticed or all(each.compiled is not compilation.data["dispatcher"] for each in _kernels):
             return
-        self.given = True
+        self.noticed = True
+        atexit.register(lambda: seal(_folders()))
         if multiprocessing.parent_process() is None:
             logging.getLogger("cphd").warning(
                 "cphd: compiling numerical kernels, which can take a minute. %s",
                 "This happens once per installation."
-                if self.cached
-                else "No cache folder is writable: set NUMBA_CACHE_DIR to one to compile only once.",
+                if all(each.folder for each in _kernels)
+                else "No cache folder is writable, or it was damaged. If this recurs, set NUMBA_CACHE_DIR.",
             )
 
     def on_end(self, compilation: event.Event) -> None:
         """Required by numba's listener interface."""
 
 
-_notice = _CompilationNotice()
-event.register("numba:compile", _notice)
+event.register("numba:compile", _FirstCompilation())
 
 
-@cache
-def _stamp(folder: Path) -> str:
-    """Changes with any source that a kernel in this folder can call."""
-    package = Path(__file__).parents[1]
-    shared = ("numerics",) if folder.parent == package else ("numerics", "cardinality", "recursion")
-    sources = sorted({source for name in (folder, *shared) for source in (package / name).glob("*.py")})
-    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
-
-
-def kernel(function: Function, beside: str | None = None) -> Function:
-    """Compile on first use, and keep the result beside the package or in the user's cache folder.
-
-    `beside` names a file of the folder whose kernels it calls, if that is not its own.
-    """
-    # numba watches only a kernel's own file, so after an upgrade it would keep old copies of what the kernel
-    # calls. The name is part of the cache's key.
-    function.__qualname__ += f"_{_stamp(Path(beside or function.__code__.co_filename).parent)}"
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # numba found no writable folder
-        compiled = numba.njit(**_OPTIONS)(function)
-        _notice.cached = False
-    _notice.kernels.add(id(compiled))
-    return cast(Function, compiled)
-
-
-def portable(function: Function) -> Function:
-    """Plain Python when Python calls it, and compiled when a kernel does."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
-
-
-def portable_method(name: str) -> None:
-    """Let kernels call the three-argument method of this name on any NamedTuple that has one."""
-
-    def method(self: Any, first: Any, second: Any, third: Any) -> Any:
-        return getattr(self.instance_class, name, None)
-
-    options: dict[str, Any] = {"strict": False, "jit_options": _OPTIONS}
-    overload_method(numba.types.BaseNamedTuple, name, **options)(method)
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the result beside the package or in the user's cache folder."""
+    if not is_jitted(span):  # NUMBA_DISABLE_JIT: plain Python, which overflows as quietly as compiled code
+        return np.errstate(all="ignore")(function)
+    function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))}"  # part of the cache's key
+    _kernels.append(_Kernel(function))
+    return cast(Function, _kernels[-1])
 
 
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
-    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
 
 
 def summing(function: Function) -> Function:
-    """A long sum whose terms may be reordered to vectorise. Only for kernels that Python alone calls."""
-    return cast(Function, numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function))
+    """A long sum, for kernels to call, whose terms may be reordered to vectorise."""
+    return cast(Function, numba.njit(fastmath={"reassoc"}, error_model="numpy")(function))
 
 
 @inlined
@@ -117,7 +123,7 @@ def upto(count: Any) -> range:
 
 @kernel
 def total_of(values: Any) -> float:
-    """A sum that is the same from Python and from a kernel: NumPy and numba add in different orders."""
+    """A sum that is quicker to call than NumPy's, and to compile than numba's."""
     total = 0.0
     for value in values:
         total += value

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Index
-from cphd.numerics.kernel import ONE, inlined, kernel, portable, span, upto
+from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
 
-_RANK_TOLERANCE = 1e-13
+_RANK_TOLERANCE = 1e-13  # of a variance: a smaller pivot is rounding error
+_RANGE_TOLERANCE, _RANGE_FLOOR = 1e-6, 1e-9  # the rounding error allowed in a direction with no variance
 
 
-@portable
+@inlined
 def new_factor(size: int) -> Floats:
     """Room for L, and in one more row for the reciprocals of its diagonal: division is slow."""
     return np.zeros((size + 1, size))
@@ -28,7 +29,7 @@ def factorise(matrices: Floats, index: Index, factor: Floats) -> float:
         for k in upto(j):
             pivot -= factor[j, k] * factor[j, k]
         regular = pivot > _RANK_TOLERANCE * abs(matrices[index, j, j])
-        root = math.sqrt(pivot) if regular else 0.0
+        root = np.sqrt(pivot) if regular else 0.0
         inverse = root * (1 / pivot) if regular else 0.0
         factor[j, j], factor[size, j] = root, inverse
         determinant *= root
@@ -48,7 +49,7 @@ def whiten(factor: Floats, vector: Floats) -> float:
         value = vector[i]
         for k in upto(i):
             value -= factor[i, k] * vector[k]
-        if factor[size, i] == 0 and abs(value) > 1e-6 * abs(vector[i]) + 1e-9:
+        if factor[size, i] == 0 and abs(value) > _RANGE_TOLERANCE * abs(vector[i]) + _RANGE_FLOOR:
             length = np.inf
         vector[i] = value * factor[size, i]
         length += vector[i] * vector[i]
@@ -75,7 +76,7 @@ def log_normal_density(residuals: Floats, covariances: Floats) -> Floats:
     log_norm = 0.0
     for i in range(count):
         if i < len(covariances):
-            log_norm = -math.log(factorise(covariances, i, factor)) - size / 2 * math.log(2 * math.pi)
+            log_norm = -np.log(factorise(covariances, i, factor)) - size / 2 * np.log(2 * math.pi)
         for k in range(size):
             vector[k] = residuals[i, k]
         result[i] = log_norm - whiten(factor, vector) / 2 if log_norm < np.inf else -np.inf

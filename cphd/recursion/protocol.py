@@ -1,11 +1,11 @@
 """The three questions that a representation answers, and the records that pass to and fro."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.kernel import portable_method
+from cphd.numerics.gaussians import Mixture
 from cphd.recursion.passage import Passage
 
 Generator = np.random.Generator
@@ -49,33 +49,37 @@ class Outcome(NamedTuple):
     weights: Floats  # (parts,)
     means: Floats  # (parts, d)
     branches: Branches
-    sighted: tuple[Floats, Floats, Floats]  # per detection: the weight, mean and covariance behind it
+    sighted: Mixture  # per detection: the weight, mean and covariance behind it
     effective_sample_size: float | None
 
 
-class Representation(Protocol):
-    """An intensity, held as a NamedTuple of arrays with a field `weights`. No method changes its input.
+class Weighted(Protocol):
+    @property
+    def weights(self) -> Floats: ...
 
-    One that is itself a NamedTuple of numbers, with methods that numba can compile, may also offer `run`:
-    `driver.run_steadily` as a kernel.
-    """
+
+Intensity = TypeVar("Intensity", bound=Weighted)  # a NamedTuple of arrays, so that checkpoints can hold it
+Predicted = TypeVar("Predicted", bound=Weighted)
+Workings = TypeVar("Workings")
+
+
+class Representation(Protocol[Intensity, Predicted, Workings]):
+    """One way to hold the intensity. No method changes its input."""
 
     @property
     def tolerance(self) -> float:
         """The posterior weight that gating may lose for each pair."""
 
-    def initial(self, rng: Generator) -> Any:
+    def initial(self, rng: Generator) -> Intensity:
         """The intensity of the model's Gaussian initial targets."""
 
-    def predict(self, intensity: Any, passage: Passage, rng: Generator) -> tuple[Any, Floats]:
-        """The prediction, with a field `weights`, and the offspring law averaged over the intensity."""
+    def predict(self, intensity: Intensity, passage: Passage, rng: Generator) -> tuple[Predicted, Floats]:
+        """The prediction, and the offspring law averaged over the intensity."""
 
-    def explain(self, predicted: Any, scan: Observation, rng: Generator) -> tuple[float, Floats, Any]:
+    def explain(
+        self, predicted: Predicted, scan: Observation, rng: Generator
+    ) -> tuple[float, Floats, Workings]:
         """The mass that is missed, the log mass that explains each detection, and workings for `correct`."""
 
-    def correct(self, workings: Any, missed: float, origins: Floats) -> tuple[Any, Outcome]:
+    def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Intensity, Outcome]:
         """The reduced posterior, whose missed part has mass `missed`, and detection z's part origins[z]."""
-
-
-for _question in ("predict", "explain", "correct"):
-    portable_method(_question)

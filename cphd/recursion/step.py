@@ -1,41 +1,42 @@
-"""One scan of the CPHD filter with spawning, for any representation: state in, state and diagnostics out.
-
-This runs as Python for most models, and compiles unchanged with a representation that can be compiled.
-"""
+"""One scan of the CPHD filter with spawning, for any representation: state in, state and diagnostics out."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from cphd.cardinality import Cardinality, Update, predict, update
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL
-from cphd.errors import ImpossibleScanError
+from cphd.errors import ImpossibleScanError, InputError
+from cphd.limits import MAX_TARGETS
+from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import portable, total_of
-from cphd.recursion.protocol import Newborn, Observation, Outcome, Representation
+from cphd.numerics.kernel import total_of
+from cphd.recursion.passage import Passages, count_of
+from cphd.recursion.protocol import (
+    Generator,
+    Intensity,
+    Newborn,
+    Observation,
+    Outcome,
+    Predicted,
+    Representation,
+    Workings,
+)
 from cphd.recursion.undetected import Pool, Undetected
 
 _LOG_USUAL_GAIN = math.log(1e3)  # gates are first drawn for a scan that magnifies no mass by more
+_LOG_WIDENING = 200  # a retry lowers the floor by at most this: a gate of about 20 standard deviations
 _MOST_PAIRS = 20_000_000  # of sources and detections, for which gates may be dropped altogether
-_MOST_ATTEMPTS = 4
-_WINDOW_TOLERANCE = 1e-12
+_MOST_ATTEMPTS = 4  # a scan that needs still wider gates contradicts the model
+_WINDOW_TOLERANCE = 1e-12  # the posterior probability that may lie outside the count's window
+_OUT_OF_MEMORY = "there is not enough memory; lower smc.particles or gm.max_components"
 
 
-class Rules(NamedTuple):
-    """The numbers that the recursion needs from a model."""
-
-    max_targets: int
-    clutter_rate: float
-    log_background: float
-    spawns: bool
-    no_newborn: Newborn
-
-
-class State(NamedTuple):
+class State(NamedTuple, Generic[Intensity]):
     time: float
     cardinality: Cardinality
-    intensity: Any
+    intensity: Intensity
     pool: Pool | None
 
 
@@ -47,73 +48,88 @@ class Diagnostics(NamedTuple):
     at_cap: float  # the probability that reached or passed max_targets
 
 
-@portable
-def advance(
-    representation: Representation,
-    rules: Rules,
-    undetected: Undetected | None,
-    state: State,
-    passage: Any,
-    time: float,
-    points: Floats,
-    log_clutter: Floats,
-    rng: Any,
-) -> tuple[State, Diagnostics]:
-    """Predict to `time`, and update with its detections (n, m)."""
-    intensity, offspring = representation.predict(state.intensity, passage, rng)
-    mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, rules.no_newborn, 0.0
-    if undetected is not None:
-        assert pool is not None
-        pool, offspring = undetected.predict(pool, passage, state.intensity.weights.sum(), offspring)
-        mass += pool.masses.sum()
-        pool, newborn = undetected.explain(pool, points, time)
-        pool_missed = pool.masses.sum()
-    mass = mass if mass > 0 else 1.0  # with no intensity there is nothing to normalise
-    log_mass, log_tolerance = math.log(mass), math.log(representation.tolerance)
+class Recursion(Generic[Intensity, Predicted, Workings]):
+    """The filter's mathematics for one model and representation. It holds no state of a run."""
 
-    # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
-    # magnified what was dropped; if too much, or if nothing could explain it, go again and drop less.
-    log_floor, tail, attempts = log_tolerance - _LOG_USUAL_GAIN + rules.log_background, TAIL, 0
-    while True:
-        predicted, cut = predict(state.cardinality, offspring, passage.birth_count, rules.max_targets, tail)
-        scan = Observation(time, points, log_clutter, newborn, log_floor, attempts > 0)
-        missed, log_explained, workings = representation.explain(intensity, scan, rng)
-        result = update(
-            predicted,
-            (missed + pool_missed) / mass,
-            log_explained - log_mass,
-            log_clutter,
-            rules.clutter_rate,
+    def __init__(self, world: World, representation: Representation[Intensity, Predicted, Workings]) -> None:
+        self.world, self.representation, self._passages = world, representation, Passages(world)
+        self._undetected = Undetected(world) if world.has_uniform_birth else None
+        self._cap, width = world.model.cardinality.max_targets or MAX_TARGETS, len(world.columns)
+        self._no_newborn = Newborn(np.empty(0), np.empty((0, width)), np.empty((0, width, width)))
+
+    def start(self, first_scan: float, rng: Generator) -> State[Intensity]:
+        """The state before the first scan."""
+        time = float(self.world.model.time.before(first_scan))
+        pool = self._undetected.initial() if self._undetected else None
+        try:
+            return State(time, count_of(self.world.initial), self.representation.initial(rng), pool)
+        except MemoryError:
+            raise InputError(_OUT_OF_MEMORY) from None
+
+    def advance(
+        self, state: State[Intensity], time: float, points: Floats, rng: Generator
+    ) -> tuple[State[Intensity], Diagnostics]:
+        """Predict to `time`, and update with its detections (n, m). Errors name the scan."""
+        try:
+            return self._advance(state, time, points, rng)
+        except (InputError, MemoryError) as error:
+            kind = ImpossibleScanError if isinstance(error, ImpossibleScanError) else InputError
+            cause = _OUT_OF_MEMORY if isinstance(error, MemoryError) else error
+            raise kind(f"scan at time {time:.15g} ({len(points)} detections): {cause}") from error.__cause__
+
+    def _advance(
+        self, state: State[Intensity], time: float, points: Floats, rng: Generator
+    ) -> tuple[State[Intensity], Diagnostics]:
+        world, representation, passage = (
+            self.world,
+            self.representation,
+            self._passages.between(state.time, time),
         )
-        safe_floor = log_tolerance + log_mass - result.log_gain
-        in_gates, in_window = log_floor <= safe_floor, result.surprise * tail < _WINDOW_TOLERANCE
-        attempts += 1
-        if attempts == _MOST_ATTEMPTS or (in_gates and (in_window or tail == DEEP_TAIL)):
-            break
-        tail = tail if in_window else DEEP_TAIL
-        if not in_gates:
-            affordable = len(intensity.weights) * len(points) <= _MOST_PAIRS
-            log_floor = (
-                -np.inf if affordable else max(safe_floor - _LOG_USUAL_GAIN, log_floor - 200 * attempts)
+        intensity, offspring = representation.predict(state.intensity, passage, rng)
+        mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, self._no_newborn, 0.0
+        if self._undetected and pool:
+            pool, offspring = self._undetected.predict(
+                pool, passage, state.intensity.weights.sum(), offspring
             )
-    if result.log_likelihood == -np.inf or not in_gates:
-        raise ImpossibleScanError(
-            "no number of targets that the model allows could give these detections; allow clutter, "
-            "birth or missed detections, or raise cardinality.max_targets"
-        )
-    if not in_window:
-        raise ImpossibleScanError(
-            "the number of targets that it needs is so far from what the model expects that its probability "
-            "cannot be computed; correct the initial, birth, spawn or clutter rate"
-        )
+            mass += pool.masses.sum()
+            pool, newborn = self._undetected.explain(pool, points, time)
+            pool_missed = pool.masses.sum()
+        mass = mass if mass > 0 else 1.0  # with no intensity there is nothing to normalise
+        log_mass, log_tolerance = math.log(mass), math.log(representation.tolerance)
+        log_clutter = world.clutter.log_intensity(points)
 
-    scale = result.missed / (missed + pool_missed) if missed + pool_missed > 0 else 0.0
-    posterior, outcome = representation.correct(workings, scale * missed, result.origins)
-    if undetected is not None:
-        assert pool is not None
-        pool = pool._replace(masses=scale * pool.masses)
-    offset, probabilities = result.posterior
-    at_cap = max(cut, probabilities[-1] if offset + len(probabilities) > rules.max_targets else 0.0)
-    return State(time, result.posterior, posterior, pool), Diagnostics(
-        predicted, result, outcome, newborn, at_cap
-    )
+        # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
+        # magnified what was dropped; if too much, or if nothing could explain it, go again and drop less.
+        log_floor, tail = log_tolerance - _LOG_USUAL_GAIN + float(world.log_background), TAIL
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            predicted, cut = predict(state.cardinality, offspring, passage.birth_count, self._cap, tail)
+            scan = Observation(time, points, log_clutter, newborn, log_floor, attempt > 1)
+            missed, log_explained, workings = representation.explain(intensity, scan, rng)
+            miss = (missed + pool_missed) / mass
+            result = update(predicted, miss, log_explained - log_mass, log_clutter, world.clutter.rate)
+            safe_floor = log_tolerance + log_mass - result.log_gain
+            in_gates, in_window = log_floor <= safe_floor, result.surprise * tail < _WINDOW_TOLERANCE
+            if in_gates and (in_window or tail == DEEP_TAIL):
+                break
+            tail = tail if in_window else DEEP_TAIL
+            if not in_gates:
+                wider = max(safe_floor - _LOG_USUAL_GAIN, log_floor - _LOG_WIDENING * attempt)
+                log_floor = -np.inf if len(intensity.weights) * len(points) <= _MOST_PAIRS else wider
+        if result.log_likelihood == -np.inf or not in_gates:
+            raise ImpossibleScanError(
+                "no number of targets that the model allows could give these detections; allow clutter, "
+                "birth or missed detections, or raise cardinality.max_targets"
+            )
+        if not in_window:
+            raise ImpossibleScanError(
+                "the number of targets that it needs is so far from what the model expects that its "
+                "probability cannot be computed; correct the initial, birth, spawn or clutter rate"
+            )
+
+        scale = result.missed / (missed + pool_missed) if missed + pool_missed > 0 else 0.0
+        posterior, outcome = representation.correct(workings, scale * missed, result.origins)
+        pool = pool._replace(masses=scale * pool.masses) if pool else None
+        offset, probabilities = result.posterior
+        at_cap = max(cut, probabilities[-1] if offset + len(probabilities) > self._cap else 0.0)
+        seen = Diagnostics(predicted, result, outcome, newborn, at_cap)
+        return State(time, result.posterior, posterior, pool), seen

@@ -18,7 +18,8 @@ from cphd.numerics.kernel import kernel
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Newborn
 
-_CELLS = 1024
+_CELLS = 1024  # of the grid: 32 each way in a plane, at little cost beside a scan's
+_EDGE = 1e-3  # of the region's width: a noiseless detection that was rounded may lie this far out
 
 
 class Pool(NamedTuple):
@@ -34,9 +35,9 @@ def _chance_inside(fractions: Floats, blur: Floats) -> Floats:
     for i in range(len(fractions)):
         chances[i] = 1.0
         for a in range(len(blur)):
-            edge, scale = abs(fractions[i, a] - 0.5), math.sqrt(2) * blur[a]
+            edge, scale = abs(fractions[i, a] - 0.5), np.sqrt(2) * blur[a]
             if scale == 0:
-                chances[i] *= edge <= 0.5 + 1e-3
+                chances[i] *= edge <= 0.5 + _EDGE
             elif edge + 6 * scale > 0.5:
                 chances[i] *= (math.erfc((edge - 0.5) / scale) - math.erfc((edge + 0.5) / scale)) / 2
     return chances

@@ -6,18 +6,18 @@ far, whose states are free of rival hypotheses and whose smoothed paths are the 
 
 import numpy as np
 
+from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
-from cphd.recursion.driver import Record
 from cphd.tracks.chains import CLUTTER, best_successors, chains_of
 from cphd.tracks.evidence import links_and_ends, starts
 from cphd.tracks.footage import Footage
 from cphd.tracks.smoothing import smooth
 from cphd.tracks.swaps import swapped
 
-_MOST_ROUNDS = 8
-_SWAP_ROUNDS = 3
+_MOST_ROUNDS = 8  # most files settle in three
+_SWAP_ROUNDS = 3  # an exchange can reveal another beside it
 _NEAR = -3.0  # the log odds of a link above which two chains have met
 _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
-from cphd.recursion.driver import Record
 from cphd.recursion.passage import Passages
+
+_CLUTTER_DEPTH = 20  # clutter is never less than e^-20 of the background, so that odds are finite
 
 
 class Beliefs(NamedTuple):
@@ -42,7 +44,7 @@ class Footage:
         self.passages = [passages.between(*pair) for pair in pairwise(times)]  # into each scan
 
         # Per detection: the filter's belief that a target gave it, its state, and uniform birth's mass.
-        sightings = ((*sighted, newborn) for _, _, _, sighted, newborn in records)
+        sightings = ((*record.sighted, record.log_newborn) for record in records)
         weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
         kept = np.flatnonzero(weights > 0)
         self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]
@@ -51,8 +53,8 @@ class Footage:
         self.sighted = Beliefs(np.arange(len(kept)), weights[kept], means[kept], covariances[kept])
         self.log_newborn = log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf)
         self.log_clutter = np.maximum(
-            self.world.clutter.log_intensity(self.points), self.world.log_background - 20
-        )  # so that odds are finite
+            self.world.clutter.log_intensity(self.points), self.world.log_background - _CLUTTER_DEPTH
+        )
 
 
 def spans(scan_of: Ints, scans: int) -> list[slice]:

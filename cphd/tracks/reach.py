@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.kalman import averaged, branched, measured, moved
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import condition
+from cphd.recursion.kalman import averaged, branched, measured, moved
 from cphd.tracks.footage import Beliefs, Footage, joined
 
-_LONGEST_GAP = 200  # scans
+_LONGEST_GAP = 200  # scans: bounds the work where a target can hide for ever
 _NO_NEWBORN = np.empty(0)
 
 
@@ -81,7 +81,7 @@ def reach(
         targets = np.repeat(np.arange(len(points)), np.diff(pairs.starts))
         wanted = len(targets) if states else 0
         moments = condition(
-            *beliefs[2:], *image, points, sensing.periods, pairs.sources[:wanted], targets[:wanted]
+            *beliefs[2:], image, points, sensing.periods, pairs.sources[:wanted], targets[:wanted]
         )
         log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
         found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))

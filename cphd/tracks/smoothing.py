@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.kalman import measured, moved
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gaussians import condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, new_factor, whiten
+from cphd.recursion.kalman import measured, moved
 from cphd.tracks.chains import CLUTTER
 from cphd.tracks.evidence import Starts
 from cphd.tracks.footage import Beliefs, Footage, spans
@@ -104,7 +104,7 @@ def smooth(footage: Footage, chains: Ints, starts: Starts, lasting: Bools) -> Pa
             predicted[going], spreads[going], crosses[going] = prior
             image = measured(sensing, time, *prior[:2])
             means[going], covariances[going] = condition(
-                *prior[:2], *image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
+                *prior[:2], image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
             )
     filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
     _smooth_back(means, covariances, earlier, predicted, spreads, crosses)

@@ -6,16 +6,16 @@ daughter, are in the same place. What tells them apart, such as velocity, shows 
 
 import numpy as np
 
-from cphd.kalman import measured, moved
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse, condition
 from cphd.numerics.triangular import log_normal_density
+from cphd.recursion.kalman import measured, moved
 from cphd.tracks.footage import Beliefs, Footage, joined, spans
 from cphd.tracks.reach import daughters, survivors
 from cphd.tracks.smoothing import Paths
 
-_LOOK_AHEAD = 8  # scans
+_LOOK_AHEAD = 8  # scans: enough for a velocity to show
 
 
 def _heads(
@@ -50,9 +50,7 @@ def _future_likelihoods(
         image = measured(sensing, footage.times[scan], *active[2:])
         residuals = wrap(footage.points[nodes] - image.means, sensing.periods)
         scores[active.owners] += np.where(nodes >= 0, log_normal_density(residuals, image.covariances), 0.0)
-        updated = condition(
-            *active[2:], *image, footage.points, sensing.periods, np.arange(len(nodes)), nodes
-        )
+        updated = condition(*active[2:], image, footage.points, sensing.periods, np.arange(len(nodes)), nodes)
         active = Beliefs(active.owners, active.weights, *updated)
     return scores
 

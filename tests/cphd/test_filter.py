@@ -1,17 +1,15 @@
-"""Online steps, labels, warnings and checkpoints, on both backends."""
+"""Online steps, labels and warnings, on both backends."""
 
 import datetime
-import json
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from cphd import InputError, TrackingWarning
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
-STORED = Path(__file__).parent / "stored"
 pytestmark = pytest.mark.filterwarnings("error")
 
 
@@ -40,7 +38,7 @@ def test_ids_last_and_name_the_parent(backend, plane):
 
 def test_labels_leave_the_recursion_unchanged(backend, plane):
     tracker, rng = backend(plane), np.random.default_rng(0)
-    state = tracker._recursion.start(0.0, rng)
+    state = tracker._recursion.start(1.0, rng)
     for scan, points in zip(tracker.run(SCANS).history, SCANS, strict=True):
         state, _ = tracker._recursion.advance(state, scan.time, points, rng)
         np.testing.assert_array_equal(state.cardinality.probabilities, scan.updated.probabilities)
@@ -109,34 +107,26 @@ def test_far_more_targets_than_expected_are_still_counted(backend, plane):
     assert scan.updated.mean == pytest.approx(300 * 0.95 * mass / (0.95 * mass + 0.01) + 0.05 * mass, abs=1.5)
 
 
-@pytest.mark.parametrize("done", [0, 12])
-def test_a_restored_filter_continues_identically(backend, plane, tmp_path, done):
-    tracker = backend(plane.replace({"smc.particles": 300, "gm.prune": 1e-7}))
-    for time in range(1, done + 1):
-        tracker.step(time, family(time))
-    tracker.save(tmp_path / "filter.state")
-    restored = type(tracker).load(tmp_path / "filter.state", plane)
-    assert all(same(restored.step(t, family(t)), tracker.step(t, family(t))) for t in range(done + 1, 25))
+def test_more_particles_than_memory_holds_are_refused(plane, monkeypatch):
+    monkeypatch.setattr("os.sysconf", lambda name: 2**15, raising=False)  # a gigabyte
+    with pytest.raises(InputError, match=r"smc.particles: these need over .* GB"):
+        ParticleCPHD(plane, rng=0, particles=20_000_000)
 
 
-@pytest.mark.parametrize(("kind", "name"), [(GaussianCPHD, "gm-1.npz"), (ParticleCPHD, "smc-1.npz")])
-def test_checkpoints_of_version_1_open(plane, kind, name):
-    scan = kind.load(STORED / name, plane).step(21, family(21))
-    assert (scan.ids.tolist(), scan.parents.tolist()) == ([1, 2, 3], [0, 1, 0])
-    np.testing.assert_allclose(scan.states[:, :2], family(21), atol=1)
+def test_running_out_of_memory_is_explained(backend, plane, monkeypatch):
+    tracker = backend(plane)
+    monkeypatch.setattr("cphd.recursion.step.update", lambda *_: np.empty(2**58))
+    with pytest.raises(InputError, match=r"scan at time 1 .* not enough memory"):
+        tracker.step(1, SCANS[0])
 
 
-def test_a_checkpoint_that_does_not_fit_is_refused(plane, tmp_path):
-    with pytest.raises(InputError, match=r"differs at clutter\.rate"):
-        GaussianCPHD.load(STORED / "gm-1.npz", plane.replace({"clutter.rate": 3}))
-    with pytest.raises(InputError, match="saved by the gm backend"):
-        ParticleCPHD.load(STORED / "gm-1.npz", plane)
-    (tmp_path / "cut.npz").write_bytes((STORED / "gm-1.npz").read_bytes()[:500])
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "cphd checkpoint", "format_version": 2}))
-    for name, message in [
-        ("cut.npz", "damaged"),
-        ("newer.npz", "upgrade cphd"),
-        ("absent.npz", "cannot read"),
-    ]:
-        with pytest.raises(InputError, match=f"{name}: .*{message}"):
-            GaussianCPHD.load(tmp_path / name, plane)
+@pytest.mark.parametrize("cap", [None, 1_000_000])
+def test_past_the_limit_of_targets_the_advice_is_to_lower_the_rates(plane, cap):
+    crowd = [{"kind": "gaussian", "rate": 900_000, "mean": [0, 0, 0, 0], "std": 1}]
+    with pytest.raises(InputError, match="limit of 1,000,000 targets; lower the initial"):
+        GaussianCPHD(plane.replace({"birth": 2 * crowd, "cardinality.max_targets": cap})).step(1, [])
+
+
+def test_a_dataframe_of_integers_is_a_scan(backend, plane):
+    points = pd.DataFrame({"y": [500], "x": [105]})
+    assert same(backend(plane).step(1, points), backend(plane).step(1, SCANS[0]))

@@ -1,15 +1,19 @@
 import datetime
+import itertools
 
 import pytest
 
 pytest.importorskip("stonesoup")
 
+from stonesoup.dataassociator.tracktotrack import TrackToTruth
 from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.manager import MultiManager
 from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
+from stonesoup.metricgenerator.tracktotruthmetrics import SIAPMetrics
 from stonesoup.reader.generic import CSVDetectionReader, CSVGroundTruthReader
 from stonesoup.tracker import Tracker
 from stonesoup.types.detection import Detection
+from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 
 from comparisons import load_scenario, score, simulate
 from cphd import InputError
@@ -70,3 +74,21 @@ def test_scans_by_hand_count_from_the_epoch_and_an_error_leaves_the_tracker_usab
     _, tracks = tracker.update_tracker(epoch + 3 * second, {Detection([-564, -376])})
     expected = twin.step(3, [[-564, -376]]).states.tolist()
     assert sorted(track.state_vector.ravel().tolist() for track in tracks) == sorted(expected) != []
+
+
+def test_siap_metrics_take_tracks_whose_ids_return():
+    paper, epoch = load_scenario("paper"), datetime.datetime(1970, 1, 1)
+    scene = simulate(paper.with_model(paper.model.replace({"time.end": 45})), rng=0)
+    tracker, tracks, paths = CPHDTracker(GaussianCPHD(scene.model)), set(), {}
+    for k, points in enumerate(scene.scans.points):
+        time = epoch + datetime.timedelta(seconds=k + 1)
+        tracks |= tracker.update_tracker(time, map(Detection, points))[1]
+        for target, state in zip(scene.truth_ids[k], scene.truth_states[k], strict=True):
+            paths.setdefault(target, GroundTruthPath()).append(GroundTruthState(state, timestamp=time))
+    assert len({track.id for track in tracks}) < len(tracks)
+    assert {(b.timestamp - a.timestamp).seconds for t in tracks for a, b in itertools.pairwise(t)} == {1}
+    siap = SIAPMetrics(position_measure=Euclidean((0, 1)), velocity_measure=Euclidean((2, 3)))
+    manager = MultiManager([siap], associator=TrackToTruth(association_threshold=50))
+    manager.add_data({"tracks": tracks, "groundtruth_paths": set(paths.values())})
+    (metrics,) = manager.generate_metrics().values()
+    assert 0.7 < metrics["SIAP Completeness"].value <= 1

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -214,3 +215,38 @@ def test_track_and_simulate_spare_inputs_that_have_an_outputs_name(cphd, tmp_pat
 
 def test_a_heading_may_hold_a_comma():
     assert parse_columns(["time=Frame, x=East, m,y = N"]) == {"time": "Frame", "x": "East, m", "y": "N"}
+
+
+@pytest.mark.parametrize("text", ["a = " + "[" * 2000 + "]" * 2000, "a" + ".a" * 2000 + " = 1"], ids=len)
+def test_absurdly_nested_toml_is_a_users_mistake(cphd, tmp_path, text):
+    (tmp_path / "deep.toml").write_text(text)
+    for line in ("track scene/detections.csv --model deep.toml", "compare deep.toml"):
+        assert "nested more than" in cphd(line, 2).err
+    assert "--sweep" in cphd(f"compare world.toml --sweep clutter.rate={'[' * 2000}{']' * 2000}", 2).err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow only valid names")
+def test_file_names_need_not_be_utf_8(cphd, tmp_path):
+    odd = os.fsdecode(b"caf\xe9")
+    (tmp_path / "scene").rename(tmp_path / odd)
+    (tmp_path / f"{odd}.toml").write_text(MODEL.replace("40", "5"))
+    recorded = f"--detections {odd}/detections.csv --truth {odd}/truth.csv"
+    for line in (
+        f"track {odd}/detections.csv --model {odd}/model.toml --out {odd}/out",
+        f"compare {odd}.toml --models {odd}.toml {recorded} --backends gm --runs 1 --jobs 1 --out {odd}/s",
+    ):
+        done = subprocess.run([sys.executable, "-m", "cphd_cli", *line.split()], capture_output=True)
+        assert done.returncode == 0, done.stderr
+    assert "caf" in (tmp_path / odd / "s" / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / odd / "out" / "tracks.png").exists()
+
+
+def test_a_column_named_like_a_formula_is_written_inert_and_read_back(cphd, tmp_path):
+    own = 'kind = "linear", columns = ["=1+1", "y"], position = ["=1+1", "y"], transition = [[1, 0], [0, 1]]'
+    (tmp_path / "odd.toml").write_text(
+        MODEL.replace('kind = "random_walk"', own).replace("{ x =", '{ "=1+1" =')
+    )
+    cphd("simulate odd.toml --out scene")
+    cphd(TRACK)
+    for name in ("scene/detections", "scene/truth", "out/estimates", "out/tracks"):
+        assert "'=1+1" in pd.read_csv(f"{name}.csv").columns

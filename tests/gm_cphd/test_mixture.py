@@ -24,9 +24,9 @@ def test_the_cap_keeps_the_heaviest_groups():
     assert groups_of([0.5, 0.4, 0.4, 0.45], [0, 10, 10, 20], [1] * 4, most=2) == [1, 0, 0, -1]
 
 
-def test_a_compiled_run_of_several_batches_equals_online_steps_exactly():
+def test_a_run_equals_online_steps_exactly():
     paper = load_scenario("paper")
-    scans = simulate(paper, rng=0).scans.points * 3
+    scans = simulate(paper, rng=0).scans.points
     tracker = GaussianCPHD(paper.variants["birth"])
     for whole, points in zip(tracker.run(scans).history, scans, strict=True):
         online = tracker.step(whole.time, points)
@@ -34,7 +34,7 @@ def test_a_compiled_run_of_several_batches_equals_online_steps_exactly():
         np.testing.assert_array_equal(online.states, whole.states)
 
 
-def test_a_compiled_run_names_its_impossible_scan(plane):
+def test_a_run_names_its_impossible_scan(plane):
     model = plane.replace({"clutter": None, "birth": None, "spawn": None})
     with pytest.raises(ImpossibleScanError, match=r"scan at time 2 \(2 detections\)"):
         GaussianCPHD(model).run([[[105, 500]], [[110, 500], [111, 500]]])

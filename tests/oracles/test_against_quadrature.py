@@ -118,7 +118,7 @@ def measured(tracker):
     rows = []
     for time, points in enumerate(SCANS, 1):
         scan = tracker.step(time, points)
-        intensity = tracker._online[0].intensity
+        intensity = tracker._stream.position.state.intensity
         if isinstance(tracker, GaussianCPHD):
             x, variances = intensity.means[:, 0], intensity.covariances[:, 0, 0]
         else:

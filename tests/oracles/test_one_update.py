@@ -8,8 +8,8 @@ import pytest
 from comparisons import load_scenario, simulate
 from cphd import Model
 from cphd.cardinality import Cardinality
+from cphd.numerics.gaussians import Mixture
 from gm_cphd import GaussianCPHD
-from gm_cphd.records import Mixture
 
 
 @pytest.mark.parametrize("name", ["update_002", "update_041", "update_085"])
@@ -20,7 +20,7 @@ def test_the_mixture_update_matches_the_toolbox(shared_data, name):
         {"motion": {**still, "survival_probability": 1}, "birth": [], "gm": {"prune": 0, "merge": 0}}
     )
     recursion, rng = GaussianCPHD(model)._recursion, np.random.default_rng(0)
-    state = recursion.start(0.0, rng)._replace(
+    state = recursion.start(1.0, rng)._replace(
         cardinality=Cardinality(0, np.array(case["predicted_cardinality"])),
         intensity=Mixture(*(np.array(case["predicted_mixture"][field]) for field in Mixture._fields)),
     )
@@ -38,7 +38,7 @@ def test_mass_equals_the_mean_count_before_reduction(make_filter, name):
     scenario = load_scenario(name)
     changes = {"gm": {"prune": 0, "merge": 0}, "cardinality": None, "motion.survival_probability": fading}
     recursion, rng = make_filter(scenario.model.replace(changes))._recursion, np.random.default_rng(0)
-    scans, state = simulate(scenario, rng=0).scans, recursion.start(0.0, rng)
+    scans, state = simulate(scenario, rng=0).scans, recursion.start(1.0, rng)
     for time, points in zip(scans.times[:4], scans.points, strict=False):
         passage = recursion._passages.between(state.time, time)
         predicted, _ = recursion.representation.predict(state.intensity, passage, rng)

@@ -32,11 +32,11 @@ def test_resampling_is_unbiased_and_as_even_as_its_scheme_promises(scheme):
 def test_a_weak_newborn_gets_particles_by_the_square_root_of_its_mass(plane):
     tracker = ParticleCPHD(plane, rng=0, particles=1000)
     scan = tracker.step(1, SCANS[0])
-    particles = tracker._online[0].intensity
+    particles = tracker._stream.position.state.intensity
     newborn = particles.states[0] > 600
     mixture = GaussianCPHD(plane)
     mixture.step(1, SCANS[0])
-    components = mixture._online[0].intensity
+    components = mixture._stream.position.state.intensity
     exact = components.weights[components.means[:, 0] > 600].sum()
     assert particles.weights[newborn].sum() == pytest.approx(exact, rel=0.05)
     assert 60 < newborn.sum() < 100  # in proportion to its mass it would have 1
@@ -52,7 +52,7 @@ def test_regularisation_keeps_particles_apart_without_process_noise(plane):
         tracker = ParticleCPHD(still.replace({"smc.regularisation": regularisation}), rng=0, particles=300)
         for time in range(1, 40):
             tracker.step(time, [[100 + 5 * time, 500]])
-        return len(np.unique(tracker._online[0].intensity.states[2]))
+        return len(np.unique(tracker._stream.position.state.intensity.states[2]))
 
     assert distinct(0) < 30
     assert distinct(1) > 290

@@ -125,3 +125,22 @@ def test_a_newer_or_damaged_manifest_is_refused(tmp_path, text, message):
     (tmp_path / "study.json").write_text(text)
     with pytest.raises(InputError, match=message):
         load_study(tmp_path)
+
+
+class Drift:
+    def __init__(self, speed):
+        self.speed = speed
+
+    def __call__(self, states):
+        return states + self.speed
+
+
+def test_a_changed_function_does_not_resume_the_old_study(stored, small_model):
+    def drifting(speed):
+        motion = {"kind": "function", "function": Drift(speed), "columns": small_model.state_columns}
+        return small_model.replace({"motion": motion | {"noise_std": 1, "survival_probability": 0.9}})
+
+    stored(drifting(0))
+    assert stored(drifting(0))[1] == 4
+    with pytest.raises(InputError, match=r"different settings: .*motion\.function"):
+        stored(drifting(3))

@@ -82,3 +82,15 @@ def test_worlds_may_differ_in_length(small_model):
 def test_a_wrong_sweep_is_refused(sweep, message):
     with pytest.raises(InputError, match=message):
         compare("paper", backends="gm", sweep=sweep)
+
+
+@pytest.mark.parametrize(
+    "sweep",
+    [
+        dict.fromkeys(["clutter.rate", "sensor.noise_std", "motion.noise_std", "gm.merge"], range(1, 101)),
+        {"clutter.rate": range(10**12)},
+    ],
+)
+def test_a_vast_sweep_is_refused_before_it_is_laid_out(small_model, sweep):
+    with pytest.raises(InputError, match="the limit is 200"):
+        compare(small_model, sweep=sweep)

@@ -11,13 +11,3 @@ def plane():
             "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 0.9},
         }
     )
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="points.csv"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write

@@ -1,9 +1,5 @@
 """The compiled searches against plain, slow equivalents."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -87,39 +83,3 @@ def test_matching_gains_as_much_as_scipys(seed):
     assert len(set(matches[matched])) == len(matched)
     best = dense[linear_sum_assignment(dense, maximize=True)].sum()
     assert dense[matched, matches[matched]].sum() == pytest.approx(best)
-
-
-SCRIPT = """
-import importlib.util, sys
-spec = importlib.util.spec_from_file_location("kernel", sys.argv[1])
-module = importlib.util.module_from_spec(spec)
-sys.modules["kernel"] = module
-spec.loader.exec_module(module)
-print(module.total_of((1.0, 2.0)))
-"""
-
-
-def sum_in_a_new_process(**variables):
-    from cphd.numerics import kernel
-
-    command = [sys.executable, "-c", SCRIPT, kernel.__file__]
-    done = subprocess.run(
-        command, env={**os.environ, **variables}, capture_output=True, text=True, check=True
-    )
-    assert done.stdout == "3.0\n"
-    return done.stderr
-
-
-def test_kernels_compile_once_and_say_so(tmp_path):
-    assert "once per installation" in sum_in_a_new_process(NUMBA_CACHE_DIR=str(tmp_path))
-    assert sum_in_a_new_process(NUMBA_CACHE_DIR=str(tmp_path)) == ""
-
-
-def test_kernels_work_with_nowhere_to_cache(tmp_path):
-    # Permissions do not bind root, so the only place that numba may try is put under a plain file.
-    (tmp_path / "file").touch()
-    nowhere = {
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-    }
-    assert "No cache folder is writable" in sum_in_a_new_process(**nowhere)

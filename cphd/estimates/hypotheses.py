@@ -7,8 +7,9 @@ the missed weight that the CPHD leaves beside each detected target would rival t
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import kernel
+from cphd.recursion.protocol import Outcome
 
 
 @kernel
@@ -21,17 +22,9 @@ def renamed(indices: Ints, names: Ints) -> Ints:
 
 
 @kernel
-def gather(
-    earlier: int,
-    weights: Floats,
-    means: Floats,
-    ancestors: Ints,
-    spawned: Bools,
-    detections: Ints,
-    parts: Ints,
-    flows: Floats,
-) -> tuple[Ints, Floats, Floats]:
+def gather(earlier: int, outcome: Outcome, ancestors: Ints) -> tuple[Ints, Floats, Floats]:
     """Each part's hypothesis, and each hypothesis's weight and mean. Ancestors are below `earlier`."""
+    weights, means, (_, spawned, detections, parts, flows) = outcome.weights, outcome.means, outcome.branches
     main, heaviest, seen = np.zeros(len(weights), np.int64), np.zeros(len(weights)), 0
     for k in range(len(flows)):
         seen = max(seen, detections[k] + 1)

@@ -1,10 +1,11 @@
 """What the filter knows after one scan."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cphd.cardinality import Cardinality
 from cphd.numerics.arrays import Floats, Ints
-from cphd.recursion.driver import Record
+from cphd.numerics.gaussians import Mixture
 
 
 @dataclass(slots=True)
@@ -23,9 +24,10 @@ class Scan:
     effective_sample_size: float | None  # of the particles; None for the mixture
 
 
-def scan_of(time: float, points: Floats, record: Record) -> Scan:
-    (ids, parents, states, weights), counts, (log_likelihood, effective_size, _), _, _ = record
-    predicted, updated = Cardinality(counts[0], counts[1]), Cardinality(counts[2], counts[3])
-    return Scan(
-        time, ids, parents, states, weights, predicted, updated, log_likelihood, len(points), effective_size
-    )
+class Record(NamedTuple):
+    """All that is kept of one scan, for the stages that follow the filter."""
+
+    scan: Scan
+    sighted: Mixture  # per detection: the probability that a target gave it, and that target's state
+    log_newborn: Floats  # (detections,), the mass of uniform birth at each; empty if the model has none
+    at_cap: float  # the probability that reached or passed max_targets

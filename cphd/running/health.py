@@ -1,17 +1,20 @@
-"""The warning that the detections plainly hold a target which the model could not start."""
+"""Warnings that a run went on, but that its model probably spoils it."""
 
-import math
 import warnings
 
 import numpy as np
 
 from cphd.errors import TrackingWarning
+from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
+from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
+from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
 from cphd.numerics.kernel import kernel
 
+_NOTABLE_AT_CAP = 1e-3  # more probability than this at the cap visibly lowers the count
 _NEIGHBOURS = 0.1  # false detections expected in the box that counts as "near"
 _WIDEST_BOX = 0.05  # of the region's width, each way
 _PLAIN = 14  # scans in a row; clutter alone gives such a trail about once in 1e13 detections
@@ -42,8 +45,20 @@ def _longest_trail(points: Floats, bounds: Ints, radius: float) -> tuple[int, in
     return lengths[best] + 1, best
 
 
-def warn_of_unstarted(world: World, scans: Scans, origins: list[Floats]) -> None:
+def warn_of_cap(model: Model, records: list[Record]) -> None:
+    if max(record.at_cap for record in records) > _NOTABLE_AT_CAP:
+        message = (
+            "the number of targets reached cardinality.max_targets, so counts are too low; "
+            "raise it, or leave it out so that the support follows the scene"
+            if (model.cardinality.max_targets or MAX_TARGETS) < MAX_TARGETS
+            else f"counts are too low, as the model allows {TOO_MANY_TARGETS}"
+        )
+        warnings.warn(message, TrackingWarning, stacklevel=3)
+
+
+def warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None:
     """Warn if the model starts no targets, or if detections that it took for clutter form a long trail."""
+    origins = [record.sighted.weights for record in records]
     ignored = np.flatnonzero(np.concatenate(origins) < 0.5)
     region, cure = world.clutter.region, 'Add a [[birth]] that covers it, such as one of kind "uniform".'
     if not len(ignored) or region is None:
@@ -55,7 +70,7 @@ def warn_of_unstarted(world: World, scans: Scans, origins: list[Floats]) -> None
     points = np.concatenate(scans.points).take(ignored, axis=0)
     bounds = np.searchsorted(ignored, np.cumsum([0, *map(len, origins)]))
     # The box is sized for the densest clutter that the model or the data show.
-    crowding = math.exp(world.clutter.log_intensity(points).max()) * region.volume
+    crowding = np.exp(world.clutter.log_intensity(points).max()) * region.volume
     crowding = max(crowding, len(points) / len(origins), 1e-9)
     radius = min(_WIDEST_BOX, (_NEIGHBOURS / crowding) ** (1 / min(points.shape[1], 2)) / 2)
     length, last = _longest_trail(np.ascontiguousarray(region.fractions(points)[:, :2]), bounds, radius)

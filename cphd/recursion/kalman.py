@@ -12,25 +12,30 @@ from cphd.numerics.cubature import normal_points
 from cphd.numerics.gaussians import Image, extended, spread_points, through_matrix, unscented
 from cphd.recursion.passage import Passage
 
-# "auto" and "linear" use a part's matrix where it has one, and otherwise sigma points.
-_NONLINEAR = {"auto": unscented, "linear": unscented, "extended": extended, "unscented": unscented}
-_USES_MATRIX = ("auto", "linear")
+_USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms use sigma points
 
 
 def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") -> Image:
     """The prediction of each Gaussian."""
     if move.affine is not None and form in _USES_MATRIX:
         return through_matrix(move.mean(means), move.affine[0], covariances, move.covariance)
-    return _NONLINEAR[form](move.mean, means, covariances, move.covariance)
+    if form == "extended":
+        return extended(move.mean, means, covariances, move.covariance)
+    return unscented(move.mean, means, covariances, move.covariance, rule=move.sigma_points)
 
 
 def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, form: str = "auto") -> Image:
     """The detection that each Gaussian expects."""
     if sensing.matrix is not None and form in _USES_MATRIX:
         return through_matrix(sensing.measure(means, time), sensing.matrix, covariances, sensing.covariance)
-    return _NONLINEAR[form](
-        lambda states: sensing.measure(states, time), means, covariances, sensing.covariance, sensing.periods
+    given = (
+        lambda states: sensing.measure(states, time),
+        means,
+        covariances,
+        sensing.covariance,
+        sensing.periods,
     )
+    return extended(*given) if form == "extended" else unscented(*given, sensing.sigma_points)
 
 
 @cache

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.estimates.hypotheses import gather, renamed
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import ascending
-from cphd.numerics.kernel import inlined, kernel, portable
-from cphd.recursion.hypotheses import gather, renamed
-from cphd.recursion.protocol import Branches, Outcome
+from cphd.numerics.kernel import inlined, kernel
+from cphd.recursion.protocol import Outcome
 
-_DOUBLING = 0.03
+_DOUBLING = 0.03  # scales the rank of a hypothesis's further estimates: see `_seats`
 _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
 
 
@@ -26,7 +26,11 @@ class Labels(NamedTuple):
     next_id: int
 
 
-Estimates = tuple[Ints, Ints, Floats, Floats]  # ascending ids, parents, states and weights
+class Estimates(NamedTuple):
+    ids: Ints  # (n,), ascending
+    parents: Ints  # (n,)
+    states: Floats  # (n, d)
+    weights: Floats  # (n,)
 
 
 def unlabelled(parts: int) -> Labels:
@@ -67,14 +71,11 @@ def _claim(claimed: Ints, label: int) -> bool:
 
 
 @kernel
-def _label(
-    labels: Labels, count: int, spawns: bool, part_weights: Floats, part_means: Floats, branches: Branches
-) -> tuple[Ints, Ints, int, Ints, Ints, Floats, Floats]:
-    (old, old_hypotheses, next_id), (earlier_parts, spawned, detections, parts, flows) = labels, branches
+def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[Labels, Estimates]:
+    """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
+    (old, old_hypotheses, next_id), (earlier_parts, spawned, _, parts, flows) = labels, outcome.branches
     ancestors = renamed(earlier_parts, old_hypotheses)
-    homes, weights, means = gather(
-        len(old), part_weights, part_means, ancestors, spawned, detections, parts, flows
-    )
+    homes, weights, means = gather(len(old), outcome, ancestors)
     hypotheses = renamed(parts, homes)
     seats, total = _seats(weights, count)
 
@@ -132,13 +133,4 @@ def _label(
             row = table[last_rows[h] - 1, 2] = rows
             rows += 1
         table[row, 0], table[row, 1], last_rows[h] = ids[k], parents[k], row + 1
-    return table[:rows], homes, next_id, ids, parents, states, shares
-
-
-@portable
-def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[Labels, Estimates]:
-    """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
-    table, homes, next_id, ids, parents, states, weights = _label(
-        labels, count, spawns, outcome.weights, outcome.means, outcome.branches
-    )
-    return Labels(table, homes, next_id), (ids, parents, states, weights)
+    return Labels(table[:rows], homes, next_id), Estimates(ids, parents, states, shares)

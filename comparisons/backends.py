@@ -1,4 +1,4 @@
-"""The representations that a study can compare. A new backend needs one entry here."""
+"""The representations that studies, commands and benchmarks offer. A new backend needs one entry here."""
 
 from collections.abc import Callable
 

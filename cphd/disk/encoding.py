@@ -38,3 +38,8 @@ def _wide_encoding(raw: bytes) -> str | None:
         if 2 * zeros.count(0) > len(zeros) and not others.count(0):
             return encoding
     return None
+
+
+def printable(text: str) -> str:
+    """Text that can be written as UTF-8. Python keeps the other bytes of a file's name as lone surrogates."""
+    return text.encode(errors="backslashreplace").decode()

@@ -1,7 +1,7 @@
 import pytest
 
+from cphd.disk.atomic import atomic_path, refuse_overwrite
 from cphd.errors import InputError
-from cphd.files.atomic import atomic_path, refuse_overwrite
 
 
 def test_the_file_changes_only_when_writing_succeeds(tmp_path):

@@ -1,0 +1,49 @@
+"""Keeping numba's cache of compiled kernels fresh and whole."""
+
+import re
+import zlib
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (\w*cphd[\w.]*) import", re.MULTILINE)
+
+
+@cache
+def _read(source: Path) -> tuple[int, list[Path]]:
+    """A module's checksum, and the modules of this project that it imports."""
+    text = source.read_bytes() if source.is_file() else b""
+    names = [_ROOT.joinpath(*name.decode().split(".")) for name in _IMPORT.findall(text)]
+    return zlib.crc32(text), [n / "__init__.py" if n.is_dir() else n.with_suffix(".py") for n in names]
+
+
+@cache
+def stamp(source: Path) -> str:
+    """Changes with any module that this one imports, however indirectly: numba watches only its own file."""
+    reached = [source]
+    for module in reached:
+        reached += [other for other in _read(module)[1] if other not in reached]
+    return f"{zlib.crc32(repr([_read(module)[0] for module in reached]).encode()):08x}"
+
+
+def _checksum(code: Path) -> bytes:
+    return b"%08x" % zlib.crc32(code.read_bytes())
+
+
+def seal(folders: set[Path]) -> None:
+    """Store a checksum beside each compiled file that has none."""
+    for code in (code for folder in folders for code in folder.glob("*.nbc")):
+        with suppress(OSError), code.with_suffix(".crc").open("xb") as file:
+            file.write(_checksum(code))
+
+
+@cache
+def discard_damaged(folder: Path) -> None:
+    """Delete compiled files that no longer match their checksums: numba would run them as they are."""
+    for checksum in folder.glob("*.crc"):
+        code = checksum.with_suffix(".nbc")
+        with suppress(OSError):
+            if not code.exists() or checksum.read_bytes() != _checksum(code):
+                code.unlink(missing_ok=True)
+                checksum.unlink()

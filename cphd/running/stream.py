@@ -1,0 +1,75 @@
+"""Scans that arrive one at a time: their clock, and the state between them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from cphd.errors import InputError
+from cphd.estimates.scan import Record
+from cphd.files.scans import check_points
+from cphd.limits import MAX_SCANS
+from cphd.models.clock import Time, epoch_seconds
+from cphd.models.document import tables
+from cphd.models.identity import identify_function
+from cphd.recursion.protocol import Generator
+from cphd.recursion.step import Recursion
+from cphd.running.loop import Position, observe, start
+
+
+@dataclass
+class Stream:
+    rng: Generator
+    position: Position | None = None
+    origin: float = 0.0  # of the grid of scans
+    first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
+
+    def step(self, recursion: Recursion, time: Any, points: Any) -> Record:
+        """Take in one scan, after any that were skipped. An error changes nothing."""
+        model, time = recursion.world.model, _seconds(time)
+        points = check_points(points, model.detection_columns, f"scan at time {time:.15g}")
+        drawn, self.first_model = (
+            self.rng.bit_generator.state,
+            self.first_model or tables(model, identify_function),
+        )
+        try:
+            position = self.position or start(recursion, time, self.rng)
+            origin = self.origin if self.position else position.state.time
+            times = _scan_times(model.time, origin, position.state.time, time)
+            for at in times:  # one by one, so that a long silence leaves no records behind
+                scan = (at, points if at == times[-1] else points[:0])
+                position, records = observe(recursion, position, [scan], self.rng)
+        except BaseException:
+            self.rng.bit_generator.state = drawn
+            raise
+        self.position, self.origin = position, origin
+        return records[0]
+
+
+def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:
+    """The times of the scans after `last`, up to the one at `time`."""
+    done, (wanted, on_grid) = clock.slot(last, origin)[0], clock.slot(time, origin)
+    if time <= last or (clock.regular and on_grid and wanted <= done):
+        raise InputError(f"the scan at time {time:.15g} does not come after the filter's time, {last:.15g}")
+    if not clock.regular:
+        return [time]
+    if not on_grid:
+        raise InputError(
+            f"time {time:.15g} is not a whole number of steps ({clock.step:g}) after {origin:.15g}; "
+            "correct step under [time], or set regular = false there"
+        )
+    if wanted - done > MAX_SCANS:
+        raise InputError(
+            f"time {time:.15g} is {wanted - done:,.0f} steps after the last scan, and the limit is "
+            f"{MAX_SCANS:,}; is step ({clock.step:g}) in the unit of the times?"
+        )
+    return [origin + index * clock.step for index in range(int(done) + 1, int(wanted) + 1)]
+
+
+def _seconds(time: Any) -> float:
+    try:
+        seconds = float(epoch_seconds(time))
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise InputError(f"the time of a scan must be a finite number or a date, not {time!r}")
+    return seconds

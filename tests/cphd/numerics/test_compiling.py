@@ -1,0 +1,115 @@
+"""The cache of compiled kernels, and running without a compiler."""
+
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cphd
+from comparisons import simulate
+
+KERNELS = """
+from cphd.limits import MAX_TARGETS
+from cphd.numerics.kernel import kernel
+
+@kernel
+def limit():
+    return MAX_TARGETS
+
+@kernel
+def past_limit():
+    return limit() + 1
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Calls a kernel in a new process, on a copy of just the modules that it needs."""
+    (tmp_path / "cphd" / "numerics").mkdir(parents=True)
+    for name in ("errors.py", "limits.py", "numerics/kernel.py", "numerics/cache.py"):
+        shutil.copy(Path(cphd.__file__).parent / name, tmp_path / "cphd" / name)
+    (tmp_path / "cphd" / "__init__.py").touch()
+    (tmp_path / "cphd" / "sample.py").write_text(KERNELS)
+
+    def run(expected=1_000_001, before="", **variables):
+        code = f"from cphd.sample import past_limit\n{before}\nprint(past_limit())"
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), **variables}
+        done = subprocess.run(
+            [sys.executable, "-Bc", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.stdout == f"{expected}\n", done.stderr
+        return done.stderr
+
+    return run
+
+
+def test_kernels_compile_once_and_again_when_what_they_import_changes(run, tmp_path):
+    assert "once per installation" in run()
+    assert run() == ""
+    with (tmp_path / "cphd" / "limits.py").open("a") as file:
+        file.write("MAX_TARGETS = 6\n")
+    assert "compiling" in run(7)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"),
+    [
+        ("*.nbi", lambda raw: raw[:40]),
+        ("*.nbc", lambda raw: raw.replace((1_000_001).to_bytes(4, "little"), bytes(4)) + b" "),
+    ],
+    ids=["index", "machine code"],
+)
+def test_a_damaged_cache_is_replaced(run, tmp_path, pattern, damage):
+    run()
+    for stored in tmp_path.rglob(pattern):
+        stored.write_bytes(damage(stored.read_bytes()))
+    assert "compiling" in run()
+    run()
+    assert run() == ""
+
+
+def test_kernels_work_with_nowhere_to_cache(run, tmp_path):
+    # Permissions do not bind root, so every place that numba may try is put under a plain file.
+    (nowhere := tmp_path / "cphd" / "__pycache__").touch()
+    places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(nowhere / "cache"))
+    assert "No cache folder is writable" in run(**places)
+
+
+def test_kernels_work_when_the_disk_is_full(run):
+    pytest.importorskip("resource")
+    assert "compiling" in run(before="import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))")
+
+
+UNCOMPILED = """
+import pickle, sys
+from comparisons import simulate
+from comparisons.backends import BACKENDS
+
+model = pickle.load(sys.stdin.buffer)
+scans = simulate(model, rng=0).scans
+results = [BACKENDS[name](model, 0).run(scans) for name in ("gm", "smc")]
+pickle.dump([(result.log_likelihood, result.tracks()) for result in results], sys.stdout.buffer)
+"""
+
+
+@pytest.mark.parametrize("radar", [False, True])
+def test_both_backends_give_the_same_results_without_a_compiler(plane, radar):
+    from comparisons.backends import BACKENDS
+
+    model = plane.replace({"time.end": 6, "smc.particles": 60, "spawn.probability": 0.2, "clutter.rate": 3})
+    if radar:
+        sensor = {"kind": "range_bearing", "noise_std": [2, 0.01], "detection_probability": 0.9}
+        model = model.replace({"sensor": sensor, "clutter.region": {"range": [0, 1000], "bearing": [-3, 3]}})
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", UNCOMPILED]
+    results = pickle.loads(subprocess.check_output(command, input=pickle.dumps(model), env=environment))
+    for name, (log_likelihood, tracks) in zip(("gm", "smc"), results, strict=True):
+        compiled = BACKENDS[name](model, 0).run(simulate(model, rng=0).scans)
+        assert log_likelihood == pytest.approx(compiled.log_likelihood)
+        assert len(tracks) > 0
+        np.testing.assert_allclose(tracks[["x", "y"]], compiled.tracks()[["x", "y"]], atol=1e-5)
