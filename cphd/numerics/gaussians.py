@@ -85,9 +85,22 @@ def linear_moments(
 EVERY: Ints = np.zeros(0, np.int64)
 
 
-def through_matrix(centres: Floats, matrix: Floats, covariances: Floats, noise: Floats) -> Image:
-    """The Kalman filter's moments, for a function whose values at the means are `centres`."""
-    return Image(centres, *linear_moments(matrix[None], covariances, EVERY, noise))
+@kernel
+def through_matrix(
+    matrix: Floats, offset: Floats, noise: Floats, means: Floats, covariances: Floats
+) -> Image:
+    """The Kalman filter's moments of y = matrix x + offset + noise."""
+    centres = np.empty((len(means), len(matrix)))
+    for i in upto(len(means)):
+        for a in upto(len(matrix)):
+            value = offset[a]
+            for b in upto(means.shape[1]):
+                value += matrix[a, b] * means[i, b]
+            centres[i, a] = value
+    return Image(
+        centres,
+        *linear_moments(matrix.reshape((1, *matrix.shape)), covariances, np.empty(0, np.int64), noise),
+    )
 
 
 def slopes(

@@ -18,7 +18,7 @@ _USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms
 def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") -> Image:
     """The prediction of each Gaussian."""
     if move.affine is not None and form in _USES_MATRIX:
-        return through_matrix(move.mean(means), move.affine[0], covariances, move.covariance)
+        return through_matrix(*move.affine, move.covariance, means, covariances)
     if form == "extended":
         return extended(move.mean, means, covariances, move.covariance)
     return unscented(move.mean, means, covariances, move.covariance, rule=move.sigma_points)
@@ -27,7 +27,8 @@ def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") ->
 def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, form: str = "auto") -> Image:
     """The detection that each Gaussian expects."""
     if sensing.matrix is not None and form in _USES_MATRIX:
-        return through_matrix(sensing.measure(means, time), sensing.matrix, covariances, sensing.covariance)
+        no_offset = sensing.periods  # all 0, as a linear sensor has no angles
+        return through_matrix(sensing.matrix, no_offset, sensing.covariance, means, covariances)
     given = (
         lambda states: sensing.measure(states, time),
         means,
