@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Index, Ints
+from cphd.numerics.arrays import Bools, Floats, Index, Ints
 from cphd.numerics.boxes import ascending, points_in_boxes
 from cphd.numerics.kernel import inlined, kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor, whiten
-
-_SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keeping apart
 
 
 @inlined
@@ -22,7 +20,7 @@ def _in_box(means: Floats, radii: Floats, centre: Index, other: Index, offset: F
 
 @kernel
 def merge_groups(
-    weights: Floats, means: Floats, covariances: Floats, threshold: float, most: int
+    weights: Floats, means: Floats, covariances: Floats, slight: Bools, threshold: float, most: int
 ) -> tuple[Ints, int]:
     """Each component's group, or -1 if the cap drops it, and the number of groups.
 
@@ -56,7 +54,7 @@ def merge_groups(
                 factorised = True
             if not whiten(factor, offset) <= threshold:
                 continue
-            if weights[i] > _SLIGHT:
+            if not slight[i]:
                 factorise(covariances, i, own)
                 if not (
                     _in_box(means, radii, i, np.uint64(leader), offset) and whiten(own, offset) <= threshold

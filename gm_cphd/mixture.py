@@ -59,7 +59,8 @@ class GaussianMixture(NamedTuple):
             np.inf,
         )
         missed = weights * (1 - chance)
-        return total_of(missed), pairs.log_explained, Workings(predicted, scan, image, pairs, missed, periods)
+        workings = Workings(predicted, scan, image, pairs, missed, periods, world.sensing.volume)
+        return total_of(missed), pairs.log_explained, workings
 
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         return reduced_posterior(workings, self.reduction, missed, origins)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import NEWBORN, Pairs
+from cphd.numerics.gating import NEWBORN, Pairs, vagueness
 from cphd.numerics.gaussians import Mixture, collapse, condition
 from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.protocol import Branches, Outcome
@@ -13,13 +13,14 @@ from gm_cphd.records import Reduction, Workings
 # With no max_components: the paper's 100, and this many more for each target.
 _BASE_COMPONENTS = 100
 _COMPONENTS_PER_TARGET = 10
+_SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keeping apart
 
 
 @kernel
 def _unpruned(
-    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, prune: float
+    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, prunes: Floats
 ) -> tuple[Ints, Ints, Floats]:
-    """The source, detection (-1 for a miss) and weight of each term that survives pruning."""
+    """The source, detection (-1 for a miss) and weight of each term that survives its source's threshold."""
     starts, sources, shares, _ = pairs
     size = len(missed_weights) + len(sources)
     source, detection, weight = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
@@ -33,9 +34,9 @@ def _unpruned(
     heaviest, kept = 0.0, 0
     for value in weight:
         heaviest = max(heaviest, value)
-    least = max(min(prune, heaviest), 1e-300)  # something must remain to carry the cardinality's mean
     for i in range(size):
-        if weight[i] >= least:
+        least = prunes[source[i] if detection[i] >= 0 else -1]
+        if weight[i] >= max(min(least, heaviest), 1e-300):  # something must carry the cardinality's mean
             source[kept], detection[kept], weight[kept] = source[i], detection[i], weight[i]
             kept += 1
     return source[:kept], detection[:kept], weight[:kept]
@@ -46,13 +47,16 @@ def reduced_posterior(
     workings: Workings, reduction: Reduction, missed: float, origins: Floats
 ) -> tuple[Mixture, Outcome]:
     """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
-    (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods = workings
+    (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods, _ = workings
     points, (_, newborn_means, newborn_covariances) = scan.points, scan.newborn
     prune, merge, most = reduction
-    source, detection, weight = _unpruned(pairs, origins, missed_weights, missed, prune)
+    leniency = vagueness(image.covariances, workings.sensor_volume)
+    source, detection, weight = _unpruned(pairs, origins, missed_weights, missed, prune / leniency)
     new_means, new_covariances = condition(means, covariances, image, points, periods, source, detection)
     ancestors, spawned = np.empty(len(source), np.int64), np.empty(len(source), np.bool_)
+    slight = np.empty(len(source), np.bool_)
     for k in range(len(source)):
+        slight[k] = weight[k] * leniency[source[k] if detection[k] >= 0 else -1] <= _SLIGHT
         inherited = 0 <= source[k] < parents * moves
         ancestors[k], spawned[k] = (
             source[k] % parents if inherited else -1,
@@ -69,11 +73,11 @@ def reduced_posterior(
         most = (
             _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if prune > 0 or merge > 0 else len(weight)
         )
-    groups, count = merge_groups(weight, new_means, new_covariances, merge, most)
+    groups, count = merge_groups(weight, new_means, new_covariances, slight, merge, most)
     mixture = collapse(groups, count, weight, new_means, new_covariances)
     kept = total_of(mixture.weights)
     for h in range(count):
         mixture.weights[h] *= mass / kept
     sighted = collapse(detection, len(points), weight, new_means, new_covariances)
     branches = Branches(ancestors, spawned, detection, groups, weight)
-    return mixture, Outcome(mixture.weights, mixture.means, branches, sighted, None)
+    return mixture, Outcome(mixture, branches, sighted, None)

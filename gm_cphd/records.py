@@ -25,6 +25,7 @@ class Workings(NamedTuple):
     pairs: Pairs
     missed: Floats  # (n,), each component's weight times its chance of a miss
     periods: Floats  # (m,)
+    sensor_volume: float
 
 
 class Reduction(NamedTuple):

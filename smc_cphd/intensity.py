@@ -12,7 +12,7 @@ from cphd.numerics.gaussians import Mixture
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
-from smc_cphd.posterior import masses_by_detection, weigh_groups
+from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
 from smc_cphd.records import Draw, Particles, Sources
@@ -29,6 +29,7 @@ class Workings(NamedTuple):
     draw: Draw
     states: Floats
     missed: float
+    log_explained: Floats
 
 
 class ParticleIntensity:
@@ -74,14 +75,16 @@ class ParticleIntensity:
         self, predicted: Sources, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
         budget = self._settings.particles or self._budget(predicted.weights.sum() + _likely_newborn(scan))
-        draw, states = self._proposer.draw(predicted, scan, budget, rng)
+        draw, states = self._proposer.draw(self._proposer.pair(predicted, scan, rng), scan, budget, rng)
         missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(scan.points))
-        return missed, log_explained, Workings(predicted, draw, states, missed)
+        return missed, log_explained, Workings(predicted, draw, states, missed, log_explained)
 
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
-        sources, draw, states, predicted_missed = workings
+        sources, draw, states, predicted_missed, log_explained = workings
         scale = missed / predicted_missed if predicted_missed else 0.0
-        return weigh_groups(states, draw, sources, scale, origins)
+        return weigh_groups(
+            states, draw, sources, posterior_masses(draw, log_explained, scale, origins), len(origins)
+        )
 
     def _budget(self, targets: float) -> int:
         few = min(targets, _FEW_TARGETS)

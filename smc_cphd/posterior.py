@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Mixture
+from cphd.numerics.gaussians import Mixture, collapse
 from cphd.numerics.kernel import ONE, kernel, span
 from cphd.recursion.protocol import Branches, Outcome
 from smc_cphd.records import Draw, Particles, Sources
@@ -18,7 +18,9 @@ def masses_by_detection(detections: Ints, log_masses: Floats, count: int) -> tup
         log_explained[z] = -np.inf
     for group in range(len(detections)):
         if detections[group] >= 0:
-            log_explained[detections[group]] = log_masses[group]
+            log_explained[detections[group]] = np.logaddexp(
+                log_explained[detections[group]], log_masses[group]
+            )
         else:
             missed += np.exp(log_masses[group])
     return missed, log_explained
@@ -47,33 +49,40 @@ def _branches(draw: Draw, weights: Floats, sources: Sources) -> Branches:
 
 @kernel
 def weigh_groups(
-    states: Floats, draw: Draw, sources: Sources, missed_scale: float, origins: Floats
+    states: Floats, draw: Draw, sources: Sources, masses: Floats, count: int
 ) -> tuple[Particles, Outcome]:
-    """The posterior, given the cardinality's factors."""
-    groups, detections, log_masses, shares = draw.groups, draw.detections, draw.log_masses, draw.weights
-    width, count = len(states), len(origins)
-    weights, masses = np.empty(len(shares)), np.empty(len(detections))
-    means = np.empty((len(detections), width))
-    sighted = Mixture(np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width)))
-    total, squares, mean = 0.0, 0.0, np.empty(width)
-    for group in range(len(detections)):
-        first, last, z = groups[group], groups[group + 1], detections[group]
-        mass = masses[group] = origins[z] if z >= 0 else missed_scale * np.exp(log_masses[group])
+    """The posterior in which the groups have these masses, for a scan of `count` detections."""
+    groups, shares, width = draw.groups, draw.weights, len(states)
+    means, covariances = np.empty((len(masses), width)), np.empty((len(masses), width, width))
+    weights, total, squares = np.empty(len(shares)), 0.0, 0.0
+    for group, mass in enumerate(masses):
+        first, last, mean = groups[group], groups[group + 1], means[group]
         for i in span(first, last):
             weights[i] = mass * shares[i]
         _, effective = weighted_mean(shares, states, first, last, mean)
         total += mass
         squares += mass**2 / max(effective, 1.0)
         for a in range(width):
-            means[group, a] = mean[a]
-        if z >= 0:
-            sighted.weights[z] = mass
-            for a in range(width):
-                sighted.means[z, a] = mean[a]
-                for b in range(a + 1):
-                    sighted.covariances[z, a, b] = sighted.covariances[z, b, a] = co_moment(
-                        shares, states, first, last, mean, a, b
-                    )
-    effective_size = total**2 / squares if squares > 0 else 0.0
-    outcome = Outcome(masses, means, _branches(draw, weights, sources), sighted, effective_size)
+            for b in range(a + 1):
+                covariances[group, a, b] = co_moment(shares, states, first, last, mean, a, b)
+                covariances[group, b, a] = covariances[group, a, b]
+    parts, sighted = (
+        Mixture(masses, means, covariances),
+        collapse(draw.detections, count, masses, means, covariances),
+    )
+    outcome = Outcome(
+        parts, _branches(draw, weights, sources), sighted, total**2 / squares if squares > 0 else 0.0
+    )
     return Particles(weights, states, groups), outcome
+
+
+@kernel
+def posterior_masses(draw: Draw, log_explained: Floats, missed_scale: float, origins: Floats) -> Floats:
+    """Of each group, given the cardinality's factors."""
+    masses = np.zeros(len(draw.detections))
+    for group, z in enumerate(draw.detections):
+        if z < 0:
+            masses[group] = missed_scale * np.exp(draw.log_masses[group])
+        elif log_explained[z] > -np.inf:
+            masses[group] = origins[z] * np.exp(draw.log_masses[group] - log_explained[z])
+    return masses

@@ -13,11 +13,12 @@ import numpy as np
 from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import NEWBORN, gate
+from cphd.numerics.gating import NEWBORN, gate, vagueness
 from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
-from smc_cphd.records import Draw, Linearisation, Sources
+from smc_cphd.modes import by_mode, subdivided
+from smc_cphd.records import Draw, Linearisation, Pairing, Sources
 from smc_cphd.resampling import SCHEMES, choose_sources
 from smc_cphd.rows import apply_matrix
 from smc_cphd.steering import dealt, scatter, steer
@@ -45,11 +46,13 @@ class Proposer:
             self._tails, self._unsteered = math.inf, 0.0
         else:
             self._tails, self._unsteered = _FOR_NONLINEAR_SENSOR
+        # A linear Gaussian model whose detections fix the position gives each group one mode.
+        located = world.sensing.locate is not None and set(world.position) <= set(world.sensing.seen)
+        self._modal = not (world.linear_gaussian and located)
         self._doubt = 0.0 if self._blind or world.detection.constant is not None else _DETECTION_DOUBT
 
-    def draw(self, sources: Sources, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
-        """The chosen sources, and the states (d, n) drawn from them."""
-        sensing, width = self._sensing, len(sources.centres)
+    def pair(self, sources: Sources, scan: Observation, rng: Generator) -> Pairing:
+        """Which sources could explain which detections, by a Gaussian prediction."""
         if self._blind:
             clouds = _cloud_of_each(sources)
             normals = rng.standard_normal(sources.centres.shape)
@@ -59,20 +62,24 @@ class Proposer:
         chance: float | Floats | None = self._world.detection.constant
         if chance is None:
             chance = self._doubt + (1 - 2 * self._doubt) * self._world.detection(sources.centres.T, scan.time)
-        detected = sources.weights * chance
         pairs = gate(
             linear.expected,
-            detected,
+            sources.weights * chance,
             linear.patches,
             linear.innovations,
             scan.points,
-            sensing.periods,
+            self._sensing.periods,
             scan.newborn.log_masses,
             scan.log_floor,
             self._tails,
         )
+        return Pairing(sources, linear, chance, pairs)
+
+    def draw(self, pairing: Pairing, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
+        """The chosen sources in groups of one mode each, and the states (d, n) drawn from them."""
+        (sources, linear, chance, pairs), sensing = pairing, self._sensing
         priority, uniforms = _PRIORITY_IN_SURPRISE if scan.surprising else 0.0, rng.random(budget + 1)
-        missed = sources.weights - detected
+        missed, width = sources.weights * (1 - chance), len(sources.centres)
         draw = choose_sources(pairs, scan.log_clutter, missed, sources, priority, self._scheme, uniforms)
         count = len(draw.sources)
         noises = width + sensing.factor.shape[1]
@@ -85,9 +92,19 @@ class Proposer:
             steer(
                 states, sources.centres, linear, scan.points, sensing.periods, draw, patches, errors, steered
             )
-        if not (self._tails < math.inf or self._doubt or len(scan.newborn.log_masses)):
-            return draw, states
+        if self._tails < math.inf or self._doubt or len(scan.newborn.log_masses):
+            draw = self._corrected(draw, states, pairing, scan, rng)
+        if (vague := vagueness(linear.innovations, sensing.volume)).max() > 1:
+            apart = np.where(vague[patches] > 1, draw.clouds, NEWBORN)
+            draw = subdivided(draw, np.union1d(draw.groups, np.flatnonzero(np.diff(apart)) + 1))
+        return by_mode(draw, states, self._world.position) if self._modal else (draw, states)
 
+    def _corrected(
+        self, draw: Draw, states: Floats, pairing: Pairing, scan: Observation, rng: Generator
+    ) -> Draw:
+        """The draw, reweighed by the true model. Uniform births are written into `states`."""
+        (sources, linear, chance, pairs), count = pairing, len(draw.sources)
+        detected, patches = sources.weights * chance, draw.clouds if self.by_cloud else draw.sources
         detections = np.repeat(draw.detections, np.diff(draw.groups))
         log_ratios = np.zeros(count)
         if len(born := np.flatnonzero(draw.sources == NEWBORN)):
@@ -114,7 +131,7 @@ class Proposer:
                 scan.time,
             )
             log_ratios[rows] += log_true - log_assumed
-        return _reweighed(draw, log_ratios), states
+        return _reweighed(draw, log_ratios)
 
     def _linearise(self, sources: Sources, time: float) -> Linearisation:
         sensing, centres = self._sensing, sources.centres

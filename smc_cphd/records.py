@@ -6,6 +6,7 @@ States are stored as (d, n), so that every loop runs along particles and vectori
 from typing import NamedTuple
 
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.gating import Pairs
 
 
 class Particles(NamedTuple):
@@ -52,3 +53,12 @@ class Linearisation(NamedTuple):
     innovations: Floats  # (patches, m, m)
     crosses: Floats  # (patches, m, d)
     patches: Ints  # (patches + 1,)
+
+
+class Pairing(NamedTuple):
+    """A scan's sources against its detections, before any particle is drawn."""
+
+    sources: Sources
+    linear: Linearisation
+    chance: float | Floats  # of detection, as assumed for each source
+    pairs: Pairs

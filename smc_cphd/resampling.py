@@ -16,6 +16,10 @@ SCHEMES = {
     "multinomial": MULTINOMIAL,
 }
 
+_FLOOR = 0.2  # of a certain target's particles, for a faint hypothesis
+_FAINTEST = 1e-5  # the mass below which that floor fades out; the mixture prunes there by default
+_MOST_LIFT = 0.7  # of the other particles: in dense clutter, faint hypotheses must not starve the targets
+
 
 @kernel
 def resample(weights: Floats, scheme: int, uniforms: Floats, chosen: Ints) -> None:
@@ -57,12 +61,44 @@ def resample(weights: Floats, scheme: int, uniforms: Floats, chosen: Ints) -> No
 
 
 @inlined
-def _cloud_of(clouds: Ints, source: int) -> int:
-    low, high = 0, len(clouds) - 1
+def _range_of(starts: Ints, source: int) -> int:
+    low, high = 0, len(starts) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if clouds[middle] <= source else (low, middle)
+        low, high = (middle, high) if starts[middle] <= source else (low, middle)
     return low
+
+
+@kernel
+def _priorities(pairs: Pairs, log_clutter: Floats, missed: Floats, families: Ints, least: float) -> Floats:
+    """The relative numbers of particles for each detection, and then for each family's `missed` mass.
+
+    They follow the square root of the likely posterior mass, so that weak newborn hypotheses live. A target
+    that was missed a few times is weaker still, and a handful of particles would lose its velocity for good.
+    So the last trace of a hypothesis is also lifted towards a floor.
+    """
+    starts, sources, shares, log_explained = pairs
+    seen, count = len(log_explained), len(log_explained) + len(missed)
+    priorities, lifts, detected = np.zeros(count), np.zeros(count), np.zeros(len(missed))
+    for option in range(count):
+        if option < seen and log_explained[option] > -np.inf:
+            mass = whole = 1 / (1 + np.exp(log_clutter[option] - log_explained[option]))
+            priorities[option], k = least, starts[option]
+            while k < starts[option + 1] and sources[k] != NEWBORN:
+                family, first = _range_of(families, sources[k]), k
+                while k < starts[option + 1] and families[family] <= sources[k] < families[family + 1]:
+                    k += 1
+                detected[family] += mass * sum_of(shares, first, k)
+        elif option >= seen and missed[option - seen] > 0:
+            mass, whole = missed[option - seen], missed[option - seen] + detected[option - seen]
+        else:
+            continue
+        priorities[option] += np.sqrt(mass)
+        lifts[option] = max(0.0, _FLOOR * np.sqrt(mass / max(whole, _FAINTEST)) - priorities[option])
+    lifted, plain = sum_of(lifts, 0, count), sum_of(priorities, 0, count)
+    for option in range(count if lifted > 0 else 0):
+        priorities[option] += lifts[option] * min(1.0, _MOST_LIFT * plain / lifted)
+    return priorities
 
 
 @kernel
@@ -77,23 +113,19 @@ def choose_sources(
 ) -> Draw:
     """The sources of len(uniforms) - 1 particles.
 
-    A group's part of them follows the square root of its likely posterior mass, so weak newborn hypotheses
-    stay alive. One that is due less than a particle gets it by chance, with its mass raised to match.
+    A group that is due less than a particle gets it by chance, with its mass raised to match.
     """
     starts, pair_sources, pair_shares, log_explained = pairs
     families, clouds = predicted.families, predicted.clouds
     budget, seen, options = len(uniforms) - 1, len(log_explained), len(log_explained) + len(families) - 1
-    priorities, log_masses, total = np.zeros(options), np.empty(options), 0.0
-    for option in range(options):
-        if option >= seen:
-            mass = sum_of(missed, families[option - seen], families[option - seen + 1])
-            priorities[option], log_masses[option] = np.sqrt(mass), np.log(mass)
-        elif log_explained[option] > -np.inf:
-            log_masses[option] = log_explained[option]
-            priorities[option] = (
-                least_priority + (1 + np.exp(log_clutter[option] - log_masses[option])) ** -0.5
-            )
-        total += priorities[option]
+    log_masses, unseen = np.empty(options), np.empty(options - seen)
+    for z in range(seen):
+        log_masses[z] = log_explained[z]
+    for family in range(len(unseen)):
+        unseen[family] = sum_of(missed, families[family], families[family + 1])
+        log_masses[seen + family] = np.log(unseen[family])
+    priorities = _priorities(pairs, log_clutter, unseen, families, least_priority)
+    total = sum_of(priorities, 0, options)
 
     budget = budget if total > 0 else 0
     groups, detections = np.zeros(options + 1, np.int64), np.empty(options, np.int64)
@@ -119,7 +151,7 @@ def choose_sources(
             index = low + sources[k]
             source = pair_sources[index] if detected else index
             if source != NEWBORN and not clouds[cloud] <= source < clouds[cloud + 1]:
-                cloud = _cloud_of(clouds, source)
+                cloud = _range_of(clouds, source)
             sources[k], owners[k] = source, NEWBORN if source == NEWBORN else cloud
             weights[k], shares[k] = 1 / (last - first), scale * masses[index]
         detections[found] = option if detected else -1

@@ -5,11 +5,19 @@ best detection if that outweighs them; otherwise together they are a hypothesis 
 the missed weight that the CPHD leaves beside each detected target would rival targets that were missed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.kernel import kernel
 from cphd.recursion.protocol import Outcome
+
+
+class Hypotheses(NamedTuple):
+    homes: Ints  # (parts,), the hypothesis of each
+    weights: Floats  # (hypotheses,)
+    informs: Bools  # (parts,): a missed part knows less than the detection that it joins
 
 
 @kernel
@@ -22,9 +30,9 @@ def renamed(indices: Ints, names: Ints) -> Ints:
 
 
 @kernel
-def gather(earlier: int, outcome: Outcome, ancestors: Ints) -> tuple[Ints, Floats, Floats]:
-    """Each part's hypothesis, and each hypothesis's weight and mean. Ancestors are below `earlier`."""
-    weights, means, (_, spawned, detections, parts, flows) = outcome.weights, outcome.means, outcome.branches
+def gather(earlier: int, outcome: Outcome, ancestors: Ints) -> Hypotheses:
+    """`ancestors` are the earlier hypotheses of the branches, and are below `earlier`."""
+    weights, (_, spawned, detections, parts, flows) = outcome.parts.weights, outcome.branches
     main, heaviest, seen = np.zeros(len(weights), np.int64), np.zeros(len(weights)), 0
     for k in range(len(flows)):
         seen = max(seen, detections[k] + 1)
@@ -53,22 +61,17 @@ def gather(earlier: int, outcome: Outcome, ancestors: Ints) -> tuple[Ints, Float
                 best[ancestor], of_ancestor[ancestor] = running[ancestor], home
 
     detected = count
-    totals, counted, centres = np.zeros(len(weights)), np.zeros(len(weights)), np.zeros(means.shape)
+    totals, informs = np.zeros(len(weights)), np.ones(len(weights), np.bool_)
     for part in range(len(weights)):
-        ancestor, informs = ancestors[main[part]], True
+        ancestor = ancestors[main[part]]
         if not homes[part]:
             if ancestor >= 0 and of_ancestor[ancestor]:
-                homes[part] = of_ancestor[ancestor]
-                informs = homes[part] > detected  # a missed part knows less than the detection that it joins
+                homes[part], informs[part] = of_ancestor[ancestor], of_ancestor[ancestor] > detected
             else:
                 count += 1
                 homes[part] = count
                 if ancestor >= 0:
                     of_ancestor[ancestor] = count
-        home = homes[part] = homes[part] - 1
-        totals[home] += weights[part]
-        if informs and weights[part] > 0:
-            counted[home] += weights[part]
-            for a in range(means.shape[1]):
-                centres[home, a] += weights[part] / counted[home] * (means[part, a] - centres[home, a])
-    return homes, totals[:count], centres[:count]
+        homes[part] -= 1
+        totals[homes[part]] += weights[part]
+    return Hypotheses(homes, totals[:count], informs)

@@ -1,7 +1,7 @@
 """Estimates with lasting ids: bookkeeping that reads the posterior and never changes it.
 
-The estimates are the MAP number of heaviest hypotheses. Ids follow the heaviest flows of weight into them.
-An estimate that no id reaches gets a new one, and as its parent the id from which most of its weight came.
+There are as many estimates as the most probable count. Ids follow the heaviest flows of weight into
+them. An estimate that no id reaches gets a new one, and as its parent the id that gave most of its weight.
 """
 
 from typing import NamedTuple
@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.estimates.hypotheses import gather, renamed
+from cphd.estimates.places import locate
+from cphd.estimates.seats import LEAST_FLOW, allot
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import ascending
 from cphd.numerics.kernel import inlined, kernel
-from cphd.recursion.protocol import Outcome
-
-_DOUBLING = 0.03  # scales the rank of a hypothesis's further estimates: see `_seats`
-_LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
+from cphd.recursion.protocol import Branches, Outcome
 
 
 class Labels(NamedTuple):
@@ -31,6 +30,7 @@ class Estimates(NamedTuple):
     parents: Ints  # (n,)
     states: Floats  # (n, d)
     weights: Floats  # (n,)
+    covariances: Floats  # (n, d, d)
 
 
 def unlabelled(parts: int) -> Labels:
@@ -38,25 +38,13 @@ def unlabelled(parts: int) -> Labels:
 
 
 @kernel
-def _seats(weights: Floats, count: int) -> tuple[Ints, int]:
-    """How many estimates each hypothesis gives, and their total.
-
-    Close targets can share a hypothesis, so it may give one for each unit of its weight. More often such
-    weight is an artefact, for the CPHD lets one target take a false detection beside its own, and spreads
-    a miss over all targets. So further estimates rank only above faint hypotheses.
-    """
-    most = 0
-    for h in range(len(weights)):
-        most += max(1, int(weights[h] + 0.5))
-    owners, priorities, offered = np.empty(most, np.int64), np.empty(most), 0
-    for h in range(len(weights)):
-        for copy in range(max(1, int(weights[h] + 0.5)) if weights[h] > 0 else 0):
-            owners[offered], priorities[offered] = h, (copy - weights[h]) * (_DOUBLING if copy else 1.0)
-            offered += 1
-    seats, order = np.zeros(len(weights), np.int64), ascending(priorities[:offered])
-    for k in range(min(count, offered)):
-        seats[owners[order[k]]] += 1
-    return seats, min(count, offered)
+def _vacancies(table: Ints) -> Ints:
+    """How many targets each hypothesis was taken for: one, unless it holds several ids."""
+    counts = np.ones(len(table), np.int64)
+    for row in range(len(table) - 1, -1, -1):  # links lead forwards
+        if table[row, 2] >= 0:
+            counts[row] += counts[table[row, 2]]
+    return counts
 
 
 @inlined
@@ -71,13 +59,21 @@ def _claim(claimed: Ints, label: int) -> bool:
 
 
 @kernel
-def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[Labels, Estimates]:
+def label(
+    labels: Labels, outcome: Outcome, count: int, spawns: bool, position: Ints
+) -> tuple[Labels, Estimates]:
     """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
-    (old, old_hypotheses, next_id), (earlier_parts, spawned, _, parts, flows) = labels, outcome.branches
+    (old, old_hypotheses, next_id), (earlier_parts, spawned, detections, parts, flows) = (
+        labels,
+        outcome.branches,
+    )
     ancestors = renamed(earlier_parts, old_hypotheses)
-    homes, weights, means = gather(len(old), outcome, ancestors)
-    hypotheses = renamed(parts, homes)
-    seats, total = _seats(weights, count)
+    gathered = gather(len(old), outcome, ancestors)
+    weights, hypotheses = gathered.weights, renamed(parts, gathered.homes)
+    descent = Branches(ancestors, spawned, detections, hypotheses, flows)
+    allotted = allot(weights, descent, _vacancies(old), count)
+    found, seats = locate(outcome.parts, gathered, allotted, position), allotted.counts
+    total, firsts = len(found.weights), np.cumsum(seats) - seats
 
     # Every hypothesis first inherits along its heaviest branch.
     table, heaviest = np.zeros((len(weights) + total, 3), np.int64), np.zeros(len(weights))
@@ -92,7 +88,7 @@ def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[L
             heaviest[h] = flows[k]
             label, parent = (old[ancestor, 0], old[ancestor, 1]) if ancestor >= 0 else (0, 0)
             table[h, 0], table[h, 1] = (0, label if label else parent) if spawned[k] else (label, parent)
-        if seats[h] and ancestor >= 0 and not spawned[k] and flows[k] * seats[h] >= _LEAST_FLOW * weights[h]:
+        if seats[h] and ancestor >= 0 and not spawned[k] and flows[k] * seats[h] >= LEAST_FLOW * weights[h]:
             claims[claim_count], keys[claim_count] = k, -flows[k]
             claim_count += 1
 
@@ -121,16 +117,16 @@ def label(labels: Labels, outcome: Outcome, count: int, spawns: bool) -> tuple[L
     for k in range(total):
         by_id[k] = seated[k, 0]
     ids, parents = np.empty(total, np.int64), np.empty(total, np.int64)
-    states, shares = np.empty((total, means.shape[1])), np.empty(total)
+    order = np.empty(total, np.int64)  # a hypothesis's oldest id takes its heaviest place
     rows, last_rows = len(weights), np.zeros(len(weights), np.int64)  # the row last written, plus one
     for k, seat in enumerate(ascending(by_id)):
         ids[k], parents[k], h = seated[seat, 0], seated[seat, 1], seated[seat, 2]
-        shares[k] = weights[h] / seats[h]
-        for a in range(means.shape[1]):
-            states[k, a] = means[h, a]
+        order[k] = firsts[h]
+        firsts[h] += 1
         row = h
         if last_rows[h]:
             row = table[last_rows[h] - 1, 2] = rows
             rows += 1
         table[row, 0], table[row, 1], last_rows[h] = ids[k], parents[k], row + 1
-    return Labels(table[:rows], homes, next_id), Estimates(ids, parents, states, shares)
+    estimates = Estimates(ids, parents, found.means[order], found.weights[order], found.covariances[order])
+    return Labels(table[:rows], gathered.homes, next_id), estimates

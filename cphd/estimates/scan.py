@@ -1,7 +1,9 @@
 """What the filter knows after one scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from cphd.cardinality import Cardinality
 from cphd.numerics.arrays import Floats, Ints
@@ -22,6 +24,9 @@ class Scan:
     log_likelihood: float
     detections: int
     effective_sample_size: float | None  # of the particles; None for the mixture
+    covariances: Floats = field(
+        default_factory=lambda: np.empty((0, 0, 0))
+    )  # (n, d, d), of the states' errors
 
 
 class Record(NamedTuple):

@@ -35,6 +35,11 @@ class Sensing:
         """G (m, rank) with G G' = covariance."""
         return noise_factor(self.covariance)
 
+    @cached_property
+    def volume(self) -> float:
+        """Of one cell of resolution: the square root of the noise's determinant."""
+        return float(np.sqrt(abs(np.linalg.det(self.covariance))))
+
     def sample(self, states: Floats, time: float, rng: np.random.Generator) -> Floats:
         """Draw one detection of each state."""
         if self.sampler is not None:

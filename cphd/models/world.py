@@ -1,6 +1,7 @@
 """A model's parts fitted together as arrays and functions, for filters and simulators to run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,7 @@ class World:
         )
         self.fertility = Fertility(model.motion, model.spawn, space)
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
+        self.position = np.array([self.columns.index(name) for name in space.position_columns], np.int64)
         self.initial = self._births("initial", model.initial)
         self._birth = self._births("birth", model.birth)
         self.has_uniform_birth = bool(len(self.initial.uniform.weights) + len(self._birth.uniform.weights))
@@ -84,6 +86,12 @@ class World:
         keys = [*self._move_keys(), "sensor"]
         linear = [*(move.affine for move in self.one_step.moves), self.sensing.matrix]
         return [key for key, matrix in zip(keys, linear, strict=True) if matrix is None]
+
+    @cached_property
+    def linear_gaussian(self) -> bool:
+        """Whether one target with known detections has exactly the Kalman filter's posterior."""
+        constant = self.fertility.constant and self.detection.constant is not None
+        return constant and not (self.nonlinear_parts() or self.non_gaussian_parts())
 
     def non_gaussian_parts(self) -> list[str]:
         """The keys that give noise which is not Gaussian."""

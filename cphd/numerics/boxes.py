@@ -139,3 +139,19 @@ def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Flo
             box += 1
             starts[box] = found
     return starts, members[:found]
+
+
+@kernel
+def members_of(groups: Ints, count: int) -> tuple[Ints, Ints]:
+    """members[starts[g] : starts[g + 1]] are the indices of group g, in order. Group -1 is left out."""
+    starts = np.zeros(count + 2, np.int64)
+    for group in groups:
+        starts[group + 2] += group >= 0
+    for group in range(count):
+        starts[group + 2] += starts[group + 1]
+    members = np.empty(starts[-1], np.int64)
+    for index, group in enumerate(groups):
+        if group >= 0:
+            members[starts[group + 1]] = index
+            starts[group + 1] += 1
+    return starts[:-1], members

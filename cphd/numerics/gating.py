@@ -13,6 +13,7 @@ from cphd.numerics.kernel import kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor
 
 NEWBORN = -1  # the source of a pair that is explained by uniform birth
+_VAGUE = 2500.0  # sensor cells, 50 each way in a plane: a source that covers more is vague
 
 
 class Pairs(NamedTuple):
@@ -22,6 +23,21 @@ class Pairs(NamedTuple):
     sources: Ints  # (pairs,)
     shares: Floats  # (pairs,)
     log_explained: Floats  # (detections,), the log of the total mass
+
+
+@kernel
+def vagueness(innovations: Floats, sensor_volume: float) -> Floats:
+    """How many times too vague each patch is, or 1; and last another 1, for the index -1.
+
+    A detection of a vague source is light only because it could have been anywhere. It is as sharp as any
+    other, and the next ones can confirm it, so it must not be pruned by its weight or blurred with others.
+    """
+    factors, factor = np.ones(len(innovations) + 1), new_factor(innovations.shape[1])
+    for i in range(len(innovations)):
+        volume = factorise(innovations, i, factor)
+        if volume > _VAGUE * sensor_volume > 0:
+            factors[i] = volume / (_VAGUE * sensor_volume)
+    return factors
 
 
 @kernel

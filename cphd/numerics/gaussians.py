@@ -13,6 +13,8 @@ from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 
 ArrayFunction = Callable[[Floats], Floats]
 _NO_ANGLES = np.zeros(0)
+# P - A'A is only known to this part of P. Adding it keeps a very vague prior from ending as a negative one.
+_ROUNDING = 4e-15
 # A difference's step: small beside the state's spread, yet large beside the rounding of its value.
 _STEP_OF_SPREAD, _STEP_OF_VALUE, _LEAST_STEP = 1e-4, 1e-8, 1e-12
 
@@ -222,6 +224,8 @@ def condition(
                 new_means[k, a] += value * residual[c]
                 for b in upto(width):
                     new_covariances[k, a, b] -= value * gain[c, b]
+        for a in upto(width):
+            new_covariances[k, a, a] += _ROUNDING * covariances[i, a, a]
     return new_means, new_covariances
 
 

@@ -43,11 +43,10 @@ class Branches(NamedTuple):
 class Outcome(NamedTuple):
     """What estimates, labels and tracks need to know of a posterior.
 
-    A part is a compact piece of the intensity: a component, or a group of particles.
+    A part is a piece of the intensity with one mode: a component, or a group of particles.
     """
 
-    weights: Floats  # (parts,)
-    means: Floats  # (parts, d)
+    parts: Mixture  # their weights and moments
     branches: Branches
     sighted: Mixture  # per detection: the weight, mean and covariance behind it
     effective_sample_size: float | None

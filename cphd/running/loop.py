@@ -29,15 +29,18 @@ def observe(
     (state, labels), spawns, records = position, recursion.world.model.spawn is not None, []
     for time, points in scans:
         state, seen = recursion.advance(state, time, points, rng)
-        labels, estimates = label(labels, seen.outcome, state.cardinality.mode, spawns)
+        labels, estimates = label(
+            labels, seen.outcome, state.cardinality.mode, spawns, recursion.world.position
+        )
         scan = Scan(
             time,
-            *estimates,
+            *estimates[:4],
             predicted=seen.predicted,
             updated=state.cardinality,
             log_likelihood=seen.update.log_likelihood,
             detections=len(points),
             effective_sample_size=seen.outcome.effective_sample_size,
+            covariances=estimates.covariances,
         )
         records.append(Record(scan, seen.outcome.sighted, seen.newborn.log_masses, seen.at_cap))
     return Position(state, labels), records
