@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.estimates.scan import Scan
-from cphd.files.scans import read_scans
+from cphd.estimates.scan import Record, Scan
+from cphd.files.scans import Scans, read_scans
 from cphd.fitting.likelihood import log_likelihoods
 from cphd.fitting.search import Fit, maximise
 from cphd.models.model import Model
@@ -23,6 +24,8 @@ from cphd.running import checkpoint
 from cphd.running.health import warn_of_cap, warn_of_unstarted
 from cphd.running.loop import observe, start
 from cphd.running.stream import Stream
+from cphd.tracks.assembly import gaussian_tracks
+from cphd.tracks.records import Tracks
 
 
 class Filter(ABC):
@@ -44,6 +47,10 @@ class Filter(ABC):
     @abstractmethod
     def _representation(world: World) -> Representation: ...
 
+    @staticmethod
+    def _trace(model: Model, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+        return gaussian_tracks(World(model), scans, records)
+
     @property
     def model(self) -> Model:
         """The model, with the settings that were passed to the filter."""
@@ -62,7 +69,8 @@ class Filter(ABC):
         _, records = observe(self._recursion, position, zip(times, scans.points, strict=True), rng)
         warn_of_cap(self._model, records)
         warn_of_unstarted(self._recursion.world, scans, records)
-        return Result(self._model, scans, records)
+        trace = partial(self._trace, self._model, scans, records, deepcopy(rng))
+        return Result(self._model, scans, records, trace)
 
     def step(self, time: Any, points: Any) -> Scan:
         """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).

@@ -1,14 +1,19 @@
 """The tables of a whole run."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from cphd.errors import InputError
 from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans
 from cphd.models.model import Model
-from cphd.tracks.assembly import make_tracks
+from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import deviations_of
+from cphd.running.health import warn_of_unexplained
+from cphd.tracks.records import Tracks
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
 
@@ -16,9 +21,11 @@ _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and u
 class Result:
     """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
 
-    def __init__(self, model: Model, scans: Scans, records: list[Record]) -> None:
+    def __init__(
+        self, model: Model, scans: Scans, records: list[Record], trace: Callable[[], Tracks]
+    ) -> None:
         self.model = model
-        self._scans, self._records = scans, records
+        self._scans, self._records, self._trace = scans, records, trace
 
     @cached_property
     def history(self) -> tuple[Scan, ...]:
@@ -85,18 +92,43 @@ class Result:
             }
         )
 
-    def tracks(self) -> pd.DataFrame:
-        """Smoothed tracks that use the whole file: time, id, parent and the state columns.
+    @cached_property
+    def estimate_covariances(self) -> Floats:
+        """(rows, d, d): of the state's error in each row of `estimates`."""
+        return self._joined("covariances")
+
+    def estimates_with_uncertainty(self) -> pd.DataFrame:
+        """`estimates`, and then each state column's standard deviation, as std_x, std_y, ..."""
+        return self._with_deviations(self.estimates, self.estimate_covariances)
+
+    def tracks(self, *, uncertainty: bool = False) -> pd.DataFrame:
+        """Smoothed tracks that use the whole file: time, id, parent, the state and, if asked, its std_x, ...
 
         Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id.
         """
-        return self._tracks.copy()
+        rows = self._tracks
+        columns = dict(zip(self.model.state_columns, rows.states.T, strict=True))
+        table = pd.DataFrame(
+            {"time": self._times(rows.scans), "id": rows.ids, "parent": _optional(rows.parents), **columns}
+        )
+        return self._with_deviations(table, rows.covariances) if uncertainty else table
+
+    @property
+    def track_covariances(self) -> Floats:
+        """(rows, d, d): of the state's error in each row of `tracks()`."""
+        return self._tracks.covariances
 
     @cached_property
-    def _tracks(self) -> pd.DataFrame:
-        scan, ids, parents, states = make_tracks(self.model, self._scans, self._records)
-        columns = dict(zip(self.model.state_columns, states.T, strict=True))
-        return pd.DataFrame({"time": self._times(scan), "id": ids, "parent": _optional(parents), **columns})
+    def _tracks(self) -> Tracks:
+        tracks = self._trace()
+        warn_of_unexplained(self.model, self._records, tracks)
+        return tracks
+
+    def _with_deviations(self, table: pd.DataFrame, covariances: Floats) -> pd.DataFrame:
+        names = [f"std_{name}" for name in self.model.state_columns]
+        if taken := [name for name in names if name in table]:
+            raise InputError(f"uncertainty: the state already has a column {taken[0]}; rename it")
+        return table.assign(**dict(zip(names, deviations_of(covariances).T, strict=True)))
 
     @property
     def _scan_of_estimate(self) -> np.ndarray:

@@ -5,10 +5,15 @@ import os
 import numpy as np
 
 from cphd import Filter, InputError, Model
+from cphd.estimates.scan import Record
+from cphd.files.scans import Scans
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
+from cphd.tracks.assembly import gaussian_tracks
+from cphd.tracks.records import Tracks
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
+from smc_cphd.tracks.assembly import particle_tracks
 
 _LEAST_BYTES = 40  # held at once for each particle, state column and move
 
@@ -55,6 +60,13 @@ class ParticleCPHD(Filter):
                 f"smc.particles: these need over {needed / 1e9:,.0f} GB, more than the memory; lower it"
             )
         return ParticleIntensity(world)
+
+    @staticmethod
+    def _trace(model: Model, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+        world = World(model)
+        if world.linear_gaussian:
+            return gaussian_tracks(world, scans, records)
+        return particle_tracks(world, scans, rng)
 
 
 def _memory() -> float:

@@ -37,9 +37,10 @@ class ParticleIntensity:
 
     tolerance = 1e-6
 
-    def __init__(self, world: World) -> None:
-        self._world, self._settings = world, world.model.smc
-        self._proposer = Proposer(world)
+    def __init__(self, world: World, effort: int = 1) -> None:
+        """`effort` multiplies the model's number of particles."""
+        self._world, self._settings, self._effort = world, world.model.smc, effort
+        self.proposer = Proposer(world)
         self._drawn = np.array([move.sampler is not None for move in world.one_step.moves])
 
     def initial(self, rng: Generator) -> Particles:
@@ -62,7 +63,7 @@ class ParticleIntensity:
                 apply_matrix(*move.affine, states, moved[index])
         births = passage.births.gaussian
         centres, covariances = births.means.reshape(*births.means.shape, 1), births.covariances
-        if len(births.weights) and not self._proposer.by_cloud:
+        if len(births.weights) and not self.proposer.by_cloud:
             each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
             centres, covariances = _samples(births, each, 1 - _BIRTH_KERNEL, rng), _BIRTH_KERNEL * covariances
         born, strength = Mixture(births.weights, centres, covariances), self._settings.regularisation
@@ -74,8 +75,8 @@ class ParticleIntensity:
     def explain(
         self, predicted: Sources, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
-        budget = self._settings.particles or self._budget(predicted.weights.sum() + _likely_newborn(scan))
-        draw, states = self._proposer.draw(self._proposer.pair(predicted, scan, rng), scan, budget, rng)
+        budget = self.budget_for(predicted, scan)
+        draw, states = self.proposer.draw(self.proposer.pair(predicted, scan, rng), scan, budget, rng)
         missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(scan.points))
         return missed, log_explained, Workings(predicted, draw, states, missed, log_explained)
 
@@ -86,12 +87,18 @@ class ParticleIntensity:
             states, draw, sources, posterior_masses(draw, log_explained, scale, origins), len(origins)
         )
 
+    def budget_for(self, predicted: Sources, scan: Observation) -> int:
+        """The number of particles after this scan."""
+        return self._budget(
+            0.0 if self._settings.particles else predicted.weights.sum() + _likely_newborn(scan)
+        )
+
     def _budget(self, targets: float) -> int:
         few = min(targets, _FEW_TARGETS)
         following = (
             _BASE_PARTICLES + (_FOR_EACH_OF_FEW - _FOR_EACH_OF_MANY) * few + _FOR_EACH_OF_MANY * targets
         )
-        return self._settings.particles or min(int(following), MAX_PARTICLES)
+        return min(self._effort * (self._settings.particles or int(following)), MAX_PARTICLES)
 
 
 def _likely_newborn(scan: Observation) -> float:

@@ -13,6 +13,12 @@ _WIDEST_STRIDE, _FEWEST_SOURCES = 4, 16  # thinning daughters' sources further w
 
 
 @kernel
+def squared_bandwidth(effective: float, width: int) -> float:
+    """Silverman's rule, as a part of the covariance of so many particles in so many dimensions."""
+    return min(1.0, (4 / (effective * (width + 2))) ** (2 / (width + 4)))
+
+
+@kernel
 def _regularise(
     weights: Floats, centres: Floats, clouds: Ints, covariances: Floats, noises: Floats, strength: float
 ) -> None:
@@ -30,7 +36,7 @@ def _regularise(
         total, effective = weighted_mean(weights, centres, first, last, mean)
         if total == 0:
             continue
-        h2 = min(1.0, strength**2 * (4 / (effective * (width + 2))) ** (2 / (width + 4)))
+        h2 = min(1.0, strength**2 * squared_bandwidth(effective, width))
         given, noiseless = 0.0, False
         for a in range(width):
             noiseless |= noises[move, a, a] == 0

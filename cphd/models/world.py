@@ -17,6 +17,7 @@ from cphd.models.profiles import Space, StateFunction
 from cphd.numerics.arrays import Bools, Floats
 
 _NO_CLUTTER = 1e-12  # of the sensor's peak density: stands in for clutter where there is none
+_CLUTTER_DEPTH = 20  # e^-20 of the background is too little to change any decision
 
 
 class Arrivals(NamedTuple):
@@ -80,6 +81,10 @@ class World:
         """What happens between scans at these times."""
         interval = self.model.time.interval(earlier, later)
         return self.one_step if interval.steps == 1 else self._transition(interval)
+
+    def finite_log_clutter(self, points: Floats) -> Floats:
+        """The clutter's log intensity, with a floor so that the odds against it are finite."""
+        return np.maximum(self.clutter.log_intensity(points), self.log_background - _CLUTTER_DEPTH)
 
     def nonlinear_parts(self) -> list[str]:
         """The keys of the parts that are not linear."""

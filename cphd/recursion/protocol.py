@@ -18,6 +18,10 @@ class Newborn(NamedTuple):
     means: Floats  # (detections, d)
     covariances: Floats  # (detections, d, d)
 
+    @classmethod
+    def none(cls, width: int) -> "Newborn":
+        return cls(np.empty(0), np.empty((0, width)), np.empty((0, width, width)))
+
 
 class Observation(NamedTuple):
     """One scan, as a representation sees it."""

@@ -54,8 +54,8 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
     def __init__(self, world: World, representation: Representation[Intensity, Predicted, Workings]) -> None:
         self.world, self.representation, self._passages = world, representation, Passages(world)
         self._undetected = Undetected(world) if world.has_uniform_birth else None
-        self._cap, width = world.model.cardinality.max_targets or MAX_TARGETS, len(world.columns)
-        self._no_newborn = Newborn(np.empty(0), np.empty((0, width)), np.empty((0, width, width)))
+        self._cap = world.model.cardinality.max_targets or MAX_TARGETS
+        self._no_newborn = Newborn.none(len(world.columns))
 
     def start(self, first_scan: float, rng: Generator) -> State[Intensity]:
         """The state before the first scan."""

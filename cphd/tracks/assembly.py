@@ -8,11 +8,11 @@ import numpy as np
 
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
-from cphd.models.model import Model
-from cphd.numerics.arrays import Floats, Ints
+from cphd.models.world import World
 from cphd.tracks.chains import CLUTTER, best_successors, chains_of
 from cphd.tracks.evidence import links_and_ends, starts
 from cphd.tracks.footage import Footage
+from cphd.tracks.records import Tracks
 from cphd.tracks.smoothing import smooth
 from cphd.tracks.swaps import swapped
 
@@ -23,9 +23,9 @@ _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
 
 
-def make_tracks(model: Model, scans: Scans, records: list[Record]) -> tuple[Ints, Ints, Ints, Floats]:
-    """The scan, id, parent (0 for none) and state of each row of the tracks, in order of scan and id."""
-    footage = Footage(model, scans, records)
+def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks:
+    """With each target's state held as a Gaussian."""
+    footage = Footage(world, scans, records)
     states, chains = footage.sighted, np.full(len(footage.points), CLUTTER)
     begun = starts(footage, states, footage.nodes, chains)
     for _ in range(_MOST_ROUNDS):
@@ -57,4 +57,8 @@ def make_tracks(model: Model, scans: Scans, records: list[Record]) -> tuple[Ints
         if np.count_nonzero(earlier != successors) <= _SETTLED * len(paths.first_nodes):
             break
     owners = paths.smoothed.owners
-    return paths.scans, owners + 1, begun.parents[paths.first_nodes][owners] + 1, paths.smoothed.means
+    parents, detections = (
+        begun.parents[paths.first_nodes][owners] + 1,
+        np.append(footage.detections, -1)[paths.nodes],
+    )
+    return Tracks(paths.scans, owners + 1, parents, *paths.smoothed[2:], detections)

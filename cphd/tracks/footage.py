@@ -7,12 +7,9 @@ import numpy as np
 
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
-from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.recursion.passage import Passages
-
-_CLUTTER_DEPTH = 20  # clutter is never less than e^-20 of the background, so that odds are finite
 
 
 class Beliefs(NamedTuple):
@@ -36,25 +33,23 @@ def joined(parts: list[Beliefs]) -> Beliefs:
 class Footage:
     """Nodes are numbered in order of time; those of scan k are nodes[k]."""
 
-    def __init__(self, model: Model, scans: Scans, records: list[Record]) -> None:
-        self.world = World(model)
+    def __init__(self, world: World, scans: Scans, records: list[Record]) -> None:
+        self.world = world
         self.times: list[float] = scans.times.tolist()
         passages = Passages(self.world)
-        times = [model.time.before(self.times[0]), *self.times]
+        times = [world.model.time.before(self.times[0]), *self.times]
         self.passages = [passages.between(*pair) for pair in pairwise(times)]  # into each scan
 
         # Per detection: the filter's belief that a target gave it, its state, and uniform birth's mass.
         sightings = ((*record.sighted, record.log_newborn) for record in records)
         weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
-        kept = np.flatnonzero(weights > 0)
+        kept = self.detections = np.flatnonzero(weights > 0)
         self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]
         self.nodes = spans(self.scan_of, len(self.times))
         self.points = np.concatenate(scans.points)[kept]
         self.sighted = Beliefs(np.arange(len(kept)), weights[kept], means[kept], covariances[kept])
         self.log_newborn = log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf)
-        self.log_clutter = np.maximum(
-            self.world.clutter.log_intensity(self.points), self.world.log_background - _CLUTTER_DEPTH
-        )
+        self.log_clutter = world.finite_log_clutter(self.points)
 
 
 def spans(scan_of: Ints, scans: int) -> list[slice]:

@@ -1,0 +1,124 @@
+"""The forward pass: the filter's own prediction and proposal, on particles that know their target.
+
+Each detection that an unseen target could have given opens a track, whose particles weigh as much as the
+probability that it exists. Unlike in the CPHD, a track takes one detection at most, and a miss costs it
+alone: this is the track-oriented multi-Bernoulli filter of Williams (2015), with spawning.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.files.scans import Scans
+from cphd.models.world import World
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.recursion.passage import Passage, Passages
+from cphd.recursion.protocol import Generator, Newborn, Observation
+from cphd.recursion.undetected import Undetected
+from smc_cphd.intensity import ParticleIntensity
+from smc_cphd.modes import subdivided
+from smc_cphd.posterior import masses_by_detection, posterior_masses
+from smc_cphd.records import Particles
+from smc_cphd.tracks.association import UNSEEN, Verdict, by_owner, weigh_claims
+
+_EFFORT = 3  # times the filter's particles: one lost mode spoils a whole track, and not just some scans
+_LOG_LEAST = np.log(1e-9)  # of the clutter's intensity: lighter pairs of a source and a detection are dropped
+LEAST_SILENCE = 1e-9  # the chance of a miss or an end that the model rules out: one slip must not be fatal
+_LONGEST_ODDS = 200.0  # as a logarithm; their products must not overflow
+
+
+class Frame(NamedTuple):
+    """The particles after one scan, and how they came from the last frame's."""
+
+    particles: Particles
+    owners: Ints  # (groups,), the id of each group's track, or UNSEEN
+    detections: Ints  # (groups,), counted through the whole run, or -1
+    ancestors: Ints  # (n,), each particle's group in the last frame, or -1 for a birth
+    spawned: Bools  # (n,)
+    passage: Passage
+    tracks: Ints  # (tracks,), the ids in the last frame, ascending
+    evidence: Floats  # (tracks,), by which this scan divided each one's masses
+
+
+def frames_of(world: World, scans: Scans, rng: Generator) -> Iterator[Frame]:
+    intensity, passages = ParticleIntensity(world, _EFFORT), Passages(world)
+    undetected = Undetected(world) if world.has_uniform_birth else None
+    pool, newborn = undetected.initial() if undetected else None, Newborn.none(len(world.columns))
+    particles, earlier, counted = intensity.initial(rng), world.model.time.before(scans.times[0]), 0
+    owners = np.full(len(particles.groups) - 1, UNSEEN)
+    for time, points in zip(scans.times.tolist(), scans.points, strict=True):
+        passage = passages.between(earlier, time)
+        if undetected and pool:
+            pool, newborn = undetected.explain(
+                undetected.predict(pool, passage, 0.0, np.ones(1))[0], points, time
+            )
+        floor = _LOG_LEAST + world.log_background
+        scan = Observation(time, points, world.finite_log_clutter(points), newborn, floor, False)
+        frame = _advance(intensity, particles, owners, passage, scan, counted, rng)
+        yield frame
+        particles, owners, earlier, counted = frame.particles, frame.owners, time, counted + len(points)
+
+
+def _advance(
+    intensity: ParticleIntensity,
+    particles: Particles,
+    owners: Ints,
+    passage: Passage,
+    scan: Observation,
+    counted: int,
+    rng: Generator,
+) -> Frame:
+    """A new track's id is the number of its first detection, of which `counted` came before this scan."""
+    sources, _ = intensity.predict(particles, passage, rng)
+    pairing = intensity.proposer.pair(sources, scan, rng)
+
+    # Here tracks are numbered from 0. A last entry serves the index -1: of no cloud, group or track.
+    tracks = np.unique(owners[owners != UNSEEN])
+    of_group = np.append(np.where(owners == UNSEEN, UNSEEN, np.searchsorted(tracks, owners)), UNSEEN)
+    of_cloud = np.append(np.where(sources.spawned, UNSEEN, of_group[sources.ancestors]), UNSEEN)
+    of_source = np.repeat(of_cloud[:-1], np.diff(sources.clouds))
+    claims, pairs = by_owner(pairing.pairs, of_source, len(tracks))
+
+    def by_track(owner: Ints, masses: Floats) -> Floats:
+        return np.bincount(owner + 1, masses, len(tracks) + 1)[1:]
+
+    gone = np.maximum(1 - by_track(of_source, sources.weights), LEAST_SILENCE)
+    log_clutter = scan.log_clutter[claims.detections]
+
+    def verdict_on(log_masses: Floats, missed: Floats) -> Verdict:
+        odds = np.exp(np.minimum(log_masses - log_clutter, _LONGEST_ODDS))
+        return weigh_claims(claims, odds, gone + missed, len(scan.points))
+
+    # The Gaussian prediction shares out the particles. A clutter that gives each claim its odds does that.
+    likely, _ = verdict_on(pairs.log_explained, by_track(of_source, sources.weights * (1 - pairing.chance)))
+    likely = likely.clip(1e-300, 1 - LEAST_SILENCE)
+    rivalry = pairs.log_explained + np.log((1 - likely) / likely)
+    claimed = scan._replace(points=scan.points[claims.detections], log_clutter=rivalry)
+    draw, states = intensity.proposer.draw(
+        pairing._replace(pairs=pairs), claimed, intensity.budget_for(sources, scan), rng
+    )
+    changes = (
+        np.flatnonzero(np.diff(of_cloud[draw.clouds])) + 1
+    )  # missed daughters leave their parent's group
+    draw = subdivided(draw, np.union1d(draw.groups, changes))
+
+    # Then the particles' true weights decide.
+    claim, owner = draw.detections, of_cloud[draw.clouds[draw.groups[:-1]]]
+    _, log_masses = masses_by_detection(claim, draw.log_masses, len(claims.owners))
+    unseen = np.exp(np.where(claim < 0, draw.log_masses, -np.inf))
+    verdict = verdict_on(log_masses, by_track(owner, unseen))
+    masses = posterior_masses(draw, log_masses, 1.0, verdict.claims)
+    masses /= np.where(claim < 0, np.append(verdict.evidence, 1.0)[owner], 1.0)
+
+    detections = np.append(counted + claims.detections, -1)[claim]
+    return Frame(
+        Particles(np.repeat(masses, np.diff(draw.groups)) * draw.weights, states, draw.groups),
+        np.where(owner == UNSEEN, detections, np.append(tracks, UNSEEN)[owner]),
+        detections,
+        np.append(sources.ancestors, -1)[draw.clouds],
+        np.append(sources.spawned, False)[draw.clouds],
+        passage,
+        tracks,
+        verdict.evidence,
+    )
