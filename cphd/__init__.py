@@ -2,6 +2,7 @@
 
 from cphd.cardinality import Cardinality
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
+from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Scan
 from cphd.filter import Filter
 from cphd.fitting.search import Fit
@@ -49,6 +50,7 @@ __all__ = [
     "GroundSite",
     "ImpossibleScanError",
     "InputError",
+    "Intensity",
     "LinearMotion",
     "LinearSensor",
     "MixtureSettings",

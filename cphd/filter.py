@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from cphd.errors import InputError
+from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans, read_scans
 from cphd.fitting.likelihood import log_likelihoods
@@ -23,6 +24,7 @@ from cphd.result import Result
 from cphd.running import checkpoint
 from cphd.running.health import warn_of_cap, warn_of_unstarted
 from cphd.running.loop import observe, start
+from cphd.running.replay import Replay
 from cphd.running.stream import Stream
 from cphd.tracks.assembly import gaussian_tracks
 from cphd.tracks.records import Tracks
@@ -48,8 +50,8 @@ class Filter(ABC):
     def _representation(world: World) -> Representation: ...
 
     @staticmethod
-    def _trace(model: Model, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        return gaussian_tracks(World(model), scans, records)
+    def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+        return gaussian_tracks(world, scans, records)
 
     @property
     def model(self) -> Model:
@@ -65,12 +67,12 @@ class Filter(ABC):
         """
         scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
         rng, times = np.random.default_rng(self._seed), scans.times.tolist()
+        replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace)
         position = start(self._recursion, times[0], rng)
         _, records = observe(self._recursion, position, zip(times, scans.points, strict=True), rng)
         warn_of_cap(self._model, records)
         warn_of_unstarted(self._recursion.world, scans, records)
-        trace = partial(self._trace, self._model, scans, records, deepcopy(rng))
-        return Result(self._model, scans, records, trace)
+        return Result(replay, records)
 
     def step(self, time: Any, points: Any) -> Scan:
         """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).
@@ -81,6 +83,14 @@ class Filter(ABC):
         record = self._stream.step(self._recursion, time, points)
         warn_of_cap(self._model, [record])
         return record.scan
+
+    def intensity(self) -> Intensity:
+        """The particles or components after the last `step`. For a whole run, see `Result.intensity`."""
+        if self._stream.position is None:
+            raise InputError(
+                "there is no intensity before the first step; after run, use result.intensity(time)"
+            )
+        return Intensity(self._recursion, self._stream.position.state, self._stream.detections)
 
     def fit(
         self,

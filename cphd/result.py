@@ -1,18 +1,18 @@
 """The tables of a whole run."""
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
+from cphd.estimates.intensity import Intensity, with_deviations
 from cphd.estimates.scan import Record, Scan
-from cphd.files.scans import Scans
-from cphd.models.model import Model
+from cphd.models.clock import JITTER
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import deviations_of
-from cphd.running.health import warn_of_unexplained
+from cphd.running.replay import Replay
+from cphd.running.stream import seconds_of
 from cphd.tracks.records import Tracks
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
@@ -21,11 +21,9 @@ _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and u
 class Result:
     """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
 
-    def __init__(
-        self, model: Model, scans: Scans, records: list[Record], trace: Callable[[], Tracks]
-    ) -> None:
-        self.model = model
-        self._scans, self._records, self._trace = scans, records, trace
+    def __init__(self, replay: Replay, records: list[Record]) -> None:
+        self.model = replay.model
+        self._replay, self._scans, self._records = replay, replay.scans, records
 
     @cached_property
     def history(self) -> tuple[Scan, ...]:
@@ -92,14 +90,9 @@ class Result:
             }
         )
 
-    @cached_property
-    def estimate_covariances(self) -> Floats:
-        """(rows, d, d): of the state's error in each row of `estimates`."""
-        return self._joined("covariances")
-
     def estimates_with_uncertainty(self) -> pd.DataFrame:
         """`estimates`, and then each state column's standard deviation, as std_x, std_y, ..."""
-        return self._with_deviations(self.estimates, self.estimate_covariances)
+        return with_deviations(self.estimates, self.model.state_columns, self._joined("covariances"))
 
     def tracks(self, *, uncertainty: bool = False) -> pd.DataFrame:
         """Smoothed tracks that use the whole file: time, id, parent, the state and, if asked, its std_x, ...
@@ -111,7 +104,7 @@ class Result:
         table = pd.DataFrame(
             {"time": self._times(rows.scans), "id": rows.ids, "parent": _optional(rows.parents), **columns}
         )
-        return self._with_deviations(table, rows.covariances) if uncertainty else table
+        return with_deviations(table, self.model.state_columns, rows.covariances) if uncertainty else table
 
     @property
     def track_covariances(self) -> Floats:
@@ -120,15 +113,19 @@ class Result:
 
     @cached_property
     def _tracks(self) -> Tracks:
-        tracks = self._trace()
-        warn_of_unexplained(self.model, self._records, tracks)
-        return tracks
+        return self._replay.tracks(self._records)
 
-    def _with_deviations(self, table: pd.DataFrame, covariances: Floats) -> pd.DataFrame:
-        names = [f"std_{name}" for name in self.model.state_columns]
-        if taken := [name for name in names if name in table]:
-            raise InputError(f"uncertainty: the state already has a column {taken[0]}; rename it")
-        return table.assign(**dict(zip(names, deviations_of(covariances).T, strict=True)))
+    def intensity(self, time: Any = None) -> Intensity:
+        """The particles or components after the scan at this time, or else the last. It filters again."""
+        times, labels = self._scans.times, pd.Index(self._scans.labels)
+        if time is None:
+            return self._replay.intensity(len(times) - 1)
+        if len(named := np.flatnonzero(labels.astype(str) == str(time))):
+            return self._replay.intensity(int(named[0]))
+        gaps = abs(times - seconds_of(time))
+        if gaps.min() > JITTER * self.model.time.step:
+            raise InputError(f"there is no scan at time {time}; the nearest is at {labels[gaps.argmin()]}")
+        return self._replay.intensity(int(gaps.argmin()))
 
     @property
     def _scan_of_estimate(self) -> np.ndarray:

@@ -15,7 +15,7 @@ try:
     from stonesoup.base import Property
     from stonesoup.reader import DetectionReader
     from stonesoup.tracker import Tracker
-    from stonesoup.types.state import State
+    from stonesoup.types.state import GaussianState
     from stonesoup.types.track import Track
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -67,9 +67,11 @@ class CPHDTracker(Tracker):
         points = points[np.lexsort(points.T[::-1])]  # a set's order differs from run to run
         scan = self.filter.step(epoch_seconds(time) - epoch_seconds(self.epoch), points)
         earlier, self._current = self._current, {}
-        estimates = zip(scan.ids.tolist(), scan.parents.tolist(), scan.states, scan.weights, strict=True)
-        for target, parent, state, weight in estimates:
+        estimates = zip(
+            scan.ids.tolist(), scan.parents.tolist(), scan.states, scan.covariances, scan.weights, strict=True
+        )
+        for target, parent, state, covariance, weight in estimates:
             track = self._current[target] = earlier.get(target) or Track(id=str(target))
-            track.append(State(state.copy(), timestamp=time))
+            track.append(GaussianState(state.copy(), covariance.copy(), timestamp=time))
             track.metadata.update(parent=str(parent) if parent else None, weight=float(weight))
         return time, self.tracks

@@ -1,5 +1,9 @@
 """cphd track"""
 
+from typing import Annotated
+
+import typer
+
 from cphd_cli import options
 
 _TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
@@ -14,6 +18,9 @@ def track(
     columns: options.Columns = None,
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
+    uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="Add std_x, std_y, ... to the estimates and tracks.")
+    ] = False,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures."""
     from cphd.disk.atomic import refuse_overwrite
@@ -25,10 +32,9 @@ def track(
     refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES)], [detections, model])
     tracker = make_filter(model, backend, particles, seed)
     result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
-    tracks = result.tracks()
-    for name, table in zip(
-        _TABLES, (result.estimates, result.cardinality, result.scans, tracks), strict=True
-    ):
+    tracks = result.tracks(uncertainty=uncertainty)
+    estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
+    for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
         write_csv(table, out / name)
     write_exports(result, out)
     write_pictures(result, out)

@@ -26,6 +26,9 @@ class GaussianMixture(NamedTuple):
     def initial(self, rng: Generator) -> Mixture:
         return Mixture(*self.world.initial.gaussian[:3])
 
+    def contents(self, intensity: Mixture) -> Mixture:
+        return intensity
+
     def predict(self, intensity: Mixture, passage: Passage, rng: Generator) -> tuple[Prediction, Floats]:
         weights, means, covariances = intensity
         carried, law = branched(passage, *intensity)

@@ -7,9 +7,11 @@ import numpy as np
 from cphd import Filter, InputError, Model
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
+from cphd.models.document import tables
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
 from cphd.tracks.assembly import gaussian_tracks
+from cphd.tracks.doubts import shortfall
 from cphd.tracks.records import Tracks
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
@@ -62,11 +64,22 @@ class ParticleCPHD(Filter):
         return ParticleIntensity(world)
 
     @staticmethod
-    def _trace(model: Model, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        world = World(model)
-        if world.linear_gaussian:
-            return gaussian_tracks(world, scans, records)
+    def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+        if world.linear_gaussian or _nearly_gaussian(world):
+            tracks = gaussian_tracks(world, scans, records)
+            if world.linear_gaussian or not shortfall(records, tracks):
+                return tracks
         return particle_tracks(world, scans, rng)
+
+
+def _nearly_gaussian(world: World) -> bool:
+    """Built-in parts are smooth, and if each detection fixes a position, a target is in one place only.
+
+    A Gaussian then carries thin shapes, such as an orbit's or a radar's arc, better than particles do.
+    """
+    functions: list[object] = []
+    tables(world.model, functions.append)
+    return world.locates and world.constant and not functions
 
 
 def _memory() -> float:

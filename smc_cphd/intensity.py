@@ -50,6 +50,9 @@ class ParticleIntensity:
         states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(targets.means.shape[1], -1)
         return Particles(np.repeat(targets.weights / each, each), states.copy(), np.arange(count + 1) * each)
 
+    def contents(self, intensity: Particles) -> tuple[Floats, Floats, None]:
+        return intensity.weights, intensity.states.T, None
+
     def predict(self, intensity: Particles, passage: Passage, rng: Generator) -> tuple[Sources, Floats]:
         weights, states, groups = intensity
         carried, law = passage.branch(weights, states.T)

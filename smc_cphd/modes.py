@@ -115,13 +115,17 @@ def cut_at_valleys(places: Floats, weights: Floats, groups: Ints) -> tuple[Ints,
 
 
 def by_mode(draw: Draw, states: Floats, columns: Ints) -> tuple[Draw, Floats]:
-    """The same particles, with each group cut into its modes along these state columns."""
-    order, starts = cut_at_valleys(states[columns], draw.weights.copy(), draw.groups)
-    if len(starts) == len(draw.groups):
-        return draw, states
-    weights, sources, clouds, shares = (values[order] for values in draw[3:])
-    reordered = draw._replace(weights=weights, sources=sources, clouds=clouds, shares=shares)
-    return subdivided(reordered, starts), states.take(order, axis=1)
+    """The same particles, with each group cut into its modes along these state columns.
+
+    Light modes show in where the particles are, and those of a user's likelihood only in their weights.
+    """
+    for weighted in (False, True):
+        weights = draw.weights.copy() if weighted else np.ones(len(draw.weights))
+        order, starts = cut_at_valleys(states[columns], weights, draw.groups)
+        if len(starts) > len(draw.groups):
+            reordered = Draw._make([*draw[:3], *(row[order] for row in draw[3:])])
+            draw, states = subdivided(reordered, starts), states.take(order, axis=1)
+    return draw, states
 
 
 def subdivided(draw: Draw, starts: Ints) -> Draw:

@@ -19,7 +19,7 @@ from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
 from smc_cphd.modes import by_mode, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
-from smc_cphd.resampling import SCHEMES, choose_sources
+from smc_cphd.resampling import SCHEMES, choose_sources, levelled
 from smc_cphd.rows import apply_matrix
 from smc_cphd.steering import dealt, scatter, steer
 
@@ -47,8 +47,7 @@ class Proposer:
         else:
             self._tails, self._unsteered = _FOR_NONLINEAR_SENSOR
         # A linear Gaussian model whose detections fix the position gives each group one mode.
-        located = world.sensing.locate is not None and set(world.position) <= set(world.sensing.seen)
-        self._modal = not (world.linear_gaussian and located)
+        self._modal = not (world.linear_gaussian and world.locates)
         self._doubt = 0.0 if self._blind or world.detection.constant is not None else _DETECTION_DOUBT
 
     def pair(self, sources: Sources, scan: Observation, rng: Generator) -> Pairing:
@@ -78,6 +77,8 @@ class Proposer:
     def draw(self, pairing: Pairing, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
         """The chosen sources in groups of one mode each, and the states (d, n) drawn from them."""
         (sources, linear, chance, pairs), sensing = pairing, self._sensing
+        if self._tails < math.inf:  # every particle is then reweighed in any case
+            pairs = levelled(pairs, sources.families)
         priority, uniforms = _PRIORITY_IN_SURPRISE if scan.surprising else 0.0, rng.random(budget + 1)
         missed, width = sources.weights * (1 - chance), len(sources.centres)
         draw = choose_sources(pairs, scan.log_clutter, missed, sources, priority, self._scheme, uniforms)

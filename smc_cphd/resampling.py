@@ -70,6 +70,36 @@ def _range_of(starts: Ints, source: int) -> int:
 
 
 @kernel
+def levelled(pairs: Pairs, families: Ints) -> Pairs:
+    """The pairs, with each family's share of a detection raised to its square root.
+
+    Where a detection fits several places, the one that is light now may be the one that later scans confirm.
+    """
+    starts, sources, shares = pairs.starts, pairs.sources, pairs.shares.copy()
+    for z in range(len(pairs.log_explained)):
+        k, last = starts[z], starts[z + 1]
+        while k < last and sources[k] != NEWBORN:
+            first, k = k, _family_end(sources, families, k, last)
+            boost = max(sum_of(shares, first, k), _FAINTEST) ** -0.5
+            for i in span(first, k):
+                shares[i] *= boost
+        room = 1 - sum_of(shares, k, last)  # uniform birth keeps its share
+        scale = room / max(sum_of(shares, starts[z], k), 1e-300)
+        for i in span(starts[z], k):
+            shares[i] *= scale
+    return Pairs(starts, sources, shares, pairs.log_explained)
+
+
+@inlined
+def _family_end(sources: Ints, families: Ints, first: int, limit: int) -> int:
+    """The end of the run of pairs, from `first`, whose sources are of one family."""
+    family, last = _range_of(families, sources[first]), first
+    while last < limit and families[family] <= sources[last] < families[family + 1]:
+        last += 1
+    return last
+
+
+@kernel
 def _priorities(pairs: Pairs, log_clutter: Floats, missed: Floats, families: Ints, least: float) -> Floats:
     """The relative numbers of particles for each detection, and then for each family's `missed` mass.
 
@@ -85,10 +115,8 @@ def _priorities(pairs: Pairs, log_clutter: Floats, missed: Floats, families: Int
             mass = whole = 1 / (1 + np.exp(log_clutter[option] - log_explained[option]))
             priorities[option], k = least, starts[option]
             while k < starts[option + 1] and sources[k] != NEWBORN:
-                family, first = _range_of(families, sources[k]), k
-                while k < starts[option + 1] and families[family] <= sources[k] < families[family + 1]:
-                    k += 1
-                detected[family] += mass * sum_of(shares, first, k)
+                first, k = k, _family_end(sources, families, k, starts[option + 1])
+                detected[_range_of(families, sources[first])] += mass * sum_of(shares, first, k)
         elif option >= seen and missed[option - seen] > 0:
             mass, whole = missed[option - seen], missed[option - seen] + detected[option - seen]
         else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.kernel import kernel
-from cphd.recursion.protocol import Outcome
+from cphd.recursion.protocol import Branches
 
 
 class Hypotheses(NamedTuple):
@@ -30,9 +30,9 @@ def renamed(indices: Ints, names: Ints) -> Ints:
 
 
 @kernel
-def gather(earlier: int, outcome: Outcome, ancestors: Ints) -> Hypotheses:
-    """`ancestors` are the earlier hypotheses of the branches, and are below `earlier`."""
-    weights, (_, spawned, detections, parts, flows) = outcome.parts.weights, outcome.branches
+def gather(earlier: int, weights: Floats, branches: Branches) -> Hypotheses:
+    """Of parts with these weights. The branches' ancestors are hypotheses, below `earlier`."""
+    ancestors, spawned, detections, parts, flows = branches
     main, heaviest, seen = np.zeros(len(weights), np.int64), np.zeros(len(weights)), 0
     for k in range(len(flows)):
         seen = max(seen, detections[k] + 1)

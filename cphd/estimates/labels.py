@@ -8,13 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.estimates.hypotheses import gather, renamed
+from cphd.estimates.hypotheses import Hypotheses, gather, renamed
 from cphd.estimates.places import locate
-from cphd.estimates.seats import LEAST_FLOW, allot
+from cphd.estimates.seats import allot, exclusive
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.association import UNSEEN
 from cphd.numerics.boxes import ascending
+from cphd.numerics.gaussians import Mixture
 from cphd.numerics.kernel import inlined, kernel
 from cphd.recursion.protocol import Branches, Outcome
+
+_LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into it
 
 
 class Labels(NamedTuple):
@@ -33,18 +37,34 @@ class Estimates(NamedTuple):
     covariances: Floats  # (n, d, d)
 
 
+class Rule(NamedTuple):
+    position: Ints  # the state columns that make a place
+    spawns: bool
+    heaviest: bool  # the paper's rule: the heaviest parts as they are
+
+
 def unlabelled(parts: int) -> Labels:
     return Labels(np.tile(np.array([0, 0, -1], np.int64), (parts, 1)), np.arange(parts), 1)
 
 
 @kernel
-def _vacancies(table: Ints) -> Ints:
-    """How many targets each hypothesis was taken for: one, unless it holds several ids."""
+def _targets(table: Ints) -> Ints:
+    """How many targets each hypothesis is taken for: one, unless it holds several ids."""
     counts = np.ones(len(table), np.int64)
     for row in range(len(table) - 1, -1, -1):  # links lead forwards
         if table[row, 2] >= 0:
             counts[row] += counts[table[row, 2]]
+        if not table[row, 0]:
+            counts[row] = 0
     return counts
+
+
+@kernel
+def _totals(groups: Ints, values: Floats, count: int) -> Floats:
+    totals = np.zeros(count + 1)  # the last is for group -1
+    for k, group in enumerate(groups):
+        totals[group] += values[k]
+    return totals[:count]
 
 
 @inlined
@@ -59,21 +79,29 @@ def _claim(claimed: Ints, label: int) -> bool:
 
 
 @kernel
-def label(
-    labels: Labels, outcome: Outcome, count: int, spawns: bool, position: Ints
-) -> tuple[Labels, Estimates]:
+def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Labels, Estimates]:
     """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
     (old, old_hypotheses, next_id), (earlier_parts, spawned, detections, parts, flows) = (
         labels,
         outcome.branches,
     )
     ancestors = renamed(earlier_parts, old_hypotheses)
-    gathered = gather(len(old), outcome, ancestors)
+    part_weights, means, covariances = outcome.parts
+    if rule.heaviest:
+        credited, owners = part_weights / (1 + part_weights), np.full(len(flows), UNSEEN)  # one seat each
+        gathered = Hypotheses(np.arange(len(credited)), credited, np.ones(len(credited), np.bool_))
+    else:
+        descent = Branches(ancestors, spawned, detections, parts, flows)
+        flows, owners = exclusive(descent, outcome.sighted.weights, _targets(old))
+        credited = _totals(parts, flows, len(part_weights))
+        gathered = gather(len(old), credited, Branches(ancestors, spawned, detections, parts, flows))
     weights, hypotheses = gathered.weights, renamed(parts, gathered.homes)
-    descent = Branches(ancestors, spawned, detections, hypotheses, flows)
-    allotted = allot(weights, descent, _vacancies(old), count)
-    found, seats = locate(outcome.parts, gathered, allotted, position), allotted.counts
-    total, firsts = len(found.weights), np.cumsum(seats) - seats
+    allotted = allot(weights, hypotheses, flows, owners, len(old), count)
+    (found, places), seats = (
+        locate(Mixture(credited, means, covariances), gathered, allotted, rule.position),
+        allotted.counts,
+    )
+    total, masses = len(found.weights), _totals(gathered.homes, part_weights, len(weights))
 
     # Every hypothesis first inherits along its heaviest branch.
     table, heaviest = np.zeros((len(weights) + total, 3), np.int64), np.zeros(len(weights))
@@ -88,7 +116,7 @@ def label(
             heaviest[h] = flows[k]
             label, parent = (old[ancestor, 0], old[ancestor, 1]) if ancestor >= 0 else (0, 0)
             table[h, 0], table[h, 1] = (0, label if label else parent) if spawned[k] else (label, parent)
-        if seats[h] and ancestor >= 0 and not spawned[k] and flows[k] * seats[h] >= LEAST_FLOW * weights[h]:
+        if seats[h] and ancestor >= 0 and not spawned[k] and flows[k] * seats[h] >= _LEAST_FLOW * weights[h]:
             claims[claim_count], keys[claim_count] = k, -flows[k]
             claim_count += 1
 
@@ -108,7 +136,7 @@ def label(
             row = old[row, 2]
     for h in range(len(weights)):
         for _ in range(seats[h] - taken[h]):
-            parent = (table[h, 0] if table[h, 0] else table[h, 1]) if spawns else 0
+            parent = (table[h, 0] if table[h, 0] else table[h, 1]) if rule.spawns else 0
             seated[filled, 0], seated[filled, 1], seated[filled, 2] = next_id, parent, h
             filled += 1
             next_id += 1
@@ -117,16 +145,20 @@ def label(
     for k in range(total):
         by_id[k] = seated[k, 0]
     ids, parents = np.empty(total, np.int64), np.empty(total, np.int64)
-    order = np.empty(total, np.int64)  # a hypothesis's oldest id takes its heaviest place
+    shares, states, errors = np.empty(total), np.empty(found.means.shape), np.empty(found.covariances.shape)
     rows, last_rows = len(weights), np.zeros(len(weights), np.int64)  # the row last written, plus one
     for k, seat in enumerate(ascending(by_id)):
         ids[k], parents[k], h = seated[seat, 0], seated[seat, 1], seated[seat, 2]
-        order[k] = firsts[h]
-        firsts[h] += 1
+        place, shares[k] = places[h], masses[h] / seats[h]  # the oldest id takes the heaviest place
+        places[h] += 1
+        for a in range(means.shape[1]):
+            states[k, a] = found.means[place, a]
+            for b in range(means.shape[1]):
+                errors[k, a, b] = found.covariances[place, a, b]
         row = h
         if last_rows[h]:
             row = table[last_rows[h] - 1, 2] = rows
             rows += 1
         table[row, 0], table[row, 1], last_rows[h] = ids[k], parents[k], row + 1
-    estimates = Estimates(ids, parents, found.means[order], found.weights[order], found.covariances[order])
+    estimates = Estimates(ids, parents, states, shares, errors)
     return Labels(table[:rows], gathered.homes, next_id), estimates

@@ -1,7 +1,7 @@
 """Which hypotheses are reported, and how many estimates each gives.
 
-The CPHD lets one target take a false detection beside its own, and spreads a miss over all targets. So the
-weight by which one target would become two is mostly an artefact, and ranks only above faint hypotheses.
+The CPHD lets one target take a false detection beside its own, or another target's, and spreads a miss over
+all targets. So the flows are first weighed again, knowing that a target gives one detection at most.
 """
 
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.boxes import ascending, members_of
+from cphd.numerics.association import UNSEEN, claims_of, weigh_claims
+from cphd.numerics.boxes import ascending
 from cphd.numerics.kernel import kernel
 from cphd.recursion.protocol import Branches
 
-LEAST_FLOW = 0.1  # of a hypothesis's weight: a thinner flow does not make it that target's continuation
-_DOUBLING = 0.03  # scales the rank of such weight to below that of a target that was missed once
+_DOUBLING = 0.03  # of its weight: what a surplus account of a target keeps, so it ranks above faint ones
+_ABSENT = 0.02  # the chance that a reported target is not there, beside that of a miss
+_LEAST_CLUTTER = 1e-6  # the chance that a detection is false, so that its odds are finite
 
 
 class Seats(NamedTuple):
@@ -23,36 +25,58 @@ class Seats(NamedTuple):
 
 
 @kernel
-def allot(weights: Floats, flows: Branches, vacancies: Ints, count: int) -> Seats:
-    """Up to `count` seats. `flows` lead here from earlier hypotheses, which held `vacancies` targets."""
-    starts, members = members_of(flows.parts, len(weights))
-    heirs, rivals = np.full(len(vacancies), -1), np.arange(len(weights))
-    ranks, most = weights.copy(), 0
-    for h in ascending(-weights):
-        most += max(1, int(weights[h] + 0.5))
-        free, taken, spent = -1, -1, 0.0  # the heaviest flows from targets with and without a vacancy
-        for k in members[starts[h] : starts[h + 1]]:
-            ancestor, flow = flows.ancestors[k], flows.weights[k]
-            if ancestor < 0 or flows.spawned[k]:
-                continue
-            if vacancies[ancestor] and flow >= LEAST_FLOW * weights[h]:
-                free = k if free < 0 or flow > flows.weights[free] else free
-            elif not vacancies[ancestor] and heirs[ancestor] >= 0:
-                taken, spent = k if taken < 0 or flow > flows.weights[taken] else taken, spent + flow
-        if free >= 0:
-            vacancies[flows.ancestors[free]] -= 1
-            heirs[flows.ancestors[free]] = h
-        elif taken >= 0:
-            ranks[h] -= (1 - _DOUBLING) * min(spent, weights[h])
-            rivals[h] = heirs[flows.ancestors[taken]] if 2 * spent > weights[h] else h
+def exclusive(flows: Branches, origins: Floats, targets: Ints) -> tuple[Floats, Ints]:
+    """Each flow's credit, and its owner: the earlier hypothesis, if that stood for exactly one target.
 
-    owners, keys, offered = np.empty(most, np.int64), np.empty(most), 0
-    for h in range(len(weights)):
-        for copy in range(max(1, int(weights[h] + 0.5)) if weights[h] > 0 else 0):
-            owners[offered], keys[offered] = h, _DOUBLING * (copy - weights[h]) if copy else -ranks[h]
+    origins[z] is the probability that detection z is a target's; targets[h], the number that h stood for.
+    """
+    owners, silent = np.full(len(flows.weights), UNSEEN), np.full(len(targets), _ABSENT)
+    for k, ancestor in enumerate(flows.ancestors):
+        if ancestor >= 0 and targets[ancestor] == 1 and not flows.spawned[k]:
+            owners[k] = ancestor
+            silent[ancestor] += flows.weights[k] * (flows.detections[k] < 0)
+    claims, numbers = claims_of(owners, flows.detections, len(targets))
+    odds, masses = np.zeros(len(claims.owners)), np.zeros(len(claims.owners))
+    for k, claim in enumerate(numbers):
+        if claim >= 0:
+            masses[claim] += flows.weights[k]
+            odds[claim] = masses[claim] / max(1 - origins[flows.detections[k]], _LEAST_CLUTTER)
+    verdict, credits = weigh_claims(claims, odds, silent, len(origins)), flows.weights.copy()
+    for k, claim in enumerate(numbers):
+        if claim >= 0 and masses[claim] > 0:
+            credits[k] *= max(verdict.claims[claim] / masses[claim], _DOUBLING)
+        elif claim < 0 and owners[k] != UNSEEN:
+            credits[k] /= verdict.evidence[owners[k]]
+    return credits, owners
+
+
+@kernel
+def allot(weights: Floats, homes: Ints, credits: Floats, owners: Ints, earlier: int, count: int) -> Seats:
+    """Up to `count` seats for hypotheses with these weights. homes, credits and owners are the flows'."""
+    most = 0
+    for weight in weights:
+        most += max(1, int(weight + 0.5))
+    holders, keys, offered = np.empty(most, np.int64), np.empty(most), 0
+    for h, weight in enumerate(weights):
+        for copy in range(max(1, int(weight + 0.5)) if weight > 0 else 0):
+            holders[offered], keys[offered] = h, (copy - weight) * (_DOUBLING if copy else 1.0)
             offered += 1
-    counts = np.zeros(len(weights), np.int64)
-    for k in ascending(keys[:offered])[:count]:
-        counts[owners[k]] += 1
-        rivals[owners[k]] = owners[k]
-    return Seats(counts, rivals)
+    counts, order = np.zeros(len(weights), np.int64), ascending(keys[:offered])
+    for k in range(min(count, offered)):
+        counts[holders[order[k]]] += 1
+
+    heirs, main = (
+        np.full(earlier, -1),
+        np.full(len(weights), -1),
+    )  # heaviest flows: out of each, and into each
+    for k, h in enumerate(homes):
+        if h >= 0 and (main[h] < 0 or credits[k] > credits[main[h]]):
+            main[h] = k
+        if h >= 0 and counts[h] and owners[k] != UNSEEN:
+            heir = heirs[owners[k]]
+            heirs[owners[k]] = k if heir < 0 or credits[k] > credits[heir] else heir
+    stands_for = np.arange(len(weights))
+    for h, k in enumerate(main):
+        if k >= 0 and not counts[h] and owners[k] != UNSEEN and heirs[owners[k]] >= 0:
+            stands_for[h] = homes[heirs[owners[k]]]
+    return Seats(counts, stands_for)

@@ -13,9 +13,10 @@ Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 
 
 class CardinalitySettings(Part):
-    """With no `max_targets`, the support follows the scene."""
+    """The count's support, which by default follows the scene, and how that many estimates are placed."""
 
     max_targets: Annotated[int, Field(ge=1, le=MAX_TARGETS)] | None = None
+    estimates: Literal["places", "heaviest"] | None = None  # "places" if absent, as in stored descriptions
 
 
 class MixtureSettings(Part):

@@ -72,6 +72,8 @@ class World:
         self.fertility = Fertility(model.motion, model.spawn, space)
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
         self.position = np.array([self.columns.index(name) for name in space.position_columns], np.int64)
+        self.locates = self.sensing.locate is not None and set(self.position) <= set(self.sensing.seen)
+        self.constant = self.fertility.constant and self.detection.constant is not None  # its probabilities
         self.initial = self._births("initial", model.initial)
         self._birth = self._births("birth", model.birth)
         self.has_uniform_birth = bool(len(self.initial.uniform.weights) + len(self._birth.uniform.weights))
@@ -95,8 +97,7 @@ class World:
     @cached_property
     def linear_gaussian(self) -> bool:
         """Whether one target with known detections has exactly the Kalman filter's posterior."""
-        constant = self.fertility.constant and self.detection.constant is not None
-        return constant and not (self.nonlinear_parts() or self.non_gaussian_parts())
+        return self.constant and not (self.nonlinear_parts() or self.non_gaussian_parts())
 
     def non_gaussian_parts(self) -> list[str]:
         """The keys that give noise which is not Gaussian."""

@@ -4,6 +4,8 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats
 
+_BOX_POINTS = 512  # good to about a thousandth
+
 
 def cube_points(count: int, dimensions: int) -> Floats:
     """Points (count, dimensions) of the unit cube: the additive recurrence of the generalised golden ratio.
@@ -24,3 +26,24 @@ def normal_points(pairs: int, dimensions: int) -> Floats:
     half = ndtri(cube_points(pairs + 1, dimensions)[1:])
     points = np.concatenate([half, -half])
     return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T.copy()
+
+
+def box_probabilities(means: Floats, factors: Floats, low: Floats, high: Floats) -> Floats:
+    """That each N(means[i], L L') lies in the box, for lower-triangular L = factors[i], singular or not.
+
+    Genz's method: each coordinate is integrated exactly, given draws of those before it. scipy's version
+    takes one Gaussian at a time, and draws at random.
+    """
+    from scipy.special import ndtr, ndtri
+
+    count, size = means.shape
+    uniforms = cube_points(_BOX_POINTS if size > 1 and factors.any() else 1, size)
+    chances, normals = np.ones((count, len(uniforms))), np.zeros((count, len(uniforms), size))
+    for a in range(size):
+        centres = means[:, a, None] + np.einsum("nsb,nb->ns", normals[..., :a], factors[:, a, :a])
+        scale = np.maximum(factors[:, a, a, None], 1e-300)
+        with np.errstate(over="ignore"):
+            below, above = ndtr((low[a] - centres) / scale), ndtr((high[a] - centres) / scale)
+        chances *= above - below
+        normals[..., a] = ndtri((below + uniforms[:, a] * (above - below)).clip(1e-16, 1 - 1e-16))
+    return chances.mean(axis=1)

@@ -1,10 +1,12 @@
 """What the pictures share: figures, axes and the time axis."""
 
 import re
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import EllipseCollection
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -17,6 +19,7 @@ from cphd.result import Result
 GREY = "#8a8a8a"
 _DPI = 120
 _DAY = 86400
+_CHI_SQUARED_95 = 5.991  # in a plane
 
 
 def new_figure(title: str, width: float, height: float, columns: int = 1, gap: float = 0.9) -> list[Axes]:
@@ -38,6 +41,17 @@ def new_figure(title: str, width: float, height: float, columns: int = 1, gap: f
 def figure_of(axes: Axes) -> Figure:
     assert isinstance(axes.figure, Figure)
     return axes.figure
+
+
+def draw_ellipses(axes: Axes, centres: Floats, covariances: Floats, **style: Any) -> None:
+    """The 95% regions of Gaussians (n, 2) and (n, 2, 2). They do not widen the view."""
+    variances, directions = np.linalg.eigh(covariances)
+    minor, major = 2 * np.sqrt(_CHI_SQUARED_95 * variances.clip(0)).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    ellipses = EllipseCollection(
+        major, minor, angles, units="xy", offsets=centres, offset_transform=axes.transData, **style
+    )
+    axes.add_collection(ellipses, autolim=False)
 
 
 def legend_above(axes: Axes) -> None:

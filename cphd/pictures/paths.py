@@ -12,11 +12,13 @@ from cphd.models.sensing import Sensing
 from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
-from cphd.pictures.canvas import GREY, figure_of, legend_above, new_figure, time_axis
+from cphd.pictures.canvas import GREY, draw_ellipses, figure_of, legend_above, new_figure, time_axis
 from cphd.pictures.forest import Forest
+from cphd.recursion import kalman
 from cphd.result import Result
 
 _MAX_DOTS = 100_000  # more would only fill the page with grey
+_MAX_ELLIPSES = 150  # more would hide the tracks
 
 
 def tracks_figure(result: Result) -> Figure:
@@ -44,6 +46,7 @@ def tracks_figure(result: Result) -> Figure:
         )
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], places[:, plane])
+        _draw_regions(axes, forest, plane)
         if sensing.place is not None:
             route = np.array([sensing.place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
             if max(map(position.index, plane)) < route.shape[1]:
@@ -56,10 +59,13 @@ def tracks_figure(result: Result) -> Figure:
     if measured:
         seen = _by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
         seen, points = wrap(seen, sensing.periods), wrap(points, sensing.periods)
+        spreads = _sensed_deviations(sensing, forest, scans.times)
     for axes, column in zip(panels[len(planes) :], measured, strict=True):
         times = time_axis(axes, result, ticks=8 if count == 1 else 5)
         paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
         _draw(axes, forest, paths, dots, sensing.periods[column])
+        if forest.few:
+            _draw_bands(axes, forest, paths, spreads[:, column], sensing.periods[column])
         axes.set_ylabel(sensing.columns[column], parse_math=False)
     for axes in panels if measured and planes else panels[:1]:
         if axes.get_legend_handles_labels()[0]:
@@ -120,9 +126,45 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         axes.plot(*branches.T, "ko", mfc="none", markersize=size, mew=size / 6, label="spawn", zorder=3)
     ends = paths[forest.last]
     axes.scatter(ends[:, 0], ends[:, 1], s=22 if forest.few else 5, c=colours, linewidths=0, zorder=3)
-    axes.plot([], [], "o-", color="#0072b2", label="track, with a dot at its end")
+    axes.plot([], [], "o-", color="#0072b2", label="track, and its end")
     if forest.few:
         _name_ends(axes, forest.ids, ends)
+
+
+def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int]) -> None:
+    if len(rows := np.arange(0, len(forest.scan), 1 + len(forest.scan) // _MAX_ELLIPSES)):
+        colours = forest.colours()[np.searchsorted(forest.last, rows)]
+        covariances = forest.covariances[rows][:, plane][:, :, plane]
+        draw_ellipses(
+            axes,
+            forest.states[rows][:, plane],
+            covariances,
+            facecolors=colours,
+            alpha=0.18,
+            linewidths=0,
+        )
+        axes.plot([], [], "o", color="#c4dcea", label="95% region")
+
+
+def _sensed_deviations(sensing: Sensing, forest: Forest, times: Floats) -> Floats:
+    """Of what a sensor without noise would see of each row."""
+
+    def variances(rows: Floats, time: float) -> Floats:
+        index = rows.astype(int)
+        image = kalman.measured(sensing, time, forest.states[index], forest.covariances[index])
+        return np.einsum("nii->ni", image.covariances - sensing.covariance)
+
+    rows = np.arange(len(forest.scan), dtype=float)
+    return np.sqrt(_by_scan(sensing, variances, rows, forest.scan, times, len(sensing.columns)).clip(0))
+
+
+def _draw_bands(axes: Axes, forest: Forest, paths: Floats, deviations: Floats, period: float) -> None:
+    for first, last, colour in zip(forest.first, forest.last + 1, forest.colours(), strict=True):
+        (times, values), reach = paths[first:last].T, 1.96 * deviations[first:last]
+        whole = abs(np.diff(values, prepend=values[0])) <= (period / 2 or np.inf)
+        axes.fill_between(
+            times, values - reach, values + reach, whole.tolist(), color=colour, alpha=0.2, linewidth=0
+        )
 
 
 def _name_ends(axes: Axes, ids: Ints, ends: Floats) -> None:

@@ -76,6 +76,9 @@ class Representation(Protocol[Intensity, Predicted, Workings]):
     def initial(self, rng: Generator) -> Intensity:
         """The intensity of the model's Gaussian initial targets."""
 
+    def contents(self, intensity: Intensity) -> tuple[Floats, Floats, Floats | None]:
+        """For users to look at: weights (n,), states (n, d) and, unless they are points, covariances."""
+
     def predict(self, intensity: Intensity, passage: Passage, rng: Generator) -> tuple[Predicted, Floats]:
         """The prediction, and the offspring law averaged over the intensity."""
 

@@ -12,13 +12,15 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd
 
 from cphd.models.world import Arrivals, World
-from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import collapse, unscented
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.cubature import cube_points
+from cphd.numerics.gaussians import Mixture, collapse, unscented
 from cphd.numerics.kernel import kernel
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Newborn
 
 _CELLS = 1024  # of the grid: 32 each way in a plane, at little cost beside a scan's
+_SPREAD_POINTS = 4096  # a region's share of the pool is then right to about a thousandth
 _EDGE = 1e-3  # of the region's width: a noiseless detection that was rounded may lie this far out
 
 
@@ -52,8 +54,7 @@ class Undetected:
         size, region = len(world.sensing.columns), world.clutter.region
         circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
         self._blur = np.where(circles, 0.0, np.sqrt(np.diag(world.sensing.covariance)) / region.width)
-        uniform = world.fertility.constant and world.detection.constant is not None
-        self._shape = (1 if uniform else round(_CELLS ** (1 / size)),) * size
+        self._shape = (1 if world.constant else round(_CELLS ** (1 / size)),) * size
         self._centres = self._region.at((np.indices(self._shape).reshape(size, -1).T + 0.5) / self._shape[0])
 
     def initial(self) -> Pool:
@@ -78,8 +79,7 @@ class Undetected:
         missed = pool.masses * (1 - world.detection(self._states(pool, self._centres, time), time))
         means = self._states(pool, points, time)
         fractions = region.fractions(points)
-        cells = np.clip(fractions * self._shape[0], 0, self._shape[0] - 1).astype(int)
-        density = pool.masses[np.ravel_multi_index(tuple(cells.T), self._shape)] * len(missed) / region.volume
+        density = pool.masses[self._cells(fractions)] * len(missed) / region.volume
         inside = _chance_inside(np.ascontiguousarray(fractions), self._blur)
         with np.errstate(divide="ignore"):
             log_masses = np.log(density * inside * world.detection(means, time))
@@ -97,6 +97,19 @@ class Undetected:
             image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
             means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
         return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
+
+    def spread(self, pool: Pool, time: float) -> Mixture:
+        """The pool as Gaussians at evenly spread places, with variance only in the unseen columns."""
+        fractions, unseen = cube_points(_SPREAD_POINTS, len(self._shape)), np.array(self._world.unseen, int)
+        weights = pool.masses[self._cells(fractions)]
+        means = self._states(pool, self._region.at(fractions), time)
+        covariances = np.zeros((*means.shape, means.shape[1]))
+        covariances[:, unseen[:, None], unseen] = pool.covariance
+        return Mixture(weights * pool.masses.sum() / (weights.sum() or 1.0), means, covariances)
+
+    def _cells(self, fractions: Floats) -> Ints:
+        cells = np.clip(fractions * self._shape[0], 0, self._shape[0] - 1).astype(int)
+        return np.ravel_multi_index(tuple(cells.T), self._shape)
 
     def _states(self, pool: Pool, points: Floats, time: float) -> Floats:
         return self._world.states_at(points, pool.mean, time)

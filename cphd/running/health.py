@@ -13,7 +13,6 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
 from cphd.numerics.kernel import kernel
-from cphd.tracks.records import Tracks
 
 _NOTABLE_AT_CAP = 1e-3  # more probability than this at the cap visibly lowers the count
 _NEIGHBOURS = 0.1  # false detections expected in the box that counts as "near"
@@ -84,7 +83,3 @@ def warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None
             UnstartedTargetWarning,
             stacklevel=3,
         )
-
-
-def warn_of_unexplained(model: Model, records: list[Record], tracks: Tracks) -> None:
-    pass

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cphd.estimates.labels import Labels, label, unlabelled
+from cphd.estimates.labels import Labels, Rule, label, unlabelled
 from cphd.estimates.scan import Record, Scan
 from cphd.numerics.arrays import Floats
 from cphd.recursion.protocol import Generator
@@ -26,12 +26,13 @@ def observe(
     recursion: Recursion, position: Position, scans: Iterable[tuple[float, Floats]], rng: Generator
 ) -> tuple[Position, list[Record]]:
     """Take in scans, each a time and its detections (n, m)."""
-    (state, labels), spawns, records = position, recursion.world.model.spawn is not None, []
+    (state, labels), world, records = position, recursion.world, []
+    rule = Rule(
+        world.position, world.model.spawn is not None, world.model.cardinality.estimates == "heaviest"
+    )
     for time, points in scans:
         state, seen = recursion.advance(state, time, points, rng)
-        labels, estimates = label(
-            labels, seen.outcome, state.cardinality.mode, spawns, recursion.world.position
-        )
+        labels, estimates = label(labels, seen.outcome, state.cardinality.mode, rule)
         scan = Scan(
             time,
             *estimates[:4],

@@ -11,6 +11,7 @@ from cphd.limits import MAX_SCANS
 from cphd.models.clock import Time, epoch_seconds
 from cphd.models.document import tables
 from cphd.models.identity import identify_function
+from cphd.numerics.arrays import Floats
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion
 from cphd.running.loop import Position, observe, start
@@ -22,10 +23,11 @@ class Stream:
     position: Position | None = None
     origin: float = 0.0  # of the grid of scans
     first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
+    detections: Floats | None = None  # of the last scan, for pictures
 
     def step(self, recursion: Recursion, time: Any, points: Any) -> Record:
         """Take in one scan, after any that were skipped. An error changes nothing."""
-        model, time = recursion.world.model, _seconds(time)
+        model, time = recursion.world.model, seconds_of(time)
         points = check_points(points, model.detection_columns, f"scan at time {time:.15g}")
         drawn, self.first_model = (
             self.rng.bit_generator.state,
@@ -41,7 +43,7 @@ class Stream:
         except BaseException:
             self.rng.bit_generator.state = drawn
             raise
-        self.position, self.origin = position, origin
+        self.position, self.origin, self.detections = position, origin, points
         return records[0]
 
 
@@ -65,7 +67,7 @@ def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[fl
     return [origin + index * clock.step for index in range(int(done) + 1, int(wanted) + 1)]
 
 
-def _seconds(time: Any) -> float:
+def seconds_of(time: Any) -> float:
     try:
         seconds = float(epoch_seconds(time))
     except (TypeError, ValueError):

@@ -8,10 +8,10 @@ import numpy as np
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
+from cphd.numerics.association import UNSEEN
 from cphd.recursion.protocol import Generator
 from cphd.tracks.records import Tracks
 from smc_cphd.modes import cut_at_valleys
-from smc_cphd.tracks.association import UNSEEN
 from smc_cphd.tracks.forward import Frame, frames_of
 from smc_cphd.tracks.paths import Paths, a_scan_earlier, endings, groups_of
 
@@ -46,7 +46,7 @@ def _rows(
     paths = None
     for k, ending in zip(range(len(frames) - 1, -1, -1), endings(frames, rng), strict=True):
         frame = frames[k]
-        paths = Paths(*map(np.concatenate, zip(paths, ending, strict=True))) if paths else ending
+        paths = Paths._make(map(np.concatenate, zip(paths, ending, strict=True))) if paths else ending
         paths, rows = _reported(paths, frame, first_scan + k, position)
         yield rows
         if k:

@@ -13,6 +13,9 @@ import numpy as np
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.association import UNSEEN, Claims, Verdict, claims_of, weigh_claims
+from cphd.numerics.boxes import members_of
+from cphd.numerics.gating import Pairs
 from cphd.recursion.passage import Passage, Passages
 from cphd.recursion.protocol import Generator, Newborn, Observation
 from cphd.recursion.undetected import Undetected
@@ -20,9 +23,8 @@ from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.modes import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
 from smc_cphd.records import Particles
-from smc_cphd.tracks.association import UNSEEN, Verdict, by_owner, weigh_claims
 
-_EFFORT = 3  # times the filter's particles: one lost mode spoils a whole track, and not just some scans
+_EFFORT = 2  # times the filter's particles: one lost mode spoils a whole track, and not just some scans
 _LOG_LEAST = np.log(1e-9)  # of the clutter's intensity: lighter pairs of a source and a detection are dropped
 LEAST_SILENCE = 1e-9  # the chance of a miss or an end that the model rules out: one slip must not be fatal
 _LONGEST_ODDS = 200.0  # as a logarithm; their products must not overflow
@@ -78,10 +80,10 @@ def _advance(
     of_group = np.append(np.where(owners == UNSEEN, UNSEEN, np.searchsorted(tracks, owners)), UNSEEN)
     of_cloud = np.append(np.where(sources.spawned, UNSEEN, of_group[sources.ancestors]), UNSEEN)
     of_source = np.repeat(of_cloud[:-1], np.diff(sources.clouds))
-    claims, pairs = by_owner(pairing.pairs, of_source, len(tracks))
+    claims, pairs = _by_owner(pairing.pairs, of_source, len(tracks))
 
     def by_track(owner: Ints, masses: Floats) -> Floats:
-        return np.bincount(owner + 1, masses, len(tracks) + 1)[1:]
+        return np.bincount(owner + 1, masses, len(tracks) + 1)[1:].astype(float)
 
     gone = np.maximum(1 - by_track(of_source, sources.weights), LEAST_SILENCE)
     log_clutter = scan.log_clutter[claims.detections]
@@ -121,4 +123,18 @@ def _advance(
         passage,
         tracks,
         verdict.evidence,
+    )
+
+
+def _by_owner(pairs: Pairs, owners: Ints, tracks: int) -> tuple[Claims, Pairs]:
+    """The same pairs, with a claim in the place of each detection. `owners` are the sources'."""
+    detections = np.repeat(np.arange(len(pairs.log_explained)), np.diff(pairs.starts))
+    detections[pairs.shares == 0] = -1
+    claims, numbers = claims_of(np.append(owners, UNSEEN)[pairs.sources], detections, tracks)
+    starts, members = members_of(numbers, len(claims.owners))
+    shares = pairs.shares[members]
+    totals = np.add.reduceat(shares, starts[:-1])
+    log_masses = pairs.log_explained[claims.detections] + np.log(totals)
+    return claims, Pairs(
+        starts, pairs.sources[members], shares / np.repeat(totals, np.diff(starts)), log_masses
     )

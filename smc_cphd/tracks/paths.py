@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.association import UNSEEN
 from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
 from smc_cphd.resampling import SYSTEMATIC, resample
-from smc_cphd.tracks.association import UNSEEN
 from smc_cphd.tracks.backward import step_back
 from smc_cphd.tracks.forward import LEAST_SILENCE, Frame
 
@@ -41,7 +41,7 @@ def _drawn(weights: Floats, count: int, rng: Generator) -> Ints:
 
 
 def endings(frames: Sequence[Frame], rng: Generator) -> Iterator[Paths]:
-    """From the last frame to the first: the paths that end there, of each track that more likely exists than not."""
+    """The paths that end at each frame, last frame first, of the tracks that more likely exist than not."""
     ids = np.unique(np.concatenate([[UNSEEN], *(frame.owners for frame in frames)]))
     log_divisors, totals, most, ends = np.zeros(len(ids)), np.zeros(len(ids)), np.zeros(len(ids)), []
     for frame, following in zip(frames[::-1], [None, *frames[:0:-1]], strict=True):

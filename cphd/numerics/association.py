@@ -1,6 +1,6 @@
 """Which track gave which detection, when each gives at most one: by loopy belief propagation.
 
-Williams and Lau, "Approximate evaluation of marginal association probabilities with belief propagation" (2014).
+The method is that of Williams and Lau (2014).
 """
 
 from typing import NamedTuple
@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.boxes import members_of
-from cphd.numerics.gating import NEWBORN, Pairs
 from cphd.numerics.kernel import kernel
 
-UNSEEN = -1  # the owner of targets that have never been detected
+UNSEEN = -1  # the owner of new targets, which may give any number of detections
 _MOST_ROUNDS = 100  # the messages converge geometrically, and slowly only between near ties
 _SETTLED = 1e-4  # the relative change of a message
 
@@ -30,26 +28,17 @@ class Verdict(NamedTuple):
 
 
 @kernel
-def by_owner(pairs: Pairs, owners: Ints, tracks: int) -> tuple[Claims, Pairs]:
-    """The same pairs, with a claim in the place of each detection. `owners` are the sources'."""
-    starts, sources, shares, log_explained = pairs
-    claim_of, latest, count = np.empty(len(sources), np.int64), np.full(tracks + 1, -1), 0
-    claimants, detections = np.empty(len(sources), np.int64), np.empty(len(sources), np.int64)
-    for z in range(len(log_explained)):
-        for k in range(starts[z], starts[z + 1]):
-            owner = UNSEEN if sources[k] == NEWBORN else owners[sources[k]]
-            if shares[k] > 0 and (latest[owner] < 0 or detections[latest[owner]] != z):
-                latest[owner], claimants[count], detections[count] = count, owner, z
+def claims_of(owners: Ints, detections: Ints, tracks: int) -> tuple[Claims, Ints]:
+    """The distinct pairs, and the number of each, or -1 for a miss. Detections come in runs."""
+    numbers, latest, count = np.full(len(owners), -1), np.full(tracks + 1, -1), 0
+    claimants, claimed = np.empty(len(owners), np.int64), np.empty(len(owners), np.int64)
+    for k, z in enumerate(detections):
+        if z >= 0:
+            if latest[owners[k]] < 0 or claimed[latest[owners[k]]] != z:
+                latest[owners[k]], claimants[count], claimed[count] = count, owners[k], z
                 count += 1
-            claim_of[k] = latest[owner] if shares[k] > 0 else -1
-    firsts, members = members_of(claim_of, count)
-    own_sources, own_shares, log_masses = sources[members], shares[members], np.empty(count)
-    for claim in range(count):
-        own = own_shares[firsts[claim] : firsts[claim + 1]]
-        total = own.sum()
-        log_masses[claim] = log_explained[detections[claim]] + np.log(total)
-        own /= total
-    return Claims(claimants[:count], detections[:count]), Pairs(firsts, own_sources, own_shares, log_masses)
+            numbers[k] = latest[owners[k]]
+    return Claims(claimants[:count], claimed[:count]), numbers
 
 
 @kernel

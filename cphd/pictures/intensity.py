@@ -1,0 +1,102 @@
+"""The intensity after one scan, over that scan's detections."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from cphd.errors import InputError
+from cphd.estimates.intensity import Intensity
+from cphd.models.part import require_names
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Floats
+from cphd.numerics.cubature import normal_points
+from cphd.numerics.gaussians import spread_points
+from cphd.pictures.canvas import draw_ellipses, figure_of, legend_above, new_figure
+
+_DECADES = 4  # of weight below the heaviest: anything lighter is drawn in the palest colour
+_MAX_DOTS = 50_000
+_PROBES = 1000  # pairs of points that stand for a component where it cannot be drawn as an ellipse
+_BINS = 150
+
+
+def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None) -> Figure:
+    """Particles or 95% ellipses by weight, on one or two state columns: by default the position.
+
+    Where a detection fixes no place on those, a second panel shows what the sensor would see.
+    """
+    world, time, sensing = intensity._world, intensity.time, intensity._world.sensing
+    names = (
+        [columns] if isinstance(columns, str) else list(columns or world.model.motion.position_columns[:2])
+    )
+    require_names("columns", names, world.columns)
+    if len(names) > 2:
+        raise InputError(f"columns: a picture shows one or two, not {len(names)}")
+    shown = [world.columns.index(name) for name in names]
+    points = np.empty((0, len(sensing.columns))) if intensity._detections is None else intensity._detections
+    located = sensing.locate is not None and set(shown) <= set(sensing.seen)
+    kind = "particles" if intensity.covariances is None else "components"
+    content = f"{intensity.expected():.2f} targets in {len(intensity.weights):,} {kind}"
+    title = f"Intensity at time {time:.15g}: {content}"
+    panels = new_figure(title, 8.5 if located else 15, 7 if len(shown) == 2 else 5, 1 if located else 2)
+
+    weights, states = _as_points(intensity)
+    places = world.states_at(points, np.zeros(len(world.unseen)), time) if located else states[:0]
+    if intensity.covariances is not None and len(shown) == 2:
+        spreads = intensity.covariances[:, shown][:, :, shown]
+        _draw(panels[0], names, intensity.weights, intensity.states[:, shown], places[:, shown], spreads)
+    else:
+        _draw(panels[0], names, weights, states[:, shown], places[:, shown])
+    if len(shown) == 2 and set(shown) <= set(world.position):
+        panels[0].set_aspect("equal", adjustable="datalim")
+    if not located:
+        seen, points = (
+            wrap(values, sensing.periods)[:, :2] for values in (sensing.measure(states, time), points)
+        )
+        _draw(panels[1], sensing.columns[:2], weights, seen, points)
+    return figure_of(panels[0])
+
+
+def _as_points(intensity: Intensity) -> tuple[Floats, Floats]:
+    if intensity.covariances is None:
+        return intensity.weights, intensity.states
+    count, width = intensity.states.shape
+    unit = normal_points(max(2 * width, min(_PROBES, _MAX_DOTS // max(count, 1))), width)
+    states = intensity.states[:, None] + spread_points(unit, intensity.covariances)
+    return np.repeat(intensity.weights / len(unit), len(unit)), states.reshape(-1, width)
+
+
+def _draw(
+    axes: Axes,
+    names: Sequence[str],
+    weights: Floats,
+    places: Floats,
+    detections: Floats,
+    spreads: Floats | None = None,
+) -> None:
+    axes.set_xlabel(names[0], parse_math=False)
+    if len(names) == 1:
+        masses, edges = np.histogram(places[:, 0], _BINS, weights=weights)
+        axes.stairs(masses / np.diff(edges), edges, fill=True, color="#0072b2", alpha=0.6)
+        axes.set_ylabel("targets per unit")
+        detections = np.c_[detections, np.zeros(len(detections))]
+    else:
+        axes.set_ylabel(names[1], parse_math=False)
+        heaviest = weights.max(initial=0) or 1.0
+        scale = ScalarMappable(LogNorm(heaviest / 10**_DECADES, heaviest, clip=True), colormaps["viridis_r"])
+        order = np.argsort(weights)[:: 1 + len(weights) // _MAX_DOTS]  # the heaviest go on top
+        colours = scale.to_rgba(weights[order].clip(1e-300))
+        axes.scatter(places[order, 0], places[order, 1], s=4, c=colours, linewidths=0)
+        if spreads is not None:
+            draw_ellipses(axes, places[order], spreads[order], facecolors="none", edgecolors=colours)
+            reach = 3 * np.sqrt(np.einsum("nii->ni", spreads).clip(0)) * (weights > heaviest / 100)[:, None]
+            axes.update_datalim(np.vstack([places - reach, places + reach]))
+        figure_of(axes).colorbar(scale, ax=axes, label="weight", fraction=0.04, pad=0.02)
+    if len(detections):
+        axes.plot(*detections.T, "x", color="#d55e00", label="detection", clip_on=len(names) == 2)
+        legend_above(axes)
+    axes.autoscale_view()

@@ -1,0 +1,38 @@
+"""What a finished run can still be asked, with nothing stored but its input and its random numbers."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import NamedTuple
+
+from cphd.estimates.intensity import Intensity
+from cphd.estimates.scan import Record
+from cphd.files.scans import Scans
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.recursion.protocol import Generator, Representation
+from cphd.recursion.step import Recursion
+from cphd.tracks.doubts import warn_of_doubts
+from cphd.tracks.records import Tracks
+
+
+class Replay(NamedTuple):
+    model: Model
+    scans: Scans
+    rng: Generator  # as it was before the run
+    represent: Callable[[World], Representation]
+    trace: Callable[[World, Scans, list[Record], Generator], Tracks]
+
+    def tracks(self, records: list[Record]) -> Tracks:
+        world = World(self.model)
+        tracks = self.trace(world, self.scans, records, deepcopy(self.rng))
+        warn_of_doubts(world, records, tracks)
+        return tracks
+
+    def intensity(self, scan: int) -> Intensity:
+        """After this scan, by filtering again: keeping every scan's particles would fill the memory."""
+        world, rng, times = World(self.model), deepcopy(self.rng), self.scans.times.tolist()
+        recursion = Recursion(world, self.represent(world))
+        state = recursion.start(times[0], rng)
+        for time, points in zip(times[: scan + 1], self.scans.points, strict=False):
+            state, _ = recursion.advance(state, time, points, rng)
+        return Intensity(recursion, state, self.scans.points[scan])
