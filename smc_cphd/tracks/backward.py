@@ -14,6 +14,7 @@ from cphd.recursion.protocol import Generator
 from smc_cphd.prediction import squared_bandwidth
 
 _FURTHEST = 25.0  # a squared distance so much above the nearest has under 1e-5 of its chance
+_WINDOW, _LEAST_WINDOW = 2.0, 0.01  # its covariance is the paths' times the first, plus the draws' times this
 
 
 @kernel
@@ -68,3 +69,17 @@ def step_back(
     )
     slopes = _whitened(spread[None], offsets).T @ (earlier - earlier.mean(axis=0)) / len(offsets)
     return rows, earlier[rows] + _whitened(spread[None], before_noise - offsets[rows]) @ slopes
+
+
+def window_about(later: Floats, drawn: Floats) -> Floats:
+    """Chances that favour the `drawn` states near the `later` ones, since a rare jump leaves few there.
+
+    They depend on the later state alone, so they do not change what it says about the earlier one.
+    """
+    mean, offsets = later.mean(axis=0), drawn - drawn.mean(axis=0)
+    spread = _WINDOW * (later - mean).T @ (later - mean) / len(
+        later
+    ) + _LEAST_WINDOW * offsets.T @ offsets / len(drawn)
+    distances = (_whitened(spread[None], drawn - mean) ** 2).sum(axis=1)
+    chances = np.exp((distances.min() - distances) / 2)
+    return chances / chances.sum()

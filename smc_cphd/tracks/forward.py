@@ -24,7 +24,8 @@ from smc_cphd.modes import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
 from smc_cphd.records import Particles
 
-_EFFORT = 2  # times the filter's particles: one lost mode spoils a whole track, and not just some scans
+# Times the filter's particles, since one lost mode spoils a track. Fewer do if detections fix positions.
+_EFFORT, _EFFORT_IF_LOCATED = 3, 2
 _LOG_LEAST = np.log(1e-9)  # of the clutter's intensity: lighter pairs of a source and a detection are dropped
 LEAST_SILENCE = 1e-9  # the chance of a miss or an end that the model rules out: one slip must not be fatal
 _LONGEST_ODDS = 200.0  # as a logarithm; their products must not overflow
@@ -44,7 +45,10 @@ class Frame(NamedTuple):
 
 
 def frames_of(world: World, scans: Scans, rng: Generator) -> Iterator[Frame]:
-    intensity, passages = ParticleIntensity(world, _EFFORT), Passages(world)
+    intensity, passages = (
+        ParticleIntensity(world, _EFFORT_IF_LOCATED if world.locates else _EFFORT),
+        Passages(world),
+    )
     undetected = Undetected(world) if world.has_uniform_birth else None
     pool, newborn = undetected.initial() if undetected else None, Newborn.none(len(world.columns))
     particles, earlier, counted = intensity.initial(rng), world.model.time.before(scans.times[0]), 0

@@ -10,11 +10,12 @@ from cphd.numerics.association import UNSEEN
 from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
 from smc_cphd.resampling import SYSTEMATIC, resample
-from smc_cphd.tracks.backward import step_back
+from smc_cphd.tracks.backward import step_back, window_about
 from smc_cphd.tracks.forward import LEAST_SILENCE, Frame
 
-# n particles give this many times sqrt(n) paths, and as many kernels, so that the work grows only as n.
-_SAMPLE = 8
+# n particles give these many times sqrt(n) paths and kernels, so that their pairs' work grows only as n.
+_PATHS, _KERNELS = 4, 5
+_TRIES = 20  # a sampler's draws for each kernel, of which those near the paths are kept
 
 
 class Paths(NamedTuple):
@@ -59,7 +60,7 @@ def endings(frames: Sequence[Frame], rng: Generator) -> Iterator[Paths]:
         most = np.maximum(most, np.bincount(track, minlength=len(ids)))
         ends.append((frame, track, weights))
     real = (totals > 0.5) & (ids != UNSEEN)
-    counts = np.ceil(_SAMPLE * np.sqrt(most))
+    counts = np.ceil(_PATHS * np.sqrt(most))
     levels = rng.random(len(ids))  # systematic sampling, carried from frame to frame
     for frame, track, weights in ends:
         starts, members = members_of(np.where(real[track], track, -1), len(ids))
@@ -85,20 +86,27 @@ def a_scan_earlier(paths: Paths, frame: Frame, earlier: Frame, rng: Generator) -
     weights, states, groups = earlier.particles
     ancestors, move = frame.ancestors[paths.particles], frame.passage.moves[0]
     used, group = np.unique(ancestors, return_inverse=True)
-    surviving, kernels, effective = frame.passage.branch(weights, states.T)[0][0], [], []
+    surviving, (starts, members) = frame.passage.branch(weights, states.T)[0][0], members_of(group, len(used))
+    kernels, effective = [], []
     for first, last in zip(groups[used], groups[used + 1], strict=True):
         own = surviving[first:last] / surviving[first:last].sum()
-        kernels.append(first + _drawn(own, int(np.ceil(_SAMPLE * np.sqrt(last - first))), rng))
-        effective.append(min(1 / (own @ own), len(kernels[-1])))
+        count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
+        kernels.append(first + _drawn(own, count if move.sampler is None else _TRIES * count, rng))
+        effective.append(min(1 / (own @ own), count))
     before = states.T[np.concatenate(kernels)]
     moved = move.mean(before) if move.sampler is None else move.sampler(before, rng)
-    noise = move.covariance * (move.sampler is None)
-    cuts, (starts, members) = np.cumsum([len(k) for k in kernels])[:-1], members_of(group, len(used))
+    noise, first = move.covariance * (move.sampler is None), 0
     particles, places = np.empty_like(paths.particles), np.empty_like(paths.states)
-    for k, (own_before, own_moved) in enumerate(
-        zip(np.split(before, cuts), np.split(moved, cuts), strict=True)
-    ):
-        own = members[starts[k] : starts[k + 1]]
-        rows, places[own] = step_back(own_before, own_moved, noise, effective[k], paths.states[own], rng)
-        particles[own] = kernels[k][rows]
+    for k, chosen in enumerate(kernels):
+        own, rows = members[starts[k] : starts[k + 1]], first + np.arange(len(chosen))
+        if move.sampler is not None:
+            window = window_about(paths.states[own], moved[rows])
+            rows, effective[k] = (
+                rows[_drawn(window, len(rows) // _TRIES, rng)],
+                min(effective[k], 1 / (window @ window)),
+            )
+        picked, places[own] = step_back(
+            before[rows], moved[rows], noise, effective[k], paths.states[own], rng
+        )
+        particles[own], first = chosen[rows[picked] - first], first + len(chosen)
     return paths._replace(states=places, particles=particles)
