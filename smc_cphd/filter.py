@@ -11,13 +11,14 @@ from cphd.models.document import tables
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
 from cphd.tracks.assembly import gaussian_tracks
-from cphd.tracks.doubts import shortfall
+from cphd.tracks.doubts import curvature, shortfall
 from cphd.tracks.records import Tracks
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
 from smc_cphd.tracks.assembly import particle_tracks
 
 _LEAST_BYTES = 40  # held at once for each particle, state column and move
+_STRAIGHT = 0.01  # a sensor with less curvature is as good as linear
 
 
 class ParticleCPHD(Filter):
@@ -65,21 +66,21 @@ class ParticleCPHD(Filter):
 
     @staticmethod
     def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        if world.linear_gaussian or _nearly_gaussian(world):
+        if world.linear_gaussian or _nearly_gaussian(world, records):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):
                 return tracks
         return particle_tracks(world, scans, rng)
 
 
-def _nearly_gaussian(world: World) -> bool:
-    """Built-in parts are smooth, and if each detection fixes a position, a target is in one place only.
+def _nearly_gaussian(world: World, records: list[Record]) -> bool:
+    """Whether every part is built in, and so smooth, and the sensor leaves each target in one place.
 
     A Gaussian then carries thin shapes, such as an orbit's or a radar's arc, better than particles do.
     """
     functions: list[object] = []
     tables(world.model, functions.append)
-    return world.locates and world.constant and not functions
+    return world.constant and not functions and (world.locates or curvature(world, records) < _STRAIGHT)
 
 
 def _memory() -> float:

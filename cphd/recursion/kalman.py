@@ -9,7 +9,7 @@ from cphd.models.profiles import StateFunction
 from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import normal_points
-from cphd.numerics.gaussians import Image, extended, spread_points, through_matrix, unscented
+from cphd.numerics.gaussians import Image, deviations_of, extended, spread_points, through_matrix, unscented
 from cphd.recursion.passage import Passage
 
 _USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms use sigma points
@@ -37,6 +37,20 @@ def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, 
         sensing.periods,
     )
     return extended(*given) if form == "extended" else unscented(*given, sensing.sigma_points)
+
+
+def measured_about(
+    sensing: Sensing, time: float, means: Floats, covariances: Floats, centres: Floats, spreads: Floats
+) -> Image:
+    """`measured`, by the straight line z = A x + b that best fits the sensor over N(centres, spreads)."""
+    expected, innovations, crosses = measured(sensing, time, centres, spreads)
+    scales = np.maximum(deviations_of(spreads), 1e-150)[:, None]  # so that units do not decide the rank
+    slopes = crosses / scales @ np.linalg.pinv(spreads / (scales * scales.mT), 1e-12, hermitian=True) / scales
+    return Image(
+        expected + np.einsum("nmd,nd->nm", slopes, means - centres),
+        innovations + slopes @ (covariances - spreads) @ slopes.mT,
+        slopes @ covariances,
+    )
 
 
 @cache

@@ -18,6 +18,7 @@ from cphd.tracks.swaps import swapped
 
 _MOST_ROUNDS = 8  # most files settle in three
 _SWAP_ROUNDS = 3  # an exchange can reveal another beside it
+_RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _NEAR = -3.0  # the log odds of a link above which two chains have met
 _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
@@ -56,6 +57,10 @@ def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks
         begun = starts(footage, paths.smoothed, paths.rows, barred=chains)
         if np.count_nonzero(earlier != successors) <= _SETTLED * len(paths.first_nodes):
             break
+    # The filter linearised the sensor where it thought the target was, and hindsight knows better.
+    for _ in range(_RELINEARISATIONS if world.sensing.matrix is None else 0):
+        paths = smooth(footage, chains, begun, lasting, paths.smoothed)
+        begun = starts(footage, paths.smoothed, paths.rows, barred=chains)
     owners = paths.smoothed.owners
     parents, detections = (
         begun.parents[paths.first_nodes][owners] + 1,

@@ -25,7 +25,7 @@ def shortfall(records: list[Record], tracks: Tracks) -> str | None:
     return f"they explain {ours:,} detections, where the filter took about {filtered:,.0f} for targets"
 
 
-def _curvature(world: World, records: list[Record]) -> float:
+def curvature(world: World, records: list[Record]) -> float:
     """The typical part of an estimate's next detection that no straight line through its spread explains."""
     sensing, shares = world.sensing, []
     for scan in [record.scan for record in records if len(record.scan.ids)][:: 1 + len(records) // _SAMPLE]:
@@ -45,7 +45,7 @@ def warn_of_doubts(world: World, records: list[Record], tracks: Tracks) -> None:
     reason = shortfall(records, tracks)
     if records[0].scan.effective_sample_size is not None:
         cure += ", or use more particles"
-    elif world.sensing.matrix is None and not world.locates and _curvature(world, records) > _MOST_CURVATURE:
+    elif world.sensing.matrix is None and not world.locates and curvature(world, records) > _MOST_CURVATURE:
         reason = "the sensor is far from linear across a target's uncertainty, which Gaussians cannot follow"
         cure = "run this model on particles (ParticleCPHD, or the smc backend)"
     if reason:

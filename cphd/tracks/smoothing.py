@@ -8,7 +8,7 @@ from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gaussians import condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, new_factor, whiten
-from cphd.recursion.kalman import measured, moved
+from cphd.recursion.kalman import measured, measured_about, moved
 from cphd.tracks.chains import CLUTTER
 from cphd.tracks.evidence import Starts
 from cphd.tracks.footage import Beliefs, Footage, spans
@@ -71,10 +71,13 @@ def _smooth_back(
                     covariances[target, a, b] += value * gain[b, c]
 
 
-def smooth(footage: Footage, chains: Ints, starts: Starts, lasting: Bools) -> Paths:
+def smooth(
+    footage: Footage, chains: Ints, starts: Starts, lasting: Bools, about: Beliefs | None = None
+) -> Paths:
     """The states of these chains, each begun from what its start implies.
 
-    A chain whose last node is `lasting` goes on to the end of the file.
+    A chain whose last node is `lasting` goes on to the end of the file. `about` are earlier smoothed states
+    of the same rows, at which to linearise the sensor.
     """
     members = np.flatnonzero(chains != CLUTTER)
     first_nodes = members[np.unique(chains[members], return_index=True)[1]]
@@ -102,7 +105,12 @@ def smooth(footage: Footage, chains: Ints, starts: Starts, lasting: Bools) -> Pa
         if len(going):
             prior = moved(passage.moves[0], means[earlier[going]], covariances[earlier[going]])
             predicted[going], spreads[going], crosses[going] = prior
-            image = measured(sensing, time, *prior[:2])
+            if about is None:
+                image = measured(sensing, time, *prior[:2])
+            else:
+                image = measured_about(
+                    sensing, time, *prior[:2], about.means[going], about.covariances[going]
+                )
             means[going], covariances[going] = condition(
                 *prior[:2], image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
             )
