@@ -21,9 +21,8 @@ from cphd.models.world import World
 from cphd.recursion.protocol import Representation
 from cphd.recursion.step import Recursion
 from cphd.result import Result
-from cphd.running import checkpoint
+from cphd.running import checkpoint, loop
 from cphd.running.health import warn_of_cap, warn_of_unstarted
-from cphd.running.loop import observe, start
 from cphd.running.replay import Replay
 from cphd.running.stream import Stream
 from cphd.tracks.assembly import gaussian_tracks
@@ -35,6 +34,7 @@ class Filter(ABC):
 
     _table: ClassVar[str]  # the model's table of this backend's settings
     _intensity: ClassVar[type]  # the NamedTuple that holds its intensity
+    _shortcut: ClassVar[loop.Shortcut | None] = None
 
     def __init__(self, model: Model, rng: Any, **settings: Any) -> None:
         if not isinstance(model, Model):
@@ -66,10 +66,9 @@ class Filter(ABC):
         This leaves alone the state that `step` keeps.
         """
         scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
-        rng, times = np.random.default_rng(self._seed), scans.times.tolist()
+        rng = np.random.default_rng(self._seed)
         replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace)
-        position = start(self._recursion, times[0], rng)
-        _, records = observe(self._recursion, position, zip(times, scans.points, strict=True), rng)
+        records = loop.run(self._recursion, scans, rng, type(self)._shortcut)
         warn_of_cap(self._model, records)
         warn_of_unstarted(self._recursion.world, scans, records)
         return Result(replay, records)

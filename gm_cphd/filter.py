@@ -8,6 +8,7 @@ from cphd.models.world import World
 from cphd.numerics.gaussians import Mixture
 from gm_cphd.mixture import GaussianMixture
 from gm_cphd.records import Reduction
+from gm_cphd.steady import observe_steadily
 
 _GATE_TOLERANCES = (1e-12, 1e-6)  # within these bounds, gates lose a tenth of what pruning does
 
@@ -17,6 +18,7 @@ class GaussianCPHD(Filter):
 
     _table = "gm"
     _intensity = Mixture
+    _shortcut = observe_steadily
 
     def __init__(self, model: Model, *, form: Form | None = None) -> None:
         super().__init__(model, 0, form=form)  # the mixture draws nothing

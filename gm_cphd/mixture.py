@@ -7,13 +7,36 @@ import numpy as np
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
-from cphd.numerics.gaussians import Mixture
-from cphd.numerics.kernel import total_of
+from cphd.numerics.gaussians import Image, Mixture
+from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.kalman import averaged, branched, measured, moved
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
 from gm_cphd.records import Prediction, Reduction, Workings
+
+
+@kernel
+def explained(
+    predicted: Prediction,
+    scan: Observation,
+    image: Image,
+    chance: float | Floats,
+    periods: Floats,
+    volume: float,
+) -> tuple[float, Floats, Workings]:
+    """The answer to `explain`, given each component's expected detection and chance of being detected."""
+    weights, expected, patches = predicted.weights, image.means.T.copy(), np.arange(len(image.means) + 1)
+    newborn, floor = scan.newborn.log_masses, scan.log_floor
+    pairs = gate(
+        expected, weights * chance, patches, image.covariances, scan.points, periods, newborn, floor, np.inf
+    )
+    missed = weights * (1 - chance)
+    return (
+        total_of(missed),
+        pairs.log_explained,
+        Workings(predicted, scan, image, pairs, missed, periods, volume),
+    )
 
 
 class GaussianMixture(NamedTuple):
@@ -46,24 +69,10 @@ class GaussianMixture(NamedTuple):
     def explain(
         self, predicted: Prediction, scan: Observation, rng: Generator
     ) -> tuple[float, Floats, Workings]:
-        world, (weights, means, covariances) = self.world, predicted[:3]
+        world, means, covariances = self.world, predicted.means, predicted.covariances
         chance = averaged(world.detection, scan.time, means, covariances)
         image = measured(world.sensing, scan.time, means, covariances, world.model.gm.form)
-        periods, patches = world.sensing.periods, np.arange(len(weights) + 1)
-        pairs = gate(
-            image.means.T.copy(),
-            weights * chance,
-            patches,
-            image.covariances,
-            scan.points,
-            periods,
-            scan.newborn.log_masses,
-            scan.log_floor,
-            np.inf,
-        )
-        missed = weights * (1 - chance)
-        workings = Workings(predicted, scan, image, pairs, missed, periods, world.sensing.volume)
-        return total_of(missed), pairs.log_explained, workings
+        return explained(predicted, scan, image, chance, world.sensing.periods, world.sensing.volume)
 
     def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         return reduced_posterior(workings, self.reduction, missed, origins)

@@ -20,6 +20,8 @@ from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
 from cphd.numerics.arrays import Floats
 from cphd.numerics.kernel import kernel, total_of
 
+_PAST_LIMIT = f"the model predicts {TOO_MANY_TARGETS}"
+
 
 @kernel
 def offspring_law(weights: Floats, survival: Floats, spawning: Floats, rate: Floats, sizes: Floats) -> Floats:
@@ -60,9 +62,18 @@ def birth_law(rate: float, existences: Floats) -> Cardinality:
 
 
 @kernel
-def _predict(
-    offset: int, prior: Floats, offspring: Floats, birth_offset: int, births: Floats, cap: int, tail: float
-) -> tuple[int, Floats, float]:
+def predict(
+    earlier: Cardinality,
+    offspring: Floats,
+    born: Cardinality,
+    max_targets: int = MAX_TARGETS,
+    tail: float = TAIL,
+) -> tuple[Cardinality, float]:
+    """The cardinality one scan later, and the probability that was cut off above `max_targets`.
+
+    offspring[i] is the probability that one target leaves i, itself included: any distribution will do.
+    """
+    (offset, prior), (birth_offset, births), cap = earlier, born, max_targets
     productive = total_of(offspring[1:])  # 1 - b_0, summed so as not to cancel
     thinning = np.empty(2)
     thinning[0], thinning[1] = offspring[0], productive
@@ -75,25 +86,10 @@ def _predict(
     first, last = bounds_above(births, 0, len(births), tail)
     start, law = multiply(start + birth_offset + first, law, births[first:last], cap, tail)
     kept = total_of(law)
+    if not kept > 0:
+        if cap < MAX_TARGETS:
+            raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
+        raise InputError(_PAST_LIMIT)
     for k in range(len(law)):
         law[k] /= kept
-    return start, law, kept
-
-
-def predict(
-    prior: Cardinality,
-    offspring: Floats,
-    births: Cardinality,
-    max_targets: int = MAX_TARGETS,
-    tail: float = TAIL,
-) -> tuple[Cardinality, float]:
-    """The cardinality one scan later, and the probability that was cut off above `max_targets`.
-
-    offspring[i] is the probability that one target leaves i, itself included: any distribution will do.
-    """
-    offset, law, kept = _predict(prior[0], prior[1], offspring, births[0], births[1], max_targets, tail)
-    if not kept > 0:
-        if max_targets < MAX_TARGETS:
-            raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
-        raise InputError(f"the model predicts {TOO_MANY_TARGETS}")
-    return Cardinality(offset, law), max(0.0, 1 - kept)
+    return Cardinality(start, law), max(0.0, 1 - kept)

@@ -64,7 +64,7 @@ class World:
         # The log intensity against which a mass is negligible: the clutter's, or far below the sensor's peak.
         variances = np.diag(self.sensing.covariance)
         no_clutter = float(np.log(_NO_CLUTTER) - np.log(variances[variances > 0]).sum() / 2)
-        self.log_background = self.clutter.log_level if self.clutter.rate else no_clutter
+        self.log_background = float(self.clutter.log_level) if self.clutter.rate else no_clutter
         space = Space(self.columns, model.motion.position_columns, self.sensing)
         self.detection = StateFunction(
             "sensor.detection_probability", model.sensor.detection_probability, space

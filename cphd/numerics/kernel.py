@@ -38,9 +38,9 @@ class _Kernel:
     def abandon_cache(self) -> None:
         self.compiled, self.folder = numba.njit(error_model="numpy")(self.function), None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
         try:
-            return self.compiled(*arguments)
+            return self.compiled(*arguments, **named)
         except (InputError, MemoryError):
             raise
         except Exception:  # kernels raise nothing else themselves, and a damaged pickle can raise anything
@@ -52,7 +52,7 @@ class _Kernel:
                     stored.unlink()
         for each in _kernels:
             each.abandon_cache()
-        return self.compiled(*arguments)
+        return self.compiled(*arguments, **named)
 
 
 def _folders() -> set[Path]:

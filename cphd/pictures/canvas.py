@@ -57,7 +57,9 @@ def draw_ellipses(axes: Axes, centres: Floats, covariances: Floats, **style: Any
 def legend_above(axes: Axes) -> None:
     """Between the title and the panel, where it hides nothing."""
     above = offset_copy(axes.transAxes, figure_of(axes), y=0.17)  # inches: room for the axis's multiplier
-    legend = axes.legend(loc="lower left", ncols=4, frameon=False, borderaxespad=0, borderpad=0)
+    legend = axes.legend(
+        loc="lower left", ncols=5, columnspacing=1.2, frameon=False, borderaxespad=0, borderpad=0
+    )
     legend.set_bbox_to_anchor((0, 1), above)
     for handle in legend.legend_handles:
         if isinstance(handle, Line2D):

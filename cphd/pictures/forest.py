@@ -28,7 +28,7 @@ class Forest:
     last: Ints  # (T,), rows
     scan: Ints  # (R,)
     states: Floats  # (R, d)
-    covariances: Floats  # (R, d, d)
+    rows: Ints  # (R,), in the result's table
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -38,9 +38,7 @@ class Forest:
         ids, first, lengths = np.unique(tracks["id"].to_numpy()[order], return_index=True, return_counts=True)
         parent = pd.Index(ids).get_indexer(tracks["parent"].to_numpy(np.int64, na_value=0)[order[first]])
         states = tracks[list(result.model.state_columns)].to_numpy(float)[order]
-        return cls(
-            ids, parent, first, first + lengths - 1, scan[order], states, result.track_covariances[order]
-        )
+        return cls(ids, parent, first, first + lengths - 1, scan[order], states, order)
 
     @property
     def few(self) -> bool:

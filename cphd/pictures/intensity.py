@@ -42,7 +42,9 @@ def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None)
     kind = "particles" if intensity.covariances is None else "components"
     content = f"{intensity.expected():.2f} targets in {len(intensity.weights):,} {kind}"
     title = f"Intensity at time {time:.15g}: {content}"
-    panels = new_figure(title, 8.5 if located else 15, 7 if len(shown) == 2 else 5, 1 if located else 2)
+    panels = new_figure(
+        title, 8.5 if located else 15, 7 if len(shown) == 2 else 5, 1 if located else 2, gap=1.6
+    )
 
     weights, states = _as_points(intensity)
     places = world.states_at(points, np.zeros(len(world.unseen)), time) if located else states[:0]
@@ -97,6 +99,14 @@ def _draw(
             axes.update_datalim(np.vstack([places - reach, places + reach]))
         figure_of(axes).colorbar(scale, ax=axes, label="weight", fraction=0.04, pad=0.02)
     if len(detections):
-        axes.plot(*detections.T, "x", color="#d55e00", label="detection", clip_on=len(names) == 2)
+        axes.plot(
+            *detections.T,
+            "x",
+            color="#d55e00",
+            markersize=9,
+            mew=2,
+            label="detection",
+            clip_on=len(names) == 2,
+        )
         legend_above(axes)
     axes.autoscale_view()

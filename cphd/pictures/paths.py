@@ -24,7 +24,7 @@ _MAX_ELLIPSES = 150  # more would hide the tracks
 def tracks_figure(result: Result) -> Figure:
     """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
     model, scans, forest = result.model, result._scans, Forest.of(result)
-    sensing = World(model).sensing
+    sensing, covariances = World(model).sensing, result.track_covariances[forest.rows]
     position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
     planes = list(combinations(position, 2))
     located = bool(planes) and sensing.locate is not None and set(position) <= set(sensing.seen)
@@ -46,7 +46,7 @@ def tracks_figure(result: Result) -> Figure:
         )
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], places[:, plane])
-        _draw_regions(axes, forest, plane)
+        _draw_regions(axes, forest, forest.states[:, plane], covariances[:, plane][:, :, plane])
         if sensing.place is not None:
             route = np.array([sensing.place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
             if max(map(position.index, plane)) < route.shape[1]:
@@ -59,7 +59,7 @@ def tracks_figure(result: Result) -> Figure:
     if measured:
         seen = _by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
         seen, points = wrap(seen, sensing.periods), wrap(points, sensing.periods)
-        spreads = _sensed_deviations(sensing, forest, scans.times)
+        spreads = _sensed_deviations(sensing, forest, covariances, scans.times)
     for axes, column in zip(panels[len(planes) :], measured, strict=True):
         times = time_axis(axes, result, ticks=8 if count == 1 else 5)
         paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
@@ -131,27 +131,19 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         _name_ends(axes, forest.ids, ends)
 
 
-def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int]) -> None:
+def _draw_regions(axes: Axes, forest: Forest, paths: Floats, covariances: Floats) -> None:
     if len(rows := np.arange(0, len(forest.scan), 1 + len(forest.scan) // _MAX_ELLIPSES)):
         colours = forest.colours()[np.searchsorted(forest.last, rows)]
-        covariances = forest.covariances[rows][:, plane][:, :, plane]
-        draw_ellipses(
-            axes,
-            forest.states[rows][:, plane],
-            covariances,
-            facecolors=colours,
-            alpha=0.18,
-            linewidths=0,
-        )
+        draw_ellipses(axes, paths[rows], covariances[rows], facecolors=colours, alpha=0.18, linewidths=0)
         axes.plot([], [], "o", color="#c4dcea", label="95% region")
 
 
-def _sensed_deviations(sensing: Sensing, forest: Forest, times: Floats) -> Floats:
+def _sensed_deviations(sensing: Sensing, forest: Forest, covariances: Floats, times: Floats) -> Floats:
     """Of what a sensor without noise would see of each row."""
 
     def variances(rows: Floats, time: float) -> Floats:
         index = rows.astype(int)
-        image = kalman.measured(sensing, time, forest.states[index], forest.covariances[index])
+        image = kalman.measured(sensing, time, forest.states[index], covariances[index])
         return np.einsum("nii->ni", image.covariances - sensing.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)

@@ -11,7 +11,7 @@ from cphd.errors import ImpossibleScanError, InputError
 from cphd.limits import MAX_TARGETS
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import total_of
+from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.passage import Passages, count_of
 from cphd.recursion.protocol import (
     Generator,
@@ -40,6 +40,13 @@ class State(NamedTuple, Generic[Intensity]):
     pool: Pool | None
 
 
+class Weighing(NamedTuple):
+    update: Update
+    missed_scale: float
+    safe_floor: float  # gates with a higher floor, or a window with a tail this long, dropped too much
+    safe_tail: float
+
+
 class Diagnostics(NamedTuple):
     predicted: Cardinality
     update: Update
@@ -48,13 +55,46 @@ class Diagnostics(NamedTuple):
     at_cap: float  # the probability that reached or passed max_targets
 
 
+@kernel
+def first_floor(tolerance: float, log_background: float) -> float:
+    """The log mass below which a first attempt's gates drop a pair."""
+    return np.log(tolerance) - _LOG_USUAL_GAIN + log_background
+
+
+@kernel
+def weigh(
+    predicted: Cardinality,
+    mass: float,
+    missed: float,
+    log_explained: Floats,
+    log_clutter: Floats,
+    rate: float,
+    tolerance: float,
+) -> Weighing:
+    """The cardinality's update, for a predicted intensity of this mass, of which so much is missed."""
+    mass = mass if mass > 0 else 1.0  # with no intensity there is nothing to normalise
+    result = update(predicted, missed / mass, log_explained - np.log(mass), log_clutter, rate)
+    safe_floor = np.log(tolerance) + np.log(mass) - result.log_gain
+    return Weighing(
+        result, result.missed / missed if missed > 0 else 0.0, safe_floor, _WINDOW_TOLERANCE / result.surprise
+    )
+
+
+@kernel
+def at_cap(posterior: Cardinality, cut: float, cap: int) -> float:
+    """The probability that reached the cap, or that the prediction `cut` off above it."""
+    return max(
+        cut, posterior.probabilities[-1] if posterior.offset + len(posterior.probabilities) > cap else 0.0
+    )
+
+
 class Recursion(Generic[Intensity, Predicted, Workings]):
     """The filter's mathematics for one model and representation. It holds no state of a run."""
 
     def __init__(self, world: World, representation: Representation[Intensity, Predicted, Workings]) -> None:
-        self.world, self.representation, self._passages = world, representation, Passages(world)
+        self.world, self.representation, self.passages = world, representation, Passages(world)
         self._undetected = Undetected(world) if world.has_uniform_birth else None
-        self._cap = world.model.cardinality.max_targets or MAX_TARGETS
+        self.cap = world.model.cardinality.max_targets or MAX_TARGETS
         self._no_newborn = Newborn.none(len(world.columns))
 
     def start(self, first_scan: float, rng: Generator) -> State[Intensity]:
@@ -83,7 +123,7 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
         world, representation, passage = (
             self.world,
             self.representation,
-            self._passages.between(state.time, time),
+            self.passages.between(state.time, time),
         )
         intensity, offspring = representation.predict(state.intensity, passage, rng)
         mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, self._no_newborn, 0.0
@@ -94,21 +134,25 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
             mass += pool.masses.sum()
             pool, newborn = self._undetected.explain(pool, points, time)
             pool_missed = pool.masses.sum()
-        mass = mass if mass > 0 else 1.0  # with no intensity there is nothing to normalise
-        log_mass, log_tolerance = math.log(mass), math.log(representation.tolerance)
         log_clutter = world.clutter.log_intensity(points)
 
         # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
         # magnified what was dropped; if too much, or if nothing could explain it, go again and drop less.
-        log_floor, tail = log_tolerance - _LOG_USUAL_GAIN + float(world.log_background), TAIL
+        log_floor, tail = first_floor(representation.tolerance, world.log_background), TAIL
         for attempt in range(1, _MOST_ATTEMPTS + 1):
-            predicted, cut = predict(state.cardinality, offspring, passage.birth_count, self._cap, tail)
+            predicted, cut = predict(state.cardinality, offspring, passage.birth_count, self.cap, tail)
             scan = Observation(time, points, log_clutter, newborn, log_floor, attempt > 1)
             missed, log_explained, workings = representation.explain(intensity, scan, rng)
-            miss = (missed + pool_missed) / mass
-            result = update(predicted, miss, log_explained - log_mass, log_clutter, world.clutter.rate)
-            safe_floor = log_tolerance + log_mass - result.log_gain
-            in_gates, in_window = log_floor <= safe_floor, result.surprise * tail < _WINDOW_TOLERANCE
+            result, scale, safe_floor, safe_tail = weigh(
+                predicted,
+                mass,
+                missed + pool_missed,
+                log_explained,
+                log_clutter,
+                world.clutter.rate,
+                representation.tolerance,
+            )
+            in_gates, in_window = log_floor <= safe_floor, tail < safe_tail
             if in_gates and (in_window or tail == DEEP_TAIL):
                 break
             tail = tail if in_window else DEEP_TAIL
@@ -126,10 +170,7 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
                 "probability cannot be computed; correct the initial, birth, spawn or clutter rate"
             )
 
-        scale = result.missed / (missed + pool_missed) if missed + pool_missed > 0 else 0.0
         posterior, outcome = representation.correct(workings, scale * missed, result.origins)
         pool = pool._replace(masses=scale * pool.masses) if pool else None
-        offset, probabilities = result.posterior
-        at_cap = max(cut, probabilities[-1] if offset + len(probabilities) > self._cap else 0.0)
-        seen = Diagnostics(predicted, result, outcome, newborn, at_cap)
+        seen = Diagnostics(predicted, result, outcome, newborn, at_cap(result.posterior, cut, self.cap))
         return State(time, result.posterior, posterior, pool), seen

@@ -37,14 +37,15 @@ class Stream:
             position = self.position or start(recursion, time, self.rng)
             origin = self.origin if self.position else position.state.time
             times = _scan_times(model.time, origin, position.state.time, time)
-            for at in times:  # one by one, so that a long silence leaves no records behind
-                scan = (at, points if at == times[-1] else points[:0])
-                position, records = observe(recursion, position, [scan], self.rng)
+            for at in times:
+                position, record = observe(
+                    recursion, position, at, points[: None if at == times[-1] else 0], self.rng
+                )
         except BaseException:
             self.rng.bit_generator.state = drawn
             raise
         self.position, self.origin, self.detections = position, origin, points
-        return records[0]
+        return record
 
 
 def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:

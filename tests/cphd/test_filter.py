@@ -115,7 +115,7 @@ def test_more_particles_than_memory_holds_are_refused(plane, monkeypatch):
 
 def test_running_out_of_memory_is_explained(backend, plane, monkeypatch):
     tracker = backend(plane)
-    monkeypatch.setattr("cphd.recursion.step.update", lambda *_: np.empty(2**58))
+    monkeypatch.setattr("cphd.recursion.step.weigh", lambda *_: np.empty(2**58))
     with pytest.raises(InputError, match=r"scan at time 1 .* not enough memory"):
         tracker.step(1, SCANS[0])
 

@@ -1,6 +1,7 @@
 import datetime
 import itertools
 
+import numpy as np
 import pytest
 
 pytest.importorskip("stonesoup")
@@ -50,6 +51,8 @@ def test_stone_soup_reads_and_scores_what_our_own_run_gives(backend, scene, tmp_
     parents = {int(track.id): int(track.metadata["parent"] or 0) for track in tracker.tracks}
     assert parents == dict(zip(last.ids, last.parents, strict=True))
     assert any(parents.values())
+    spreads = {int(track.id): track.covar for track in tracker.tracks}
+    np.testing.assert_array_equal([spreads[target] for target in last.ids], last.covariances)
 
     # Order 1, because Stone Soup's OSPA assigns by distance, not by its power.
     settings = {"p": 1, "c": 100, "measure": Euclidean((0, 1))}

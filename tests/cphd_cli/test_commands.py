@@ -250,3 +250,13 @@ def test_a_column_named_like_a_formula_is_written_inert_and_read_back(cphd, tmp_
     cphd(TRACK)
     for name in ("scene/detections", "scene/truth", "out/estimates", "out/tracks"):
         assert "'=1+1" in pd.read_csv(f"{name}.csv").columns
+
+
+def test_uncertainty_adds_deviations_after_the_other_columns(cphd):
+    cphd(TRACK)
+    cphd(f"{TRACK} --uncertainty --out unsure")
+    for name in ("estimates.csv", "tracks.csv"):
+        plain, unsure = pd.read_csv(f"out/{name}"), pd.read_csv(f"unsure/{name}")
+        pd.testing.assert_frame_equal(unsure.iloc[:, :-2], plain)
+        assert unsure.columns[-2:].tolist() == ["std_x", "std_y"]
+        assert (unsure["std_x"] > 0).all()

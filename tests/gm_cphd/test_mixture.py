@@ -24,14 +24,15 @@ def test_the_cap_keeps_the_heaviest_groups():
     assert groups_of([0.5, 0.4, 0.4, 0.45], [0, 10, 10, 20], [1] * 4, most=2) == [1, 0, 0, -1]
 
 
-def test_a_run_equals_online_steps_exactly():
+def test_the_fast_path_equals_online_steps_exactly():
     paper = load_scenario("paper")
-    scans = simulate(paper, rng=0).scans.points
+    scans = simulate(paper, rng=0).scans.points * 3  # several batches, and a jump that needs wider gates
     tracker = GaussianCPHD(paper.variants["birth"])
     for whole, points in zip(tracker.run(scans).history, scans, strict=True):
         online = tracker.step(whole.time, points)
         assert (online.log_likelihood, online.ids.tolist()) == (whole.log_likelihood, whole.ids.tolist())
         np.testing.assert_array_equal(online.states, whole.states)
+        np.testing.assert_array_equal(online.covariances, whole.covariances)
 
 
 def test_a_run_names_its_impossible_scan(plane):

@@ -29,7 +29,7 @@ def test_resampling_is_unbiased_and_as_even_as_its_scheme_promises(scheme):
         assert abs(counts - due).max() < (1 if scheme == "systematic" else 2)
 
 
-def test_a_weak_newborn_gets_particles_by_the_square_root_of_its_mass(plane):
+def test_a_weak_newborn_gets_a_fifth_of_a_certain_targets_particles(plane):
     tracker = ParticleCPHD(plane, rng=0, particles=1000)
     scan = tracker.step(1, SCANS[0])
     particles = tracker._stream.position.state.intensity
@@ -39,7 +39,10 @@ def test_a_weak_newborn_gets_particles_by_the_square_root_of_its_mass(plane):
     components = mixture._stream.position.state.intensity
     exact = components.weights[components.means[:, 0] > 600].sum()
     assert particles.weights[newborn].sum() == pytest.approx(exact, rel=0.05)
-    assert 60 < newborn.sum() < 100  # in proportion to its mass it would have 1
+    # The target counts 1, its miss sqrt(0.05), and the newborn 0.2.
+    assert newborn.sum() == pytest.approx(
+        1000 * 0.2 / (1.2 + 0.05**0.5), rel=0.1
+    )  # in proportion to its mass it would have 1
     assert scan.effective_sample_size == pytest.approx(
         particles.weights.sum() ** 2 / (particles.weights**2).sum()
     )
