@@ -70,7 +70,7 @@ def paper_rows(runs: int) -> Iterator[list[str]]:
 
 
 def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
-    for case in sorted(path.parent for path in folder.glob("*/truth.csv") if path.parent.name != "paper"):
+    for case in sorted(path.parent for path in folder.glob("*/model.toml") if path.parent.name != "paper"):
         model, cutoff = Model.from_toml(case / "model.toml"), CUTOFFS.get(case.name, 100)
         trials = [("gm", model, 1), ("smc", model, seeds)]
         if model.spawn is not None:

@@ -14,6 +14,25 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import numpy as np  # noqa: E402
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SCENARIOS = [
+    "paper",
+    "turning",
+    "bearings",
+    "blind-zone",
+    "deployment",
+    "seabed",
+    "gyre",
+    "long-range",
+    "outliers",
+]
+
+
+def scenario(name: str) -> Any:
+    from comparisons import load_scenario
+
+    return load_scenario(example if (example := EXAMPLES / f"{name}.toml").exists() else name)
+
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result, and the CPU seconds that it took."""

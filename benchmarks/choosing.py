@@ -5,32 +5,19 @@ Each backend is first tuned on runs of their own. All filters then see the same 
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import bench
 import joblib
 import numpy as np
 
-from comparisons import Scenario, load_scenario, simulate
+from comparisons import Scenario, simulate
 from comparisons.metrics import score_scans
 from cphd import TrackingWarning
 from cphd.models.world import World
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-SCENARIOS = [
-    "paper",
-    "turning",
-    "bearings",
-    "blind-zone",
-    "deployment",
-    "seabed",
-    "gyre",
-    "long-range",
-    "outliers",
-]
 FEW, MANY = 500, 4000
 
 Changes = dict[str, Any]
@@ -86,8 +73,7 @@ def one_run(scenario: Scenario, filters: list[tuple[str, Changes]], seed: list[i
 
 def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str], list[str]]:
     """The scenario's row of the accuracy table, and of the cost table."""
-    example = EXAMPLES / f"{name}.toml"
-    scenario = load_scenario(example if example.exists() else name)
+    scenario = bench.scenario(name)
 
     def measure(filters: list[tuple[str, Changes]], stream: int, count: int) -> np.ndarray:
         tasks = (joblib.delayed(one_run)(scenario, filters, [stream, run]) for run in range(count))
@@ -125,7 +111,7 @@ def describe(changes: Changes) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    parser.add_argument("--scenarios", nargs="+", choices=bench.SCENARIOS, default=bench.SCENARIOS)
     parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--tuning-runs", type=int, default=10)
     parser.add_argument("--jobs", type=int, default=2)

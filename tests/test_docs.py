@@ -76,6 +76,7 @@ def test_particles_track_each_example_scenario(path):
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("online_memory.py --scans 50", 10),
         ("choosing.py --scenarios gyre --runs 2 --tuning-runs 1 --jobs 1", 2),
+        ("hindsight.py --scenarios gyre --runs 2 --paper-runs 1 --jobs 1", 2),
     ],
 )
 def test_each_benchmark_prints_its_table(command, rows, tmp_path):

@@ -27,6 +27,7 @@ class Labels(NamedTuple):
     table: Ints  # (hypotheses + extra labels, 3): id (0 for none yet), parent (0 for none), next row or -1
     hypotheses: Ints  # (parts,), the hypothesis of each part of the intensity
     next_id: int
+    masses: Floats  # (hypotheses,), of the intensity
 
 
 class Estimates(NamedTuple):
@@ -43,20 +44,9 @@ class Rule(NamedTuple):
     heaviest: bool  # the paper's rule: the heaviest parts as they are
 
 
-def unlabelled(parts: int) -> Labels:
-    return Labels(np.tile(np.array([0, 0, -1], np.int64), (parts, 1)), np.arange(parts), 1)
-
-
-@kernel
-def _targets(table: Ints) -> Ints:
-    """How many targets each hypothesis is taken for: one, unless it holds several ids."""
-    counts = np.ones(len(table), np.int64)
-    for row in range(len(table) - 1, -1, -1):  # links lead forwards
-        if table[row, 2] >= 0:
-            counts[row] += counts[table[row, 2]]
-        if not table[row, 0]:
-            counts[row] = 0
-    return counts
+def unlabelled(masses: Floats) -> Labels:
+    parts = len(masses)
+    return Labels(np.tile(np.array([0, 0, -1], np.int64), (parts, 1)), np.arange(parts), 1, masses)
 
 
 @kernel
@@ -81,7 +71,7 @@ def _claim(claimed: Ints, label: int) -> bool:
 @kernel
 def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Labels, Estimates]:
     """The labels of the new hypotheses, and `count` estimates, or as many as there are hypotheses for."""
-    (old, old_hypotheses, next_id), (earlier_parts, spawned, detections, parts, flows) = (
+    (old, old_hypotheses, next_id, earlier), (earlier_parts, spawned, detections, parts, flows) = (
         labels,
         outcome.branches,
     )
@@ -92,7 +82,7 @@ def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Lab
         gathered = Hypotheses(np.arange(len(credited)), credited, np.ones(len(credited), np.bool_))
     else:
         descent = Branches(ancestors, spawned, detections, parts, flows)
-        flows, owners = exclusive(descent, outcome.sighted.weights, _targets(old))
+        flows, owners = exclusive(descent, outcome.sighted.weights, earlier)
         credited = _totals(parts, flows, len(part_weights))
         gathered = gather(len(old), credited, Branches(ancestors, spawned, detections, parts, flows))
     weights, hypotheses = gathered.weights, renamed(parts, gathered.homes)
@@ -161,4 +151,4 @@ def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Lab
             rows += 1
         table[row, 0], table[row, 1], last_rows[h] = ids[k], parents[k], row + 1
     estimates = Estimates(ids, parents, states, shares, errors)
-    return Labels(table[:rows], gathered.homes, next_id), estimates
+    return Labels(table[:rows], gathered.homes, next_id, masses), estimates

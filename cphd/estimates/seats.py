@@ -15,7 +15,8 @@ from cphd.numerics.kernel import kernel
 from cphd.recursion.protocol import Branches
 
 _DOUBLING = 0.03  # of its weight: what a surplus account of a target keeps, so it ranks above faint ones
-_ABSENT = 0.02  # the chance that a reported target is not there, beside that of a miss
+_ABSENT = 0.02  # the least chance that a target is not there at all
+_SEVERAL = 1.5  # the mass from which a hypothesis is more than one target
 _LEAST_CLUTTER = 1e-6  # the chance that a detection is false, so that its odds are finite
 
 
@@ -25,26 +26,26 @@ class Seats(NamedTuple):
 
 
 @kernel
-def exclusive(flows: Branches, origins: Floats, targets: Ints) -> tuple[Floats, Ints]:
-    """Each flow's credit, and its owner: the earlier hypothesis, if that stood for exactly one target.
+def exclusive(flows: Branches, origins: Floats, masses: Floats) -> tuple[Floats, Ints]:
+    """Each flow's credit, and its owner: the earlier hypothesis, unless that stood for several targets.
 
-    origins[z] is the probability that detection z is a target's; targets[h], the number that h stood for.
+    origins[z] is the probability that detection z is a target's; masses[h], the intensity that h held.
     """
-    owners, silent = np.full(len(flows.weights), UNSEEN), np.full(len(targets), _ABSENT)
+    owners, silent = np.full(len(flows.weights), UNSEEN), np.maximum(1 - masses, _ABSENT)
     for k, ancestor in enumerate(flows.ancestors):
-        if ancestor >= 0 and targets[ancestor] == 1 and not flows.spawned[k]:
+        if ancestor >= 0 and masses[ancestor] < _SEVERAL and not flows.spawned[k]:
             owners[k] = ancestor
             silent[ancestor] += flows.weights[k] * (flows.detections[k] < 0)
-    claims, numbers = claims_of(owners, flows.detections, len(targets))
-    odds, masses = np.zeros(len(claims.owners)), np.zeros(len(claims.owners))
+    claims, numbers = claims_of(owners, flows.detections, len(silent))
+    odds, claimed = np.zeros(len(claims.owners)), np.zeros(len(claims.owners))
     for k, claim in enumerate(numbers):
         if claim >= 0:
-            masses[claim] += flows.weights[k]
-            odds[claim] = masses[claim] / max(1 - origins[flows.detections[k]], _LEAST_CLUTTER)
+            claimed[claim] += flows.weights[k]
+            odds[claim] = claimed[claim] / max(1 - origins[flows.detections[k]], _LEAST_CLUTTER)
     verdict, credits = weigh_claims(claims, odds, silent, len(origins)), flows.weights.copy()
     for k, claim in enumerate(numbers):
-        if claim >= 0 and masses[claim] > 0:
-            credits[k] *= max(verdict.claims[claim] / masses[claim], _DOUBLING)
+        if claim >= 0 and claimed[claim] > 0:
+            credits[k] *= max(verdict.claims[claim] / claimed[claim], _DOUBLING)
         elif claim < 0 and owners[k] != UNSEEN:
             credits[k] /= verdict.evidence[owners[k]]
     return credits, owners

@@ -19,7 +19,7 @@ from cphd.recursion.undetected import Pool
 from cphd.running.loop import Position
 from cphd.running.stream import Stream
 
-FORMAT_VERSION = 2  # 1 differs only in how it identifies functions
+FORMAT_VERSION = 2  # 1 identifies functions in another way, and has no labels.masses
 _FORMAT = "cphd checkpoint"
 _GENERATORS = (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
 
@@ -85,6 +85,8 @@ def _stream(header: dict[str, Any], arrays: dict[str, Any], intensity: type, poo
     bits.state = header["rng"]
     stream = Stream(np.random.Generator(bits), first_model=header.get("first_model"))
     if "time" in header:
+        if header["format_version"] == 1:  # the masses only refine the next scan's estimates
+            arrays["labels.masses"] = (arrays["labels.table"][:, 0] > 0).astype(float)
         pool = part("pool", Pool) if pooled else None
         state = State(header["time"], part("cardinality", Cardinality), part("intensity", intensity), pool)
         stream.position, stream.origin = Position(state, part("labels", Labels)), header["origin"]

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from cphd.estimates.labels import Labels, Rule, label, unlabelled
 from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans
@@ -27,7 +29,8 @@ Shortcut = Callable[[Recursion, Position, list[float], list[Floats]], tuple[Posi
 
 def start(recursion: Recursion, first_scan: float, rng: Generator) -> Position:
     initial = recursion.world.initial.gaussian
-    return Position(recursion.start(first_scan, rng), unlabelled(len(initial.weights)))
+    most = np.where(initial.single, initial.weights, np.inf)  # a Poisson number may be any
+    return Position(recursion.start(first_scan, rng), unlabelled(most))
 
 
 def rule_of(world: World) -> Rule:

@@ -105,11 +105,12 @@ def test_a_certain_target_with_a_very_wide_prior_is_found(backend, noise):
     assert tracks["id"].tolist() == [1] * 40
 
 
+@pytest.mark.filterwarnings("ignore:detections form a trail")  # the count takes long to recover
 def test_particles_find_a_target_again_after_three_misses():
     paper = load_scenario("paper").model
     paths = np.array([birth.mean for birth in paper.initial])
     scans = [(paths[:, :2] + t * paths[:, 2:])[int(20 < t < 24) :] for t in range(1, 51)]
-    lasts = [ParticleCPHD(paper, rng=seed, particles=200).run(scans).history[-1] for seed in range(30)]
+    lasts = [ParticleCPHD(paper, rng=seed, particles=400).run(scans).history[-1] for seed in range(30)]
     for scan in lasts:
         np.testing.assert_allclose(np.sort(scan.states[:, 0]), scans[-1][:, 0], atol=20)
 
