@@ -5,7 +5,7 @@ from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Scan
 from cphd.filter import Filter
-from cphd.fitting.search import Fit
+from cphd.fitting.outcome import Fit
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
@@ -25,6 +25,7 @@ from cphd.models.sensors import FunctionSensor, LinearSensor, PositionSensor
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
 from cphd.models.spawn import (
     BernoulliSpawn,
+    Division,
     PoissonSpawn,
     SpawnComponent,
     TabulatedSpawn,
@@ -41,6 +42,7 @@ __all__ = [
     "Clutter",
     "ConstantVelocity",
     "CoordinatedTurn",
+    "Division",
     "FieldOfView",
     "Filter",
     "Fit",

@@ -1,9 +1,10 @@
-"""Tracks for napari's tracks layer, and as a Cell Tracking Challenge lineage table.
+"""Tracks for napari's tracks layer, as a Cell Tracking Challenge lineage table, and as a GEFF graph.
 
-In both, a track ends where it branches. So a parent that survives a spawn is cut there and goes on under a
+In all, a track ends where it branches. So a parent that survives a spawn is cut there and goes on under a
 new id, as a sibling of its daughters. Time is the frame: the number of the scan, from 0.
 """
 
+import importlib.util
 import json
 import warnings
 from collections.abc import Sequence
@@ -13,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cphd.disk.atomic import PathLike, atomic_path
+from cphd.disk.atomic import PathLike, atomic_folder, atomic_path
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.writing import write_csv
 from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 from cphd.result import Result
 
-__all__ = ["ctc_lineage", "napari_tracks"]
+__all__ = ["ctc_lineage", "napari_tracks", "write_geff"]
 
 EXPORT_FILES = ("napari_tracks.csv", "napari_graph.json", "res_track.txt")
 
@@ -39,6 +40,34 @@ def napari_tracks(
 def ctc_lineage(tracks: Result | pd.DataFrame, *, times: Sequence[Any] | None = None) -> pd.DataFrame:
     """A row for each track: label L, first frame B, last frame E, and parent P or 0. Ids are napari's."""
     return _cut(tracks, times)[1]
+
+
+def write_geff(result: Result, path: PathLike) -> None:
+    """A node for each row of the tracks, with t, (z,) y, x and track_id. This needs the `geff` extra."""
+    require_geff()
+    from geff import GeffMetadata
+    from geff.core_io import write_arrays
+
+    rows, lineage = _cut(result, None)
+    table = _napari_table(result, rows).reset_index(drop=True)
+    track = table["track_id"].to_numpy()
+    within = np.flatnonzero(np.diff(track) == 0)
+    child, parent = lineage.query("P > 0")[["L", "P"]].to_numpy(np.int64).T
+    branches = np.c_[np.searchsorted(track, parent, side="right") - 1, np.searchsorted(track, child)]
+    edges = np.vstack([np.c_[within, within + 1], branches]).astype(np.uint64)
+    axes = [{"name": name, "type": "time" if name == "t" else "space"} for name in table.columns[1:]]
+    keys = {"axes": axes, "track_node_props": {"tracklet": "track_id"}}
+    metadata = GeffMetadata.model_validate(
+        {"directed": True, "node_props_metadata": {}, "edge_props_metadata": {}} | keys
+    )
+    nodes: Any = {name: {"values": table[name].to_numpy(), "missing": None} for name in table}
+    with atomic_folder(path, marks=(".zgroup", "zarr.json")) as temporary:
+        write_arrays(temporary, np.arange(len(table), dtype=np.uint64), nodes, edges, {}, metadata)
+
+
+def require_geff() -> None:
+    if importlib.util.find_spec("geff") is None:
+        raise InputError("GEFF files need the geff extra: pip install geff")
 
 
 def write_exports(result: Result, folder: PathLike) -> None:

@@ -1,7 +1,7 @@
 """The front that both backends inherit: whole files, online steps, fitting and checkpoints."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from os import PathLike
@@ -14,8 +14,8 @@ from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans, read_scans
-from cphd.fitting.likelihood import log_likelihoods
-from cphd.fitting.search import Fit, maximise
+from cphd.fitting.methods import fit
+from cphd.fitting.outcome import Fit
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.recursion.protocol import Representation
@@ -59,13 +59,21 @@ class Filter(ABC):
         return self._model
 
     def run(
-        self, detections: Any, *, columns: Mapping[str, str] | None = None, date_order: str | None = None
+        self,
+        detections: Any,
+        *,
+        columns: Mapping[str, str] | None = None,
+        date_order: str | None = None,
+        features: Sequence[str] = (),
     ) -> Result:
         """Filter a whole file, DataFrame or list of arrays, starting from the model's initial state.
 
-        This leaves alone the state that `step` keeps.
+        `features` are columns, such as an area, that tracks take as evidence for links and divisions. This
+        leaves alone the state that `step` keeps.
         """
-        scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
+        scans = read_scans(
+            detections, self._recursion.world, columns=columns, date_order=date_order, features=features
+        )
         rng = np.random.default_rng(self._seed)
         replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace)
         records = loop.run(self._recursion, scans, rng, type(self)._shortcut)
@@ -100,15 +108,23 @@ class Filter(ABC):
         date_order: str | None = None,
         progress: Callable[[int, float], None] | None = None,
     ) -> Fit:
-        """Estimate the model's noise levels, probabilities and rates by maximum likelihood, with no truth.
+        """Estimate the model's noise levels, probabilities and rates from detections alone.
 
         `fixed` names parameters or tables to leave alone, such as "clutter.rate" or "sensor".
         progress(filter runs, best log-likelihood) is called after each run. This filter is not changed.
         """
         scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
         seed = int(np.random.default_rng(self._seed).integers(2**63))
-        objective = partial(log_likelihoods, self._representation, scans, seed)
-        return maximise(self._model, objective, [fixed] if isinstance(fixed, str) else fixed, progress)
+        run = partial(self._records, seed)
+        return fit(self._model, scans, run, [fixed] if isinstance(fixed, str) else list(fixed), progress)
+
+    @classmethod
+    def _records(cls, seed: int, model: Model, scans: Scans) -> list[Record]:
+        """One trial of a fit. The seed gives every trial the same random numbers."""
+        world = World(model)
+        return loop.run(
+            Recursion(world, cls._representation(world)), scans, np.random.default_rng(seed), cls._shortcut
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the state that `step` keeps, so that `load` continues exactly from here."""

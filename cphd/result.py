@@ -106,6 +106,24 @@ class Result:
         )
         return with_deviations(table, self.model.state_columns, rows.covariances) if uncertainty else table
 
+    def linked(self) -> pd.DataFrame:
+        """Every row of the input as it was, with the track_id and parent_track_id of `tracks()`, if any.
+
+        Columns of the input that have those names are kept as input_track_id and input_parent_track_id.
+        """
+        count = sum(map(len, self._scans.points))
+        rows, numbers = self._scans.origin or (self.detections, np.arange(count))
+        tracks, added = self._tracks, {}
+        for name, values in (("track_id", tracks.ids), ("parent_track_id", tracks.parents)):
+            by_detection = np.zeros(count + 1, np.int64)
+            by_detection[tracks.detections] = values
+            by_detection[-1] = 0  # that of misses, and of rows that are no detection
+            added[name], kept = _optional(by_detection[numbers]), name
+            while kept in rows.columns:
+                kept = f"input_{kept}"
+            rows = rows.rename(columns={name: kept})
+        return rows.assign(**added)
+
     @property
     def track_covariances(self) -> Floats:
         """(rows, d, d): of the state's error in each row of `tracks()`."""

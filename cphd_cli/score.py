@@ -18,12 +18,17 @@ def score(
     step: Annotated[
         float | None, typer.Option(metavar="T", help="The time between scans; else it is inferred.")
     ] = None,
-    link_radius: Annotated[float, typer.Option(metavar="R", help="How near a matched target is.")] = 10,
-    spawn_radius: Annotated[float, typer.Option(metavar="R", help="How near a matched spawn is.")] = 25,
+    link_radius: Annotated[
+        float | None,
+        typer.Option(metavar="R", help="How near a matched target is; else by the truth's scale."),
+    ] = None,
+    spawn_radius: Annotated[
+        float | None, typer.Option(metavar="R", help="How near a matched spawn is.")
+    ] = None,
     columns: options.Columns = None,
     date_order: options.DateOrder = None,
 ) -> None:
-    """Score estimates or tracks against the truth: OSPA, GOSPA and, with ids, links and spawns."""
+    """Score estimates or tracks against the truth: OSPA, GOSPA and, with ids, links and lineage."""
     from comparisons import metrics
 
     scores = metrics.score(

@@ -1,10 +1,11 @@
 """The particle filter as users meet it."""
 
 import os
+import warnings
 
 import numpy as np
 
-from cphd import Filter, InputError, Model
+from cphd import Filter, InputError, Model, TrackingWarning
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.models.document import tables
@@ -70,6 +71,10 @@ class ParticleCPHD(Filter):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):
                 return tracks
+        if scans.features is not None:
+            warnings.warn(
+                "features are not used, as this model's tracks are made from particles", TrackingWarning, 6
+            )
         return particle_tracks(world, scans, rng)
 
 

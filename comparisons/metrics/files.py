@@ -10,7 +10,15 @@ import pandas as pd
 
 from comparisons.metrics.alignment import Alignment, align
 from comparisons.metrics.distances import check_positive, set_distances
-from comparisons.metrics.lineage import SPAWN_SCANS, Rows, identity_switches, link_scores, spawn_scores
+from comparisons.metrics.lineage import (
+    SPAWN_SCANS,
+    Rows,
+    edge_scores,
+    identity_switches,
+    link_scores,
+    matched_rows,
+    spawn_scores,
+)
 from comparisons.metrics.matching import Indices
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.states import read_states
@@ -19,6 +27,8 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _POSITIONS = ("x", "y", "z")
 _NOT_POSITIONS = ("time", "id", "parent", "weight", "vx", "vy", "vz", "turn_rate")
+_NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to the wrong one
+_SPAWN_REACH = 2.5  # times that, since a spawn is placed only by its children
 
 
 def score(
@@ -29,22 +39,22 @@ def score(
     order: float = 2,
     position: Sequence[str] | None = None,
     step: float | None = None,
-    link_radius: float = 10,
-    spawn_radius: float = 25,
+    link_radius: float | None = None,
+    spawn_radius: float | None = None,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
 ) -> pd.Series:
-    """Mean OSPA, GOSPA and count error over scans; with ids, link F1, identity switches and spawn F1.
+    """Mean OSPA, GOSPA and count error over scans; with ids, the scores of links and of lineage.
 
+    The radii follow the distance between the truth's neighbours unless they are given.
     `position` names the columns to measure distance on (default: those of x, y, z in both tables).
     Times on a regular grid (`step`, inferred if not given) may jitter, and grid times that neither table
     has are empty scans. A ratio that would be 0 / 0 is left out. `result.attrs["notes"]` holds sentences
     that say how the tables were compared.
     """
-    check_positive("link_radius", link_radius)
-    check_positive("spawn_radius", spawn_radius)
-    if step is not None:
-        check_positive("step", step)
+    for name, value in (("link_radius", link_radius), ("spawn_radius", spawn_radius), ("step", step)):
+        if value is not None:
+            check_positive(name, value)
     names = _name(estimates, "the estimates"), _name(truth, "the truth")
     position = [position] if isinstance(position, str) else position
     tables = [
@@ -67,7 +77,10 @@ def score(
     if ours.ids is None or theirs.ids is None:
         notes.append("Identities are not scored: that needs an id column in both tables.")
     else:
-        scores |= link_scores(ours, theirs, link_radius)
+        usual = float(f"{min((theirs.scale or cutoff) * _NEAR, cutoff):.2g}")
+        link_radius, spawn_radius = link_radius or usual, spawn_radius or _SPAWN_REACH * usual
+        matches = matched_rows(ours, theirs, link_radius)
+        scores |= link_scores(ours, theirs, matches)
         scores["identity_switches"] = identity_switches(ours, theirs, link_radius)
         notes.append(f"Links and identities are matched within {link_radius:g}.")
         if ours.parents is None or theirs.parents is None:
@@ -78,6 +91,7 @@ def score(
                 f"{len(ours.spawns[0])} estimated and {len(theirs.spawns[0])} true spawn events are "
                 f"matched within {spawn_radius:g} and {SPAWN_SCANS} scans."
             )
+        scores |= edge_scores(ours, theirs, matches)
     result = pd.Series(scores, dtype=float, name="score")
     result.attrs["notes"] = notes
     return result
@@ -92,7 +106,9 @@ def _position_columns(
 ) -> list[str]:
     common = [column for column in tables[0].columns if column in tables[1].columns]
     if wanted is None:
-        chosen = [c for c in _POSITIONS if c in common] or [c for c in common if c not in _NOT_POSITIONS]
+        chosen = [c for c in _POSITIONS if c in common] or [
+            c for c in common if c not in _NOT_POSITIONS and c.removeprefix("std_") not in set(common) - {c}
+        ]
     else:
         chosen = list(wanted)
     if not chosen or not set(chosen) <= set(common):
@@ -111,7 +127,7 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     _refuse(table, ~np.isfinite(positions).all(axis=1), name, "has no finite position; mend or remove it")
     if "id" not in table:
         return Rows(scans, positions, None, None)
-    ids = pd.factorize(table["id"])[0]
+    ids, known = pd.factorize(table["id"])
     repeated = pd.MultiIndex.from_arrays([scans, ids]).duplicated()
     _refuse(table, repeated, name, "repeats an id within one scan; keep one row for each time and id")
     if "parent" not in table:
@@ -120,7 +136,9 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     placeholder = parent.astype("string").isin(["0", "-1"]) & ~parent.isin(
         table["id"]
     )  # other tools' ways to write "none"
-    return Rows(scans, positions, ids, pd.factorize(parent.mask(placeholder))[0])
+    return Rows(
+        scans, positions, ids, pd.factorize(parent.mask(placeholder))[0], pd.Index(known).get_indexer(parent)
+    )
 
 
 def _refuse(table: pd.DataFrame, wrong: np.ndarray, name: str, complaint: str) -> None:

@@ -1,4 +1,4 @@
-"""Scores of identity and descent: link F1, identity switches and spawn F1."""
+"""Scores of identity and descent: links, identity switches, spawns, edges and divisions."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from comparisons.metrics.matching import Indices, Points, match
 
 SPAWN_SCANS = 2  # how many scans apart two spawn events may be and still match
+_SAMPLED_SCANS = 200  # enough for a median
 _INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
@@ -23,6 +24,7 @@ class Rows:
     positions: Points  # (r, d)
     ids: Indices | None
     parents: Indices | None
+    parent_ids: Indices | None = None  # in the ids' own codes; -1 also for a parent that has no row
 
     def span(self, scan: int) -> slice:
         return slice(*np.searchsorted(self.scans, [scan, scan + 1]))
@@ -36,6 +38,35 @@ class Rows:
         return order[:-1][linked], order[1:][linked]
 
     @cached_property
+    def predecessors(self) -> Indices:
+        """The row before each in its track or, for the first, its parent's latest; or -1."""
+        assert self.ids is not None
+        order = np.argsort(self.ids, kind="stable")
+        same = np.diff(self.ids[order]) == 0
+        before = np.full(len(order), -1)
+        before[order[1:][same]] = order[:-1][same]
+        if self.parent_ids is not None and len(order):
+            parent = np.full(self.ids.max() + 1, -1)
+            np.maximum.at(parent, self.ids, self.parent_ids)
+            firsts, span = np.flatnonzero((before < 0) & (parent[self.ids] >= 0)), self.scans.max() + 1
+            wanted = parent[self.ids[firsts]]
+            latest = (
+                np.searchsorted((self.ids * span + self.scans)[order], wanted * span + self.scans[firsts]) - 1
+            )
+            before[firsts] = np.where((latest >= 0) & (self.ids[order[latest]] == wanted), order[latest], -1)
+        return before
+
+    @cached_property
+    def scale(self) -> float | None:
+        """The typical distance between neighbours; with never two at once, a third of the path's extent."""
+        scans = [self.positions[self.span(scan)] for scan in np.unique(self.scans)]
+        crowds = [points for points in scans if len(points) > 1][:: 1 + len(scans) // _SAMPLED_SCANS]
+        gaps = np.concatenate([[], *(KDTree(points).query(points, 2)[0][:, 1] for points in crowds)])
+        if gaps.any():
+            return float(np.median(gaps[gaps > 0]))
+        return float(np.linalg.norm(np.ptp(self.positions, axis=0))) / 3 or None if scans else None
+
+    @cached_property
     def spawns(self) -> tuple[Points, Points]:
         """Scan and place of each distinct (parent, first scan of its children): the children's mean."""
         assert self.ids is not None and self.parents is not None
@@ -47,14 +78,40 @@ class Rows:
         return events.index.get_level_values(1).to_numpy(float), events.to_numpy()
 
 
-def link_scores(estimates: Rows, truth: Rows, radius: float) -> dict[str, float]:
-    """A link is right when both its ends match the same true id."""
-    assert truth.ids is not None
-    true_id = np.full(len(estimates.scans), -1)
+def matched_rows(estimates: Rows, truth: Rows, radius: float) -> Indices:
+    """The row of the truth for each of ours, one to one in each scan, or -1."""
+    matches = np.full(len(estimates.scans), -1)
     for scan in np.intersect1d(estimates.scans, truth.scans):
         ours, theirs = estimates.span(scan), truth.span(scan)
         rows, columns, _ = match(estimates.positions[ours], truth.positions[theirs], radius * _INCLUSIVE)
-        true_id[ours][rows] = truth.ids[theirs][columns]
+        matches[ours][rows] = theirs.start + columns
+    return matches
+
+
+def edge_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, float]:
+    """An edge is right if the truth has it; a division, if the truth's row has exactly the same successors.
+
+    Unlike links and spawns, neither depends on who keeps the id at a division.
+    """
+    ours, theirs = estimates.predecessors, truth.predecessors
+    sources = np.append(matches, -1)[ours]
+    right = (sources >= 0) & (np.append(theirs, -1)[matches] == sources)
+    scores = _f1("edge", int(right.sum()), int((ours >= 0).sum()), int((theirs >= 0).sum()))
+    if estimates.parents is None or truth.parents is None:
+        return scores
+    found, true = (np.bincount(rows[rows >= 0], minlength=len(rows)) for rows in (ours, theirs))
+    whole = (
+        (found > 1)
+        & (np.bincount(ours[right], minlength=len(ours)) == found)
+        & (np.append(true, 0)[matches] == found)
+    )
+    return scores | _f1("division", int(whole.sum()), int((found > 1).sum()), int((true > 1).sum()))
+
+
+def link_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, float]:
+    """A link is right when both its ends match the same true id."""
+    assert truth.ids is not None
+    true_id = np.append(truth.ids, -1)[matches]
     before, after = estimates.links
     right = np.count_nonzero((true_id[before] == true_id[after]) & (true_id[before] >= 0))
     return _f1("link", int(right), len(before), len(truth.links[0]))

@@ -6,7 +6,7 @@ from comparisons.scenarios.truth import Truth, scan_times, start_time
 from cphd import InputError
 from cphd.limits import MAX_DETECTIONS, MAX_TARGETS
 from cphd.models.noise import noise_factor
-from cphd.models.world import Arrivals, Transition, World
+from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats, Ints
 
 
@@ -28,7 +28,7 @@ def random_truth(world: World, rng: np.random.Generator) -> Truth:
                 "lower the spawn or birth rates, or time.end."
             )
         survivors = transition.moves[0].sample(states[survives], rng)
-        mothers, daughters = _daughters(states, broods, transition, rng)
+        mothers, daughters = (_halves if world.division else _daughters)(states, broods, world, rng)
         born = [_draw(transition.births.gaussian, rng), _uniform(world, transition.births.uniform, time, rng)]
         states = np.concatenate([survivors, daughters, *born])
         new = len(states) - len(survivors)
@@ -41,11 +41,9 @@ def random_truth(world: World, rng: np.random.Generator) -> Truth:
     return truth
 
 
-def _daughters(
-    states: Floats, broods: Ints, transition: Transition, rng: np.random.Generator
-) -> tuple[Ints, Floats]:
+def _daughters(states: Floats, broods: Ints, world: World, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Each daughter's parent row and state. Each picks its spawn component on its own."""
-    mothers = np.repeat(np.arange(len(states)), broods)
+    mothers, transition = np.repeat(np.arange(len(states)), broods), world.one_step
     daughters = states[mothers]
     if len(mothers):
         components = rng.choice(len(transition.shares), len(mothers), p=transition.shares)
@@ -53,6 +51,26 @@ def _daughters(
             chosen = components == component
             daughters[chosen] = move.sample(daughters[chosen], rng)
     return mothers, daughters
+
+
+def _halves(states: Floats, broods: Ints, world: World, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """As `_daughters`, for divisions: each pair shares a component and a midpoint."""
+    mothers, shares = np.flatnonzero(broods), world.one_step.shares
+    pairs, components = (
+        np.empty((len(mothers), 2, states.shape[1])),
+        rng.choice(len(shares), len(mothers), p=shares),
+    )
+    for component, move in enumerate(world.one_step.moves[1:]):
+        assert move.mirrored is not None and world.division is not None
+        chosen = states[mothers[components == component]]
+        factors = map(noise_factor, move.mirrored)
+        shared, apart = (rng.standard_normal((len(chosen), factor.shape[1])) @ factor.T for factor in factors)
+        way = rng.standard_normal((len(chosen), len(world.position)))
+        apart[:, world.position] += world.division.separation / 2 * way / np.linalg.norm(way, axis=1)[:, None]
+        pairs[components == component] = (move.mean(chosen) + shared)[:, None] + np.stack(
+            [apart, -apart], axis=1
+        )
+    return np.repeat(mothers, 2), pairs.reshape(-1, states.shape[1])
 
 
 def _draw(arrivals: Arrivals, rng: np.random.Generator) -> Floats:

@@ -70,7 +70,17 @@ def _derived(model: Model) -> dict[str, dict[str, Any]]:
             "rate": daughters / frequency if frequency else 1.0,
         },
     }
-    derived = {name: {"spawn": {**law, "components": model.spawn.components}} for name, law in laws.items()}
+    components: Any = model.spawn.components
+    if world.division:  # the mother goes on as one half, and the other is twice as far from that
+        apart = [
+            4 * move.covariance - 3 * move.mirrored.shared
+            for move in world.one_step.moves[1:]
+            if move.mirrored
+        ]
+        components = [
+            {**dict(c), "std": None, "covariance": a.tolist()} for c, a in zip(components, apart, strict=True)
+        ]
+    derived = {name: {"spawn": {**law, "components": components}} for name, law in laws.items()}
     if world.clutter.region is not None and world.sensing.locate is not None:
         return {
             "birth": {"spawn": None, "birth": [*model.birth, _uniform_birth(world, daughters)]},

@@ -24,11 +24,13 @@ _PAST_LIMIT = f"the model predicts {TOO_MANY_TARGETS}"
 
 
 @kernel
-def offspring_law(weights: Floats, survival: Floats, spawning: Floats, rate: Floats, sizes: Floats) -> Floats:
+def offspring_law(
+    weights: Floats, survival: Floats, spawning: Floats, rate: Floats, sizes: Floats, replaced: bool = False
+) -> Floats:
     """b_i / i! for i = 0, 1, ..., averaged over parents with these weights, all (n,).
 
     A parent survives with probability `survival` and, with probability `spawning`, has a brood whose size
-    follows `sizes`, or if that is empty, a Poisson law with mean `rate`.
+    follows `sizes`, or if that is empty, a Poisson law with mean `rate`. A brood may have `replaced` it.
     """
     largest = 0.0
     for mean in rate:
@@ -40,8 +42,8 @@ def offspring_law(weights: Floats, survival: Floats, spawning: Floats, rate: Flo
         total += weights[i]
         law[0] += weights[i] * (1 - survival[i]) * (1 - spawning[i])
         law[1] += weights[i] * survival[i] * (1 - spawning[i])
-        alone += weights[i] * spawning[i] * (1 - survival[i])
-        beside += weights[i] * spawning[i] * survival[i]
+        alone += weights[i] * spawning[i] * (1.0 if replaced else 1 - survival[i])
+        beside += weights[i] * spawning[i] * (0.0 if replaced else survival[i])
         if i + 1 == len(weights) or rate[i + 1] != rate[i]:  # neighbours often share a rate
             if not len(sizes):
                 start, brood = poisson(rate[i], len(law) - 2, DEEP_TAIL)

@@ -1,6 +1,7 @@
 """Outputs appear whole or not at all, and never in the place of an input."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +27,22 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def atomic_folder(path: PathLike, marks: Iterable[str]) -> Iterator[Path]:
+    """As `atomic_path`, for a folder. It replaces only one of its own kind, which has one of these files."""
+    path = Path(path)
+    if path.exists() and not any((path / mark).exists() for mark in marks):
+        raise InputError(f"{path} exists, and holds something else. Remove it, or choose another place.")
+    with atomic_path(path) as temporary:
+        try:
+            yield temporary
+            if path.exists():
+                shutil.rmtree(path)
+        except BaseException:
+            shutil.rmtree(temporary, ignore_errors=True)
+            raise
 
 
 def refuse_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, islice, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,20 @@ from cphd.errors import InputError, TrackingWarning
 from cphd.files.names import Wanted, listing, own_names, plain
 from cphd.files.plausibility import check_against_model
 from cphd.files.schedule import schedule
-from cphd.files.sources import is_table
+from cphd.files.sources import is_table, open_sheet
 from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.models.blueprint import Blueprint
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
+
+
+class Origin(NamedTuple):
+    """The table that detections came from."""
+
+    rows: pd.DataFrame  # as they were given
+    detections: Ints  # (rows,), the number of each among the run's detections, or -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +36,8 @@ class Scans:
     times: Floats  # (K,)
     points: list[Floats]  # K of (n, m), C-contiguous
     labels: np.ndarray  # (K,), the times in the input's own form
+    origin: Origin | None = None  # of a table
+    features: Floats | None = None  # (detections, f), NaN where blank
 
     def to_frame(self, columns: Sequence[str], *, mark_empty: bool = False) -> pd.DataFrame:
         """A row for each detection and, with `mark_empty`, a row with only a time for each empty scan."""
@@ -45,11 +54,15 @@ def read_scans(
     *,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
+    features: Sequence[str] = (),
 ) -> Scans:
     """Read a file, a DataFrame, an array of rows (time, coordinates), or an array for each scan.
 
     Arrays for each scan are at start + step, start + 2 step, ..., and are the whole run, whatever `end` is.
     """
+    features = [features] if isinstance(features, str) else list(features)
+    if features and not is_table(source):
+        raise InputError("features: these are columns, so give the detections as a file or a DataFrame.")
     if isinstance(source, Scans):
         return source
     world = model if isinstance(model, World) else World(model)
@@ -57,7 +70,7 @@ def read_scans(
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
-        return _from_table(source, world, own_names(columns), date_order)
+        return _from_table(source, world, own_names(columns), date_order, features)
     points = points_by_scan(source, world.sensing.columns)
     check_against_model(np.concatenate(points), world, "the arrays", {})
     times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
@@ -131,7 +144,9 @@ def _check_size(count: int, where: str) -> None:
         )
 
 
-def _from_table(source: Any, world: World, own: dict[str, str], date_order: str | None) -> Scans:
+def _from_table(
+    source: Any, world: World, own: dict[str, str], date_order: str | None, features: list[str]
+) -> Scans:
     model = world.model
     names = ("time", *model.detection_columns)
     # One mapping may serve the truth as well, so it may name state columns.
@@ -161,7 +176,33 @@ def _from_table(source: Any, world: World, own: dict[str, str], date_order: str 
     _check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
     _warn_of_copies(table, points, scan, kept)
     check_against_model(points, world, table.source, table.headings)
-    return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels)
+    numbers = np.full(len(table.cells), -1)
+    numbers[kept] = np.arange(len(kept))
+    origin = _origin(source, wanted, table, numbers)
+    values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
+    return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels, origin, values)
+
+
+def _origin(source: Any, wanted: Wanted, table: Table, numbers: Ints) -> Origin:
+    if isinstance(source, pd.DataFrame):
+        rows, index = source.copy(), pd.RangeIndex(len(source))
+    else:
+        sheet = open_sheet(source, replace(wanted, verbatim=True))
+        body = sheet.body if sheet.header is None else sheet.body.loc[table.cells.index]
+        header = sheet.header or (table.header if len(table.header) == body.shape[1] else body.columns + 1)
+        rows, index = body.set_axis(list(map(str, header)), axis=1).reset_index(drop=True), body.index
+    return Origin(rows, pd.Series(numbers, table.cells.index).reindex(index, fill_value=-1).to_numpy())
+
+
+def _feature(table: Table, name: str) -> Floats:
+    others = [column for column in table.cells if column not in table.headings]
+    found = [c for c in others if c == name] or [c for c in others if plain(c) == plain(name)]
+    if len(found) != 1:
+        choices = f"choose from {listing(found or others)}" if others else "the table has no other columns"
+        raise InputError(f"{table.source}: '{name}' does not name one column for a feature; {choices}.")
+    values = table.numbers(found[0])
+    table.require(found[0], values, excused=True)
+    return values
 
 
 def _coordinates(table: Table, times: Times, model: Blueprint) -> Floats:

@@ -43,6 +43,7 @@ def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
         header = ["", *header]
     # Ids stay text: 1.10 is not 1.1.
     ids = [position for name, position in wanted.match(header, source).items() if name in ("id", "parent")]
+    ids = list(range(len(header))) if wanted.verbatim else ids
     return Sheet(source, header, _body(below, source, separator, len(header), at + 2, ids), separator == ";")
 
 

@@ -26,3 +26,11 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         file.write(table[:0].rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())
         pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)
+
+
+def write_rows(table: pd.DataFrame, path: PathLike) -> None:
+    """Write atomically a user's own rows, whose cells may be anything and whose headings may repeat."""
+    with atomic_path(path) as temporary:
+        table.rename(columns=inert).to_csv(
+            temporary, index=False, lineterminator="\n", errors="backslashreplace"
+        )

@@ -1,7 +1,7 @@
 """Which numbers of a model can be fitted, and the unbounded scale on which each is searched."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatch
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from cphd.errors import InputError
 from cphd.models.model import Model
 from cphd.models.part import suggestion
+from cphd.numerics.arrays import Floats
 
 _PROBABILITIES = (
     "motion.survival_probability",
@@ -26,10 +27,10 @@ _POSITIVE = (
     "birth.*.rate",
     "initial.*.rate",
 )
-# These keep their shape, and only their scale is fitted. A daughter's spread is left alone: the likelihood
-# would widen it to catch again the targets that jump or were missed, and lineages would suffer.
+# These keep their shape, and only their scale is fitted.
 _SCALED = ("motion.noise_covariance", "sensor.noise_covariance")
 _LEVELS = ("peak", "inside", "outside")  # of a profile
+VAGUE = 1 / 5**2  # information that keeps a matrix invertible where the data say nothing
 
 
 class Parameter(NamedTuple):
@@ -57,6 +58,14 @@ class Parameter(NamedTuple):
         return rounded if self.shape is None else (rounded * self.shape).tolist()
 
 
+def model_at(model: Model, parameters: Sequence[Parameter], point: Floats) -> Model:
+    return model.replace({p.key: p.setting(x) for p, x in zip(parameters, point, strict=True)})
+
+
+def is_fixed(key: str, fixed: Iterable[str]) -> bool:
+    return any(f"{key}.".startswith(f"{name}.") for name in fixed)
+
+
 def _entries(value: Any) -> Iterable[tuple[Any, Any]]:
     return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
 
@@ -80,7 +89,7 @@ def _parameters(key: str, value: Any) -> Iterator[Parameter]:
             yield from _parameters(f"{key}.{name}".lstrip("."), entry)
 
 
-def free_parameters(model: Model, fixed: Iterable[str]) -> list[Parameter]:
+def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     """The parameters that are not `fixed`, by their own key or that of a table above them."""
     tables = model.describe()
     parameters = list(_parameters("", tables))
@@ -95,7 +104,4 @@ def free_parameters(model: Model, fixed: Iterable[str]) -> list[Parameter]:
             entry = {str(key): value for key, value in _entries(entry)}.get(step)
         if entry is None:
             raise InputError(f"cannot fix '{name}': the model has no such key; {suggestion(name, keys)}")
-        parameters = [parameter for parameter in parameters if not f"{parameter.key}.".startswith(f"{name}.")]
-    if not parameters:
-        raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
-    return parameters
+    return [parameter for parameter in parameters if not is_fixed(parameter.key, fixed)]

@@ -1,4 +1,4 @@
-"""Maximum likelihood by Newton steps, with two filter runs for each parameter and step.
+"""For models that Gaussian hindsight cannot count: the filter's own likelihood, climbed by Newton steps.
 
 Runs on either side of the point give each parameter's slope and curvature. A run also gives one
 log-likelihood per scan, and the spread of their slopes tells how parameters trade off against each other
@@ -9,44 +9,23 @@ many runs, and stumble on the small jumps that pruning and merging leave in it.
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
-from cphd.fitting.parameters import Parameter, free_parameters
+from cphd.fitting.outcome import FURTHEST, Fit, table_of
+from cphd.fitting.parameters import VAGUE, Parameter, free_parameters, model_at
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 
-_MOST_ITERATIONS = 25  # enough to reach _FURTHEST twice over
+_MOST_ITERATIONS = 25  # enough to reach FURTHEST twice over
 _WORTH_WORKERS = 0.15  # seconds per run
 _ENOUGH = 0.5  # the gain per parameter that ends the search: what a step of one standard error brings
 _LONGEST_STEP = 1.0  # of any coordinate: a factor of e
-_FURTHEST = math.log(1e4)  # from the start
 _SHRINKAGE = 0.05  # of the trade-offs, which are estimated less well than the curvatures
 # Wider merging inflates covariances with missed weight, and the motion's noise is then fitted too low.
 _WIDEST_MERGE = 1.0
-_VAGUE = 1 / 5**2  # information that keeps the matrix invertible where the data say nothing
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A fitted model. `parameters` has the columns parameter, start, estimate, low, high and determined.
-
-    low and high bound a 95% interval. A parameter is determined if that is within about 20% of its
-    estimate, and for a probability, within a factor of two of its odds.
-    """
-
-    model: Model
-    parameters: pd.DataFrame
-    log_likelihood: float
-    start_log_likelihood: float
-
-
-def _model_at(model: Model, parameters: list[Parameter], point: Floats) -> Model:
-    return model.replace({p.key: p.setting(x) for p, x in zip(parameters, point, strict=True)})
 
 
 class _Objective:
@@ -63,7 +42,7 @@ class _Objective:
 
     def __call__(self, point: Floats) -> Floats:
         began = time.perf_counter()
-        values = self._log_likelihoods(_model_at(self._model, self._parameters, point))
+        values = self._log_likelihoods(model_at(self._model, self._parameters, point))
         self._seconds = time.perf_counter() - began
         return self._counted(values)
 
@@ -76,8 +55,7 @@ class _Objective:
         from joblib import Parallel, delayed
 
         runs = (
-            delayed(self._log_likelihoods)(_model_at(self._model, self._parameters, point))
-            for point in points
+            delayed(self._log_likelihoods)(model_at(self._model, self._parameters, point)) for point in points
         )
         return np.array(
             [self._counted(values) for values in Parallel(-1, return_as="generator", max_nbytes=None)(runs)]
@@ -100,7 +78,7 @@ class _Objective:
 def maximise(
     model: Model,
     log_likelihoods: Callable[[Model], Floats],
-    fixed: Iterable[str],
+    fixed: Sequence[str],
     progress: Callable[[int, float], None] | None,
 ) -> Fit:
     """Fit `model`, given the function that runs a filter and returns each scan's log-likelihood."""
@@ -121,7 +99,7 @@ def maximise(
         spread, gradient = _information(slopes), slopes.sum(axis=1)
         # Where the likelihood is flat or curves upwards, the step is only kept to a sane length.
         curvature = np.maximum(
-            (2 * values - above - below).sum(axis=1) / probes**2, abs(gradient) / 2 + _VAGUE
+            (2 * values - above - below).sum(axis=1) / probes**2, abs(gradient) / 2 + VAGUE
         )
         scale = np.sqrt(curvature / np.diag(spread))
         hessian = (1 - _SHRINKAGE) * spread * np.outer(scale, scale) + _SHRINKAGE * np.diag(curvature)
@@ -143,8 +121,8 @@ def maximise(
         warnings.warn("the fit stopped while still improving; fit again from its model", TrackingWarning, 3)
     # The filter's likelihood is approximate, so widen an error whose slopes vary more than it implies.
     variances = np.diag(np.linalg.inv(hessian)) * np.maximum(1, np.diag(spread) / curvature)
-    table = _table(parameters, point, np.sqrt(variances))
-    return Fit(_model_at(model, parameters, point), table, float(values.sum()), float(start_total))
+    table = table_of(parameters, point, np.sqrt(variances))
+    return Fit(model_at(model, parameters, point), table, float(values.sum()), float(start_total))
 
 
 def _information(slopes: Floats) -> Floats:
@@ -154,7 +132,7 @@ def _information(slopes: Floats) -> Floats:
     a growing scene gives them far from the peak.
     """
     changes = np.diff(slopes, axis=1)
-    return changes @ changes.T / 2 + _VAGUE * np.eye(len(slopes))
+    return changes @ changes.T / 2 + VAGUE * np.eye(len(slopes))
 
 
 def _climb(
@@ -166,7 +144,7 @@ def _climb(
         damping[long] = 2 * damping[long] + np.diag(hessian)[long] / 4
     best, best_values, length = point, values, 1.0
     for _ in range(4):
-        moved = np.clip(point + length * step, start - _FURTHEST, start + _FURTHEST)
+        moved = np.clip(point + length * step, start - FURTHEST, start + FURTHEST)
         trial = objective.trial(moved)
         if trial.sum() > best_values.sum():
             best, best_values = moved, trial
@@ -179,12 +157,3 @@ def _climb(
         else:
             length /= 2
     return best, best_values
-
-
-def _table(parameters: list[Parameter], point: Floats, errors: Floats) -> pd.DataFrame:
-    rows = []
-    for parameter, coordinate, error in zip(parameters, point, errors, strict=True):
-        low, estimate, high = (parameter.value(coordinate + k * error) for k in (-1.96, 0, 1.96))
-        determined = high <= 1.2**2 * low and 1.96 * error <= math.log(2)
-        rows.append((parameter.key, parameter.start, estimate, low, high, bool(determined)))
-    return pd.DataFrame(rows, columns=["parameter", "start", "estimate", "low", "high", "determined"])

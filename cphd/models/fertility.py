@@ -7,17 +7,23 @@ import numpy as np
 from cphd.limits import MAX_TARGETS
 from cphd.models.motion import Motion
 from cphd.models.profiles import Space, StateFunction
-from cphd.models.spawn import PoissonSpawn, Spawn, TabulatedSpawn
+from cphd.models.spawn import Division, PoissonSpawn, Spawn, TabulatedSpawn
 from cphd.numerics.arrays import Bools, Floats, Ints
 
 
 class Fates(NamedTuple):
-    """Per target: it survives and, independently, has a brood. Every spawn model has this form."""
+    """Per target: it has a brood and, independently, survives unless that brood replaces it."""
 
     survival: Floats  # (n,)
     spawning: Floats  # (n,), the probability of a brood
     rate: Floats  # (n,), the mean size of a brood
     sizes: Floats  # the law of a brood's size; empty if it is Poisson
+    replaced: bool
+
+    @property
+    def remaining(self) -> Floats:
+        """The probability that the target itself goes on."""
+        return self.survival * (1 - self.spawning) if self.replaced else self.survival
 
     @property
     def daughters(self) -> Floats:
@@ -31,7 +37,7 @@ class Fates(NamedTuple):
         brood = (
             rng.choice(len(self.sizes), count, p=self.sizes) if len(self.sizes) else rng.poisson(self.rate)
         )
-        return survives, spawns * brood
+        return survives & ~(spawns & self.replaced), spawns * brood
 
 
 class Fertility:
@@ -49,6 +55,9 @@ class Fertility:
                 broods / broods.sum(),
             )
             rate = float(self._sizes @ np.arange(len(broods)))
+        self._divides = isinstance(spawn, Division)
+        if self._divides:
+            rate, self._sizes = 2.0, np.array([0.0, 0.0, 1.0])
         self._functions = (
             StateFunction("motion.survival_probability", motion.survival_probability, space),
             StateFunction("spawn.probability", spawning, space),
@@ -63,4 +72,4 @@ class Fertility:
             # A longer interval makes a brood more likely, not larger; a Poisson process just accumulates.
             survival, spawning = survival**steps, 1 - (1 - spawning) ** steps
             rate = rate * steps if self._continuous else rate
-        return Fates(survival, spawning, rate, self._sizes)
+        return Fates(survival, spawning, rate, self._sizes, self._divides)

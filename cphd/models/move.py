@@ -3,13 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cphd.models.noise import noise_factor
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import SigmaPoints
+
+
+class Mirrored(NamedTuple):
+    """The Gaussian parts of the noise of a division's daughters: covariances (d, d)."""
+
+    shared: Floats
+    opposite: Floats
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,7 @@ class Move:
     affine: tuple[Floats, Floats] | None = None  # F (d, d) and offset (d,), where mean(x) = F x + offset
     sampler: Callable[[Floats, np.random.Generator], Floats] | None = None
     sigma_points: SigmaPoints | None = None  # in place of the default rule
+    mirrored: Mirrored | None = None  # for a division
 
     @classmethod
     def linear(cls, matrix: Floats, covariance: Floats, offset: Floats | None = None) -> Self:

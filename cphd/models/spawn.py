@@ -8,11 +8,12 @@ from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from cphd.models.clock import Interval
 from cphd.models.functions import Checked, Function
-from cphd.models.move import Move
+from cphd.models.move import Mirrored, Move
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.part import (
     InvalidKeyError,
     Matrix,
+    NonNegative,
     Part,
     Positive,
     Probability,
@@ -21,6 +22,7 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability, VaryingRate
+from cphd.numerics.arrays import Ints
 
 
 def _transition(value: Any) -> Any:
@@ -117,4 +119,36 @@ class TabulatedSpawn(Spawn):
         return self
 
 
-SPAWNS = (BernoulliSpawn, PoissonSpawn, ZeroInflatedPoissonSpawn, TabulatedSpawn)
+class Division(Spawn):
+    """With a probability, a mother is replaced by two daughters on either side of her.
+
+    They appear at m + e and m - e. The midpoint m is a component's transition of the mother, plus noise of
+    `midpoint_std`, by default the motion's own. e is the component's noise, plus half of `separation` in a
+    random direction of the position.
+    """
+
+    kind: Literal["division"] = "division"
+    probability: VaryingProbability
+    separation: NonNegative = 0.0
+    midpoint_std: Deviations | None = None
+
+    @model_validator(mode="after")
+    def _symmetric(self) -> Self:
+        for index, component in enumerate(self.components):
+            for key in ("offset", "sampler"):
+                if getattr(component, key) is not None:
+                    cause = "a division has none, as its daughters mirror each other; use separation and std"
+                    raise InvalidKeyError((f"components.{index}.{key}", cause))
+        return self
+
+    def _halves(self, columns: tuple[str, ...], position: Ints, motion: Move, component: Move) -> Move:
+        """One daughter alone, as a Gaussian with her exact mean and covariance."""
+        shared = motion.covariance
+        if self.midpoint_std is not None:
+            shared = covariance_of("midpoint_", self.midpoint_std, None, columns)
+        apart = component.covariance.copy()
+        apart[position, position] += self.separation**2 / (4 * len(position))
+        return replace(component, covariance=shared + apart, mirrored=Mirrored(shared, component.covariance))
+
+
+SPAWNS = (BernoulliSpawn, PoissonSpawn, ZeroInflatedPoissonSpawn, TabulatedSpawn, Division)

@@ -14,6 +14,7 @@ from cphd.models.fertility import Fertility
 from cphd.models.move import Move
 from cphd.models.part import InvalidKeyError, inside
 from cphd.models.profiles import Space, StateFunction
+from cphd.models.spawn import Division
 from cphd.numerics.arrays import Bools, Floats
 
 _NO_CLUTTER = 1e-12  # of the sensor's peak density: stands in for clutter where there is none
@@ -70,9 +71,13 @@ class World:
             "sensor.detection_probability", model.sensor.detection_probability, space
         )
         self.fertility = Fertility(model.motion, model.spawn, space)
+        self.division = model.spawn if isinstance(model.spawn, Division) else None
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
         self.position = np.array([self.columns.index(name) for name in space.position_columns], np.int64)
         self.locates = self.sensing.locate is not None and set(self.position) <= set(self.sensing.seen)
+        self.sees_position = np.array_equal(
+            np.asarray(self.sensing.matrix), np.eye(len(self.columns))[self.position]
+        )
         self.constant = self.fertility.constant and self.detection.constant is not None  # its probabilities
         self.initial = self._births("initial", model.initial)
         self._birth = self._births("birth", model.birth)
@@ -123,6 +128,9 @@ class World:
         for index, component in enumerate(components):
             with inside(f"spawn.components.{index}"):
                 moves.append(component._move(self.columns, moves[0], interval))
+            if self.division:
+                with inside("spawn"):
+                    moves[-1] = self.division._halves(self.columns, self.position, moves[0], moves[-1])
         weights = np.array([component.weight for component in components])
         births = Births(*(arrivals.over(interval.steps) for arrivals in self._birth))
         return Transition(interval, tuple(moves), weights / weights.sum(), births)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.boxes import members_of
 from cphd.numerics.kernel import kernel
 
 UNSEEN = -1  # the owner of new targets, which may give any number of detections
 _MOST_ROUNDS = 100  # the messages converge geometrically, and slowly only between near ties
-_SETTLED = 1e-4  # the relative change of a message
+_SETTLED = 1e-4  # the change of a probability, or the relative one of a message
 
 
 class Claims(NamedTuple):
@@ -71,3 +72,56 @@ def weigh_claims(claims: Claims, odds: Floats, silent: Floats, count: int) -> Ve
     for k, track in enumerate(owners):
         chances[k] /= evidence[track] if track != UNSEEN else 1 + chances[k]
     return Verdict(chances, evidence)
+
+
+class Choices(NamedTuple):
+    """What each owner could do instead of nothing: take one detection, or two. In order of owner."""
+
+    owners: Ints  # (choices,)
+    firsts: Ints  # (choices,)
+    seconds: Ints  # (choices,), or -1
+    odds: Floats  # (choices,), against the owner and those detections all going without
+
+
+@kernel
+def weigh_choices(choices: Choices, count: int) -> tuple[Floats, float]:
+    """Each choice's probability, and Bethe's estimate of the log of the sum over all compatible sets.
+
+    Owners and detections are both below `count`. Owner i tells detection j the odds of its choices with j
+    against those without, each weighed by the replies of its other detections; the replies are as above.
+    """
+    owners, firsts, seconds, odds = choices
+    starts, _ = members_of(owners, count)
+    # An edge joins an owner to a detection. The last edge stands for "no second detection".
+    slots, edges = np.full((len(odds), 2), -1), np.zeros(count + 1, np.int64)
+    targets, latest, found = np.empty(2 * len(odds), np.int64), np.full(count, -1), 0
+    for owner in range(count):
+        for k in range(starts[owner], starts[owner + 1]):
+            for side, z in enumerate((firsts[k], seconds[k])):
+                if z >= 0 and latest[z] < edges[owner]:
+                    latest[z], targets[found], found = found, z, found + 1
+                slots[k, side] = latest[z] if z >= 0 else -1
+        edges[owner + 1] = found
+    shares, offers, replies, weights = np.zeros(found), np.zeros(found), np.ones(found + 1), odds.copy()
+    top, rest, totals = np.zeros(count), np.ones(count), np.ones(count)  # so that no leave-one-out cancels
+    for attempt in range(_MOST_ROUNDS):
+        top[:], rest[:], change = 0.0, 1.0, 0.0
+        for owner in range(count):
+            for k in range(starts[owner], starts[owner + 1]):
+                weights[k] = odds[k] * replies[slots[k, 0]] * replies[slots[k, 1]]
+            for edge in range(edges[owner], edges[owner + 1]):
+                taking, leaving = 0.0, 1.0
+                for k in range(starts[owner], starts[owner + 1]):
+                    takes = slots[k, 0] == edge or slots[k, 1] == edge
+                    taking, leaving = taking + weights[k] * takes, leaving + weights[k] * (not takes)
+                z, offer, total = targets[edge], taking / replies[edge] / leaving, taking + leaving
+                change, shares[edge] = max(change, abs(taking / total - shares[edge])), taking / total
+                offers[edge], totals[owner] = offer, total
+                top[z], rest[z] = max(top[z], offer), rest[z] + min(top[z], offer)
+        if change < _SETTLED or attempt + 1 == _MOST_ROUNDS:
+            break
+        for edge in range(found):
+            z = targets[edge]
+            replies[edge] = 1 / (rest[z] + (top[z] - offers[edge]))
+    log_sum = np.log(totals).sum() + np.log(top + rest).sum() - np.log1p(offers * replies[:found]).sum()
+    return weights / totals[owners], log_sum

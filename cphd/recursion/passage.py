@@ -30,7 +30,7 @@ class Branching:
     def multipliers(self, weights: Floats, states: Floats, time: float) -> tuple[Floats, Floats]:
         fates = self.fertility.fates(states, time, self.transition.interval.steps)
         law = offspring_law(weights, *fates) if weights.any() else _CERTAIN
-        return np.vstack([fates.survival, np.outer(self.transition.shares, fates.daughters)]), law
+        return np.vstack([fates.remaining, np.outer(self.transition.shares, fates.daughters)]), law
 
     @cached_property
     def everywhere(self) -> tuple[Floats, Floats]:

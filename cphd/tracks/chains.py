@@ -1,33 +1,92 @@
-"""The most probable division of the nodes into chains and clutter, as one sparse assignment."""
+"""The most probable division of the nodes into chains and clutter, and how probable each choice is.
+
+Each node has one way in, a start or a link, and one way out, an end or a link. Against every node as a chain
+of its own, a link gains its odds less an end's and a start's; clutter, written as a link from a node to
+itself, only loses those two; and a division uses one way out and two ways in.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.association import Choices, weigh_choices
 from cphd.numerics.matching import best_matching
 
 CLUTTER = -1
+_LIKELY = 0.4  # the chance from which a division is accepted: F1 is best near half of its own value
+_LONGEST_ODDS = 150.0  # as a logarithm; their products must not overflow
 
 
-def best_successors(before: Ints, after: Ints, links: Floats, starts: Floats, ends: Floats) -> Ints:
-    """Each node's next node: -1 at the end of a chain, and itself for clutter.
+class Events(NamedTuple):
+    """Log odds against clutter. The choices are links, then divisions, and then each node as clutter."""
 
-    A chain scores starts[first] + its links + ends[last], and clutter scores 0. Starting from every node
-    as a chain of its own, a link gains links - ends[before] - starts[after], and making a node clutter,
-    written as a link to itself, gains -(starts + ends). Each node has one way in and one way out.
-    """
-    count = len(starts)
-    gains = np.concatenate([links - ends[before] - starts[after], -(starts + ends)])
-    useful = gains > 0
-    before, after = (np.concatenate([side, np.arange(count)])[useful] for side in (before, after))
-    return best_matching(before, after, gains[useful], count)
+    owners: Ints  # (choices,)
+    firsts: Ints  # (choices,)
+    seconds: Ints  # (choices,), -1 but for a division
+    odds: Floats  # (choices,)
+    starts: Floats  # (nodes,)
+    ends: Floats  # (nodes,)
+
+    @property
+    def gains(self) -> Floats:
+        return (
+            self.odds
+            - self.ends[self.owners]
+            - self.starts[self.firsts]
+            - np.append(self.starts, 0)[self.seconds]
+        )
+
+
+class Chances(NamedTuple):
+    choices: Floats
+    starts: Floats
+    ends: Floats
+    log_evidence: float  # against all nodes being clutter
+
+
+def chances_of(events: Events) -> Chances:
+    count, order = len(events.starts), np.argsort(events.owners, kind="stable")
+    odds, chances = np.exp(np.minimum(events.gains, _LONGEST_ODDS)), np.empty(len(order))
+    choices = Choices(events.owners[order], events.firsts[order], events.seconds[order], odds[order])
+    chances[order], log_sum = weigh_choices(choices, count)
+    entered = sum(np.bincount(nodes + 1, chances, count + 1)[1:] for nodes in (events.firsts, events.seconds))
+    left = np.bincount(events.owners, chances, count)
+    return Chances(
+        chances,
+        np.maximum(1 - entered, 0),
+        np.maximum(1 - left, 0),
+        log_sum + (events.starts + events.ends).sum(),
+    )
+
+
+def likely_divisions(events: Events, chances: Floats) -> Ints:
+    """Choices that share no way in or out, the most probable first."""
+    likely = np.flatnonzero((events.seconds >= 0) & (chances > _LIKELY))
+    accepted, used = [], set[int]()
+    for choice in likely[np.argsort(-chances[likely], kind="stable")].tolist():
+        if used.isdisjoint(
+            ways := (-1 - events.owners[choice], events.firsts[choice], events.seconds[choice])
+        ):
+            used.update(ways)
+            accepted.append(choice)
+    return np.array(accepted, np.int64)
+
+
+def best_successors(events: Events, divided: Ints) -> Ints:
+    """Each node's next node, given these divisions: -1 at the end of a chain, and itself for clutter."""
+    gains, born = events.gains, np.append(events.firsts[divided], events.seconds[divided])
+    free = (
+        (events.seconds < 0) & ~np.isin(events.owners, events.owners[divided]) & ~np.isin(events.firsts, born)
+    )
+    useful = free & (gains > 0)
+    return best_matching(events.owners[useful], events.firsts[useful], gains[useful], len(events.starts))
 
 
 def chains_of(successors: Ints) -> Ints:
     """Each node's chain, numbered by first node, or CLUTTER."""
     chains, found = [CLUTTER] * len(successors), 0
-    for node, successor in enumerate(
-        successors.tolist()
-    ):  # links lead forwards, so a chain is met at its start
+    for node, successor in enumerate(successors.tolist()):  # links lead forwards, so starts come first
         if successor == node:
             continue
         if chains[node] == CLUTTER:

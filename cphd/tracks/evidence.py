@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse
 from cphd.tracks.footage import Beliefs, Footage
 from cphd.tracks.reach import Reach, daughters, reach, survivors
@@ -13,7 +13,7 @@ NO_PARENT = -1
 _LEAST_LINK = 1e-5  # the least chance of surviving unseen for which a gap is bridged
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t costs almost nothing
 # when the model is right, and saves tracks from breaking when it is not.
-_LINK_TAILS = 8.0
+TAILS = 8.0
 _LEAST_START = 1e-5  # the least expected number of unseen newborn that is followed
 _UNMODELLED = 1e-9  # the odds of a start or an end that the model rules out: one slip must not cost a track
 
@@ -25,21 +25,27 @@ class Starts(NamedTuple):
     means: Floats  # (nodes, d)
     covariances: Floats  # (nodes, d, d)
     parents: Ints  # (nodes,), the owner that most likely spawned it, or NO_PARENT
+    leads: Ints  # (nodes,), the scans by which the state comes before the detection
+    # (nodes, sources): of the mass, from the Gaussian births, the Gaussian initial targets, uniform birth,
+    # spawning, and last from nothing that the model allows
+    shares: Floats
 
 
-def links_and_ends(footage: Footage, states: Beliefs) -> tuple[Reach, Floats, Bools]:
-    """For a target at each node: where it is next detected, and the log chance that it never is.
+def links_and_ends(footage: Footage, states: Beliefs, dividing: Floats) -> tuple[Reach, Floats, Ints]:
+    """For a target at each node: where it is next detected, and the log chance that it never is, nor is seen
+    `dividing`.
 
-    Also whether, if it never is, it more likely lasts to the end of the file than dies.
+    Also the scans for which its track then goes on: to the file's end, if it more likely lasts that long.
     """
     certain = states._replace(weights=np.ones(len(states.owners)))
 
     def leaving(scan: int) -> list[Beliefs]:
         return [survivors(footage, scan, certain.rows(footage.nodes[scan - 1]))] if scan else []
 
-    links, unseen, chances = reach(footage, leaving, _LEAST_LINK, tails=_LINK_TAILS)
-    never = np.maximum(1 - np.bincount(*chances, len(states.owners)), _UNMODELLED)
-    return links, np.log(never), np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2
+    links, unseen, chances = reach(footage, leaving, _LEAST_LINK, tails=TAILS)
+    never = np.maximum(1 - np.bincount(*chances, len(states.owners)) - dividing, _UNMODELLED)
+    lasts = np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2
+    return links, np.log(never), lasts * (len(footage.times) - 1 - footage.scan_of)
 
 
 def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred: Ints) -> Starts:
@@ -48,18 +54,24 @@ def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred:
     No node is spawned by the owner barred[node].
     """
 
-    def parentless(weights: Floats, means: Floats, covariances: Floats) -> Beliefs:
-        return Beliefs(np.full(len(weights), NO_PARENT), weights, means, covariances)
+    births, initial = footage.world.one_step.births.gaussian, footage.world.initial.gaussian
+    sources = len(births.weights) + len(initial.weights)
+
+    def parentless(first: int, weights: Floats, means: Floats, covariances: Floats) -> Beliefs:
+        """Owned by their source's number, less the number of sources: below 0."""
+        return Beliefs(np.arange(len(weights)) + first - sources, weights, means, covariances)
 
     def appearing(scan: int) -> list[Beliefs]:
-        born = parentless(*footage.passages[scan].births.gaussian[:3])
-        if scan:
-            return [born, *daughters(footage, scan, parents.rows(parent_rows[scan - 1]))]
-        initial = parentless(*footage.world.initial.gaussian[:3])
-        return [born, survivors(footage, 0, initial), *daughters(footage, 0, initial)]
+        born = parentless(0, *footage.passages[scan].births.gaussian[:3])
+        if not scan:
+            first = parentless(len(births.weights), *initial[:3])
+            return [born, survivors(footage, 0, first), *daughters(footage, 0, first)]
+        if footage.world.division:  # its daughters are weighed in pairs
+            return [born]
+        return [born, *daughters(footage, scan, parents.rows(parent_rows[scan - 1]))]
 
     pairs, _, _ = reach(footage, appearing, _LEAST_START, states=True)
-    allowed = (pairs.owners == NO_PARENT) | (pairs.owners != barred[pairs.nodes])
+    allowed = (pairs.owners < 0) | (pairs.owners != barred[pairs.nodes])
     count, nodes = len(footage.points), footage.sighted.owners
     # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
     log_background = np.logaddexp(footage.log_newborn, np.log(_UNMODELLED) + footage.log_clutter)
@@ -72,10 +84,16 @@ def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred:
         np.concatenate([pairs.covariances, footage.sighted.covariances]),
     )
 
-    spawned = np.flatnonzero(allowed & (pairs.owners != NO_PARENT))
+    spawned = np.flatnonzero(allowed & (pairs.owners >= 0))
     families, family = np.unique(pairs.owners[spawned] * count + pairs.nodes[spawned], return_inverse=True)
     by_mass = families[np.argsort(np.bincount(family, masses[spawned]), kind="stable")]
     likeliest = np.full(count, NO_PARENT)
     likeliest[by_mass % count] = by_mass // count  # the last assignment, the heaviest, stands
-    is_daughter = np.bincount(pairs.nodes[spawned], masses[spawned], count) > totals / 2
-    return Starts(np.log(totals), means, covariances, np.where(is_daughter, likeliest, NO_PARENT))
+    shares = np.zeros((count, sources + 3))
+    np.add.at(
+        shares, (pairs.nodes, np.where(pairs.owners < 0, pairs.owners + sources, -2)), masses[: len(allowed)]
+    )
+    shares[:, -3], shares[:, -1] = np.exp(footage.log_newborn), _UNMODELLED * np.exp(footage.log_clutter)
+    shares /= totals[:, None]
+    parent = np.where(shares[:, -2] > 0.5, likeliest, NO_PARENT)
+    return Starts(np.log(totals), means, covariances, parent, np.zeros(count, np.int64), shares)

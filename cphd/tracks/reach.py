@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import gate
-from cphd.numerics.gaussians import condition
-from cphd.recursion.kalman import averaged, branched, measured, moved
+from cphd.numerics.gating import Pairs, gate
+from cphd.numerics.gaussians import Image, condition
+from cphd.recursion.kalman import averaged, branched, measured
 from cphd.tracks.footage import Beliefs, Footage, joined
 
 _LONGEST_GAP = 200  # scans: bounds the work where a target can hide for ever
@@ -29,7 +29,7 @@ def survivors(footage: Footage, scan: int, beliefs: Beliefs) -> Beliefs:
     """Beliefs at the scan before, carried to this one."""
     passage = footage.passages[scan]
     carried, _ = branched(passage, *beliefs[1:])
-    return Beliefs(beliefs.owners, carried[0], *moved(passage.moves[0], *beliefs[2:])[:2])
+    return Beliefs(beliefs.owners, carried[0], *footage.moved(scan, passage.moves[0], *beliefs[2:])[:2])
 
 
 def daughters(footage: Footage, scan: int, beliefs: Beliefs) -> list[Beliefs]:
@@ -37,9 +37,17 @@ def daughters(footage: Footage, scan: int, beliefs: Beliefs) -> list[Beliefs]:
     passage = footage.passages[scan]
     carried, _ = branched(passage, *beliefs[1:])
     return [
-        Beliefs(beliefs.owners, weights, *moved(move, *beliefs[2:])[:2])
+        Beliefs(beliefs.owners, weights, *footage.moved(scan, move, *beliefs[2:])[:2])
         for weights, move in zip(carried[1:], passage.moves[1:], strict=True)
     ]
+
+
+def pairs_of(
+    image: Image, weights: Floats, points: Floats, periods: Floats, log_floor: float, tails: float
+) -> Pairs:
+    """`gate`, for Gaussians that each have their own spread."""
+    expected, patches = image.means.T.copy(), np.arange(len(weights) + 1)
+    return gate(expected, weights, patches, image.covariances, points, periods, _NO_NEWBORN, log_floor, tails)
 
 
 def reach(
@@ -66,18 +74,7 @@ def reach(
         image, points = measured(sensing, time, *beliefs[2:]), footage.points[nodes]
         owners.append(beliefs.owners)
         detected.append(beliefs.weights * chance)
-        patches = np.arange(len(beliefs.owners) + 1)
-        pairs = gate(
-            image.means.T.copy(),
-            detected[-1],
-            patches,
-            image.covariances,
-            points,
-            sensing.periods,
-            _NO_NEWBORN,
-            log_floor,
-            tails,
-        )
+        pairs = pairs_of(image, detected[-1], points, sensing.periods, log_floor, tails)
         targets = np.repeat(np.arange(len(points)), np.diff(pairs.starts))
         wanted = len(targets) if states else 0
         moments = condition(

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.gaussians import condition
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Image, condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, new_factor, whiten
-from cphd.recursion.kalman import measured, measured_about, moved
+from cphd.recursion.kalman import measured, measured_about
 from cphd.tracks.chains import CLUTTER
 from cphd.tracks.evidence import Starts
 from cphd.tracks.footage import Beliefs, Footage, spans
@@ -24,6 +24,7 @@ class Paths(NamedTuple):
     rows: list[slice]  # of each scan
     first_nodes: Ints  # (chains,)
     keys: Ints  # (rows,), scan * chains + chain: ascending
+    earlier: Ints  # (rows,), the same chain's row a scan before, or -1
 
     def rows_of(self, chains: Ints, scans: Ints | int) -> Ints:
         """The row of each chain at a scan, or -1."""
@@ -71,20 +72,61 @@ def _smooth_back(
                     covariances[target, a, b] += value * gain[b, c]
 
 
+class Forward(NamedTuple):
+    """The Kalman filter along each chain. Predictions are void in a chain's first row."""
+
+    means: Floats
+    covariances: Floats
+    predicted: Image  # of the state
+    expected: Image  # of the detection
+
+
+def filter_along(
+    footage: Footage,
+    rows: list[slice],
+    nodes: Ints,
+    earlier: Ints,
+    first: tuple[Floats, Floats],
+    about: Beliefs | None = None,
+) -> Forward:
+    """`first` has the moments in each chain's first row; `about`, states at which to linearise."""
+    sensing, (means, covariances) = footage.world.sensing, (first[0].copy(), first[1].copy())
+    count, width, size = len(means), len(footage.world.columns), len(sensing.columns)
+    predicted, expected = (
+        Image(np.zeros((count, n)), np.zeros((count, n, n)), np.zeros((count, n, width)))
+        for n in (width, size)
+    )
+    for scan, (time, span) in enumerate(zip(footage.times, rows, strict=True)):
+        going = span.start + np.flatnonzero(earlier[span] >= 0)
+        if not len(going):
+            continue
+        before = earlier[going]
+        prior = footage.moved(scan, footage.passages[scan].moves[0], means[before], covariances[before])
+        if about is None:
+            image = measured(sensing, time, *prior[:2])
+        else:
+            image = measured_about(sensing, time, *prior[:2], about.means[going], about.covariances[going])
+        for whole, part in zip((*predicted, *expected[:2]), (*prior, *image[:2]), strict=True):
+            whole[going] = part
+        means[going], covariances[going] = condition(
+            *prior[:2], image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
+        )
+    return Forward(means, covariances, predicted, expected)
+
+
 def smooth(
-    footage: Footage, chains: Ints, starts: Starts, lasting: Bools, about: Beliefs | None = None
+    footage: Footage, chains: Ints, starts: Starts, trails: Ints, about: Beliefs | None = None
 ) -> Paths:
     """The states of these chains, each begun from what its start implies.
 
-    A chain whose last node is `lasting` goes on to the end of the file. `about` are earlier smoothed states
-    of the same rows, at which to linearise the sensor.
+    A chain goes on for trails[its last node] scans. `about` are earlier smoothed states of the same rows.
     """
     members = np.flatnonzero(chains != CLUTTER)
     first_nodes = members[np.unique(chains[members], return_index=True)[1]]
     last_nodes = first_nodes.copy()
     np.maximum.at(last_nodes, chains[members], members)
-    begins = footage.scan_of[first_nodes]
-    ends = np.where(lasting[last_nodes], len(footage.times) - 1, footage.scan_of[last_nodes])
+    begins = footage.scan_of[first_nodes] - starts.leads[first_nodes]
+    ends = footage.scan_of[last_nodes] + trails[last_nodes]
 
     # Rows are first laid out chain by chain, and then reordered by scan.
     lengths = ends - begins + 1
@@ -97,31 +139,13 @@ def smooth(
     earlier = np.where(ages[order] > 0, np.argsort(order)[order - 1], -1)
     scans, owners, nodes = (begins[owners] + ages)[order], owners[order], nodes[order]
 
-    sensing, rows = footage.world.sensing, spans(scans, len(footage.times))
-    means, covariances = starts.means[nodes], starts.covariances[nodes]
-    predicted, spreads, crosses = np.empty_like(means), np.empty_like(covariances), np.empty_like(covariances)
-    for time, passage, span in zip(footage.times, footage.passages, rows, strict=True):
-        going = span.start + np.flatnonzero(earlier[span] >= 0)
-        if len(going):
-            prior = moved(passage.moves[0], means[earlier[going]], covariances[earlier[going]])
-            predicted[going], spreads[going], crosses[going] = prior
-            if about is None:
-                image = measured(sensing, time, *prior[:2])
-            else:
-                image = measured_about(
-                    sensing, time, *prior[:2], about.means[going], about.covariances[going]
-                )
-            means[going], covariances[going] = condition(
-                *prior[:2], image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
-            )
+    rows, origins = spans(scans, len(footage.times)), first_nodes[owners]
+    first = starts.means[origins], starts.covariances[origins]
+    means, covariances, predicted, _ = filter_along(footage, rows, nodes, earlier, first, about)
     filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
-    _smooth_back(means, covariances, earlier, predicted, spreads, crosses)
-    return Paths(
-        scans,
-        nodes,
-        filtered,
+    _smooth_back(means, covariances, earlier, *predicted)
+    smoothed, keys = (
         filtered._replace(means=means, covariances=covariances),
-        rows,
-        first_nodes,
         scans * len(first_nodes) + owners,
     )
+    return Paths(scans, nodes, filtered, smoothed, rows, first_nodes, keys, earlier)

@@ -10,7 +10,7 @@ from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse, condition
 from cphd.numerics.triangular import log_normal_density
-from cphd.recursion.kalman import measured, moved
+from cphd.recursion.kalman import measured
 from cphd.tracks.footage import Beliefs, Footage, joined, spans
 from cphd.tracks.reach import daughters, survivors
 from cphd.tracks.smoothing import Paths
@@ -41,7 +41,7 @@ def _future_likelihoods(
         active = active.rows(np.flatnonzero(scans[active.owners] > scan - _LOOK_AHEAD))
         if not len(active.owners) and new.start == new.stop:
             continue
-        means, covariances, _ = moved(footage.passages[scan].moves[0], *active[2:])
+        means, covariances, _ = footage.moved(scan, footage.passages[scan].moves[0], *active[2:])
         owners = np.arange(new.start, new.stop)
         begun = Beliefs(owners, np.ones(len(owners)), *_heads(footage, paths, scan, heads[new], spawned[new]))
         active = joined([active._replace(means=means, covariances=covariances), begun])
@@ -78,6 +78,9 @@ def swapped(
         np.searchsorted(keys, chain * len(footage.times) + scans) for chain in (first, second)
     )
     goes_on = chains[members[np.minimum(first_cut, len(members) - 1)]] == first
+    # A daughter that was missed at first has a row before she has a detection.
+    has_past = (chains[members[first_cut - 1]] == first) & (first_cut > 0)
+    goes_on &= has_past & (spawned | ((chains[members[second_cut - 1]] == second) & (second_cut > 0)))
     kept = np.flatnonzero((first_head >= 0) & (second_head >= 0) & goes_on & (first_cut < len(members)))
 
     # Four scores a meeting: each past with its own future, and with the other's.

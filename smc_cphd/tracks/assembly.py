@@ -36,7 +36,8 @@ def particle_tracks(world: World, scans: Scans, rng: Generator) -> Tracks:
             rows += list(_rows(window, len(rows), world.position, origins, rng))[::-1][:done]
             held -= sum(frame.particles.states.size for frame in window[:done])
             del window[:done]
-    return _numbered(Tracks(*map(np.concatenate, zip(*rows, strict=True))), origins)
+    tracks = _numbered(Tracks(*map(np.concatenate, zip(*rows, strict=True))), origins)
+    return _with_both_halves(tracks) if world.division else tracks
 
 
 def _rows(
@@ -70,7 +71,7 @@ def _reported(paths: Paths, frame: Frame, scan: int, position: Ints) -> tuple[Pa
     seen, favoured = frame.detections[groups_of(frame, paths.particles)], np.zeros(len(mode), bool)
     likely = np.flatnonzero(np.bincount(np.searchsorted(ids, paths.tracks), paths.weights) > 0.5)
     states, covariances = np.empty((len(likely), width)), np.empty((len(likely), width, width))
-    detections = np.empty(len(likely), np.int64)
+    detections, votes = np.empty(len(likely), np.int64), np.empty(len(likely))
     for row, (first, last) in enumerate(zip(bounds[likely], bounds[likely + 1], strict=True)):
         best = mode[first] + support[mode[first] : mode[last - 1] + 1].argmax()
         place = slice(modes[best], modes[best + 1])
@@ -78,7 +79,9 @@ def _reported(paths: Paths, frame: Frame, scan: int, position: Ints) -> tuple[Pa
         errors = paths.states[first:last] - states[row]  # the other places count as error
         covariances[row] = errors.T @ errors / len(errors)
         values, counts = np.unique(seen[place], return_counts=True)
-        detections[row] = values[counts.argmax()]
+        detections[row], votes[row] = values[counts.argmax()], counts.max() / (last - first)
+    surest = np.argsort(-votes)
+    detections[np.delete(surest, np.unique(detections[surest], return_index=True)[1])] = -1  # one track each
     scans, parents = np.full(len(likely), scan), np.zeros(len(likely), np.int64)
     return paths._replace(favoured=favoured), Tracks(
         scans, ids[likely], parents, states, covariances, detections
@@ -101,3 +104,18 @@ def _numbered(rows: Tracks, origins: Origins) -> Tracks:
     rows = rows._replace(ids=ids[track_of], parents=parents[track_of])
     order = np.lexsort((rows.ids, rows.scans))
     return Tracks._make(field[order] for field in rows)
+
+
+def _with_both_halves(rows: Tracks) -> Tracks:
+    """The forward pass lets a mother go on as one of her daughters. That one gets a new id too."""
+    ids, parents = rows.ids.copy(), rows.parents.copy()
+    firsts = np.unique(ids, return_index=True)[1]
+    for first in firsts[parents[firsts] > 0]:  # in order of time
+        mother, scan = parents[first], rows.scans[first]
+        if (later := (ids == mother) & (rows.scans >= scan)).any():
+            half = ids.max() + 1
+            children = firsts[(parents[firsts] == mother) & (rows.scans[firsts] > scan)]
+            parents[np.isin(ids, ids[children])] = half
+            ids[later], parents[later] = half, mother
+    order = np.lexsort((ids, rows.scans))
+    return Tracks._make(field[order] for field in rows._replace(ids=ids, parents=parents))

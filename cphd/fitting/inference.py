@@ -1,0 +1,234 @@
+"""A whole model from a bare table: rough rivals are fitted in hindsight, and the likeliest is kept."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cphd.errors import InputError
+from cphd.files.scans import Scans, read_scans
+from cphd.fitting.methods import Run
+from cphd.fitting.noises import fit_noises
+from cphd.fitting.notes import notes_on
+from cphd.fitting.outcome import Fit
+from cphd.fitting.parameters import free_parameters, is_fixed, model_at
+from cphd.fitting.rounds import Fitter, Progress, Round
+from cphd.fitting.survey import layout_of, motion_of, region_of, sample_of
+from cphd.models.document import changed
+from cphd.models.model import Model
+from cphd.models.motion import VELOCITIES
+
+Tables = dict[str, Any]
+_TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
+_EVIDENCE = 12.0  # the log-likelihood by which a richer model must win: about that of its few extra numbers
+_HOPELESS = 0.05  # of a rival's gain over pure clutter: one that trails by more is not fitted further
+_NOTABLE = 0.02  # a gain in log-likelihood for each row: axes that differ by about a third
+_ALTERNATIVES = {"noise_covariance": "noise_std", "covariance": "std", "existence": "rate"}
+
+
+def infer(
+    detections: Any,
+    known: Tables,
+    run: Run,
+    columns: Mapping[str, str] | None,
+    date_order: str | None,
+    progress: Progress | None,
+) -> Fit:
+    """`known` are tables of a model file, with any keys left out."""
+    motions = _kinds(known, "motion", ("random_walk", "constant_velocity"))
+    _kinds(known, "sensor", ("position",))
+    dimensions, clock = layout_of(detections, columns, date_order)
+    dimensions = known.get("motion", {}).get("dimensions", dimensions)
+    still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
+    plain = {"motion": still, "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1}}
+    clock = _overlaid(clock, known.get("time", {}))
+    scans = read_scans(detections, Model(time=clock, **plain), columns=columns, date_order=date_order)
+    if sum(len(points) > 0 for points in scans.points) < 3:
+        raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
+
+    sample, kept = sample_of(scans)
+    rivals = _Rivals(Fitter(run, sample, progress), known, clock, kept)
+    start, last = rivals.best([rivals.rough(kind) for kind in motions], _TRIAL_ROUNDS)
+    spawns = () if known.get("spawn") is False else _kinds(known, "spawn", ("division", "bernoulli"))
+    if splitting := [model for kind in spawns if (model := rivals.splitting(last, kind))]:
+        start, last = rivals.best(splitting, _TRIAL_ROUNDS, None if "spawn" in known else (start, last))
+    if stretched := rivals.stretched(last):
+        start, last = stretched, last._replace(model=stretched)
+    fixed = rivals.fixed(last.model)
+    last = rivals.fitter.repeat(last.model, fixed, _LAST_ROUNDS, last)
+    fit = rivals.fitter.concluded(start, last, fixed, trusted=False)
+    fit = rivals.for_whole(fit, scans)
+    targets = last.log_likelihood - rivals.only_clutter > _EVIDENCE or any(
+        map(known.get, ("birth", "initial"))
+    )
+    return replace(fit, notes=notes_on(fit, scans, sample, known, targets))
+
+
+def _kinds(known: Tables, table: str, kinds: tuple[str, ...]) -> tuple[str, ...]:
+    if not isinstance(keys := known.get(table, {}), Mapping):
+        raise InputError(f"{table}: must be a table, not {keys!r}")
+    if "kind" not in keys:
+        return ("division",) if {"separation", "midpoint_std"} & set(keys) else kinds
+    if keys["kind"] not in kinds:
+        raise InputError(
+            f"{table}.kind: only {' and '.join(kinds)} can be inferred; for '{keys['kind']}', give a whole model"
+        )
+    return (keys["kind"],)
+
+
+def _overlaid(guess: Any, known: Any) -> Any:
+    if isinstance(guess, list) and isinstance(known, list):
+        return [_overlaid(guess[0], entry) for entry in known]
+    if not (isinstance(guess, Mapping) and isinstance(known, Mapping)) or known.get(
+        "kind", guess.get("kind")
+    ) != guess.get("kind"):
+        return known
+    displaced = {_ALTERNATIVES.get(key) for key in known}
+    return {key: value for key, value in guess.items() if key not in displaced} | {
+        key: _overlaid(guess.get(key), value) for key, value in known.items()
+    }
+
+
+def _keys(value: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted key of every value that is no table."""
+    if isinstance(value, Mapping) or (isinstance(value, list) and all(isinstance(v, Mapping) for v in value)):
+        for name, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _keys(entry, f"{prefix}{name}.")
+    else:
+        yield prefix.rstrip(".")
+
+
+class _Rivals:
+    """Makes and fits rough models of a sample, which holds the part `kept` of each of its scans."""
+
+    def __init__(self, fitter: Fitter, known: Tables, clock: Tables, kept: float) -> None:
+        self.fitter, self._whole, self._clock, self._kept = fitter, known, clock, kept
+        self._region = known.get("clutter", {}).get("region") if kept == 1 else None
+        self._region = self._region or region_of(fitter.scans)
+        self._known = {table: keys for table, keys in known.items() if table not in ("time", "spawn")}
+        if kept < 1:  # rates and regions hold for the whole scene
+            self._known = {
+                t: keys for t, keys in self._known.items() if t not in ("clutter", "birth", "initial")
+            }
+        volume, counts = (
+            float(np.prod([high - low for low, high in self._region.values()])),
+            [*map(len, fitter.scans.points)],
+        )
+        self._count, self._size = float(np.mean(counts)), fitter.scans.points[0].shape[1]
+        self.only_clutter = sum(counts) * (np.log(self._count / volume) - 1)
+        self._move, self._share = motion_of(fitter.scans, volume)
+
+    def fixed(self, model: Model) -> list[str]:
+        stated = set(_keys(self._known | {"spawn": self._whole.get("spawn") or {}}))
+        return [key for key in _keys(model.describe()) if is_fixed(key, stated)]
+
+    def rough(self, kind: str) -> Model:
+        move, step, walks = self._move, self._clock["step"], kind == "random_walk"
+        targets = max(self._share * self._count, 0.1)
+        speeds = {} if walks else {"std": dict.fromkeys(VELOCITIES[: self._size], move / step)}
+        first = targets * max(len(self.fitter.scans.points[0]), 1) / self._count
+        guess = {
+            "time": {key: value for key, value in self._clock.items() if key not in ("start", "end")},
+            "motion": {
+                "kind": kind,
+                "dimensions": self._size,
+                "noise_std": 0.8 * move if walks else 0.25 * move / step**2,
+                "survival_probability": 0.97,
+            },
+            "sensor": {"kind": "position", "noise_std": 0.45 * move, "detection_probability": 0.9},
+            "clutter": {"rate": max(self._count - targets, 0.02 * self._count), "region": self._region},
+            "birth": [{"kind": "uniform", "rate": 0.03 * targets, **speeds}],
+            "initial": [{"kind": "uniform", "rate": first, **speeds}],
+        }
+        return Model(**_overlaid(guess, self._known))
+
+    def best(
+        self, models: list[Model], rounds: int, simpler: tuple[Model, Round] | None = None
+    ) -> tuple[Model, Round]:
+        """The start and the last round of the likeliest. A `simpler` model is kept unless it clearly loses."""
+        starts = models + ([simpler[0]] if simpler else [])
+        current = models + ([simpler[1].model] if simpler else [])
+        lasts: dict[int, Round] = {}
+        scores, alive = np.zeros(len(starts)), range(len(starts))
+        for attempt in range(rounds):
+            for k in alive:
+                lasts[k] = self._with_speeds(self.fitter.once(current[k], self.fixed(current[k])))
+                current[k], scores[k] = (
+                    lasts[k].model,
+                    lasts[k].log_likelihood + _EVIDENCE * (k == len(models)),
+                )
+            margin = _HOPELESS * abs(scores[alive].max() - self.only_clutter) + 10 * _EVIDENCE
+            alive = [k for k in alive if not attempt or scores[k] > scores[alive].max() - margin]  # type: ignore[assignment]
+            if len(alive) == 1 and attempt:
+                break
+        winner = max(alive, key=scores.__getitem__)
+        return starts[winner], lasts[winner]
+
+    def _with_speeds(self, last: Round) -> Round:
+        """New targets' velocities are spread like those of the tracks."""
+        moving = last.hindsight.paths.smoothed
+        if not last.model.motion.velocity_columns or not len(moving.owners):
+            return last
+        squares = (moving.means**2 + np.einsum("nii->ni", moving.covariances))[:, self._size :].mean(axis=0)
+        speeds = {name: float(f"{value**0.5:.3g}") for name, value in zip(VELOCITIES, squares, strict=False)}
+        keys = [f"{table}.0.std" for table in ("birth", "initial") if table not in self._known]
+        return last._replace(model=last.model.replace(dict.fromkeys(keys, speeds)))
+
+    def splitting(self, last: Round, kind: str) -> Model | None:
+        """The model with half of its births as splits, as wide as the gap from a new track to its neighbour."""
+        paths, model, stated = last.hindsight.paths, last.model, self._whole.get("spawn", {})
+        gaps = []
+        for rows in paths.rows[1:]:
+            places, new = paths.smoothed.means[rows, : self._size], paths.earlier[rows] < 0
+            gaps += list(KDTree(places).query(places[new], 2)[0][:, 1]) if len(places) > 1 else []
+        if len(gaps) < 2 and not stated:
+            return None
+        gap = max(float(np.quantile(gaps, 0.4)), self._move / 2) if gaps else 2 * self._move
+        chance = min(max(len(gaps), 1) / 2 / max(len(paths.scans), 1), 0.3)
+        speed = [self._move / self._clock["step"]] * len(model.motion.velocity_columns)
+
+        def spread(position: float, velocity: float) -> Any:
+            return [position] * self._size + [velocity * value for value in speed] if speed else position
+
+        guess: Tables = {"kind": kind, "probability": chance}
+        if kind == "division":
+            guess |= {"separation": gap, "midpoint_std": spread(self._move, 0.5)}
+        guess["components"] = [
+            {"transition": "motion", "std": spread(gap / (6 if kind == "division" else 1.5), 0.5)}
+        ]
+        births = {} if "birth" in self._known else {"birth.0.rate": (model.birth[0].rate or 0) / 2}
+        return model.replace({"spawn": _overlaid(guess, stated), **births})
+
+    def stretched(self, last: Round) -> Model | None:
+        """The model with noise levels for each axis, if the chains clearly call for them."""
+        model = last.model
+        levels = [p for p in free_parameters(model, self.fixed(model)) if p.key.endswith("noise_std")]
+        if self._size == 1 or not levels:
+            return None
+        axes = model.motion.position_columns
+        wide = model.replace({p.key: dict.fromkeys(axes, p.start) for p in levels})
+        each = [p for p in free_parameters(wide, self.fixed(wide)) if ".noise_std." in p.key]
+        plain, fitted = (
+            fit_noises(last.hindsight, model, levels, 1),
+            fit_noises(last.hindsight, wide, each, 4),
+        )
+        gain = fitted.log_likelihood - plain.log_likelihood
+        return (
+            model_at(wide, each, fitted.point)
+            if gain > _EVIDENCE + _NOTABLE * len(last.hindsight.paths.scans)
+            else None
+        )
+
+    def for_whole(self, fit: Fit, scans: Scans) -> Fit:
+        """With the region, the first targets and the rates of all the scans rather than the sample's."""
+        growth = max(len(scans.points[0]), 1) / max(len(self.fitter.scans.points[0]), 1)
+        factors = {"clutter.rate": 1 / self._kept, "birth.0.rate": 1 / self._kept, "initial.0.rate": growth}
+        table = fit.parameters.set_index("parameter")
+        for key in factors.keys() & set(table.index):
+            table.loc[key, ["start", "estimate", "low", "high"]] *= factors[key]
+        changes = {key: float(f"{table['estimate'][key]:.6g}") for key in factors if key in table.index}
+        guess = changed(fit.model, changes | {"clutter.region": region_of(scans)})
+        stated = {name: keys for name, keys in self._whole.items() if name != "spawn"}
+        return replace(fit, model=Model(**_overlaid(guess, stated)), parameters=table.reset_index())

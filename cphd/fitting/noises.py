@@ -1,0 +1,72 @@
+"""Noise levels, from the Kalman filter's errors of prediction along the chains, by Fisher's scoring."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.fitting.parameters import VAGUE, Parameter, model_at
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Bools, Floats
+from cphd.tracks.assembly import Hindsight
+from cphd.tracks.smoothing import filter_along
+
+_PROBE, _LONGEST_STEP = 0.01, 0.7  # in logarithms
+_SETTLED = 0.02
+# A level that changes the predictions less than this, as a root mean square over the rows, has no say in them.
+_LEAST_SAY = 0.02
+
+
+class Noises(NamedTuple):
+    point: Floats
+    errors: Floats
+    vanishing: Bools  # whether each is heading for 0
+    log_likelihood: float  # before the last step
+
+
+def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Parameter], steps: int) -> Noises:
+    footage, paths = hindsight.footage, hindsight.paths
+    used = np.flatnonzero((paths.earlier >= 0) & (paths.nodes >= 0))
+    point = np.array([p.coordinate(p.start) for p in parameters])
+    errors, vanishing, log_likelihood = np.full(len(point), VAGUE**-0.5), np.zeros(len(point), bool), 0.0
+
+    def predictions(at: Floats) -> tuple[Floats, Floats]:
+        other = footage.under(World(model_at(model, parameters, at)))
+        image = filter_along(other, paths.rows, paths.nodes, paths.earlier, paths.filtered[2:]).expected
+        return wrap(
+            footage.points[paths.nodes[used]] - image.means[used], other.world.sensing.periods
+        ), image.covariances[used]
+
+    for _ in range(steps if len(used) > 2 * len(point) > 0 else 0):
+        residuals, spreads = predictions(point)
+        whitening = np.linalg.inv(np.linalg.cholesky(spreads))
+        white = np.einsum("nab,nb->na", whitening, residuals)
+        log_likelihood = np.log(np.einsum("nii->ni", whitening)).sum() - (white**2).sum() / 2
+        probed = [predictions(point + probe) for probe in _PROBE * np.eye(len(point))]
+        # Whitened slopes of the residuals (p, n, m) and of their covariances (p, n, m, m).
+        shifts = np.array([np.einsum("nab,nb->na", whitening, r - residuals) for r, _ in probed]) / _PROBE
+        swells = np.array([whitening @ (s - spreads) @ whitening.mT for _, s in probed]) / _PROBE
+        surplus = white[:, :, None] * white[:, None] - np.eye(white.shape[1])
+        scores = np.einsum("pnab,nab->pn", swells, surplus) / 2 - np.einsum("pna,na->pn", shifts, white)
+        information = np.einsum("pnab,qnab->pq", swells, swells) / 2 + np.einsum(
+            "pna,qna->pq", shifts, shifts
+        )
+        mute = np.diag(information) < _LEAST_SAY**2 * len(used)
+        information += VAGUE * np.eye(len(point))
+        inverse = np.linalg.inv(information)
+        # The step is taken on the variances, which enter almost linearly; one that would go below 0 is held.
+        change = 2 * inverse @ scores.sum(axis=1)
+        vanishing = change <= -1
+        if (held := change < np.expm1(-2 * _LONGEST_STEP)).any() and not held.all():
+            change[held] = np.where(mute, 0.0, np.expm1(-2 * _LONGEST_STEP))[held]
+            rest = 2 * scores.sum(axis=1) - information[:, held] @ change[held]
+            change[~held] = np.linalg.solve(information[np.ix_(~held, ~held)], rest[~held])
+        step = np.log1p(change.clip(np.expm1(-2 * _LONGEST_STEP), np.expm1(2 * _LONGEST_STEP))) / 2
+        point = point + np.where(mute & (step < 0), 0.0, step)
+        # Real errors have heavier tails than the model's, which the scores' own scatter shows.
+        errors = np.sqrt(np.maximum(np.diag(inverse @ scores @ scores.T @ inverse), np.diag(inverse)))
+        if abs(step[~(mute & (step < 0))]).max(initial=0) < _SETTLED:
+            break
+    return Noises(point, errors, vanishing, float(log_likelihood))

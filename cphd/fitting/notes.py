@@ -1,0 +1,52 @@
+"""What was inferred, in a few plain lines."""
+
+from typing import Any
+
+import numpy as np
+
+from cphd.files.scans import Scans
+from cphd.fitting.outcome import Fit
+
+
+def _sized(std: Any) -> str:
+    if isinstance(std, dict):
+        return ", ".join(f"{value:.3g} in {name}" for name, value in std.items())
+    return "as stated" if std is None else f"{np.ravel(std)[0]:.3g}"
+
+
+def _shown(value: Any, form: str = ".3g") -> str:
+    return format(value, form) if isinstance(value, float) else "as stated"
+
+
+def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targets: bool) -> tuple[str, ...]:
+    model: Any = fit.model
+    motion, sensor, spawn, clock = model.motion, model.sensor, model.spawn, model.time
+    count, used = (sum(map(len, each.points)) for each in (scans, sample))
+    scene = f"Scene: {', '.join(model.detection_columns)}; {len(scans.times):,} scans, "
+    scene += f"{'' if clock.regular else 'typically '}{clock.step:.6g} apart"
+    notes = [scene + (f"; judged on {used:,} of {count:,} detections." if used < count else ".")]
+    if not targets:
+        return (*notes, "No targets: the detections are as well explained by clutter alone.")
+    moving = (
+        "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
+    )
+    notes.append(
+        f"Motion: {moving} {_sized(motion.noise_std)}; survival {_shown(motion.survival_probability, '.2%')} a scan."
+    )
+    births = sum(birth.rate or birth.existence for birth in model.birth)
+    notes.append(
+        f"Sensor: noise {_sized(sensor.noise_std)}; detection {_shown(sensor.detection_probability, '.1%')}; "
+        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets a scan."
+    )
+    if spawn is None:
+        notes.append(
+            f"Splitting: none, {'as stated' if 'spawn' in known else 'since births explain the new tracks as well'}."
+        )
+    elif spawn.kind == "division":
+        apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""
+        notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets divide in a scan{apart}.")
+    else:
+        notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets spawn in a scan, and go on.")
+    if weak := fit.parameters["parameter"][~fit.parameters["determined"]].tolist():
+        notes.append(f"The data hardly determine: {', '.join(weak)}.")
+    return tuple(notes)

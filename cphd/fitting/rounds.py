@@ -1,0 +1,114 @@
+"""Fitting in hindsight: filter, find the chains, estimate from them, and repeat.
+
+The CPHD's own likelihood gives a missed target too little weight, so it favours a low detection probability
+and explains long moves as deaths and births. Hindsight has neither fault.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.estimates.scan import Record
+from cphd.files.scans import Scans
+from cphd.fitting.noises import Noises, fit_noises
+from cphd.fitting.outcome import Fit, table_of
+from cphd.fitting.parameters import VAGUE, Parameter, free_parameters, is_fixed, model_at
+from cphd.fitting.rates import Rates
+from cphd.fitting.spreads import Spread, fit_spreads, spread_in
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.tracks.assembly import Hindsight
+
+Progress = Callable[[int, float], None]
+MOST_ROUNDS = 12  # a start that is three times off needs about five
+_NOISE_STEPS, _RATE_ROUNDS = 3, 3  # in each round: more would fit chains that are about to change
+_SETTLED, _ENOUGH = 0.02, 1.0  # a round's change in every logarithm and logit, or in the log-likelihood
+
+
+def countable(world: World) -> bool:
+    """Whether Gaussian chains, and constant probabilities along them, describe this model."""
+    linear = world.sensing.matrix is not None
+    return world.constant and not world.non_gaussian_parts() and (world.locates or linear)
+
+
+class Round(NamedTuple):
+    model: Model  # improved
+    hindsight: Hindsight  # under the model before, as is the likelihood
+    log_likelihood: float
+    rates: Rates
+    noises: Noises
+    spreads: list[Spread]
+
+
+class Fitter:
+    """Fits models to one set of scans."""
+
+    def __init__(
+        self, run: Callable[[Model, Scans], list[Record]], scans: Scans, progress: Progress | None
+    ) -> None:
+        self.scans, self._run, self._progress = scans, run, progress
+        self._runs, self._best = 0, -np.inf
+
+    def filtered(self, model: Model) -> tuple[list[Record], float]:
+        records = self._run(model, self.scans)
+        total = sum(record.scan.log_likelihood for record in records)
+        self._runs, self._best = self._runs + 1, max(self._best, total)
+        if self._progress:
+            self._progress(self._runs, self._best)
+        return records, total
+
+    def once(self, model: Model, fixed: Sequence[str]) -> Round:
+        hindsight = Hindsight(World(model), self.scans, self.filtered(model)[0])
+        levels, others = _by_kind(free_parameters(model, fixed))
+        rates = Rates(hindsight, sum(map(len, self.scans.points)), others)
+        noises = fit_noises(hindsight, model, levels, _NOISE_STEPS)
+        spreads = [s for s in fit_spreads(hindsight, rates.chances) if not is_fixed(s.key, fixed)]
+        model = model_at(model, levels + others, np.append(noises.point, rates.improved(_RATE_ROUNDS)))
+        model = model.replace({spread.key: spread.setting for spread in spreads})
+        return Round(model, hindsight, rates.log_likelihood, rates, noises, spreads)
+
+    def repeat(self, model: Model, fixed: Sequence[str], most: int, last: Round | None = None) -> Round:
+        """Until the likelihood settles. `last` is the round that gave this model, if any."""
+        for _ in range(most):
+            before, last = last, self.once(model, fixed)
+            moves = abs(_point(last.model, fixed) - _point(model, fixed))
+            model = last.model
+            if moves.max(initial=0) < _SETTLED or (
+                before and abs(last.log_likelihood - before.log_likelihood) < _ENOUGH
+            ):
+                break
+        assert last is not None
+        return last
+
+    def concluded(self, start: Model, last: Round, fixed: Sequence[str], *, trusted: bool) -> Fit:
+        """With intervals. If the start is `trusted`, a noise level that heads for 0 keeps its value there."""
+        (levels, others), point = _by_kind(free_parameters(start, fixed)), _point(last.model, fixed)
+        vanishing = np.flatnonzero(last.noises.vanishing)
+        errors = np.append(last.noises.errors, last.rates.errors(point[len(levels) :]))
+        errors[vanishing] = VAGUE**-0.5
+        for index in vanishing if trusted else ():
+            point[index] = levels[index].coordinate(levels[index].start)
+        model = model_at(last.model, levels + others, point)
+        spreads = [s for s in last.spreads if s.estimate > 0]
+        parameters = levels + others + [Parameter(s.key, spread_in(start, s.key), False) for s in spreads]
+        point, errors = (
+            np.append(point, np.log([s.estimate for s in spreads])),
+            np.append(errors, [s.error for s in spreads]),
+        )
+        table = table_of(parameters, point, errors)
+        order = {parameter.key: rank for rank, parameter in enumerate(free_parameters(start, fixed))}
+        table = table.sort_values(
+            "parameter", key=lambda keys: keys.map(order), kind="stable", ignore_index=True
+        )
+        return Fit(model, table, self.filtered(model)[1], self.filtered(start)[1])
+
+
+def _by_kind(parameters: list[Parameter]) -> tuple[list[Parameter], list[Parameter]]:
+    """Noise levels; and probabilities and rates."""
+    levels = [p for p in parameters if "noise_" in p.key or p.key == "motion.turn_rate_std"]
+    return levels, [p for p in parameters if p.key not in {level.key for level in levels}]
+
+
+def _point(model: Model, fixed: Sequence[str]) -> np.ndarray:
+    return np.array([p.coordinate(p.start) for kind in _by_kind(free_parameters(model, fixed)) for p in kind])

@@ -1,0 +1,124 @@
+"""How far daughters appear from their parent, and from each other."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from cphd.models.model import Model
+from cphd.models.noise import deviations
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
+from cphd.tracks.assembly import Hindsight
+from cphd.tracks.chains import Chances
+from cphd.tracks.divisions import log_ring
+
+_FEWEST = 8  # spawns or divisions, below which the spread stays as it is
+_LEAST = 0.1  # of a spread that is measured: the least that is put down to its own noise
+
+
+class Spread(NamedTuple):
+    key: str
+    setting: Any
+    estimate: float  # for the position's columns
+    error: float  # of its logarithm
+
+
+def spread_in(model: Model, key: str) -> float:
+    """A model's own value, as `Spread.estimate` gives it."""
+    spawn: Any = model.spawn
+    std = spawn.components[0].std if "components" in key else getattr(spawn, key.removeprefix("spawn."))
+    return float(deviations(key, std, model.state_columns)[World(model).position].mean())
+
+
+def fit_spreads(hindsight: Hindsight, chances: Chances) -> list[Spread]:
+    """For one component that is given by `std`."""
+    world = hindsight.footage.world
+    if (
+        world.model.spawn is None
+        or len(world.model.spawn.components) > 1
+        or world.model.spawn.components[0].std is None
+    ):
+        return []
+    return _of_divisions(hindsight, chances) if world.division else _of_spawns(hindsight)
+
+
+def _spread(hindsight: Hindsight, key: str, std: Any, variances: Floats, error: float) -> Spread:
+    """The position's columns keep their proportions, as do the others. NaN leaves either as it is."""
+    world = hindsight.footage.world
+    old = deviations(key, std, world.columns)
+    new, placed = old.copy(), np.isin(np.arange(len(old)), world.position)
+    for block in [old > 0] if isinstance(std, float) else [placed & (old > 0), ~placed & (old > 0)]:
+        if len(ratios := (variances[block] / old[block] ** 2)[np.isfinite(variances[block])]):
+            new[block] *= np.sqrt(ratios.mean())
+    rounded = [float(f"{value:.4g}") for value in new]
+    setting = (
+        rounded[0]
+        if isinstance(std, float)
+        else dict(zip(world.columns, rounded, strict=True))
+        if isinstance(std, dict)
+        else rounded
+    )
+    return Spread(key, setting, new[placed].mean(), error)
+
+
+def _of_spawns(hindsight: Hindsight) -> list[Spread]:
+    footage, paths, parents = hindsight.footage, hindsight.paths, hindsight.parents
+    firsts = np.flatnonzero((paths.earlier < 0) & (parents[paths.smoothed.owners] >= 0))
+    sources = (
+        paths.rows_of(parents[paths.smoothed.owners[firsts]], paths.scans[firsts] - 1)
+        if len(firsts)
+        else firsts
+    )
+    daughters, mothers = (paths.smoothed.rows(rows[sources >= 0]) for rows in (firsts, sources))
+    if (count := len(daughters.owners)) < _FEWEST:
+        return []
+    kicks = daughters.means - footage.world.one_step.moves[1].mean(mothers.means)
+    doubts = np.einsum("nii->ni", daughters.covariances)
+    variances = (kicks**2 + doubts).mean(axis=0)
+    position = footage.world.position
+    known = max(1 - doubts[:, position].mean() / variances[position].mean(), _LEAST)  # the rest was assumed
+    assert footage.world.model.spawn is not None
+    std, error = footage.world.model.spawn.components[0].std, (2 * count * len(position)) ** -0.5 / known
+    return [_spread(hindsight, "spawn.components.0.std", std, variances, error)]
+
+
+def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
+    world, weights = hindsight.footage.world, chances.choices[hindsight.events.seconds >= 0]
+    likely = np.flatnonzero(weights > 0.01)
+    found, weights, size = hindsight.candidates.rows(likely), weights[likely], len(world.position)
+    if (count := weights.sum()) < _FEWEST or not world.sees_position:
+        return []
+    assert world.division is not None
+    division, weights, spreads = world.division, weights / count, []
+
+    def at_position(variance: float) -> Floats:
+        return np.where(np.isin(np.arange(len(world.columns)), world.position), variance, np.nan)
+
+    radius, variance = 0.0, weights @ (found.separations**2).mean(axis=1)
+    if division.separation:
+
+        def misfit(logs: Floats) -> float:
+            return -weights @ log_ring(
+                found.separations, np.exp(logs[0]), np.full(len(weights), np.exp(logs[1]))
+            )
+
+        start = np.log([np.sqrt(0.8 * size * variance), 0.2 * variance])
+        radius, variance = np.exp(minimize(misfit, start, bounds=[(x - 3, x + 2) for x in start]).x)
+        error = (variance / count) ** 0.5 / radius * max(1.0, size * variance / radius**2)
+        spreads.append(Spread("spawn.separation", float(f"{radius:.4g}"), radius, error))
+    # The separation has twice each daughter's own noise, and two detections' noise.
+    own = max(variance - 2 * np.diag(world.sensing.covariance).mean(), _LEAST * variance)
+    error = (2 * count * (1 if radius else size)) ** -0.5 * variance / own
+    spreads.append(
+        _spread(hindsight, "spawn.components.0.std", division.components[0].std, at_position(own / 4), error)
+    )
+    if division.midpoint_std is not None:
+        assumed = (deviations("", division.midpoint_std, world.columns)[world.position] ** 2).mean()
+        measured = weights @ (found.midpoints**2).mean(axis=1)
+        own = max(assumed + measured - weights @ found.variances, _LEAST * measured)
+        error = (2 * count * size) ** -0.5 * max(1.0, measured / own)
+        spreads.append(
+            _spread(hindsight, "spawn.midpoint_std", division.midpoint_std, at_position(own), error)
+        )
+    return spreads
