@@ -3,18 +3,63 @@
 from pathlib import Path
 
 from comparisons.backends import BACKENDS
-from cphd import Filter, InputError, Model
+from cphd import Filter, Fit, InputError, Model
+from cphd.models import document
+from cphd.models.part import MISSING, InvalidKeyError
+from cphd_cli.progress import progress_bar
+from gm_cphd import infer
 
 
-def make_filter(model_file: Path, backend: str, particles: int | None, seed: int) -> Filter:
+def check_backend(backend: str, particles: int | None) -> None:
     if backend not in BACKENDS:
         raise InputError(f"--backend: there is no '{backend}'; choose {' or '.join(BACKENDS)}.")
     if particles is not None and backend != "smc":
         raise InputError(f"--particles: the {backend} backend has none. Add --backend smc, or leave it out.")
-    model = Model.from_toml(model_file)
+
+
+def read_model(file: Path | None) -> Model | dict:
+    """A whole model; or what is known of one, if the file only lacks keys."""
+    if file is None:
+        return {}
+    keys = document.read_toml(file)
+    try:
+        known = document.model_tables(keys, file.parent)
+        try:
+            return Model(
+                **{table: value for table, value in known.items() if (table, value) != ("spawn", False)}
+            )
+        except InvalidKeyError as error:
+            if all(cause.startswith(MISSING) for _, cause in error.problems):
+                return known
+            raise
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error.__cause__
+
+
+def inferred(
+    detections: Path, known: dict, file: Path | None, columns: dict[str, str] | None, date_order: str | None
+) -> Fit:
+    """The model that the detections suggest, after printing what was chosen."""
+    try:
+        with progress_bar("Inferring a model, round") as update:
+            fit = infer(
+                detections,
+                known=known,
+                columns=columns,
+                date_order=date_order,
+                progress=lambda runs, _: update(runs),
+            )
+    except InvalidKeyError as error:
+        raise InputError(f"{file}: {error}") from None
+    print("Inferred from the detections" + (f", beside what {file} states:" if file else ":"))
+    print(*(f"  {note}" for note in fit.notes), sep="\n")
+    return fit
+
+
+def make_filter(model: Model, file: Path | None, backend: str, particles: int | None, seed: int) -> Filter:
     if particles is not None:
         model = model.replace({"smc.particles": particles})
     try:
         return BACKENDS[backend](model, seed)
     except InputError as error:
-        raise InputError(f"{model_file}: {error}") from None
+        raise InputError(f"{file or 'the inferred model'}: {error}") from None

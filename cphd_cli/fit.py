@@ -10,7 +10,7 @@ from cphd_cli.progress import progress_bar
 
 def fit(
     detections: options.Detections,
-    model: options.ModelFile,
+    model: options.ModelFile = None,
     fix: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A parameter to leave as it is, such as clutter.rate. May repeat."),
@@ -22,21 +22,29 @@ def fit(
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
-    """Estimate a rough model's noise levels, probabilities and rates from detections alone."""
+    """Infer a model from detections alone, or refine the numbers of a rough one."""
+    from cphd import InputError, Model
     from cphd.disk.atomic import refuse_overwrite
-    from cphd_cli.backends import make_filter
+    from cphd_cli.backends import check_backend, inferred, make_filter, read_model
 
-    target = out / "model.toml"
-    refuse_overwrite([target], [detections, model])
-    tracker = make_filter(model, backend, particles, seed)
-    with progress_bar("Filter runs") as update:
-        fitted = tracker.fit(
-            detections,
-            fixed=[name.strip() for names in fix or () for name in names.split(",")],
-            columns=options.parse_columns(columns),
-            date_order=date_order,
-            progress=lambda runs, best: update(runs, note=f"(log-likelihood {best:.1f})"),
+    target, names = out / "model.toml", options.parse_columns(columns)
+    refuse_overwrite([target], [detections, *filter(None, [model])])
+    check_backend(backend, particles)
+    if isinstance(chosen := read_model(model), Model):
+        with progress_bar("Filter runs") as update:
+            fitted = make_filter(chosen, model, backend, particles, seed).fit(
+                detections,
+                fixed=[name.strip() for given in fix or () for name in given.split(",")],
+                columns=names,
+                date_order=date_order,
+                progress=lambda runs, best: update(runs, note=f"(log-likelihood {best:.1f})"),
+            )
+    elif fix:
+        raise InputError(
+            "--fix: needs a whole model. To state some values, put only those in a --model file."
         )
+    else:
+        fitted = inferred(detections, chosen, model, names, date_order)
     fitted.model.to_toml(target)
 
     table = fitted.parameters

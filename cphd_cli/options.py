@@ -11,7 +11,14 @@ Detections = Annotated[
         metavar="DETECTIONS", help="A table of time and coordinates: CSV, text, xlsx, Parquet or det.txt."
     ),
 ]
-ModelFile = Annotated[Path, typer.Option("--model", metavar="FILE", help="The model, as a TOML file.")]
+ModelFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--model",
+        metavar="FILE",
+        help="The model, as a TOML file. Without one, or all its keys, it is inferred.",
+    ),
+]
 Backend = Annotated[
     str, typer.Option("--backend", metavar="gm|smc", help="A Gaussian mixture (gm) or particles (smc).")
 ]

@@ -7,11 +7,12 @@ import typer
 from cphd_cli import options
 
 _TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
+_LINKED, _MODEL, _GEFF = "linked.csv", "model.toml", "tracks.geff"
 
 
 def track(
     detections: options.Detections,
-    model: options.ModelFile,
+    model: options.ModelFile = None,
     backend: options.Backend = "gm",
     particles: options.Particles = None,
     seed: options.Seed = 0,
@@ -21,22 +22,44 @@ def track(
     uncertainty: Annotated[
         bool, typer.Option("--uncertainty", help="Add std_x, std_y, ... to the estimates and tracks.")
     ] = False,
+    features: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,...", help="Columns, such as area, as evidence for links and divisions."),
+    ] = None,
+    geff: Annotated[
+        bool, typer.Option("--geff", help="Also write tracks.geff; this needs the geff extra.")
+    ] = False,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures."""
+    from cphd import Model
     from cphd.disk.atomic import refuse_overwrite
-    from cphd.exports import EXPORT_FILES, write_exports
-    from cphd.files.writing import write_csv
+    from cphd.exports import EXPORT_FILES, require_geff, write_exports, write_geff
+    from cphd.files.writing import write_csv, write_rows
     from cphd.pictures.writing import PICTURE_FILES, write_pictures
-    from cphd_cli.backends import make_filter
+    from cphd_cli.backends import check_backend, inferred, make_filter, read_model
 
-    refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES)], [detections, model])
-    tracker = make_filter(model, backend, particles, seed)
-    result = tracker.run(detections, columns=options.parse_columns(columns), date_order=date_order)
+    check_backend(backend, particles)
+    if geff:
+        require_geff()
+    chosen, names = read_model(model), options.parse_columns(columns)
+    others = [_LINKED] + [_MODEL] * isinstance(chosen, dict)
+    inputs = [detections, *filter(None, [model])]
+    refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES, *others)], inputs)
+    if not isinstance(chosen, Model):
+        chosen = inferred(detections, chosen, model, names, date_order).model
+        chosen.to_toml(out / _MODEL)
+    evidence = [name.strip() for given in features or () for name in given.split(",")]
+    tracker = make_filter(chosen, model, backend, particles, seed)
+    result = tracker.run(detections, columns=names, date_order=date_order, features=evidence)
+
     tracks = result.tracks(uncertainty=uncertainty)
     estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
     for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
         write_csv(table, out / name)
+    write_rows(result.linked(), out / _LINKED)
     write_exports(result, out)
+    if geff:
+        write_geff(result, out / _GEFF)
     write_pictures(result, out)
 
     firsts = tracks.drop_duplicates("id")
@@ -44,5 +67,5 @@ def track(
     print(f"Tracks: {len(firsts):,}, of which spawned: {firsts['parent'].count():,}")
     print(f"Log-likelihood: {result.log_likelihood:.2f}")
     print(f"Wrote to {out}:")
-    for names in (_TABLES, PICTURE_FILES, EXPORT_FILES):
-        print(f"  {', '.join(names)}")
+    for files in ([*_TABLES, *others], PICTURE_FILES, [*EXPORT_FILES, *[_GEFF] * geff]):
+        print(f"  {', '.join(files)}")

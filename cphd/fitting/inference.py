@@ -19,6 +19,7 @@ from cphd.fitting.survey import layout_of, motion_of, region_of, sample_of
 from cphd.models.document import changed
 from cphd.models.model import Model
 from cphd.models.motion import VELOCITIES
+from cphd.models.part import InvalidKeyError
 
 Tables = dict[str, Any]
 _TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
@@ -39,6 +40,10 @@ def infer(
     """`known` are tables of a model file, with any keys left out."""
     motions = _kinds(known, "motion", ("random_walk", "constant_velocity"))
     _kinds(known, "sensor", ("position",))
+    spawns = () if known.get("spawn") is False else _kinds(known, "spawn", ("division", "bernoulli"))
+    for table in ("time", "clutter"):
+        _kinds(known, table, ())
+    known = known | {t: [known[t]] for t in ("birth", "initial") if isinstance(known.get(t), Mapping)}
     dimensions, clock = layout_of(detections, columns, date_order)
     dimensions = known.get("motion", {}).get("dimensions", dimensions)
     still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
@@ -51,30 +56,32 @@ def infer(
     sample, kept = sample_of(scans)
     rivals = _Rivals(Fitter(run, sample, progress), known, clock, kept)
     start, last = rivals.best([rivals.rough(kind) for kind in motions], _TRIAL_ROUNDS)
-    spawns = () if known.get("spawn") is False else _kinds(known, "spawn", ("division", "bernoulli"))
     if splitting := [model for kind in spawns if (model := rivals.splitting(last, kind))]:
         start, last = rivals.best(splitting, _TRIAL_ROUNDS, None if "spawn" in known else (start, last))
     if stretched := rivals.stretched(last):
         start, last = stretched, last._replace(model=stretched)
     fixed = rivals.fixed(last.model)
-    last = rivals.fitter.repeat(last.model, fixed, _LAST_ROUNDS, last)
+    last = rivals.fitter.settled(last.model, fixed, _LAST_ROUNDS, last)
     fit = rivals.fitter.concluded(start, last, fixed, trusted=False)
     fit = rivals.for_whole(fit, scans)
     targets = last.log_likelihood - rivals.only_clutter > _EVIDENCE or any(
         map(known.get, ("birth", "initial"))
     )
+    if not targets:  # so that chance alignments of clutter make no tracks
+        fit = replace(
+            fit, model=fit.model.replace({"birth.0.rate": 0.0, "initial.0.rate": 0.0, "spawn": None})
+        )
     return replace(fit, notes=notes_on(fit, scans, sample, known, targets))
 
 
 def _kinds(known: Tables, table: str, kinds: tuple[str, ...]) -> tuple[str, ...]:
     if not isinstance(keys := known.get(table, {}), Mapping):
-        raise InputError(f"{table}: must be a table, not {keys!r}")
+        raise InvalidKeyError((table, f"must be a table, not {keys!r}"))
     if "kind" not in keys:
         return ("division",) if {"separation", "midpoint_std"} & set(keys) else kinds
     if keys["kind"] not in kinds:
-        raise InputError(
-            f"{table}.kind: only {' and '.join(kinds)} can be inferred; for '{keys['kind']}', give a whole model"
-        )
+        cause = f"only {' and '.join(kinds)} can be inferred, so give every key of the model"
+        raise InvalidKeyError((f"{table}.kind", cause))
     return (keys["kind"],)
 
 
@@ -147,7 +154,7 @@ class _Rivals:
     def best(
         self, models: list[Model], rounds: int, simpler: tuple[Model, Round] | None = None
     ) -> tuple[Model, Round]:
-        """The start and the last round of the likeliest. A `simpler` model is kept unless it clearly loses."""
+        """The start and the last round of the likeliest. A `simpler` one stays unless it clearly loses."""
         starts = models + ([simpler[0]] if simpler else [])
         current = models + ([simpler[1].model] if simpler else [])
         lasts: dict[int, Round] = {}
@@ -177,7 +184,7 @@ class _Rivals:
         return last._replace(model=last.model.replace(dict.fromkeys(keys, speeds)))
 
     def splitting(self, last: Round, kind: str) -> Model | None:
-        """The model with half of its births as splits, as wide as the gap from a new track to its neighbour."""
+        """The model with half of its births as splits, as wide as the gap beside a new track."""
         paths, model, stated = last.hindsight.paths, last.model, self._whole.get("spawn", {})
         gaps = []
         for rows in paths.rows[1:]:
@@ -211,7 +218,7 @@ class _Rivals:
         wide = model.replace({p.key: dict.fromkeys(axes, p.start) for p in levels})
         each = [p for p in free_parameters(wide, self.fixed(wide)) if ".noise_std." in p.key]
         plain, fitted = (
-            fit_noises(last.hindsight, model, levels, 1),
+            fit_noises(last.hindsight, model, levels, 4),
             fit_noises(last.hindsight, wide, each, 4),
         )
         gain = fitted.log_likelihood - plain.log_likelihood

@@ -27,7 +27,7 @@ def fit(model: Model, scans: Scans, run: Run, fixed: Sequence[str], progress: Pr
     if len(scans.times) < 2 or not any(map(len, scans.points)):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
     fitter = Fitter(run, scans, progress)
-    return fitter.concluded(model, fitter.repeat(model, fixed, MOST_ROUNDS), fixed, trusted=True)
+    return fitter.concluded(model, fitter.settled(model, fixed, MOST_ROUNDS), fixed, trusted=True)
 
 
 def _log_likelihoods(run: Run, scans: Scans, model: Model) -> Floats:

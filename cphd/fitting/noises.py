@@ -15,8 +15,11 @@ from cphd.tracks.smoothing import filter_along
 
 _PROBE, _LONGEST_STEP = 0.01, 0.7  # in logarithms
 _SETTLED = 0.02
-# A level that changes the predictions less than this, as a root mean square over the rows, has no say in them.
+# A level that changes the predictions by less than this, as a root mean square, has no say in them.
 _LEAST_SAY = 0.02
+# Of the sensor's noise: the least that a step's noise is lowered to where part of the state is hidden.
+# A target with less remembers one wrong detection for so long that its track never recovers.
+_LEAST_WANDER = 0.03
 
 
 class Noises(NamedTuple):
@@ -31,6 +34,14 @@ def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Paramete
     used = np.flatnonzero((paths.earlier >= 0) & (paths.nodes >= 0))
     point = np.array([p.coordinate(p.start) for p in parameters])
     errors, vanishing, log_likelihood = np.full(len(point), VAGUE**-0.5), np.zeros(len(point), bool), 0.0
+
+    world, lowest = World(model), np.full(len(point), -np.inf)
+    if world.unseen and world.sees_position:
+        wander = np.diag(world.one_step.moves[0].covariance)[world.position].sum() / max(
+            np.trace(world.sensing.covariance), 1e-300
+        )
+        moving = np.array([p.key.startswith("motion") for p in parameters], bool)
+        lowest[moving] = point[moving] + np.log(_LEAST_WANDER / max(wander**0.5, _LEAST_WANDER))
 
     def predictions(at: Floats) -> tuple[Floats, Floats]:
         other = footage.under(World(model_at(model, parameters, at)))
@@ -56,17 +67,18 @@ def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Paramete
         mute = np.diag(information) < _LEAST_SAY**2 * len(used)
         information += VAGUE * np.eye(len(point))
         inverse = np.linalg.inv(information)
-        # The step is taken on the variances, which enter almost linearly; one that would go below 0 is held.
+        # The step is taken on the variances, which enter almost linearly. One that meets a limit is held.
+        limits = np.expm1(2 * np.where(mute, 0.0, np.clip(lowest - point, -_LONGEST_STEP, 0)))
         change = 2 * inverse @ scores.sum(axis=1)
-        vanishing = change <= -1
-        if (held := change < np.expm1(-2 * _LONGEST_STEP)).any() and not held.all():
-            change[held] = np.where(mute, 0.0, np.expm1(-2 * _LONGEST_STEP))[held]
+        vanishing = (change <= -1) | ((change < limits) & (mute | (lowest > point - _LONGEST_STEP)))
+        if (held := change < limits).any() and not held.all():
+            change[held] = limits[held]
             rest = 2 * scores.sum(axis=1) - information[:, held] @ change[held]
             change[~held] = np.linalg.solve(information[np.ix_(~held, ~held)], rest[~held])
-        step = np.log1p(change.clip(np.expm1(-2 * _LONGEST_STEP), np.expm1(2 * _LONGEST_STEP))) / 2
-        point = point + np.where(mute & (step < 0), 0.0, step)
+        step = np.log1p(change.clip(limits, np.expm1(2 * _LONGEST_STEP))) / 2
+        point = point + step
         # Real errors have heavier tails than the model's, which the scores' own scatter shows.
         errors = np.sqrt(np.maximum(np.diag(inverse @ scores @ scores.T @ inverse), np.diag(inverse)))
-        if abs(step[~(mute & (step < 0))]).max(initial=0) < _SETTLED:
+        if abs(step).max() < _SETTLED:
             break
     return Noises(point, errors, vanishing, float(log_likelihood))

@@ -30,18 +30,15 @@ def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targe
     moving = (
         "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
     )
-    notes.append(
-        f"Motion: {moving} {_sized(motion.noise_std)}; survival {_shown(motion.survival_probability, '.2%')} a scan."
-    )
+    survival = _shown(motion.survival_probability, ".2%")
+    notes.append(f"Motion: {moving} {_sized(motion.noise_std)}; survival {survival} a scan.")
     births = sum(birth.rate or birth.existence for birth in model.birth)
     notes.append(
         f"Sensor: noise {_sized(sensor.noise_std)}; detection {_shown(sensor.detection_probability, '.1%')}; "
         f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets a scan."
     )
     if spawn is None:
-        notes.append(
-            f"Splitting: none, {'as stated' if 'spawn' in known else 'since births explain the new tracks as well'}."
-        )
+        notes.append(f"Splitting: none, {'as stated' if 'spawn' in known else 'as births explain as much'}.")
     elif spawn.kind == "division":
         apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""
         notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets divide in a scan{apart}.")

@@ -18,8 +18,8 @@ class Fit:
     """A fitted model. `parameters` has the columns parameter, start, estimate, low, high and determined.
 
     low and high bound a 95% interval. A parameter is determined if that is within about 20% of its
-    estimate, and for a probability, within a factor of two of its odds. One at a bound never is. `notes` say in
-    plain words what was inferred.
+    estimate, and for a probability, within a factor of two of its odds. One at a bound never is. `notes` say
+    in plain words what was inferred.
     """
 
     model: Model

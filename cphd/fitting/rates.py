@@ -153,6 +153,12 @@ class Rates:
         volume = footage.world.clutter.region.volume if clutter and footage.world.clutter.region else 1.0
         return self.chances.log_evidence + footage.log_clutter.sum() - self._others * np.log(volume) + rest
 
+    @property
+    def doubt(self) -> float:
+        """The share of the links' probability that lies on links which are more likely wrong."""
+        links = self.chances.choices[self._counts[:, 2] == 1]
+        return float(links[links < 0.5].sum() / max(links.sum(), _TINY))
+
     def improved(self, rounds: int) -> Floats:
         """The parameters after so many rounds of expectation and maximisation."""
         point = self.start.copy()

@@ -19,9 +19,11 @@ from cphd.fitting.spreads import Spread, fit_spreads, spread_in
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.tracks.assembly import Hindsight
+from cphd.tracks.footage import TAILS
 
 Progress = Callable[[int, float], None]
 MOST_ROUNDS = 12  # a start that is three times off needs about five
+_LIGHT_TAILS = 200.0  # degrees of freedom: as good as Gaussian
 _NOISE_STEPS, _RATE_ROUNDS = 3, 3  # in each round: more would fit chains that are about to change
 _SETTLED, _ENOUGH = 0.02, 1.0  # a round's change in every logarithm and logit, or in the log-likelihood
 
@@ -48,7 +50,7 @@ class Fitter:
         self, run: Callable[[Model, Scans], list[Record]], scans: Scans, progress: Progress | None
     ) -> None:
         self.scans, self._run, self._progress = scans, run, progress
-        self._runs, self._best = 0, -np.inf
+        self._runs, self._best, self._tails = 0, -np.inf, TAILS
 
     def filtered(self, model: Model) -> tuple[list[Record], float]:
         records = self._run(model, self.scans)
@@ -59,7 +61,7 @@ class Fitter:
         return records, total
 
     def once(self, model: Model, fixed: Sequence[str]) -> Round:
-        hindsight = Hindsight(World(model), self.scans, self.filtered(model)[0])
+        hindsight = Hindsight(World(model), self.scans, self.filtered(model)[0], self._tails)
         levels, others = _by_kind(free_parameters(model, fixed))
         rates = Rates(hindsight, sum(map(len, self.scans.points)), others)
         noises = fit_noises(hindsight, model, levels, _NOISE_STEPS)
@@ -81,11 +83,24 @@ class Fitter:
         assert last is not None
         return last
 
+    def settled(self, model: Model, fixed: Sequence[str], most: int, last: Round | None = None) -> Round:
+        """`repeat`, and then again with Gaussian tails if the data prefer them.
+
+        Heavy tails make a rough start safe, but where the model is right they take clutter for detections.
+        """
+        heavy, self._tails = self.repeat(model, fixed, most, last), _LIGHT_TAILS
+        light = self.once(heavy.model, fixed)
+        if light.log_likelihood < heavy.log_likelihood:
+            return heavy
+        return self.repeat(light.model, fixed, most, light)
+
     def concluded(self, start: Model, last: Round, fixed: Sequence[str], *, trusted: bool) -> Fit:
         """With intervals. If the start is `trusted`, a noise level that heads for 0 keeps its value there."""
         (levels, others), point = _by_kind(free_parameters(start, fixed)), _point(last.model, fixed)
         vanishing = np.flatnonzero(last.noises.vanishing)
-        errors = np.append(last.noises.errors, last.rates.errors(point[len(levels) :]))
+        # Noises and spreads were measured as if the chains were certain, which they are only in part.
+        doubt = last.rates.doubt / 2
+        errors = np.append(np.hypot(last.noises.errors, doubt), last.rates.errors(point[len(levels) :]))
         errors[vanishing] = VAGUE**-0.5
         for index in vanishing if trusted else ():
             point[index] = levels[index].coordinate(levels[index].start)
@@ -94,7 +109,7 @@ class Fitter:
         parameters = levels + others + [Parameter(s.key, spread_in(start, s.key), False) for s in spreads]
         point, errors = (
             np.append(point, np.log([s.estimate for s in spreads])),
-            np.append(errors, [s.error for s in spreads]),
+            np.append(errors, [np.hypot(s.error, doubt) for s in spreads]),
         )
         table = table_of(parameters, point, errors)
         order = {parameter.key: rank for rank, parameter in enumerate(free_parameters(start, fixed))}

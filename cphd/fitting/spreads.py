@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import chdtri
 
 from cphd.models.model import Model
 from cphd.models.noise import deviations
@@ -75,11 +76,12 @@ def _of_spawns(hindsight: Hindsight) -> list[Spread]:
         return []
     kicks = daughters.means - footage.world.one_step.moves[1].mean(mothers.means)
     doubts = np.einsum("nii->ni", daughters.covariances)
-    variances = (kicks**2 + doubts).mean(axis=0)
+    inherited = np.einsum("nii->ni", mothers.covariances)  # the parent's own error is no part of it
+    variances = np.maximum((kicks**2 + doubts - inherited).mean(axis=0), _LEAST * doubts.mean(axis=0))
     position = footage.world.position
     known = max(1 - doubts[:, position].mean() / variances[position].mean(), _LEAST)  # the rest was assumed
     assert footage.world.model.spawn is not None
-    std, error = footage.world.model.spawn.components[0].std, (2 * count * len(position)) ** -0.5 / known
+    std, error = footage.world.model.spawn.components[0].std, (count * len(position)) ** -0.5 / known
     return [_spread(hindsight, "spawn.components.0.std", std, variances, error)]
 
 
@@ -90,17 +92,26 @@ def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
     if (count := weights.sum()) < _FEWEST or not world.sees_position:
         return []
     assert world.division is not None
-    division, weights, spreads = world.division, weights / count, []
+    division, weights, spreads, tails = world.division, weights / count, [], hindsight.footage.tails
 
-    def at_position(variance: float) -> Floats:
-        return np.where(np.isin(np.arange(len(world.columns)), world.position), variance, np.nan)
+    # The columns that are not seen are judged by the daughters' smoothed states.
+    paths, chosen = hindsight.paths, hindsight.divided
+    first, second = (
+        paths.smoothed.rows(paths.rows_of(hindsight.chains[nodes], chosen.scans)) for nodes in chosen[1:3]
+    )
+    doubts = np.einsum("nii->ni", first.covariances + second.covariances) / 4
+    opposite, shared = (first.means - second.means) / 2, (first.means + second.means) / 2 - chosen.means
+
+    def with_position(variance: float, kicks: Floats) -> Floats:
+        others = (kicks**2 + doubts).mean(axis=0) if len(kicks) >= _FEWEST else np.nan
+        return np.where(np.isin(np.arange(len(world.columns)), world.position), variance, others)
 
     radius, variance = 0.0, weights @ (found.separations**2).mean(axis=1)
     if division.separation:
 
         def misfit(logs: Floats) -> float:
             return -weights @ log_ring(
-                found.separations, np.exp(logs[0]), np.full(len(weights), np.exp(logs[1]))
+                found.separations, np.exp(logs[0]), np.full(len(weights), np.exp(logs[1])), tails
             )
 
         start = np.log([np.sqrt(0.8 * size * variance), 0.2 * variance])
@@ -109,16 +120,24 @@ def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
         spreads.append(Spread("spawn.separation", float(f"{radius:.4g}"), radius, error))
     # The separation has twice each daughter's own noise, and two detections' noise.
     own = max(variance - 2 * np.diag(world.sensing.covariance).mean(), _LEAST * variance)
-    error = (2 * count * (1 if radius else size)) ** -0.5 * variance / own
+    error = (count * (1 if radius else size)) ** -0.5 * variance / own
     spreads.append(
-        _spread(hindsight, "spawn.components.0.std", division.components[0].std, at_position(own / 4), error)
+        _spread(
+            hindsight,
+            "spawn.components.0.std",
+            division.components[0].std,
+            with_position(own / 4, opposite),
+            error,
+        )
     )
     if division.midpoint_std is not None:
         assumed = (deviations("", division.midpoint_std, world.columns)[world.position] ** 2).mean()
-        measured = weights @ (found.midpoints**2).mean(axis=1)
+        # By the median: a mean would grow with the few far divisions, and then admit wrong ones.
+        squares = (found.midpoints**2).sum(axis=1)
+        measured = np.quantile(squares, 0.5, weights=weights, method="inverted_cdf") / chdtri(size, 0.5)
         own = max(assumed + measured - weights @ found.variances, _LEAST * measured)
-        error = (2 * count * size) ** -0.5 * max(1.0, measured / own)
+        error = (count * size) ** -0.5 * max(1.0, measured / own)
         spreads.append(
-            _spread(hindsight, "spawn.midpoint_std", division.midpoint_std, at_position(own), error)
+            _spread(hindsight, "spawn.midpoint_std", division.midpoint_std, with_position(own, shared), error)
         )
     return spreads

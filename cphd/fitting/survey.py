@@ -60,7 +60,7 @@ def _clock(times: Floats) -> dict[str, Any]:
 
 
 def sample_of(scans: Scans) -> tuple[Scans, float]:
-    """Scans from the middle, cut to the middle of the scene if they are crowded; and the part that is kept."""
+    """Scans from the middle, cut to the scene's middle if they are crowded; and the part that is kept."""
     totals = np.cumsum([len(points) for points in scans.points])
     first, last = np.searchsorted(totals, (totals[-1] + np.array([-_SAMPLE, _SAMPLE])) / 2)
     first = (

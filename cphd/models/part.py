@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from cphd.errors import InputError
 
+MISSING = "this key is required"
+
 
 class InvalidKeyError(InputError):
     """Problems with keys, whose dotted paths grow as the error passes up through the parts."""
@@ -71,7 +73,7 @@ def _problems(error: ValidationError) -> Iterable[tuple[str, str]]:
         elif cause is not None:
             yield path, str(cause)
         elif detail["type"] == "missing":
-            yield path, "this key is required"
+            yield path, MISSING
         else:
             message = detail["msg"].replace("Input should", "must").replace("valid tuple", "list")
             yield path, f"{message}, not {detail['input']!r}"
@@ -87,7 +89,7 @@ def by_kind(*classes: type[Part]) -> Callable[[Any], Any]:
         if not isinstance(value, Mapping):
             raise ValueError(f"must be a table with a kind ({', '.join(kinds)}), not {value!r}")
         if "kind" not in value:
-            raise InvalidKeyError(("kind", f"this key is required; choose from {', '.join(kinds)}"))
+            raise InvalidKeyError(("kind", f"{MISSING}; choose from {', '.join(kinds)}"))
         kind = str(value["kind"])
         if kind not in kinds:
             raise InvalidKeyError(("kind", f"unknown kind '{kind}'; {suggestion(kind, kinds)}"))
@@ -98,7 +100,9 @@ def by_kind(*classes: type[Part]) -> Callable[[Any], Any]:
 
 def one_of(part: Part, *keys: str) -> None:
     """Refuse a part that gives none, or several, of some alternative keys."""
-    if sum(getattr(part, key) is not None for key in keys) != 1:
+    if not (given := sum(getattr(part, key) is not None for key in keys)):
+        raise InvalidKeyError((keys[0], f"{MISSING}: give exactly one of {' and '.join(keys)}"))
+    if given > 1:
         raise InvalidKeyError(("", f"give exactly one of {' and '.join(keys)}"))
 
 

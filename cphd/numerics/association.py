@@ -14,6 +14,8 @@ from cphd.numerics.kernel import kernel
 UNSEEN = -1  # the owner of new targets, which may give any number of detections
 _MOST_ROUNDS = 100  # the messages converge geometrically, and slowly only between near ties
 _SETTLED = 1e-4  # the change of a probability, or the relative one of a message
+_CANCELLED = 1e-9  # of a sum: a smaller remainder is added up afresh, not left by subtraction
+_MOST_SWEEPS = 40  # of a whole film, in which a few near ties never settle
 
 
 class Claims(NamedTuple):
@@ -103,22 +105,30 @@ def weigh_choices(choices: Choices, count: int) -> tuple[Floats, float]:
                 slots[k, side] = latest[z] if z >= 0 else -1
         edges[owner + 1] = found
     shares, offers, replies, weights = np.zeros(found), np.zeros(found), np.ones(found + 1), odds.copy()
+    taken = np.zeros(found + 1)
     top, rest, totals = np.zeros(count), np.ones(count), np.ones(count)  # so that no leave-one-out cancels
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(_MOST_SWEEPS):
         top[:], rest[:], change = 0.0, 1.0, 0.0
         for owner in range(count):
+            total = 1.0
+            for edge in range(edges[owner], edges[owner + 1]):
+                taken[edge] = 0.0
             for k in range(starts[owner], starts[owner + 1]):
                 weights[k] = odds[k] * replies[slots[k, 0]] * replies[slots[k, 1]]
+                total += weights[k]
+                taken[slots[k, 0]] += weights[k]
+                taken[slots[k, 1]] += weights[k]
             for edge in range(edges[owner], edges[owner + 1]):
-                taking, leaving = 0.0, 1.0
-                for k in range(starts[owner], starts[owner + 1]):
-                    takes = slots[k, 0] == edge or slots[k, 1] == edge
-                    taking, leaving = taking + weights[k] * takes, leaving + weights[k] * (not takes)
-                z, offer, total = targets[edge], taking / replies[edge] / leaving, taking + leaving
+                taking, leaving = taken[edge], total - taken[edge]
+                if leaving < _CANCELLED * total:
+                    leaving = 1.0
+                    for k in range(starts[owner], starts[owner + 1]):
+                        leaving += weights[k] * (slots[k, 0] != edge and slots[k, 1] != edge)
+                z, offer = targets[edge], taking / (replies[edge] * leaving)
                 change, shares[edge] = max(change, abs(taking / total - shares[edge])), taking / total
                 offers[edge], totals[owner] = offer, total
                 top[z], rest[z] = max(top[z], offer), rest[z] + min(top[z], offer)
-        if change < _SETTLED or attempt + 1 == _MOST_ROUNDS:
+        if change < _SETTLED or attempt + 1 == _MOST_SWEEPS:
             break
         for edge in range(found):
             z = targets[edge]

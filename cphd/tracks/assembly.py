@@ -12,20 +12,20 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.tracks import features
 from cphd.tracks.chains import CLUTTER, Events, best_successors, chains_of, chances_of, likely_divisions
-from cphd.tracks.divisions import divisions, newborn_states
+from cphd.tracks.divisions import divisions, newborn_states, no_divisions
 from cphd.tracks.evidence import links_and_ends, starts
 from cphd.tracks.flow import Flow, Moves
-from cphd.tracks.footage import Beliefs, Footage
+from cphd.tracks.footage import TAILS, Beliefs, Footage
 from cphd.tracks.records import Tracks
 from cphd.tracks.smoothing import smooth
 from cphd.tracks.swaps import swapped
 
 _MOST_ROUNDS = 8  # most files settle in three
 _FLOW_ROUNDS = 2  # after the first: better links give a better flow
-_FEATURE_ROUNDS = 2  # likewise for the odds that features give
 _SWAP_ROUNDS = 3  # an exchange can reveal another beside it
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _NEAR = -3.0  # the log odds of a link above which two chains have met
+_RIVAL = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
 _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
 _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted on a parent that has gone
 
@@ -33,11 +33,11 @@ _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted o
 class Hindsight:
     """The chains of a run and their states, with the evidence on which they were last chosen."""
 
-    def __init__(self, world: World, scans: Scans, records: list[Record]) -> None:
-        footage = self.footage = Footage(world, scans, records)
+    def __init__(self, world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> None:
+        footage = self.footage = Footage(world, scans, records, tails)
         self.chains = np.full(len(footage.points), CLUTTER)
         self.begun = starts(footage, footage.sighted, footage.nodes, self.chains)
-        states = footage.sighted
+        states, self.divided = footage.sighted, no_divisions(footage)
         for attempt in range(_MOST_ROUNDS):
             was_clutter, assumed, flowing = self.chains == CLUTTER, self.begun.log_masses, footage.flow
             self._choose(states)
@@ -48,7 +48,7 @@ class Hindsight:
             if footage.planar and (flowing or not attempt):
                 footage.flow = flow if (flow := Flow(self._moves())).shared else None
             settled = changed <= _SETTLED * len(self.chains) and orphans <= _SETTLED * len(paths.first_nodes)
-            if settled and attempt >= (_FLOW_ROUNDS if footage.flow else 0):
+            if settled and attempt >= (_FLOW_ROUNDS if footage.flow or len(self.divided.mothers) else 0):
                 break
             detected = np.flatnonzero(paths.nodes >= 0)
             states = footage.sighted.rows(footage.sighted.owners)
@@ -76,25 +76,19 @@ class Hindsight:
             self.begun.log_masses - log_clutter,
             ends,
         )
-        if footage.features is not None:
-            values, plain = features.on_own_scale(footage.features), events.odds
-            changes = (
-                features.link_changes(values, *links[:2]),
-                features.division_changes(values, *splits[:3]),
+        if footage.features is not None or len(self.divided.mothers):
+            events = features.weighed(
+                events, footage, splits, features.cycles(self.divided, self.chains, splits)
             )
-            for _ in range(_FEATURE_ROUNDS):
-                chances = np.split(chances_of(events).choices, np.cumsum([len(kind) for kind in odds]))
-                events = events._replace(
-                    odds=plain
-                    + np.concatenate([*map(features.log_odds, changes, chances), np.zeros(len(nodes))])
-                )
         divided = likely_divisions(events, chances_of(events).choices) if len(splits.mothers) else nodes[:0]
         self.events, self.candidates, self.shares = events, splits, self.begun.shares
         self.divided, self._successors = (
             splits.rows(divided - len(links.nodes)),
             best_successors(events, divided),
         )
-        self._meetings = np.stack([links.owners, links.nodes])[:, odds[0] > _NEAR]
+        best = np.full(len(nodes), -np.inf)
+        np.maximum.at(best, links.owners, odds[0])
+        self._meetings = np.stack(links[:2])[:, odds[0] > np.maximum(_NEAR, best[links.owners] - _RIVAL)]
         self._trails[self.divided.mothers] = self.divided.scans - 1 - footage.scan_of[self.divided.mothers]
 
     def _smooth(self, about: Beliefs | None = None) -> None:
@@ -121,11 +115,19 @@ class Hindsight:
         """Between detections in consecutive scans, beyond what the model and any jolt account for."""
         footage, paths, moves = self.footage, self.paths, []
         linked = (paths.earlier >= 0) & (paths.nodes >= 0) & (paths.nodes[paths.earlier] >= 0)
+        divided = self.divided.rows(
+            np.flatnonzero(footage.scan_of[self.divided.seconds] == self.divided.scans)
+        )
+        reached = footage.points[paths.nodes]
+        # A mother's move is to her daughters' midpoint.
+        halves, earlier = paths.rows_of(self.chains[divided.firsts], divided.scans), paths.earlier.copy()
+        earlier[halves], linked[halves] = paths.rows_of(self.chains[divided.mothers], divided.scans - 1), True
+        reached[halves] = (reached[halves] + footage.points[divided.seconds]) / 2
         for passage, span, jolt in zip(footage.passages, paths.rows, footage.jolts, strict=True):
             rows = span.start + np.flatnonzero(linked[span])
-            states = passage.moves[0].mean(paths.filtered.means[paths.earlier[rows]])
+            states = passage.moves[0].mean(paths.filtered.means[earlier[rows]])
             places = footage.world.sensing.measure(states, 0.0) + jolt
-            moves.append(Moves(places, footage.points[paths.nodes[rows]] - places))
+            moves.append(Moves(places, reached[rows] - places))
         return moves
 
     @property

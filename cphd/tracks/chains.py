@@ -15,6 +15,7 @@ from cphd.numerics.matching import best_matching
 
 CLUTTER = -1
 _LIKELY = 0.4  # the chance from which a division is accepted: F1 is best near half of its own value
+_HOPELESS = 12.0  # as a logarithm of odds
 _LONGEST_ODDS = 150.0  # as a logarithm; their products must not overflow
 
 
@@ -46,8 +47,15 @@ class Chances(NamedTuple):
 
 
 def chances_of(events: Events) -> Chances:
-    count, order = len(events.starts), np.argsort(events.owners, kind="stable")
-    odds, chances = np.exp(np.minimum(events.gains, _LONGEST_ODDS)), np.empty(len(order))
+    count, gains = len(events.starts), events.gains
+    best_out, best_in = np.zeros(count), np.zeros(count)
+    np.maximum.at(best_out, events.owners, np.where(events.seconds < 0, gains, 0))
+    np.maximum.at(best_in, events.firsts, np.where(events.seconds < 0, gains, 0))
+    # A choice is hopeless if far better ones are open both to its owner and to its detections.
+    rivals = np.minimum(best_out[events.owners], best_in[events.firsts])
+    order = np.flatnonzero(gains > rivals - _HOPELESS)
+    order = order[np.argsort(events.owners[order], kind="stable")]
+    odds, chances = np.exp(np.minimum(gains, _LONGEST_ODDS)), np.zeros(len(gains))
     choices = Choices(events.owners[order], events.firsts[order], events.seconds[order], odds[order])
     chances[order], log_sum = weigh_choices(choices, count)
     entered = sum(np.bincount(nodes + 1, chances, count + 1)[1:] for nodes in (events.firsts, events.seconds))

@@ -15,14 +15,13 @@ from cphd.numerics.gaussians import collapse, condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, log_normal_density, new_factor, whiten
 from cphd.recursion.kalman import averaged, measured
-from cphd.tracks.evidence import TAILS
 from cphd.tracks.footage import Beliefs, Footage, joined
 from cphd.tracks.reach import daughters, pairs_of, survivors
 
 _LEAST_CHANCE = 0.02  # of the misses that a mother or daughter is followed through
-_REACH = 22.0  # the squared distance, in standard deviations, within which daughters and midpoints are sought
+_REACH, _MIDPOINT_REACH = 30.0, 50.0  # squared standard deviations within which daughters and midpoints lie
 _MOST_PAIRS = 8  # for one mother and scan: those whose midpoints fit best
-_LOOSE = 0.05  # the share of divisions whose separation is unlike the typical one
+_LOOSE = 1.0  # over the tails' degrees of freedom: the share of divisions with an untypical separation
 _LATE = 4.0  # added to a late daughter's squared distance in that ranking, as she is less likely
 _MIRROR_DOUBT = 1.5  # a mirror image is only worth about two thirds of a detection
 
@@ -64,39 +63,40 @@ def _opposite(starts: Ints, offsets: Floats, prompt: Ints, spreads: Floats) -> t
                     middle[c] = (offsets[a, c] + offsets[b, c]) / 2
                 distance = whiten(factor, middle) + _LATE * (b >= prompt[mother])
                 slot = kept if kept < _MOST_PAIRS else distances.argmax()
-                if distance < (_REACH if kept < _MOST_PAIRS else distances[slot]):
+                if distance < (_MIDPOINT_REACH if kept < _MOST_PAIRS else distances[slot]):
                     found[0, count + slot], found[1, count + slot], found[2, count + slot] = mother, a, b
                     distances[slot], kept = distance, min(kept + 1, _MOST_PAIRS)
         count += kept
     return found[0, :count], found[1, :count], found[2, :count]
 
 
-def _log_student(errors: Floats, covariances: Floats) -> Floats:
+def _log_student(errors: Floats, covariances: Floats, tails: float) -> Floats:
     """As for links: a Gaussian's peak, with the tails of Student's t."""
     peaks = log_normal_density(np.zeros_like(errors), covariances)
     halves = peaks - log_normal_density(errors, covariances)
-    return peaks - (TAILS + errors.shape[1]) / 2 * np.log1p(2 * halves / TAILS)
+    return peaks - (tails + errors.shape[1]) / 2 * np.log1p(2 * halves / tails)
 
 
-def log_ring(separations: Floats, radius: float, variances: Floats) -> Floats:
+def log_ring(separations: Floats, radius: float, variances: Floats, tails: float) -> Floats:
     """The density of a vector (n, m) of this length in a random direction, plus round Gaussian noise."""
     from scipy.special import gammaln, ive
 
     size, lengths = separations.shape[1], np.linalg.norm(separations, axis=1)
     order, pull = size / 2 - 1, np.clip(radius * lengths / variances, 1e-9, 1e9)
     turning = gammaln(size / 2) + order * np.log(2 / pull) + np.log(ive(order, pull))
-    return turning - (lengths - radius) ** 2 / (2 * variances) - size / 2 * np.log(2 * np.pi * variances)
+    ring = turning - (lengths - radius) ** 2 / (2 * variances) - size / 2 * np.log(2 * np.pi * variances)
+    whole = variances + radius**2 / size
+    loose = -(tails + size) / 2 * np.log1p(lengths**2 / whole / tails) - size / 2 * np.log(2 * np.pi * whole)
+    return np.logaddexp(np.log1p(-_LOOSE / tails) + ring, np.log(_LOOSE / tails) + loose)
 
 
 def _log_apart(footage: Footage, separations: Floats, covariances: Floats) -> Floats:
     """`covariances` are the whole separation's, of which the ring is a part."""
-    world, size = footage.world, separations.shape[1]
-    assert world.division is not None
-    loose, radius = _log_student(separations, covariances), world.division.separation
-    if not (radius and world.sees_position):
-        return loose
-    variances = np.maximum(np.einsum("nii->n", covariances) - radius**2, 1e-6 * radius**2) / size
-    return np.logaddexp(np.log1p(-_LOOSE) + log_ring(separations, radius, variances), np.log(_LOOSE) + loose)
+    assert footage.world.division is not None
+    if not ((radius := footage.world.division.separation) and footage.world.sees_position):
+        return _log_student(separations, covariances, footage.tails)
+    variances = np.maximum(np.einsum("nii->n", covariances) - radius**2, 1e-6 * radius**2)
+    return log_ring(separations, radius, variances / separations.shape[1], footage.tails)
 
 
 def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Divisions:
@@ -149,7 +149,7 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
         log_masses = np.log(expected_number * chance)[mother] + np.log(
             np.where(late, looks[-1][2][mother], chance[mother])
         )
-    log_masses += _log_student(midpoints, spread := middle[mother] + growth / 4)
+    log_masses += _log_student(midpoints, spread := middle[mother] + growth / 4, footage.tails)
     log_masses += _log_apart(footage, separations, 4 * (image.covariances - middle)[mother] + growth)
     when = np.full(len(mother), scan)
     return Divisions(
@@ -166,11 +166,15 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
     )
 
 
+def no_divisions(footage: Footage) -> Divisions:
+    none, nobody, blank = np.empty(0, np.int64), footage.sighted.rows(slice(0)), footage.points[:0]
+    return Divisions(none, none, none, np.empty(0), none, *nobody[2:], blank, blank, np.empty(0))
+
+
 def divisions(footage: Footage, states: Beliefs) -> tuple[Divisions, Floats]:
     """Of a target at each node, at the next scan or after some misses; and its chance to be seen dividing."""
-    certain, blank = states._replace(weights=np.ones(len(states.owners))), footage.points[:0]
-    waiting, none, seen = certain.rows(slice(0)), np.empty(0, np.int64), np.zeros(len(states.owners))
-    found = [Divisions(none, none, none, np.empty(0), none, *waiting[2:], blank, blank, np.empty(0))]
+    certain = states._replace(weights=np.ones(len(states.owners)))
+    waiting, seen, found = certain.rows(slice(0)), np.zeros(len(states.owners)), [no_divisions(footage)]
     for scan in range(1, len(footage.times)) if footage.world.division else ():
         mothers = joined([waiting, certain.rows(footage.nodes[scan - 1])])
         found.append(_at_scan(footage, scan, mothers, seen))

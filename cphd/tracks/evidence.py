@@ -11,9 +11,6 @@ from cphd.tracks.reach import Reach, daughters, reach, survivors
 
 NO_PARENT = -1
 _LEAST_LINK = 1e-5  # the least chance of surviving unseen for which a gap is bridged
-# Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t costs almost nothing
-# when the model is right, and saves tracks from breaking when it is not.
-TAILS = 8.0
 _LEAST_START = 1e-5  # the least expected number of unseen newborn that is followed
 _UNMODELLED = 1e-9  # the odds of a start or an end that the model rules out: one slip must not cost a track
 
@@ -42,7 +39,7 @@ def links_and_ends(footage: Footage, states: Beliefs, dividing: Floats) -> tuple
     def leaving(scan: int) -> list[Beliefs]:
         return [survivors(footage, scan, certain.rows(footage.nodes[scan - 1]))] if scan else []
 
-    links, unseen, chances = reach(footage, leaving, _LEAST_LINK, tails=TAILS)
+    links, unseen, chances = reach(footage, leaving, _LEAST_LINK, tails=footage.tails)
     never = np.maximum(1 - np.bincount(*chances, len(states.owners)) - dividing, _UNMODELLED)
     lasts = np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2
     return links, np.log(never), lasts * (len(footage.times) - 1 - footage.scan_of)

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from cphd.numerics.arrays import Floats
 
-_NEAR, _WIDE = 6, 30  # neighbours in two means: one for eddies, and one for what a whole region shares
+_CIRCLES = np.array([2, 4, 8, 30])  # neighbours in each mean: from eddies to what a whole region shares
 _LEAST_SHARED = 0.03  # of the moves' variance: less is not worth the search
-_SIGNIFICANT = 20  # as a chi-squared of two degrees of freedom
+_SIGNIFICANT = 25  # as a chi-squared of a few degrees of freedom
 _CLIP = 3.0  # typical moves: a wrong link must not drag its neighbours
 
 FEWEST_FOR_A_JOLT = 6  # targets, to tell one from chance
@@ -58,13 +58,18 @@ class Flow:
 
     def __init__(self, moves: Sequence[Moves]) -> None:
         errors = np.concatenate([scan.errors for scan in moves])
-        self.weights, self.shared = np.zeros(2), 0.0  # of the two means; the part of the variance explained
-        if len(errors) < _WIDE:
+        self.weights, self.shared = (
+            np.zeros(len(_CIRCLES)),
+            0.0,
+        )  # of the means; the part of the variance explained
+        if len(errors) < _CIRCLES[-1]:
             return
         limit = _CLIP * np.sqrt((errors**2).mean(axis=0))
         self._errors = [scan.errors.clip(-limit, limit) for scan in moves]
         self._trees = [KDTree(scan.places) if len(scan.places) > 2 else None for scan in moves]
-        means = np.concatenate([self._means(k, scan.places) for k, scan in enumerate(moves)]).reshape(-1, 2)
+        means = np.concatenate([self._means(k, scan.places) for k, scan in enumerate(moves)]).reshape(
+            -1, len(_CIRCLES)
+        )
         errors = np.concatenate(self._errors).ravel()
         weights = np.linalg.lstsq(means, errors)[0]
         shared = 1 - ((errors - means @ weights) ** 2).sum() / max((errors**2).sum(), 1e-300)
@@ -72,14 +77,14 @@ class Flow:
             self.weights, self.shared = weights, float(shared)
 
     def _means(self, scan: int, places: Floats) -> Floats:
-        """(n, m, 2). The nearest is left out, since it is mostly the target itself."""
+        """(n, m, circles). The nearest is left out, since it is mostly the target itself."""
         if (tree := self._trees[scan]) is None:
-            return np.zeros((*places.shape, 2))
-        errors = self._errors[scan][tree.query(places, min(_WIDE + 1, tree.n))[1][:, 1:]]
-        # A few neighbours say less, so the missing ones count as still.
-        count = errors.shape[1]
-        return np.stack(
-            [errors[:, :_NEAR].sum(axis=1) / _NEAR, errors.sum(axis=1) / max(count, _NEAR)], axis=2
+            return np.zeros((*places.shape, len(_CIRCLES)))
+        errors = self._errors[scan][tree.query(places, min(_CIRCLES[-1] + 1, tree.n))[1][:, 1:]]
+        counts = np.minimum(_CIRCLES, errors.shape[1])
+        # A few neighbours say less, so in a small scene the missing ones count as still.
+        return errors.cumsum(axis=1)[:, counts - 1].mT / np.maximum(
+            counts, np.minimum(_CIRCLES, _CIRCLES[-2])
         )
 
     def at(self, scan: int, places: Floats) -> Floats:

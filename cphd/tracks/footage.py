@@ -16,6 +16,10 @@ from cphd.recursion.kalman import measured, moved
 from cphd.recursion.passage import Passage, Passages
 from cphd.tracks.flow import FEWEST_FOR_A_JOLT, Flow, jolt
 
+# Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
+# of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
+TAILS = 8.0
+
 
 class Beliefs(NamedTuple):
     """Weighted Gaussians, each of which belongs to a node, a chain or a birth."""
@@ -38,8 +42,8 @@ def joined(parts: list[Beliefs]) -> Beliefs:
 class Footage:
     """Nodes are numbered in order of time; those of scan k are nodes[k]."""
 
-    def __init__(self, world: World, scans: Scans, records: list[Record]) -> None:
-        self.world = world
+    def __init__(self, world: World, scans: Scans, records: list[Record], tails: float) -> None:
+        self.world, self.tails = world, tails
         self.times: list[float] = scans.times.tolist()
         self.passages = _passages(world, self.times)
 
