@@ -1,23 +1,24 @@
 """Accuracy of estimates, tracks and fitting: on simulations, and on recorded cases if a folder is given.
 
-Each case is a subfolder with detections.csv, truth.csv and model.toml.
+Each case is a subfolder with detections.csv, truth.csv and perhaps model.toml.
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import bench
+import joblib
 import numpy as np
 import pandas as pd
 
 from comparisons import load_scenario, score, simulate
-from cphd import Model, TrackingWarning
-from gm_cphd import GaussianCPHD
+from cphd import Model, Result, TrackingWarning
+from cphd.fitting.parameters import free_parameters
+from gm_cphd import GaussianCPHD, infer
 
-CUTOFFS = {"cells": 20, "pedestrians": 40}  # in pixels; the rest are 100
+CUTOFFS = {"cells": 20, "pedestrians": 40, "skin": 20, "embryo": 5}  # the rest are 100
 CROWD = {"kind": "gaussian", "mean": [500, 500, 0, 0], "std": [150, 150, 2, 2]}
 FIT_WORLD = {
     "time": {"start": 0, "end": 150},
@@ -28,15 +29,17 @@ FIT_WORLD = {
     "birth": [{**CROWD, "rate": 0.4}],
     "initial": [{**CROWD, "rate": 20}],
 }
-FIT_TRUTH = {
-    "motion.noise_std": 0.5,
-    "motion.survival_probability": 0.97,
-    "sensor.noise_std": 2.0,
-    "sensor.detection_probability": 0.9,
-    "clutter.rate": 15,
-    "spawn.probability": 0.015,
-    "birth.0.rate": 0.4,
-    "initial.0.rate": 20,
+FIT_WORLDS = {
+    "spawning": FIT_WORLD,
+    "dividing": {
+        "time": {"start": 0, "end": 60},
+        "motion": {"kind": "random_walk", "noise_std": 2.0, "survival_probability": 0.97},
+        "sensor": {"kind": "position", "noise_std": 1.2, "detection_probability": 0.8},
+        "clutter": {"rate": 20, "region": {"x": [0, 800], "y": [0, 800]}},
+        "spawn": {"kind": "division", "probability": 0.025, "separation": 12, "components": [{"std": 1.5}]},
+        "birth": [{"kind": "uniform", "rate": 1}],
+        "initial": [{"kind": "uniform", "rate": 100}],
+    },
 }
 
 
@@ -69,63 +72,86 @@ def paper_rows(runs: int) -> Iterator[list[str]]:
         yield [backend, *map(bench.with_error, np.transpose(measured))]
 
 
-def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
-    for case in sorted(path.parent for path in folder.glob("*/model.toml") if path.parent.name != "paper"):
-        model, cutoff = Model.from_toml(case / "model.toml"), CUTOFFS.get(case.name, 100)
-        trials = [("gm", model, 1), ("smc", model, seeds)]
-        if model.spawn is not None:
-            began = time.perf_counter()
-            fitted = GaussianCPHD(model).fit(case / "detections.csv").model
-            trials.append((f"gm, fitted in {time.perf_counter() - began:.0f} s", fitted, 1))
-        for name, tried, count in trials:
-            scores = []
-            for seed in range(count):
-                result = bench.make_filter(name.split(",")[0], tried, seed).run(case / "detections.csv")
-                online, whole = (
-                    score(x, case / "truth.csv", cutoff=cutoff) for x in (result.estimates, result.tracks())
-                )
-                scores.append(pd.concat([online.add_prefix("online_"), whole]))
-            mean = pd.DataFrame(scores).mean()
-            miscount = (
-                mean["online_count_error_absolute"] * mean["scans"] / len(pd.read_csv(case / "truth.csv"))
+def trials(case: Path, seeds: int) -> Iterator[tuple[str, list[Result]]]:
+    """Each way of tracking a case, and its results."""
+    detections = case / "detections.csv"
+    columns = list(pd.read_csv(detections, nrows=0))
+    if (case / "model.toml").exists():
+        model = Model.from_toml(case / "model.toml")
+        yield "given", [GaussianCPHD(model).run(detections)]
+        yield (
+            "given, on particles",
+            [bench.make_filter("smc", model, seed).run(detections) for seed in range(seeds)],
+        )
+        fit, seconds = bench.timed(GaussianCPHD(model).fit, detections)
+        yield f"fitted in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
+    if "x" in columns:
+        fit, seconds = bench.timed(infer, detections)
+        yield f"inferred in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
+        if features := [name for name in columns if name not in ("time", "x", "y", "z")]:
+            yield (
+                f"the same, with `{', '.join(features)}`",
+                [GaussianCPHD(fit.model).run(detections, features=features)],
             )
-            lineage = [f"{mean[key]:.3f}" if "spawn_f1" in mean else "" for key in ("link_f1", "spawn_f1")]
-            errors = [f"{mean[key]:.2f}" for key in ("online_ospa_position", "ospa_position")]
-            yield [f"`{case.name}` (c = {cutoff})", name, errors[0], f"{miscount:.1%}", errors[1], *lineage]
+
+
+def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
+    for truth in sorted(folder.glob("*/truth.csv")):
+        if "lat" in pd.read_csv(truth, nrows=0):
+            continue
+        cutoff = CUTOFFS.get(truth.parent.name, 100)
+        for name, results in trials(truth.parent, seeds):
+            online = np.mean([score(r.estimates, truth, cutoff=cutoff)["ospa_position"] for r in results])
+            whole = pd.DataFrame([score(r.tracks(), truth, cutoff=cutoff) for r in results]).mean()
+            lineage = [f"{whole[key]:.3f}" if key in whole else "" for key in ("edge_f1", "division_f1")]
+            yield [f"`{truth.parent.name}`", name, f"{online:.2f}", f"{whole['ospa_position']:.2f}", *lineage]
+
+
+def fitted(name: str, seed: int) -> pd.DataFrame:
+    """From a start at which each probability, rate and noise is three times off."""
+    world, rng = Model.from_dict(FIT_WORLDS[name]), np.random.default_rng(seed)
+    true = {parameter.key: parameter.start for parameter in free_parameters(world, ())}
+    rough = {
+        key: 1 - (1 - value) * factor if key.endswith("_probability") else value * factor
+        for (key, value), factor in zip(true.items(), rng.choice([3, 1 / 3], len(true)), strict=True)
+    }
+    with warnings.catch_warnings(action="ignore", category=TrackingWarning):
+        table = GaussianCPHD(world.replace(rough)).fit(simulate(world, rng=rng).scans).parameters
+    truth = table["parameter"].map(true).fillna(table["start"])  # the spreads start at their true values
+    return table.assign(ratio=table["estimate"] / truth, held=truth.between(table["low"], table["high"]))
 
 
 def fit_rows(runs: int) -> Iterator[list[str]]:
-    world, tables = Model.from_dict(FIT_WORLD), []
-    for seed in range(runs):
-        rng = np.random.default_rng(seed)
-        factors = rng.choice([3, 1 / 3], len(FIT_TRUTH))
-        rough = {
-            key: 1 - (1 - value) * factor if key.endswith("_probability") else value * factor
-            for (key, value), factor in zip(FIT_TRUTH.items(), factors, strict=True)
-        }
-        tables.append(GaussianCPHD(world.replace(rough)).fit(simulate(world, rng=rng).scans).parameters)
-    for key, table in pd.concat(tables).groupby("parameter", sort=False):
-        ratios = table["estimate"] / FIT_TRUTH[key]
-        sure = ratios[table["determined"]]
-        yield [
-            f"`{key}`",
-            f"{ratios.mean():.2f}",
-            f"{len(sure)} of {runs}",
-            f"{abs(sure - 1).max():.0%}" if len(sure) else "",
-        ]
+    tables = {
+        name: pd.concat(
+            joblib.Parallel(-1)(joblib.delayed(fitted)(name, 1000 + seed) for seed in range(runs))
+        )
+        for name in FIT_WORLDS
+    }
+    for key in dict.fromkeys(pd.concat(tables.values())["parameter"]):
+        cells = []
+        for table in tables.values():
+            rows = table[table["parameter"] == key]
+            cells += (
+                [bench.with_error(rows["ratio"], 3), f"{rows['held'].mean():.0%}"] if len(rows) else ["", ""]
+            )
+        yield [f"`{key}`", *cells]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--fits", type=int, default=8)
+    parser.add_argument("--fits", type=int, default=30)
     parser.add_argument("--cases", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", TrackingWarning)
     header = ["backend", "estimates' OSPA (m)", "tracks' OSPA (m)", "daughters traced (%)"]
     bench.print_table(header, paper_rows(options.runs))
     if options.cases:
-        header = ["case", "backend", "estimates' OSPA", "count error", "tracks' OSPA", "link F1", "spawn F1"]
-        bench.print_table(header, case_rows(options.cases, seeds=10))
-    header = ["parameter", "mean estimate / truth", "called determined", "largest error when determined"]
+        header = ["case", "model", "estimates' OSPA", "tracks' OSPA", "edge F1", "division F1"]
+        bench.print_table(header, case_rows(options.cases, seeds=3))
+    header = [
+        "parameter",
+        *(text for name in FIT_WORLDS for text in (f"{name}: estimate / truth", "covered")),
+    ]
     bench.print_table(header, fit_rows(options.fits))

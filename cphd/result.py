@@ -112,7 +112,9 @@ class Result:
         Columns of the input that have those names are kept as input_track_id and input_parent_track_id.
         """
         count = sum(map(len, self._scans.points))
-        rows, numbers = self._scans.origin or (self.detections, np.arange(count))
+        rows, numbers = (
+            self._scans.origin.rows() if self._scans.origin else (self.detections, np.arange(count))
+        )
         tracks, added = self._tracks, {}
         for name, values in (("track_id", tracks.ids), ("parent_track_id", tracks.parents)):
             by_detection = np.zeros(count + 1, np.int64)

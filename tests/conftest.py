@@ -43,3 +43,9 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def dividing():
+    """Cells that wander and divide, and the model of the film that ships with the project."""
+    return Model.from_toml(Path(__file__).parents[1] / "examples" / "film" / "model.toml")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def code_of(page):
 def test_the_python_blocks_of_a_page_run(page, tmp_path):
     script, folder = tmp_path / f"{page.stem}_page.py", tmp_path / "empty"
     script.write_text(code_of(page), encoding="utf-8")
-    folder.mkdir()
+    shutil.copytree(ROOT / "examples" / "film", folder / "examples" / "film")
     run(script, folder)
 
 

@@ -42,7 +42,6 @@ class Wanted:
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     own: Mapping[str, str] = field(default_factory=dict)
-    verbatim: bool = False  # whether a text file's cells stay as they are written
 
     def score(self, header: Sequence[str]) -> int:
         """How much a row looks like the header."""

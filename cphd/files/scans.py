@@ -2,31 +2,25 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.names import Wanted, listing, own_names, plain
+from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
 from cphd.files.schedule import schedule
-from cphd.files.sources import is_table, open_sheet
+from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.models.blueprint import Blueprint
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
-
-
-class Origin(NamedTuple):
-    """The table that detections came from."""
-
-    rows: pd.DataFrame  # as they were given
-    detections: Ints  # (rows,), the number of each among the run's detections, or -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,20 +172,9 @@ def _from_table(
     check_against_model(points, world, table.source, table.headings)
     numbers = np.full(len(table.cells), -1)
     numbers[kept] = np.arange(len(kept))
-    origin = _origin(source, wanted, table, numbers)
+    origin = origin_of(source, table, numbers)
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
     return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels, origin, values)
-
-
-def _origin(source: Any, wanted: Wanted, table: Table, numbers: Ints) -> Origin:
-    if isinstance(source, pd.DataFrame):
-        rows, index = source.copy(), pd.RangeIndex(len(source))
-    else:
-        sheet = open_sheet(source, replace(wanted, verbatim=True))
-        body = sheet.body if sheet.header is None else sheet.body.loc[table.cells.index]
-        header = sheet.header or (table.header if len(table.header) == body.shape[1] else body.columns + 1)
-        rows, index = body.set_axis(list(map(str, header)), axis=1).reset_index(drop=True), body.index
-    return Origin(rows, pd.Series(numbers, table.cells.index).reindex(index, fill_value=-1).to_numpy())
 
 
 def _feature(table: Table, name: str) -> Floats:

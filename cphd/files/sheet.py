@@ -1,6 +1,6 @@
 """The cells of a source, before any meaning is given to them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -16,6 +16,7 @@ class Sheet:
     header: list[str] | None
     body: pd.DataFrame  # columns 0, 1, ...; its index holds the row numbers that messages give
     semicolons: bool = False  # between fields, as where the decimal mark is a comma
+    verbatim: Callable[[], pd.DataFrame] | None = None  # a text's body with its cells as they are written
 
 
 def check_length(source: str, rows: int) -> None:

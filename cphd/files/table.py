@@ -33,6 +33,7 @@ class Table:
     headings: dict[str, str]  # of the wanted columns that are there
     header: list[str]
     semicolons: bool
+    sheet: Sheet | None = None  # as it was opened
 
     def place(self, position: int) -> str:
         return f"{self.source}, row {self.cells.index[position]}"
@@ -103,7 +104,7 @@ class Table:
 
 def read_table(source: Any, wanted: Wanted, unnamed: Callable[[int], tuple[str, ...] | None]) -> Table:
     """Read any table. For one with no header, `unnamed(width)` gives the columns, if they can be told."""
-    sheet = open_sheet(source, wanted)
+    sheet = opened = open_sheet(source, wanted)
     body = _without_blank_rows(sheet.body).infer_objects()
     if sheet.header is None:
         sheet = _with_header(replace(sheet, body=body), wanted, unnamed, is_file=not hasattr(source, "ndim"))
@@ -119,7 +120,7 @@ def read_table(source: Any, wanted: Wanted, unnamed: Callable[[int], tuple[str, 
         if position not in positions.values() and not re.fullmatch(r"|index|unnamed\d+", plain(heading)):
             positions.setdefault(heading, position)
     cells = body.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    return Table(sheet.source, cells, headings, header, sheet.semicolons)
+    return Table(sheet.source, cells, headings, header, sheet.semicolons, opened)
 
 
 def _without_blank_rows(body: pd.DataFrame) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from functools import partial
 from itertools import repeat
 
 import pandas as pd
@@ -43,8 +44,8 @@ def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
         header = ["", *header]
     # Ids stay text: 1.10 is not 1.1.
     ids = [position for name, position in wanted.match(header, source).items() if name in ("id", "parent")]
-    ids = list(range(len(header))) if wanted.verbatim else ids
-    return Sheet(source, header, _body(below, source, separator, len(header), at + 2, ids), separator == ";")
+    body = partial(_body, below, source, separator, len(header), at + 2)
+    return Sheet(source, header, body(ids), separator == ";", partial(body, list(range(len(header)))))
 
 
 def _best_separator(line: str, wanted: Wanted) -> str:

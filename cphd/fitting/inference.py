@@ -49,7 +49,9 @@ def infer(
     still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
     plain = {"motion": still, "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1}}
     clock = _overlaid(clock, known.get("time", {}))
-    scans = read_scans(detections, Model(time=clock, **plain), columns=columns, date_order=date_order)
+    scans = read_scans(
+        detections, Model.from_dict({"time": clock, **plain}), columns=columns, date_order=date_order
+    )
     if sum(len(points) > 0 for points in scans.points) < 3:
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
 

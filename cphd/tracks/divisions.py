@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.angles import wrap
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.boxes import members_of
 from cphd.numerics.gaussians import collapse, condition
 from cphd.numerics.kernel import kernel
@@ -77,7 +77,7 @@ def _log_student(errors: Floats, covariances: Floats, tails: float) -> Floats:
     return peaks - (tails + errors.shape[1]) / 2 * np.log1p(2 * halves / tails)
 
 
-def log_ring(separations: Floats, radius: float, variances: Floats, tails: float) -> Floats:
+def log_ring(separations: Floats, radius: float | Floats, variances: Floats, tails: float) -> Floats:
     """The density of a vector (n, m) of this length in a random direction, plus round Gaussian noise."""
     from scipy.special import gammaln, ive
 
@@ -90,13 +90,19 @@ def log_ring(separations: Floats, radius: float, variances: Floats, tails: float
     return np.logaddexp(np.log1p(-_LOOSE / tails) + ring, np.log(_LOOSE / tails) + loose)
 
 
-def _log_apart(footage: Footage, separations: Floats, covariances: Floats) -> Floats:
+def _log_apart(footage: Footage, separations: Floats, covariances: Floats, late: Bools) -> Floats:
     """`covariances` are the whole separation's, of which the ring is a part."""
     assert footage.world.division is not None
     if not ((radius := footage.world.division.separation) and footage.world.sees_position):
         return _log_student(separations, covariances, footage.tails)
-    variances = np.maximum(np.einsum("nii->n", covariances) - radius**2, 1e-6 * radius**2)
-    return log_ring(separations, radius, variances / separations.shape[1], footage.tails)
+    # Daughters' opposite velocities carry them apart, so one that is seen late is further out.
+    world, (survivor, daughter) = footage.world, footage.world.one_step.moves[:2]
+    drift = 0.0
+    if survivor.affine is not None and daughter.mirrored is not None:
+        change = (survivor.affine[0] - np.eye(len(world.columns)))[world.position]
+        drift = float(np.trace(change @ daughter.mirrored.opposite @ change.T))
+    variances = np.maximum(np.einsum("nii->n", covariances) - radius**2 - late * drift, 1e-6 * radius**2)
+    return log_ring(separations, radius + late * drift**0.5, variances / separations.shape[1], footage.tails)
 
 
 def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Divisions:
@@ -130,12 +136,12 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
             )
         )
     candidates = []
-    for late, (nodes, view, _) in enumerate(looks):
+    for delay, (nodes, view, _) in enumerate(looks):
         peaks = np.exp(-log_normal_density(np.zeros_like(view.means), view.covariances))
         pairs = pairs_of(view, peaks, footage.points[nodes], sensing.periods, -_REACH / 2, np.inf)
         found = nodes.start + np.repeat(np.arange(nodes.stop - nodes.start), np.diff(pairs.starts))
         offsets = wrap(footage.points[found] - view.means[pairs.sources], sensing.periods)
-        candidates.append((pairs.sources, found, offsets, np.full(len(found), late)))
+        candidates.append((pairs.sources, found, offsets, np.full(len(found), delay)))
     owners, found, offsets, lateness = map(np.concatenate, zip(*candidates, strict=True))
     starts, order = members_of(owners, count)
     prompt = starts[:-1] + np.bincount(owners[lateness == 0], minlength=count)
@@ -150,7 +156,7 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
             np.where(late, looks[-1][2][mother], chance[mother])
         )
     log_masses += _log_student(midpoints, spread := middle[mother] + growth / 4, footage.tails)
-    log_masses += _log_apart(footage, separations, 4 * (image.covariances - middle)[mother] + growth)
+    log_masses += _log_apart(footage, separations, 4 * (image.covariances - middle)[mother] + growth, late)
     when = np.full(len(mother), scan)
     return Divisions(
         mothers.owners[mother],

@@ -70,7 +70,7 @@ class Footage:
                 )
                 expected, spreads, _ = measured(world.sensing, 0.0, *predicted[:2])
                 self.jolts[scan] = jolt(expected, np.median(spreads, axis=0), scans.points[scan])
-        self._jolted = self.jolts.any(axis=1).tolist()
+        self._jolted = [bool(shift.any()) for shift in self.jolts]
 
     def under(self, world: World) -> "Footage":
         """The same nodes and jolts under another model's motion and sensor, with no flow."""

@@ -116,7 +116,8 @@ def test_swapped_ids_are_two_switches_but_a_near_pass_is_none():
 @pytest.mark.parametrize(("first", "x", "f1"), [(5, 0, 1), (7, 25, 1), (8, 0, 0), (3, 0, 1), (5, 26, 0)])
 def test_spawns_match_within_25_units_and_2_scans(first, x, f1):
     truth = tracks((1, None, range(5), 0), (2, 1, range(5, 10), -40), (3, 1, range(5, 10), 40))
-    assert score(tracks((1, None, range(10), 0), (2, 1, range(first, 10), x)), truth)["spawn_f1"] == f1
+    ours = tracks((1, None, range(10), 0), (2, 1, range(first, 10), x))
+    assert score(ours, truth, spawn_radius=25)["spawn_f1"] == f1
 
 
 def test_spawns_match_one_to_one_and_parent_zero_is_none():
@@ -136,3 +137,40 @@ def test_the_cell_lineage_is_perfect_against_itself_renumbered(shared_data):
     renumbered = truth.assign(id=truth["id"] + 5000, parent=truth["parent"] + 5000)
     result = score(renumbered.sample(frac=1, random_state=0), truth, cutoff=20)
     assert result[["ospa_position", "link_f1", "spawn_f1", "scans"]].tolist() == [0, 1, 1, 260]
+
+
+MOTHER = (1, None, range(3), 0)
+DIVIDED = tracks(MOTHER, (2, 1, range(3, 6), -40), (3, 1, range(3, 6), 40))
+
+
+@pytest.mark.parametrize(
+    ("ours", "edge", "division"),
+    [
+        (
+            [(1, None, range(6), [0, 0, 0, 40, 40, 40]), (2, 1, range(3, 6), -40)],
+            1,
+            1,
+        ),  # the mother keeps her id
+        (
+            [MOTHER, (2, 1, range(3, 6), -40), (3, None, range(3, 6), 40)],
+            14 / 15,
+            0,
+        ),  # a daughter is an orphan
+        ([MOTHER, (2, 1, range(3, 6), -40), (3, 1, range(4, 6), 40)], 12 / 15, 0),  # one appears late
+        (
+            [MOTHER, *((k, 1, range(3, 6), x) for k, x in ((2, -40), (3, 40), (4, 200)))],
+            16 / 19,
+            0,
+        ),  # a third
+    ],
+)
+def test_edges_and_divisions_are_counted_exactly(ours, edge, division):
+    scores = score(tracks(*ours), DIVIDED)
+    assert (scores["edge_f1"], scores["division_f1"]) == pytest.approx((edge, division))
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1.0])
+@pytest.mark.parametrize(("error", "f1"), [(15, 1), (35, 0)])
+def test_default_radii_follow_the_scale_of_the_truth(unit, error, f1):
+    ours, truth = (DIVIDED.assign(x=unit * (DIVIDED["x"] + shift)) for shift in (error, 0))
+    assert score(ours, truth)["edge_f1"] == f1

@@ -4,8 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from comparisons import simulate
 from cphd.errors import InputError, TrackingWarning
-from cphd.exports import ctc_lineage, napari_tracks
+from cphd.exports import ctc_lineage, napari_tracks, write_geff
+from gm_cphd import GaussianCPHD
 
 
 def tracks(*specs):
@@ -93,3 +95,25 @@ def test_the_cell_lineage_needs_no_cut(shared_data):
     truth = pd.read_csv(shared_data / "cells" / "truth.csv")
     spans = truth.fillna(0).groupby("id").agg(B=("time", "min"), E=("time", "max"), P=("parent", "first"))
     assert np.array_equal(ctc_lineage(truth).to_numpy(), spans.reset_index().to_numpy())
+
+
+@pytest.mark.parametrize("scans", [0, 40])
+def test_a_geff_graph_is_valid_and_reads_back_as_the_tracks(dividing, tmp_path, scans):
+    geff = pytest.importorskip("geff")
+    from geff.validate.data import ValidationConfig
+
+    result = GaussianCPHD(dividing).run(simulate(dividing, rng=1).scans.points[:scans] or [[]])
+    for _ in range(2):  # the second replaces the first
+        write_geff(result, path := tmp_path / "tracks.geff")
+    checks = ValidationConfig(graph=True, tracklet=bool(scans))
+    graph, metadata = geff.read(path, backend="networkx", data_validation=checks)
+    tracks = result.tracks()
+    assert [axis.name for axis in metadata.axes] == ["t", "y", "x"]
+    assert sorted((n["t"] + 1, n["x"]) for _, n in graph.nodes(data=True)) == sorted(
+        zip(tracks["time"], tracks["x"], strict=True)
+    )
+    assert all(graph.nodes[b]["t"] == graph.nodes[a]["t"] + 1 for a, b in graph.edges)
+    assert sum(degree == 2 for _, degree in graph.out_degree) == tracks["parent"].nunique() >= bool(scans)
+    assert graph.number_of_edges() == len(tracks) - tracks.query("parent.isna()")["id"].nunique()
+    with pytest.raises(InputError, match="holds something else"):
+        write_geff(result, tmp_path)

@@ -69,9 +69,55 @@ def test_named_noise_levels_and_profiles_are_parameters(plane):
     [
         (["clutter.rat"], "did you mean 'clutter.rate'"),
         (["motion", "sensor", "clutter", "spawn", "birth"], "nothing is left to fit"),
-        ([], "3 scans are too few"),
+        ([], "3 scans are too few to fit, or hold no detection"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(plane, fixed, message):
     with pytest.raises(InputError, match=message):
         GaussianCPHD(plane).fit([[], [], []], fixed=fixed)
+
+
+def test_a_low_detection_probability_and_divisions_are_found_without_bias(dividing):
+    world = dividing.replace({"time.end": 14, "sensor.detection_probability": 0.8, "initial.0.rate": 300})
+    world = world.replace({"clutter": {"rate": 20, "region": {"x": [0, 1500], "y": [0, 1500]}}})
+    rough = world.replace(
+        {"sensor.detection_probability": 0.5, "spawn.probability": 0.008, "spawn.separation": 11}
+    )
+    table = GaussianCPHD(rough).fit(simulate(world, rng=0).scans).parameters.set_index("parameter")
+    for key, true in [
+        ("sensor.detection_probability", 0.8),
+        ("spawn.probability", 0.025),
+        ("spawn.separation", 16),
+    ]:
+        low, estimate, high, determined = table.loc[key, ["low", "estimate", "high", "determined"]]
+        assert 2 * low - estimate < true < 2 * high - estimate  # about four standard errors
+        assert determined or key == "spawn.probability"
+
+
+def test_a_noise_that_heads_for_zero_is_undetermined_and_keeps_its_start(dividing):
+    # Smooth paths have none of the jitter by which a random walk's sensor noise shows.
+    times = np.arange(40)[:, None]
+    scans = list(
+        np.stack(
+            [
+                200 + np.arange(1, 6) * 20 * np.cos(times / 30),
+                150 + np.arange(1, 6) * 20 * np.sin(times / 30),
+            ],
+            2,
+        )
+    )
+    fit = GaussianCPHD(dividing.replace({"spawn": None, "time": None})).fit(scans)
+    assert not fit.parameters.set_index("parameter")["determined"]["sensor.noise_std"]
+    assert fit.model.sensor.noise_std == dividing.sensor.noise_std
+
+
+def test_a_probability_that_depends_on_the_state_is_fitted_by_the_filters_likelihood(dividing):
+    fading = {"kind": "radial", "peak": 0.9, "scale": 2000}
+    world = dividing.replace(
+        {"sensor.detection_probability": fading, "spawn": None, "time.end": 30, "clutter.rate": 9}
+    )
+    fit = GaussianCPHD(world.replace({"clutter.rate": 3})).fit(
+        simulate(world, rng=0).scans, fixed=["motion", "initial"]
+    )
+    assert fit.model.clutter.rate == pytest.approx(9, abs=4 * (9 / 30) ** 0.5)
+    assert "sensor.detection_probability.peak" in set(fit.parameters["parameter"])

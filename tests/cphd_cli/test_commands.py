@@ -103,7 +103,7 @@ def test_track_writes_what_the_library_gives(flags, backend, cphd, tmp_path):
     assert np.array_equal(np.loadtxt("out/res_track.txt"), ctc_lineage(result))
     for name in ("tracks", "count", "family"):
         assert (tmp_path / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
-    assert len(list((tmp_path / "out").iterdir())) == 10
+    assert len(list((tmp_path / "out").iterdir())) == 11
 
 
 def test_a_process_of_its_own_writes_the_same_files_and_reports_errors_plainly(cphd, tmp_path):
@@ -182,7 +182,7 @@ def test_fit_recovers_the_clutter_rate_holds_what_is_fixed_and_names_what_is_wea
     [
         ("track absent.csv --model world.toml", "absent.csv: cannot read"),
         ("track scene/detections.csv --model absent.toml", "absent.toml: cannot read"),
-        ("track scene/detections.csv", "--model"),
+        ("fit scene/detections.csv --fix clutter", "--fix: needs a whole model"),
         (f"{TRACK} --backend kalman", "choose gm or smc"),
         (f"{TRACK} --particles 10", "Add --backend smc"),
         (f"{TRACK} --backend smc --particles 99999999999", "particles"),
@@ -260,3 +260,24 @@ def test_uncertainty_adds_deviations_after_the_other_columns(cphd):
         pd.testing.assert_frame_equal(unsure.iloc[:, :-2], plain)
         assert unsure.columns[-2:].tolist() == ["std_x", "std_y"]
         assert (unsure["std_x"] > 0).all()
+
+
+def test_with_no_model_one_is_inferred_printed_and_written_for_reuse(cphd, tmp_path):
+    assert "Motion: a random walk" in cphd("track scene/detections.csv").out
+    cphd("track scene/detections.csv --model out/model.toml --out again")
+    cphd("fit scene/detections.csv --out fitted")
+    for first, second in (("out/linked.csv", "again/linked.csv"), ("out/model.toml", "fitted/model.toml")):
+        assert (tmp_path / first).read_text() == (tmp_path / second).read_text()
+    given, linked = (
+        (tmp_path / name).read_text().splitlines() for name in ("scene/detections.csv", "out/linked.csv")
+    )
+    assert [line.rsplit(",", 2)[0] for line in linked] == given
+
+
+def test_a_file_that_lacks_keys_is_completed_and_a_whole_one_keeps_its_meaning(cphd, tmp_path):
+    (tmp_path / "known.toml").write_text("sensor.noise_std = 0.75")
+    assert "beside what known.toml states" in cphd("track scene/detections.csv --model known.toml").out
+    assert Model.from_toml("out/model.toml").sensor.noise_std == 0.75
+    (tmp_path / "whole.toml").write_text(re.sub("spawn = .*", "", MODEL))
+    assert "of which spawned: 0" in cphd("track scene/detections.csv --model whole.toml --out whole").out
+    assert not (tmp_path / "whole" / "model.toml").exists()

@@ -1,0 +1,33 @@
+"""The user's own rows, kept so that tracks can be joined back to them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cphd.files.table import Table
+from cphd.numerics.arrays import Ints
+
+
+class Origin(NamedTuple):
+    body: pd.DataFrame | Callable[[], pd.DataFrame]  # a text is parsed again only if its rows are asked for
+    header: list[str] | None  # None for a DataFrame, which stays exactly as it is
+    detections: pd.Series  # by row number: each one's number among the run's detections, or -1
+
+    def rows(self) -> tuple[pd.DataFrame, Ints]:
+        """The table as it was given, and each row's detection or -1."""
+        body = self.body if isinstance(self.body, pd.DataFrame) else self.body().loc[self.detections.index]
+        if self.header is None:
+            return body, self.detections.reindex(range(len(body)), fill_value=-1).to_numpy()
+        numbers = self.detections.reindex(body.index, fill_value=-1).to_numpy()
+        return body.set_axis(self.header, axis=1).reset_index(drop=True), numbers
+
+
+def origin_of(source: Any, table: Table, numbers: Ints) -> Origin:
+    detections, sheet = pd.Series(numbers, table.cells.index), table.sheet
+    if isinstance(source, pd.DataFrame):
+        return Origin(source.copy(), None, detections)
+    assert sheet is not None
+    width = sheet.body.shape[1]
+    header = table.header if len(table.header) == width else [str(k + 1) for k in range(width)]
+    return Origin(sheet.verbatim or sheet.body, header, detections)
