@@ -86,12 +86,15 @@ def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Lab
         credited = _totals(parts, flows, len(part_weights))
         gathered = gather(len(old), credited, Branches(ancestors, spawned, detections, parts, flows))
     weights, hypotheses = gathered.weights, renamed(parts, gathered.homes)
-    allotted = allot(weights, hypotheses, flows, owners, len(old), count)
+    masses = _totals(gathered.homes, part_weights, len(weights))
+    allotted = allot(
+        weights, weights if rule.heaviest else masses, hypotheses, flows, owners, len(old), count
+    )
     (found, places), seats = (
         locate(Mixture(credited, means, covariances), gathered, allotted, rule.position),
         allotted.counts,
     )
-    total, masses = len(found.weights), _totals(gathered.homes, part_weights, len(weights))
+    total = len(found.weights)
 
     # Every hypothesis first inherits along its heaviest branch.
     table, heaviest = np.zeros((len(weights) + total, 3), np.int64), np.zeros(len(weights))

@@ -52,15 +52,17 @@ def exclusive(flows: Branches, origins: Floats, masses: Floats) -> tuple[Floats,
 
 
 @kernel
-def allot(weights: Floats, homes: Ints, credits: Floats, owners: Ints, earlier: int, count: int) -> Seats:
-    """Up to `count` seats for hypotheses with these weights. homes, credits and owners are the flows'."""
+def allot(
+    weights: Floats, masses: Floats, homes: Ints, credits: Floats, owners: Ints, earlier: int, count: int
+) -> Seats:
+    """Up to `count` seats for hypotheses of this credit and mass. homes, credits and owners are the flows'."""
     most = 0
-    for weight in weights:
-        most += max(1, int(weight + 0.5))
+    for mass in masses:
+        most += max(1, int(mass + 0.5))
     holders, keys, offered = np.empty(most, np.int64), np.empty(most), 0
     for h, weight in enumerate(weights):
-        for copy in range(max(1, int(weight + 0.5)) if weight > 0 else 0):
-            holders[offered], keys[offered] = h, (copy - weight) * (_DOUBLING if copy else 1.0)
+        for copy in range(max(1, int(masses[h] + 0.5)) if weight > 0 else 0):
+            holders[offered], keys[offered] = h, _DOUBLING * (copy - masses[h]) if copy else -weight
             offered += 1
     counts, order = np.zeros(len(weights), np.int64), ascending(keys[:offered])
     for k in range(min(count, offered)):

@@ -184,7 +184,7 @@ def _feature(table: Table, name: str) -> Floats:
         choices = f"choose from {listing(found or others)}" if others else "the table has no other columns"
         raise InputError(f"{table.source}: '{name}' does not name one column for a feature; {choices}.")
     values = table.numbers(found[0])
-    table.require(found[0], values, excused=True)
+    table.require(found[0], values, excused=not np.isnan(values).all())
     return values
 
 
