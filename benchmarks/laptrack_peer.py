@@ -1,4 +1,4 @@
-"""Time `link` with no model against LapTrack on one film, side by side. Needs `pip install laptrack`.
+"""Time inferring and tracking against LapTrack on one film, side by side. Needs `pip install laptrack`.
 
 LapTrack's distances are cut-offs in the film's units: for links, for gaps of two frames, and for splits.
 """
@@ -11,7 +11,7 @@ import pandas as pd
 from laptrack import LapTrack
 
 from comparisons import score
-from gm_cphd import link
+from gm_cphd import GaussianCPHD, infer
 
 
 def laptrack(table: pd.DataFrame, reach: float, gaps: float, splits: float) -> pd.DataFrame:
@@ -26,16 +26,28 @@ def laptrack(table: pd.DataFrame, reach: float, gaps: float, splits: float) -> p
     )
 
 
-def ours(table: pd.DataFrame) -> pd.DataFrame:
-    return (
-        link(table).dropna(subset="track_id").rename(columns={"track_id": "id", "parent_track_id": "parent"})
+def filled(tracks: pd.DataFrame) -> pd.DataFrame:
+    """With the gaps in each track filled by straight lines, as ours are. Times must be whole frames."""
+    columns = [name for name in ("parent", "x", "y", "z") if name in tracks]
+    return pd.concat(
+        rows.set_index("time")[columns]
+        .reindex(range(rows["time"].min(), rows["time"].max() + 1))
+        .interpolate()
+        .assign(id=track)
+        .reset_index()
+        for track, rows in tracks.groupby("id")
     )
+
+
+def ours(table: pd.DataFrame) -> pd.DataFrame:
+    return GaussianCPHD(infer(table).model).run(table).tracks()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", type=Path, help="a folder with detections.csv and truth.csv")
     parser.add_argument("--distances", type=float, nargs=3, default=[15, 20, 20])
+    parser.add_argument("--radius", type=float, default=10)
     options = parser.parse_args()
     detections, rows = pd.read_csv(options.case / "detections.csv"), []
     ours(detections[detections["time"] <= detections["time"].quantile(0.3)])  # loads the kernels
@@ -44,8 +56,6 @@ if __name__ == "__main__":
         ("cphd, no model", ours),
     ):
         tracks, seconds = bench.timed(run, detections)
-        scores = score(
-            tracks[["time", "id", "parent", *(c for c in "xyz" if c in tracks)]], options.case / "truth.csv"
-        )
+        scores = score(filled(tracks), options.case / "truth.csv", link_radius=options.radius)
         rows.append([name, f"{seconds:.1f}", *(f"{scores[key]:.3f}" for key in ("edge_f1", "division_f1"))])
     bench.print_table(["tracker", "CPU s", "edge F1", "division F1"], rows)

@@ -55,7 +55,7 @@ def exclusive(flows: Branches, origins: Floats, masses: Floats) -> tuple[Floats,
 def allot(
     weights: Floats, masses: Floats, homes: Ints, credits: Floats, owners: Ints, earlier: int, count: int
 ) -> Seats:
-    """Up to `count` seats for hypotheses of this credit and mass. homes, credits and owners are the flows'."""
+    """Up to `count` seats for hypotheses of this credit and mass. The next three are the flows'."""
     most = 0
     for mass in masses:
         most += max(1, int(mass + 0.5))

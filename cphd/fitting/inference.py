@@ -24,7 +24,7 @@ from cphd.models.part import InvalidKeyError
 Tables = dict[str, Any]
 _TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
 _EVIDENCE = 12.0  # the log-likelihood by which a richer model must win: about that of its few extra numbers
-_HOPELESS = 0.05  # of a rival's gain over pure clutter: one that trails by more is not fitted further
+_PATIENCE = 1.5
 _NOTABLE = 0.02  # a gain in log-likelihood for each row: axes that differ by about a third
 _ALTERNATIVES = {"noise_covariance": "noise_std", "covariance": "std", "existence": "rate"}
 
@@ -58,6 +58,7 @@ def infer(
     sample, kept = sample_of(scans)
     rivals = _Rivals(Fitter(run, sample, progress), known, clock, kept)
     start, last = rivals.best([rivals.rough(kind) for kind in motions], _TRIAL_ROUNDS)
+    last = rivals.fitter.repeat(last.model, rivals.fixed(last.model), 1)  # the one to beat
     if splitting := [model for kind in spawns if (model := rivals.splitting(last, kind))]:
         start, last = rivals.best(splitting, _TRIAL_ROUNDS, None if "spawn" in known else (start, last))
     if stretched := rivals.stretched(last):
@@ -157,23 +158,26 @@ class _Rivals:
         self, models: list[Model], rounds: int, simpler: tuple[Model, Round] | None = None
     ) -> tuple[Model, Round]:
         """The start and the last round of the likeliest. A `simpler` one stays unless it clearly loses."""
-        starts = models + ([simpler[0]] if simpler else [])
-        current = models + ([simpler[1].model] if simpler else [])
-        lasts: dict[int, Round] = {}
-        scores, alive = np.zeros(len(starts)), range(len(starts))
-        for attempt in range(rounds):
-            for k in alive:
-                lasts[k] = self._with_speeds(self.fitter.once(current[k], self.fixed(current[k])))
-                current[k], scores[k] = (
-                    lasts[k].model,
-                    lasts[k].log_likelihood + _EVIDENCE * (k == len(models)),
-                )
-            margin = _HOPELESS * abs(scores[alive].max() - self.only_clutter) + 10 * _EVIDENCE
-            alive = [k for k in alive if not attempt or scores[k] > scores[alive].max() - margin]  # type: ignore[assignment]
-            if len(alive) == 1 and attempt:
+        rivals = [(model, self._once(model)) for model in models]
+        settled = simpler[1].log_likelihood + _EVIDENCE if simpler else -np.inf
+        for _ in range(rounds - 1):
+            earlier = [last.log_likelihood for _, last in rivals]
+            rivals = [(start, self._once(last.model)) for start, last in rivals]
+            lead = max(settled, *(last.log_likelihood for _, last in rivals))
+            # One that would still trail after _PATIENCE more rounds like its last is not fitted further.
+            rivals = [
+                (start, last)
+                for (start, last), before in zip(rivals, earlier, strict=True)
+                if last.log_likelihood + _PATIENCE * max(last.log_likelihood - before, 0) + _EVIDENCE > lead
+            ]
+            if len(rivals) + (lead < settled + _EVIDENCE) <= 1:
                 break
-        winner = max(alive, key=scores.__getitem__)
-        return starts[winner], lasts[winner]
+        winner = max(rivals, key=lambda rival: rival[1].log_likelihood, default=simpler)
+        assert winner is not None
+        return simpler if simpler and winner[1].log_likelihood <= settled else winner
+
+    def _once(self, model: Model) -> Round:
+        return self._with_speeds(self.fitter.once(model, self.fixed(model)))
 
     def _with_speeds(self, last: Round) -> Round:
         """New targets' velocities are spread like those of the tracks."""

@@ -18,7 +18,7 @@ from cphd.models.clock import JITTER
 from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 
-_SAMPLE, _FEWEST_SCANS = 10_000, 15  # detections: enough for noises to 2%, and some tens of divisions
+_SAMPLE, _FEWEST_SCANS = 6000, 15  # detections: enough for noises to 2%, and some tens of divisions
 _NEIGHBOURS = 12  # that measure the local density
 _PAIRED = 3000  # detections whose neighbours in the next scan are looked at
 

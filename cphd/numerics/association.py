@@ -15,7 +15,7 @@ UNSEEN = -1  # the owner of new targets, which may give any number of detections
 _MOST_ROUNDS = 100  # the messages converge geometrically, and slowly only between near ties
 _SETTLED = 1e-4  # the change of a probability, or the relative one of a message
 _CANCELLED = 1e-9  # of a sum: a smaller remainder is added up afresh, not left by subtraction
-_MOST_SWEEPS = 40  # of a whole film, in which a few near ties never settle
+_MOST_SWEEPS = 25  # of a whole film, in which a few near ties never settle
 
 
 class Claims(NamedTuple):
