@@ -19,6 +19,7 @@ from cphd.fitting.parameters import free_parameters
 from gm_cphd import GaussianCPHD, infer
 
 CUTOFFS = {"cells": 20, "pedestrians": 40, "skin": 20, "embryo": 5}  # the rest are 100
+RADII = {"cells": 10}  # as in the peer's figures; the rest follow the truth's scale
 CROWD = {"kind": "gaussian", "mean": [500, 500, 0, 0], "std": [150, 150, 2, 2]}
 FIT_WORLD = {
     "time": {"start": 0, "end": 150},
@@ -102,7 +103,12 @@ def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
         cutoff = CUTOFFS.get(truth.parent.name, 100)
         for name, results in trials(truth.parent, seeds):
             online = np.mean([score(r.estimates, truth, cutoff=cutoff)["ospa_position"] for r in results])
-            whole = pd.DataFrame([score(r.tracks(), truth, cutoff=cutoff) for r in results]).mean()
+            whole = pd.DataFrame(
+                [
+                    score(r.tracks(), truth, cutoff=cutoff, link_radius=RADII.get(truth.parent.name))
+                    for r in results
+                ]
+            ).mean()
             lineage = [f"{whole[key]:.3f}" if key in whole else "" for key in ("edge_f1", "division_f1")]
             yield [f"`{truth.parent.name}`", name, f"{online:.2f}", f"{whole['ospa_position']:.2f}", *lineage]
 

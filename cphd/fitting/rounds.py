@@ -99,7 +99,7 @@ class Fitter:
         (levels, others), point = _by_kind(free_parameters(start, fixed)), _point(last.model, fixed)
         vanishing = np.flatnonzero(last.noises.vanishing)
         # Noises and spreads were measured as if the chains were certain, which they are only in part.
-        doubt = last.rates.doubt / 2
+        doubt = last.rates.doubt
         errors = np.append(np.hypot(last.noises.errors, doubt), last.rates.errors(point[len(levels) :]))
         errors[vanishing] = VAGUE**-0.5
         for index in vanishing if trusted else ():

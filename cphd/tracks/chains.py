@@ -15,7 +15,7 @@ from cphd.numerics.matching import best_matching
 
 CLUTTER = -1
 _LIKELY = 0.3  # the chance from which a division is accepted: a miss splits it among three possible scans
-_HOPELESS = 9.0  # as a logarithm of odds
+_HOPELESS = 13.0  # as a logarithm of odds; much less drops real divisions, whose rivals exclude each other
 _LONGEST_ODDS = 150.0  # as a logarithm; their products must not overflow
 
 
