@@ -26,6 +26,7 @@ MOST_ROUNDS = 12  # a start that is three times off needs about five
 _LIGHT_TAILS = 200.0  # degrees of freedom: as good as Gaussian
 _NOISE_STEPS, _RATE_ROUNDS = 3, 3  # in each round: more would fit chains that are about to change
 _SETTLED, _ENOUGH = 0.02, 1.0  # a round's change in every logarithm and logit, or in the log-likelihood
+_WORSE = 20.0  # a fall in the log-likelihood that is more than its jitter from one set of chains to the next
 
 
 def countable(world: World) -> bool:
@@ -74,6 +75,9 @@ class Fitter:
         """Until the likelihood settles. `last` is the round that gave this model, if any."""
         for _ in range(most):
             before, last = last, self.once(model, fixed)
+            # With too little noise a nonlinear Kalman filter loses its way, and then asks for less still.
+            if before and last.log_likelihood < before.log_likelihood - _WORSE:
+                return before._replace(model=before.hindsight.footage.world.model)
             moves = abs(_point(last.model, fixed) - _point(model, fixed))
             model = last.model
             if moves.max(initial=0) < _SETTLED or (
