@@ -116,7 +116,10 @@ class Filter(ABC):
         scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
         seed = int(np.random.default_rng(self._seed).integers(2**63))
         run = partial(self._records, seed)
-        return fit(self._model, scans, run, [fixed] if isinstance(fixed, str) else list(fixed), progress)
+        trace = partial(self._trace, rng=np.random.default_rng(seed))
+        return fit(
+            self._model, scans, run, trace, [fixed] if isinstance(fixed, str) else list(fixed), progress
+        )
 
     @classmethod
     def _records(cls, seed: int, model: Model, scans: Scans) -> list[Record]:

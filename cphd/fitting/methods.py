@@ -4,30 +4,59 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from cphd.errors import InputError
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
-from cphd.fitting.outcome import Fit
-from cphd.fitting.parameters import free_parameters
+from cphd.fitting.outcome import Fit, table_of
+from cphd.fitting.parameters import free_parameters, is_fixed, model_at
 from cphd.fitting.rounds import MOST_ROUNDS, Fitter, Progress, countable
 from cphd.fitting.search import maximise
+from cphd.fitting.sightings import counted
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
+from cphd.tracks.records import Tracks
 
 Run = Callable[[Model, Scans], list[Record]]
+Trace = Callable[[World, Scans, list[Record]], Tracks]
+_DETECTION = "sensor.detection_probability"
 
 
-def fit(model: Model, scans: Scans, run: Run, fixed: Sequence[str], progress: Progress | None) -> Fit:
+def fit(
+    model: Model, scans: Scans, run: Run, trace: Trace, fixed: Sequence[str], progress: Progress | None
+) -> Fit:
     if not free_parameters(model, fixed):
         raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
     if not countable(World(model)):
-        return maximise(model, partial(_log_likelihoods, run, scans), fixed, progress)
+        return _searched(model, scans, run, trace, fixed, progress)
     if len(scans.times) < 2 or not any(map(len, scans.points)):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
     fitter = Fitter(run, scans, progress)
     return fitter.concluded(model, fitter.settled(model, fixed, MOST_ROUNDS), fixed, trusted=True)
+
+
+def _searched(
+    model: Model, scans: Scans, run: Run, trace: Trace, fixed: Sequence[str], progress: Progress | None
+) -> Fit:
+    """By the filter's likelihood; but that favours a low detection probability, which is counted instead."""
+    free, likelihoods = free_parameters(model, fixed), partial(_log_likelihoods, run, scans)
+    levels = [parameter for parameter in free if is_fixed(parameter.key, [_DETECTION])]
+    if not levels:
+        return maximise(model, likelihoods, fixed, progress)
+
+    def recounted(under: Model) -> tuple[Model, pd.DataFrame]:
+        point, errors = counted(under, scans.times, trace(World(under), scans, run(under, scans)), levels)
+        return model_at(under, levels, point), table_of(levels, point, errors)
+
+    fitted, tables = recounted(model)[0], []
+    if len(levels) < len(free):
+        others = maximise(fitted, likelihoods, [*fixed, _DETECTION], progress)
+        fitted, tables = others.model, [others.parameters]
+    fitted, table = recounted(fitted)
+    table = pd.concat([*tables, table]).set_index("parameter").loc[[p.key for p in free]].reset_index()
+    return Fit(fitted, table, float(likelihoods(fitted).sum()), float(likelihoods(model).sum()))
 
 
 def _log_likelihoods(run: Run, scans: Scans, model: Model) -> Floats:

@@ -111,13 +111,16 @@ def test_a_noise_that_heads_for_zero_is_undetermined_and_keeps_its_start(dividin
     assert fit.model.sensor.noise_std == dividing.sensor.noise_std
 
 
-def test_a_probability_that_depends_on_the_state_is_fitted_by_the_filters_likelihood(dividing):
+def test_a_probability_that_depends_on_the_state_is_counted_and_the_rest_searched(dividing):
     fading = {"kind": "radial", "peak": 0.9, "scale": 2000}
     world = dividing.replace(
         {"sensor.detection_probability": fading, "spawn": None, "time.end": 30, "clutter.rate": 9}
     )
-    fit = GaussianCPHD(world.replace({"clutter.rate": 3})).fit(
+    fit = GaussianCPHD(world.replace({"clutter.rate": 3, "sensor.detection_probability.peak": 0.7})).fit(
         simulate(world, rng=0).scans, fixed=["motion", "initial"]
     )
     assert fit.model.clutter.rate == pytest.approx(9, abs=4 * (9 / 30) ** 0.5)
-    assert "sensor.detection_probability.peak" in set(fit.parameters["parameter"])
+    low, estimate, high = fit.parameters.set_index("parameter").loc[
+        "sensor.detection_probability.peak", ["low", "estimate", "high"]
+    ]
+    assert 2 * low - estimate < 0.9 < 2 * high - estimate < 1

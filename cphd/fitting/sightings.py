@@ -1,0 +1,48 @@
+"""The detection probability of any model, from the hits and misses along its tracks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from cphd.fitting.parameters import VAGUE, Parameter, model_at
+from cphd.models.model import Model
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
+from cphd.tracks.footage import spans
+from cphd.tracks.records import Tracks
+
+_SWEEPS, _PROBE, _LONGEST_STEP = 6, 0.05, 1.5  # of Newton's method, in logits
+_SLIP = 1e-6  # the chance of a hit or a miss that the model rules out
+
+
+def counted(
+    model: Model, times: Floats, tracks: Tracks, levels: Sequence[Parameter]
+) -> tuple[Floats, Floats]:
+    """The logits of the levels, and their standard errors.
+
+    Only rows between a track's first and last hits count, since those two are hits by definition.
+    """
+    hit = tracks.detections >= 0
+    first, last = np.full((2, tracks.ids.max(initial=0) + 1), [[len(times)], [-1]])
+    np.minimum.at(first, tracks.ids[hit], tracks.scans[hit])
+    np.maximum.at(last, tracks.ids[hit], tracks.scans[hit])
+    inner = (first[tracks.ids] < tracks.scans) & (tracks.scans < last[tracks.ids])
+    states, hit, rows = tracks.states[inner], hit[inner], spans(tracks.scans[inner], len(times))
+
+    def total(point: Floats) -> float:
+        detection, chances = World(model_at(model, levels, point)).detection, np.empty(len(hit))
+        for time, span in zip(times.tolist(), rows, strict=True):
+            if span.stop > span.start:
+                chances[span] = detection(states[span], time)
+        jeffreys = np.log(expit(point) * expit(-point)).sum() / 2
+        return np.log(np.where(hit, chances, 1 - chances) + _SLIP).sum() + jeffreys
+
+    point, information = np.array([p.coordinate(p.start) for p in levels]), np.empty(len(levels))
+    for index in list(range(len(levels))) * _SWEEPS:
+        probe = _PROBE * np.eye(len(levels))[index]
+        below, here, above = total(point - probe), total(point), total(point + probe)
+        information[index] = max((2 * here - above - below) / _PROBE**2, VAGUE)
+        step = (above - below) / (2 * _PROBE * information[index])
+        point[index] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+    return point, information**-0.5
