@@ -32,6 +32,7 @@ from cphd.models.spawn import (
     ZeroInflatedPoissonSpawn,
 )
 from cphd.result import Result
+from cphd.running.live import LiveScan, LiveTracker
 
 __all__ = [
     "BearingSensor",
@@ -55,6 +56,8 @@ __all__ = [
     "Intensity",
     "LinearMotion",
     "LinearSensor",
+    "LiveScan",
+    "LiveTracker",
     "MixtureSettings",
     "Model",
     "Orbit",

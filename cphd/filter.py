@@ -22,11 +22,14 @@ from cphd.recursion.protocol import Representation
 from cphd.recursion.step import Recursion
 from cphd.result import Result
 from cphd.running import checkpoint, loop
+from cphd.running.following import Following
 from cphd.running.health import warn_of_cap, warn_of_unstarted
+from cphd.running.live import LiveTracker
 from cphd.running.replay import Replay
 from cphd.running.stream import Stream
 from cphd.tracks.assembly import gaussian_tracks
-from cphd.tracks.records import Tracks
+from cphd.tracks.records import Tracks, Window
+from cphd.tracks.window import GaussianWindow
 
 
 class Filter(ABC):
@@ -53,6 +56,10 @@ class Filter(ABC):
     def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
         return gaussian_tracks(world, scans, records)
 
+    @staticmethod
+    def _window(world: World, lag: int) -> Window:
+        return GaussianWindow(world, lag)
+
     @property
     def model(self) -> Model:
         """The model, with the settings that were passed to the filter."""
@@ -75,7 +82,7 @@ class Filter(ABC):
             detections, self._recursion.world, columns=columns, date_order=date_order, features=features
         )
         rng = np.random.default_rng(self._seed)
-        replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace)
+        replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace, self._window)
         records = loop.run(self._recursion, scans, rng, type(self)._shortcut)
         warn_of_cap(self._model, records)
         warn_of_unstarted(self._recursion.world, scans, records)
@@ -90,6 +97,15 @@ class Filter(ABC):
         record = self._stream.step(self._recursion, time, points)
         warn_of_cap(self._model, [record])
         return record.scan
+
+    def live(self, lag: int = 0) -> LiveTracker:
+        """A tracker that takes one scan at a time, and returns the tracks of `lag` scans ago.
+
+        It starts from the model's initial state, and leaves alone the state that `step` keeps.
+        """
+        rng = np.random.default_rng(self._seed)
+        following = Following.begun(self._window, self._recursion.world, lag, deepcopy(rng))
+        return LiveTracker(self._table, self._recursion, Stream(rng), following)
 
     def intensity(self) -> Intensity:
         """The particles or components after the last `step`. For a whole run, see `Result.intensity`."""
@@ -136,8 +152,16 @@ class Filter(ABC):
     @classmethod
     def load(cls, path: str | PathLike[str], model: Model) -> Self:
         """Restore a saved filter, with its settings. The model is passed again, as it may hold functions."""
-        model, stream = checkpoint.load(Path(path), cls._table, cls._intensity, model)
+        model, stream, _ = checkpoint.load(Path(path), cls._table, cls._intensity, model)
         restored = cls.__new__(cls)
         Filter.__init__(restored, model, stream.rng)
         restored._stream = stream
         return restored
+
+    @classmethod
+    def load_live(cls, path: str | PathLike[str], model: Model) -> LiveTracker:
+        """Restore what `LiveTracker.save` stored."""
+        model, stream, following = checkpoint.load(Path(path), cls._table, cls._intensity, model, cls._window)
+        assert following is not None
+        world = World(model)
+        return LiveTracker(cls._table, Recursion(world, cls._representation(world)), stream, following)

@@ -11,6 +11,7 @@ from cphd.estimates.intensity import Intensity, with_deviations
 from cphd.estimates.scan import Record, Scan
 from cphd.models.clock import JITTER
 from cphd.numerics.arrays import Floats
+from cphd.running.live import LiveScan
 from cphd.running.replay import Replay
 from cphd.running.stream import seconds_of
 from cphd.tracks.records import Tracks
@@ -100,11 +101,12 @@ class Result:
         Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id.
         """
         rows = self._tracks
-        columns = dict(zip(self.model.state_columns, rows.states.T, strict=True))
-        table = pd.DataFrame(
-            {"time": self._times(rows.scans), "id": rows.ids, "parent": _optional(rows.parents), **columns}
-        )
-        return with_deviations(table, self.model.state_columns, rows.covariances) if uncertainty else table
+        return track_table(self.model.state_columns, self._times(rows.scans), rows, uncertainty)
+
+    def live(self, lag: int = 0, *, uncertainty: bool = False) -> pd.DataFrame:
+        """As `tracks()`, but each scan's rows use only `lag` later scans: what `Filter.live` would report."""
+        rows = self._replay.live(self._records, lag)
+        return track_table(self.model.state_columns, self._times(rows.scans), rows, uncertainty)
 
     def linked(self) -> pd.DataFrame:
         """Every row of the input as it was, with the track_id and parent_track_id of `tracks()`, if any.
@@ -156,6 +158,14 @@ class Result:
 
     def _times(self, scan: np.ndarray) -> pd.Index:
         return pd.Index(self._scans.labels).take(scan)
+
+
+def track_table(
+    names: tuple[str, ...], times: Any, rows: Tracks | LiveScan, uncertainty: bool
+) -> pd.DataFrame:
+    columns = dict(zip(names, rows.states.T, strict=True))
+    table = pd.DataFrame({"time": times, "id": rows.ids, "parent": _optional(rows.parents), **columns})
+    return with_deviations(table, names, rows.covariances) if uncertainty else table
 
 
 def _optional(ids: np.ndarray) -> pd.arrays.IntegerArray:

@@ -13,10 +13,12 @@ from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
 from cphd.tracks.assembly import gaussian_tracks
 from cphd.tracks.doubts import curvature, shortfall
-from cphd.tracks.records import Tracks
+from cphd.tracks.records import Tracks, Window
+from cphd.tracks.window import GaussianWindow
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
 from smc_cphd.tracks.assembly import particle_tracks
+from smc_cphd.tracks.window import ParticleWindow
 
 _LEAST_BYTES = 40  # held at once for each particle, state column and move
 _STRAIGHT = 0.01  # a sensor with less curvature is as good as linear
@@ -67,7 +69,9 @@ class ParticleCPHD(Filter):
 
     @staticmethod
     def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        if world.linear_gaussian or _nearly_gaussian(world, records):
+        if world.linear_gaussian or (
+            _smooth(world) and (world.locates or curvature(world, records) < _STRAIGHT)
+        ):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):
                 return tracks
@@ -77,15 +81,21 @@ class ParticleCPHD(Filter):
             )
         return particle_tracks(world, scans, rng)
 
+    @staticmethod
+    def _window(world: World, lag: int) -> Window:
+        gaussian = world.linear_gaussian or (_smooth(world) and world.locates)
+        return GaussianWindow(world, lag) if gaussian else ParticleWindow(world, lag)
 
-def _nearly_gaussian(world: World, records: list[Record]) -> bool:
-    """Whether every part is built in, and so smooth, and the sensor leaves each target in one place.
 
-    A Gaussian then carries thin shapes, such as an orbit's or a radar's arc, better than particles do.
+def _smooth(world: World) -> bool:
+    """Whether every part is built in, and the probabilities are constant.
+
+    If the sensor also leaves each target in one place, a Gaussian carries thin shapes, such as an orbit's or
+    a radar's arc, better than particles do.
     """
     functions: list[object] = []
     tables(world.model, functions.append)
-    return world.constant and not functions and (world.locates or curvature(world, records) < _STRAIGHT)
+    return world.constant and not functions
 
 
 def _memory() -> float:

@@ -27,6 +27,7 @@ class Noises(NamedTuple):
     errors: Floats
     vanishing: Bools  # whether each is heading for 0
     log_likelihood: float  # before the last step
+    count: int  # of the residuals' entries
 
 
 def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Parameter], steps: int) -> Noises:
@@ -81,4 +82,4 @@ def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Paramete
         errors = np.sqrt(np.maximum(np.diag(inverse @ scores @ scores.T @ inverse), np.diag(inverse)))
         if abs(step).max() < _SETTLED:
             break
-    return Noises(point, errors, vanishing, float(log_likelihood))
+    return Noises(point, errors, vanishing, float(log_likelihood), len(used) * footage.points.shape[1])

@@ -18,7 +18,7 @@ from cphd.fitting.rates import Rates
 from cphd.fitting.spreads import Spread, fit_spreads, spread_in
 from cphd.models.model import Model
 from cphd.models.world import World
-from cphd.tracks.assembly import Hindsight
+from cphd.tracks.assembly import Hindsight, in_hindsight
 from cphd.tracks.footage import TAILS
 
 Progress = Callable[[int, float], None]
@@ -62,7 +62,7 @@ class Fitter:
         return records, total
 
     def once(self, model: Model, fixed: Sequence[str]) -> Round:
-        hindsight = Hindsight(World(model), self.scans, self.filtered(model)[0], self._tails)
+        hindsight = in_hindsight(World(model), self.scans, self.filtered(model)[0], self._tails)
         levels, others = _by_kind(free_parameters(model, fixed))
         rates = Rates(hindsight, sum(map(len, self.scans.points)), others)
         noises = fit_noises(hindsight, model, levels, _NOISE_STEPS)
@@ -104,7 +104,9 @@ class Fitter:
         vanishing = np.flatnonzero(last.noises.vanishing)
         # Noises and spreads were measured as if the chains were certain, which they are only in part.
         doubt = last.rates.doubt
-        errors = np.append(np.hypot(last.noises.errors, doubt), last.rates.errors(point[len(levels) :]))
+        # One with a small say in the n residuals is swayed the more, by its error times sqrt(2 n).
+        swayed = last.noises.errors * np.sqrt(1 + 2 * last.noises.count * doubt**2)
+        errors = np.append(swayed, last.rates.errors(point[len(levels) :]))
         errors[vanishing] = VAGUE**-0.5
         for index in vanishing if trusted else ():
             point[index] = levels[index].coordinate(levels[index].start)

@@ -7,7 +7,7 @@ import numpy as np
 from cphd.limits import MAX_TARGETS
 from cphd.models.motion import Motion
 from cphd.models.profiles import Space, StateFunction
-from cphd.models.spawn import Division, PoissonSpawn, Spawn, TabulatedSpawn
+from cphd.models.spawn import Division, PoissonSpawn, Spawn, TabulatedSpawn, ZeroInflatedPoissonSpawn
 from cphd.numerics.arrays import Bools, Floats, Ints
 
 
@@ -55,6 +55,7 @@ class Fertility:
                 broods / broods.sum(),
             )
             rate = float(self._sizes @ np.arange(len(broods)))
+        self.clustered = isinstance(spawn, ZeroInflatedPoissonSpawn)
         self._divides = isinstance(spawn, Division)
         if self._divides:
             rate, self._sizes = 2.0, np.array([0.0, 0.0, 1.0])

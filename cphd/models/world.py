@@ -75,6 +75,7 @@ class World:
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
         self.position = np.array([self.columns.index(name) for name in space.position_columns], np.int64)
         self.locates = self.sensing.locate is not None and set(self.position) <= set(self.sensing.seen)
+        self.planar = self.locates and self.sensing.matrix is not None  # so that neighbours can be told
         self.sees_position = np.array_equal(
             np.asarray(self.sensing.matrix), np.eye(len(self.columns))[self.position]
         )

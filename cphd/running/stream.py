@@ -1,6 +1,7 @@
 """Scans that arrive one at a time: their clock, and the state between them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +26,14 @@ class Stream:
     first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
     detections: Floats | None = None  # of the last scan, for pictures
 
-    def step(self, recursion: Recursion, time: Any, points: Any) -> Record:
-        """Take in one scan, after any that were skipped. An error changes nothing."""
+    def step(
+        self,
+        recursion: Recursion,
+        time: Any,
+        points: Any,
+        then: Callable[[Floats, Record], None] | None = None,
+    ) -> Record:
+        """Take in one scan, after any skipped ones, and pass each to `then`. An error changes nothing."""
         model, time = recursion.world.model, seconds_of(time)
         points = check_points(points, model.detection_columns, f"scan at time {time:.15g}")
         drawn, self.first_model = (
@@ -38,9 +45,10 @@ class Stream:
             origin = self.origin if self.position else position.state.time
             times = _scan_times(model.time, origin, position.state.time, time)
             for at in times:
-                position, record = observe(
-                    recursion, position, at, points[: None if at == times[-1] else 0], self.rng
-                )
+                own = points[: None if at == times[-1] else 0]
+                position, record = observe(recursion, position, at, own, self.rng)
+                if then:
+                    then(own, record)
         except BaseException:
             self.rng.bit_generator.state = drawn
             raise

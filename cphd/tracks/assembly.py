@@ -11,11 +11,12 @@ from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.tracks import features
-from cphd.tracks.chains import CLUTTER, Events, best_successors, chains_of, chances_of, likely_divisions
+from cphd.tracks.broods import successors_with_broods
+from cphd.tracks.chains import CLUTTER, Events, chains_of, chances_of, likely_divisions
 from cphd.tracks.divisions import divisions, newborn_states, no_divisions
-from cphd.tracks.evidence import links_and_ends, starts
+from cphd.tracks.evidence import Starts, links_and_ends, starts
 from cphd.tracks.flow import Flow, Moves
-from cphd.tracks.footage import TAILS, Beliefs, Footage
+from cphd.tracks.footage import TAILS, Beliefs, Footage, footage_of
 from cphd.tracks.records import Tracks
 from cphd.tracks.smoothing import smooth
 from cphd.tracks.swaps import swapped
@@ -31,36 +32,24 @@ _ORPHANED = np.log(1e-3)  # a start that lost this much of its support counted o
 
 
 class Hindsight:
-    """The chains of a run and their states, with the evidence on which they were last chosen."""
+    """Chains and their states, with the evidence on which they were last chosen.
 
-    def __init__(self, world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> None:
-        footage = self.footage = Footage(world, scans, records, tails)
-        self.chains = np.full(len(footage.points), CLUTTER)
-        self.begun = starts(footage, footage.sighted, footage.nodes, self.chains)
-        states, self.divided = footage.sighted, no_divisions(footage)
-        for attempt in range(_MOST_ROUNDS):
-            was_clutter, assumed, flowing = self.chains == CLUTTER, self.begun.log_masses, footage.flow
-            self._choose(states)
-            self._smooth()
-            paths = self.paths
-            changed = np.count_nonzero(was_clutter != (self.chains == CLUTTER))
-            orphans = np.count_nonzero((self.begun.log_masses - assumed)[paths.first_nodes] < _ORPHANED)
-            if footage.planar and (flowing or not attempt):
-                footage.flow = flow if (flow := Flow(self._moves())).shared else None
-            settled = changed <= _SETTLED * len(self.chains) and orphans <= _SETTLED * len(paths.first_nodes)
-            if settled and attempt >= (_FLOW_ROUNDS if footage.flow or len(self.divided.mothers) else 0):
-                break
-            detected = np.flatnonzero(paths.nodes >= 0)
-            states = footage.sighted.rows(footage.sighted.owners)
-            states.means[paths.nodes[detected]] = paths.filtered.means[detected]
-            states.covariances[paths.nodes[detected]] = paths.filtered.covariances[detected]
-        if world.unseen:  # otherwise the next detection has already said what there is to say
-            self._untangle()
-        # The filter linearised the sensor where it thought the target was, and hindsight knows better.
-        for _ in range(_RELINEARISATIONS if world.sensing.matrix is None else 0):
-            self._smooth(self.paths.smoothed)
+    A round is `choose`, `smooth` and `restart`. `begun` are the starts that the first round assumes.
+    """
 
-    def _choose(self, states: Beliefs) -> None:
+    def __init__(self, footage: Footage, begun: Starts) -> None:
+        self.footage, self.begun = footage, begun
+        self.chains, self.divided = np.full(len(footage.points), CLUTTER), no_divisions(footage)
+
+    def states(self) -> Beliefs:
+        """At each node: its chain's filtered state, or for clutter the filter's own."""
+        paths, states = self.paths, self.footage.sighted.rows(self.footage.sighted.owners)
+        detected = np.flatnonzero(paths.nodes >= 0)
+        states.means[paths.nodes[detected]] = paths.filtered.means[detected]
+        states.covariances[paths.nodes[detected]] = paths.filtered.covariances[detected]
+        return states
+
+    def choose(self, states: Beliefs) -> None:
         footage, log_clutter = self.footage, self.footage.log_clutter
         (splits, dividing), nodes = divisions(footage, states), footage.sighted.owners
         links, ends, self._trails = links_and_ends(footage, states, dividing)
@@ -76,7 +65,7 @@ class Hindsight:
             self.begun.log_masses - log_clutter,
             ends,
         )
-        if footage.features is not None or len(self.divided.mothers):
+        if footage.features.size or len(self.divided.mothers):
             events = features.weighed(
                 events, footage, splits, features.cycles(self.divided, self.chains, splits)
             )
@@ -84,32 +73,46 @@ class Hindsight:
         self.events, self.candidates, self.shares = events, splits, self.begun.shares
         self.divided, self._successors = (
             splits.rows(divided - len(links.nodes)),
-            best_successors(events, divided),
+            successors_with_broods(events, divided, footage, self.begun),
         )
         best = np.full(len(nodes), -np.inf)
         np.maximum.at(best, links.owners, odds[0])
         self._meetings = np.stack(links[:2])[:, odds[0] > np.maximum(_NEAR, best[links.owners] - _RIVAL)]
         self._trails[self.divided.mothers] = self.divided.scans - 1 - footage.scan_of[self.divided.mothers]
 
-    def _smooth(self, about: Beliefs | None = None) -> None:
+    def smooth(self, about: Beliefs | None = None) -> None:
         footage, divided, self.chains = self.footage, self.divided, chains_of(self._successors)
         born, begun = np.append(divided.firsts, divided.seconds), self.begun
         begun.means[born], begun.covariances[born] = newborn_states(footage, divided)
         begun.leads[:] = 0
         begun.leads[born] = footage.scan_of[born] - np.tile(divided.scans, 2)
         self.paths = smooth(footage, self.chains, begun, self._trails, about)
-        self.begun = starts(footage, self.paths.smoothed, self.paths.rows, barred=self.chains)
 
-    def _untangle(self) -> None:
-        for _ in range(_SWAP_ROUNDS):
+    def restart(self) -> None:
+        """Weigh the starts again, with these chains as the possible parents."""
+        self.begun = starts(self.footage, self.paths.smoothed, self.paths.rows, barred=self.chains)
+
+    def find_flow(self) -> None:
+        if self.footage.world.planar:
+            self.footage.flow = flow if (flow := Flow(self._moves())).shared else None
+
+    def polish(self, relinearisations: int) -> None:
+        """After the last round: exchange futures where chains meet, and linearise the sensor again."""
+        # If nothing is unseen, the next detection has already said what there is to say.
+        for _ in range(_SWAP_ROUNDS if self.footage.world.unseen else 0):
             earlier = self._successors
             self._successors = swapped(
                 self.footage, self.paths, earlier, self.chains, self.begun.parents, self._meetings
             )
             if changed := np.count_nonzero(earlier != self._successors):
-                self._smooth()
+                self.smooth()
+                self.restart()
             if changed <= _SETTLED * len(self.paths.first_nodes):
                 break
+        # The filter linearised the sensor where it thought the target was, and hindsight knows better.
+        for _ in range(relinearisations if self.footage.world.sensing.matrix is None else 0):
+            self.smooth(self.paths.smoothed)
+            self.restart()
 
     def _moves(self) -> list[Moves]:
         """Between detections in consecutive scans, beyond what the model and any jolt account for."""
@@ -138,9 +141,32 @@ class Hindsight:
         return parents[self.paths.first_nodes]
 
 
+def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Hindsight:
+    """Of a whole run: rounds until the chains settle."""
+    footage = footage_of(world, scans, records, tails)
+    states, nobody = footage.sighted, np.full(len(footage.points), CLUTTER)
+    found = Hindsight(footage, starts(footage, states, footage.nodes, nobody))
+    for attempt in range(_MOST_ROUNDS):
+        was_clutter, assumed = found.chains == CLUTTER, found.begun.log_masses
+        found.choose(states)
+        found.smooth()
+        found.restart()
+        firsts = found.paths.first_nodes
+        changed = np.count_nonzero(was_clutter != (found.chains == CLUTTER))
+        orphans = np.count_nonzero((found.begun.log_masses - assumed)[firsts] < _ORPHANED)
+        if footage.flow or not attempt:
+            found.find_flow()
+        settled = changed <= _SETTLED * len(nobody) and orphans <= _SETTLED * len(firsts)
+        if settled and attempt >= (_FLOW_ROUNDS if footage.flow or len(found.divided.mothers) else 0):
+            break
+        states = found.states()
+    found.polish(_RELINEARISATIONS)
+    return found
+
+
 def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks:
     """With each target's state held as a Gaussian."""
-    hindsight = Hindsight(world, scans, records)
+    hindsight = in_hindsight(world, scans, records)
     paths, detections = hindsight.paths, np.append(hindsight.footage.detections, -1)
     owners, _, means, covariances = paths.smoothed
     return Tracks(

@@ -83,11 +83,9 @@ def likely_divisions(events: Events, chances: Floats) -> Ints:
 
 def best_successors(events: Events, divided: Ints) -> Ints:
     """Each node's next node, given these divisions: -1 at the end of a chain, and itself for clutter."""
-    gains, born = events.gains, np.append(events.firsts[divided], events.seconds[divided])
-    free = (
-        (events.seconds < 0) & ~np.isin(events.owners, events.owners[divided]) & ~np.isin(events.firsts, born)
-    )
-    useful = free & (gains > 0)
+    gains, (left, entered) = events.gains, np.zeros((2, len(events.starts)), bool)
+    left[events.owners[divided]] = entered[events.firsts[divided]] = entered[events.seconds[divided]] = True
+    useful = (events.seconds < 0) & ~left[events.owners] & ~entered[events.firsts] & (gains > 0)
     return best_matching(events.owners[useful], events.firsts[useful], gains[useful], len(events.starts))
 
 

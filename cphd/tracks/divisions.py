@@ -179,7 +179,7 @@ def no_divisions(footage: Footage) -> Divisions:
 
 def divisions(footage: Footage, states: Beliefs) -> tuple[Divisions, Floats]:
     """Of a target at each node, at the next scan or after some misses; and its chance to be seen dividing."""
-    certain = states._replace(weights=np.ones(len(states.owners)))
+    certain = states._replace(weights=footage.alive)
     waiting, seen, found = certain.rows(slice(0)), np.zeros(len(states.owners)), [no_divisions(footage)]
     for scan in range(1, len(footage.times)) if footage.world.division else ():
         mothers = joined([waiting, certain.rows(footage.nodes[scan - 1])])

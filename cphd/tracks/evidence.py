@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse
 from cphd.tracks.footage import Beliefs, Footage
 from cphd.tracks.reach import Reach, daughters, reach, survivors
 
 NO_PARENT = -1
-_LEAST_LINK = 1e-5  # the least chance of surviving unseen for which a gap is bridged
-_LEAST_START = 1e-5  # the least expected number of unseen newborn that is followed
+LEAST_LINK = 1e-5  # the least chance of surviving unseen for which a gap is bridged
+LEAST_START = 1e-5  # the least expected number of unseen newborn that is followed
 _UNMODELLED = 1e-9  # the odds of a start or an end that the model rules out: one slip must not cost a track
 
 
@@ -34,15 +35,36 @@ def links_and_ends(footage: Footage, states: Beliefs, dividing: Floats) -> tuple
 
     Also the scans for which its track then goes on: to the file's end, if it more likely lasts that long.
     """
-    certain = states._replace(weights=np.ones(len(states.owners)))
+    certain = states._replace(weights=footage.alive)
 
     def leaving(scan: int) -> list[Beliefs]:
         return [survivors(footage, scan, certain.rows(footage.nodes[scan - 1]))] if scan else []
 
-    links, unseen, chances = reach(footage, leaving, _LEAST_LINK, tails=footage.tails)
+    links, unseen, chances = reach(footage, leaving, LEAST_LINK, tails=footage.tails)
     never = np.maximum(1 - np.bincount(*chances, len(states.owners)) - dividing, _UNMODELLED)
     lasts = np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2
     return links, np.log(never), lasts * (len(footage.times) - 1 - footage.scan_of)
+
+
+def parentless(world: World, gaussians: Arrivals, initial: bool) -> Beliefs:
+    """Gaussian births or initial targets, owned by their source's number less the count of sources."""
+    first = len(gaussians.weights) + (0 if initial else len(world.initial.gaussian.weights))
+    return Beliefs(np.arange(len(gaussians.weights)) - first, *gaussians[:3])
+
+
+def appearing(footage: Footage, scan: int, parents: Beliefs) -> list[Beliefs]:
+    """The targets that are new at a scan, given those of the scan before."""
+    world = footage.world
+    if footage.unseen is not None and not scan:
+        return []
+    found = [parentless(world, footage.passages[scan].births.gaussian, initial=False)]
+    if not scan:
+        first = parentless(world, world.initial.gaussian, initial=True)
+        return [*found, survivors(footage, 0, first), *daughters(footage, 0, first)]
+    if footage.unseen is not None and scan == 1:
+        found.append(survivors(footage, 1, footage.unseen))
+    # A division's daughters are weighed in pairs.
+    return found if world.division else [*found, *daughters(footage, scan, parents)]
 
 
 def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred: Ints) -> Starts:
@@ -50,24 +72,14 @@ def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred:
 
     No node is spawned by the owner barred[node].
     """
-
-    births, initial = footage.world.one_step.births.gaussian, footage.world.initial.gaussian
-    sources = len(births.weights) + len(initial.weights)
-
-    def parentless(first: int, weights: Floats, means: Floats, covariances: Floats) -> Beliefs:
-        """Owned by their source's number, less the number of sources: below 0."""
-        return Beliefs(np.arange(len(weights)) + first - sources, weights, means, covariances)
-
-    def appearing(scan: int) -> list[Beliefs]:
-        born = parentless(0, *footage.passages[scan].births.gaussian[:3])
-        if not scan:
-            first = parentless(len(births.weights), *initial[:3])
-            return [born, survivors(footage, 0, first), *daughters(footage, 0, first)]
-        if footage.world.division:  # its daughters are weighed in pairs
-            return [born]
-        return [born, *daughters(footage, scan, parents.rows(parent_rows[scan - 1]))]
-
-    pairs, _, _ = reach(footage, appearing, _LEAST_START, states=True)
+    world = footage.world
+    sources = len(world.one_step.births.gaussian.weights) + len(world.initial.gaussian.weights)
+    pairs, _, _ = reach(
+        footage,
+        lambda scan: appearing(footage, scan, parents.rows(parent_rows[scan - 1])),
+        LEAST_START,
+        states=True,
+    )
     allowed = (pairs.owners < 0) | (pairs.owners != barred[pairs.nodes])
     count, nodes = len(footage.points), footage.sighted.owners
     # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.

@@ -69,7 +69,7 @@ def log_odds(statistics: Floats, chances: Floats) -> Floats:
 def weighed(events: Events, footage: Footage, splits: Divisions, ages: Floats) -> Events:
     """The events, with the odds that are learnt from their own chances."""
     points, scans, count = footage.points, footage.scan_of, len(footage.points)
-    values = np.empty((count, 0)) if footage.features is None else _on_own_scale(footage.features)
+    values = _on_own_scale(footage.features)
     links = len(events.odds) - len(splits.mothers) - count
     changes = values[events.firsts[:links]] - values[events.owners[:links]]
     mother, first, second = (values[nodes] for nodes in splits[:3])

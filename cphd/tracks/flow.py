@@ -27,7 +27,8 @@ def jolt(expected: Floats, covariance: Floats, points: Floats) -> Floats:
     if min(len(expected), len(points)) < FEWEST_FOR_A_JOLT or not np.linalg.det(covariance) > 0:
         return none
     factor = np.linalg.cholesky(covariance)
-    expected, points = (np.linalg.solve(factor, rows.T).T for rows in (expected, points))
+    whitening = np.linalg.inv(factor).T
+    expected, points = expected @ whitening, points @ whitening
     tree = KDTree(points)
 
     def fit(shift: Floats) -> float:

@@ -1,4 +1,4 @@
-"""A whole run, laid out for hindsight: the detections that might belong to a target are its nodes."""
+"""Scans laid out for hindsight: the detections that might belong to a target are their nodes."""
 
 from copy import copy
 from itertools import pairwise
@@ -30,47 +30,90 @@ class Beliefs(NamedTuple):
     covariances: Floats  # (n, d, d)
 
     def rows(self, rows: Ints | slice) -> "Beliefs":
+        owners, weights, means, covariances = self
         if isinstance(rows, slice):
-            return Beliefs._make(field[rows] for field in self)
-        return Beliefs._make(field.take(rows, axis=0) for field in self)  # several times faster than indexing
+            return Beliefs(owners[rows], weights[rows], means[rows], covariances[rows])
+        # `take` is several times faster than indexing.
+        return Beliefs(owners[rows], weights[rows], means.take(rows, 0), covariances.take(rows, 0))
 
 
 def joined(parts: list[Beliefs]) -> Beliefs:
-    return Beliefs(*map(np.concatenate, zip(*parts, strict=True)))
+    parts = [part for part in parts if len(part.owners)] or parts[:1]
+    return Beliefs(*map(np.concatenate, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
+
+
+class Nodes(NamedTuple):
+    """In order of time. All are (n,) or (n, ...)."""
+
+    scans: Ints
+    detections: Ints  # each one's number among the detections that were given
+    points: Floats
+    weights: Floats  # the filter's belief that a target gave it
+    means: Floats  # and that target's state
+    covariances: Floats
+    log_newborn: Floats  # the mass of uniform birth there
+    log_clutter: Floats
+    features: Floats  # (n, f), perhaps with no columns
+
+    def rows(self, rows: Ints | slice) -> "Nodes":
+        return Nodes._make(field[rows] for field in self)
+
+
+def nodes_of(world: World, scans: list[Floats], records: list[Record], features: Floats | None) -> Nodes:
+    sightings = ((*record.sighted, record.log_newborn) for record in records)
+    weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
+    kept = np.flatnonzero(weights > 0)
+    points = np.concatenate(scans)[kept]
+    return Nodes(
+        np.repeat(np.arange(len(scans)), list(map(len, scans)))[kept],
+        kept,
+        points,
+        weights[kept],
+        means[kept],
+        covariances[kept],
+        log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf),
+        world.finite_log_clutter(points),
+        np.empty((len(kept), 0)) if features is None else features[kept],
+    )
+
+
+def jolt_after(world: World, earlier: Nodes, passage: Passage, points: Floats) -> Floats:
+    """The shift of the whole scene between one scan's nodes and the next one's detections, if any."""
+    sure = np.flatnonzero(earlier.weights > 0.5)
+    if not world.planar or len(sure) < FEWEST_FOR_A_JOLT:
+        return np.zeros(points.shape[1])
+    predicted = moved(passage.moves[0], earlier.means[sure], earlier.covariances[sure])
+    expected, spreads, _ = measured(world.sensing, 0.0, *predicted[:2])
+    return jolt(expected, np.median(spreads, axis=0), points)
 
 
 class Footage:
-    """Nodes are numbered in order of time; those of scan k are nodes[k]."""
+    """Nodes are numbered in order of time; those of scan k are nodes[k].
 
-    def __init__(self, world: World, scans: Scans, records: list[Record], tails: float) -> None:
-        self.world, self.tails = world, tails
-        self.times: list[float] = scans.times.tolist()
-        self.passages = _passages(world, self.times)
+    If the scans are only the latest of a run, scan 0 stands for all that went before. Its nodes are then the
+    targets known at that time, each alive with the chance of its weight, and `unseen` were never detected.
+    """
 
-        # Per detection: the filter's belief that a target gave it, its state, and uniform birth's mass.
-        sightings = ((*record.sighted, record.log_newborn) for record in records)
-        weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
-        kept = self.detections = np.flatnonzero(weights > 0)
-        self.scan_of = np.repeat(np.arange(len(self.times)), list(map(len, scans.points)))[kept]
-        self.nodes = spans(self.scan_of, len(self.times))
-        self.points = np.concatenate(scans.points)[kept]
-        self.sighted = Beliefs(np.arange(len(kept)), weights[kept], means[kept], covariances[kept])
-        self.log_newborn = log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf)
-        self.log_clutter = world.finite_log_clutter(self.points)
-        self.features = None if scans.features is None else scans.features[kept]
-
+    def __init__(
+        self,
+        world: World,
+        times: list[float],
+        passages: list[Passage],
+        nodes: Nodes,
+        jolts: Floats,
+        tails: float = TAILS,
+        unseen: Beliefs | None = None,
+    ) -> None:
+        self.world, self.times, self.passages, self.tails, self.unseen = world, times, passages, tails, unseen
+        self.scan_of, self.detections, self.points = nodes[:3]
+        self.log_newborn, self.log_clutter, self.features = nodes[6:]
+        self.nodes, self.sighted = (
+            spans(self.scan_of, len(times)),
+            Beliefs(np.arange(len(nodes.scans)), *nodes[3:6]),
+        )
+        self.alive = np.where((self.scan_of > 0) | (unseen is None), 1.0, nodes.weights)
         self.flow: Flow | None = None
-        self.jolts = np.zeros((len(self.times), self.points.shape[1]))
-        self.planar = world.locates and world.sensing.matrix is not None  # so that neighbours can be told
-        for scan in range(1, len(self.times)) if self.planar else ():
-            earlier = self.sighted.rows(self.nodes[scan - 1])
-            if len(sure := np.flatnonzero(earlier.weights > 0.5)) >= FEWEST_FOR_A_JOLT:
-                predicted = moved(
-                    self.passages[scan].moves[0], earlier.means[sure], earlier.covariances[sure]
-                )
-                expected, spreads, _ = measured(world.sensing, 0.0, *predicted[:2])
-                self.jolts[scan] = jolt(expected, np.median(spreads, axis=0), scans.points[scan])
-        self._jolted = [bool(shift.any()) for shift in self.jolts]
+        self.jolts, self._jolted = jolts, jolts.any(axis=1).tolist()
 
     def under(self, world: World) -> "Footage":
         """The same nodes and jolts under another model's motion and sensor, with no flow."""
@@ -94,6 +137,17 @@ class Footage:
                 )
         image.means[:, sensing.seen] += sensing.locate(shifts, 0.0)
         return image
+
+
+def footage_of(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Footage:
+    """Of a whole run."""
+    times, nodes = scans.times.tolist(), nodes_of(world, scans.points, records, scans.features)
+    passages, earlier = (
+        _passages(world, times),
+        map(nodes.rows, [slice(0), *spans(nodes.scans, len(times) - 1)]),
+    )
+    jolts = [jolt_after(world, *given) for given in zip(earlier, passages, scans.points, strict=True)]
+    return Footage(world, times, passages, nodes, np.array(jolts), tails)
 
 
 def _passages(world: World, times: list[float]) -> list[Passage]:

@@ -27,6 +27,8 @@ class Reach(NamedTuple):
 
 def survivors(footage: Footage, scan: int, beliefs: Beliefs) -> Beliefs:
     """Beliefs at the scan before, carried to this one."""
+    if not len(beliefs.owners):
+        return beliefs
     passage = footage.passages[scan]
     carried, _ = branched(passage, *beliefs[1:])
     return Beliefs(beliefs.owners, carried[0], *footage.moved(scan, passage.moves[0], *beliefs[2:])[:2])
@@ -65,25 +67,33 @@ def reach(
     """
     world, sensing = footage.world, footage.world.sensing
     waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
-    found, owners, detected = [], [], []
+    no_states = waiting[2:]
+    found, owners, detected = (
+        [Reach(arrived, arrived, waiting.weights, *no_states)],
+        [arrived],
+        [waiting.weights],
+    )
     log_floor = np.log(least) + world.log_background
     for scan, (time, nodes) in enumerate(zip(footage.times, footage.nodes, strict=True)):
         beliefs = joined([survivors(footage, scan, waiting), *arrivals(scan)])
+        if not len(beliefs.owners):
+            continue
         arrived = np.concatenate([arrived, np.full(len(beliefs.owners) - len(arrived), scan)])
-        chance = averaged(world.detection, time, *beliefs[2:])
-        image, points = measured(sensing, time, *beliefs[2:]), footage.points[nodes]
         owners.append(beliefs.owners)
-        detected.append(beliefs.weights * chance)
-        pairs = pairs_of(image, detected[-1], points, sensing.periods, log_floor, tails)
-        targets = np.repeat(np.arange(len(points)), np.diff(pairs.starts))
-        wanted = len(targets) if states else 0
-        moments = condition(
-            *beliefs[2:], image, points, sensing.periods, pairs.sources[:wanted], targets[:wanted]
-        )
-        log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
-        found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))
+        detected.append(beliefs.weights * averaged(world.detection, time, *beliefs[2:]))
+        if len(points := footage.points[nodes]):
+            image = measured(sensing, time, *beliefs[2:])
+            pairs = pairs_of(image, detected[-1], points, sensing.periods, log_floor, tails)
+            targets = np.arange(len(points)).repeat(pairs.starts[1:] - pairs.starts[:-1])
+            moments = (
+                condition(*beliefs[2:], image, points, sensing.periods, pairs.sources, targets)
+                if states
+                else no_states
+            )
+            log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
+            found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))
         missed = beliefs.weights - detected[-1]
-        kept = np.flatnonzero((missed > least) & (scan - arrived < _LONGEST_GAP))
-        waiting, arrived = beliefs._replace(weights=missed).rows(kept), arrived[kept]
+        (kept,) = ((missed > least) & (arrived > scan - _LONGEST_GAP)).nonzero()
+        waiting, arrived = Beliefs(beliefs.owners, missed, *beliefs[2:]).rows(kept), arrived[kept]
     chances = np.concatenate(owners), np.concatenate(detected)
     return Reach(*map(np.concatenate, zip(*found, strict=True))), waiting, chances

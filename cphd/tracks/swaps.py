@@ -41,10 +41,10 @@ def _future_likelihoods(
         active = active.rows(np.flatnonzero(scans[active.owners] > scan - _LOOK_AHEAD))
         if not len(active.owners) and new.start == new.stop:
             continue
-        means, covariances, _ = footage.moved(scan, footage.passages[scan].moves[0], *active[2:])
-        owners = np.arange(new.start, new.stop)
-        begun = Beliefs(owners, np.ones(len(owners)), *_heads(footage, paths, scan, heads[new], spawned[new]))
-        active = joined([active._replace(means=means, covariances=covariances), begun])
+        active = survivors(footage, scan, active)
+        if len(owners := np.arange(new.start, new.stop)):
+            begun = _heads(footage, paths, scan, heads[new], spawned[new])
+            active = joined([active, Beliefs(owners, np.ones(len(owners)), *begun)])
         rows = paths.rows_of(tails[active.owners], scan)
         nodes = np.where(rows >= 0, paths.nodes[rows], -1)
         image = measured(sensing, footage.times[scan], *active[2:])
@@ -64,8 +64,13 @@ def swapped(
     """
     first, second = chains[meetings]
     usable = (first >= 0) & (second >= 0) & (first != second)
+    if not usable.any():
+        return successors
     candidates = np.stack([footage.scan_of[meetings[1]], first, second], axis=1)[usable]
-    scans, first, second = np.unique(candidates, axis=0).T
+    sizes = (len(footage.times), *[len(paths.first_nodes)] * 2)
+    scans, first, second = np.unravel_index(
+        np.unique(np.ravel_multi_index(tuple(candidates.T), sizes)), sizes
+    )
     # The second chain either has a past of its own, or begins here as the first one's daughter.
     first_head, second_head = paths.rows_of(first, scans - 1), paths.rows_of(second, scans - 1)
     spawned = (second_head < 0) & (parents[paths.first_nodes[second]] == first)
@@ -82,6 +87,9 @@ def swapped(
     has_past = (chains[members[first_cut - 1]] == first) & (first_cut > 0)
     goes_on &= has_past & (spawned | ((chains[members[second_cut - 1]] == second) & (second_cut > 0)))
     kept = np.flatnonzero((first_head >= 0) & (second_head >= 0) & goes_on & (first_cut < len(members)))
+
+    if not len(kept):
+        return successors
 
     # Four scores a meeting: each past with its own future, and with the other's.
     heads = np.stack([first_head, second_head, first_head, second_head], axis=1)[kept]

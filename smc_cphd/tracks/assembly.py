@@ -10,9 +10,9 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.numerics.association import UNSEEN
 from cphd.recursion.protocol import Generator
-from cphd.tracks.records import Tracks
+from cphd.tracks.records import Tracks, all_of
 from smc_cphd.modes import cut_at_valleys
-from smc_cphd.tracks.forward import Frame, frames_of
+from smc_cphd.tracks.forward import Forward, Frame
 from smc_cphd.tracks.paths import Paths, a_scan_earlier, endings, groups_of
 
 # Past both of these, the older half of the frames is reported and forgotten, so memory stays bounded.
@@ -27,20 +27,22 @@ def particle_tracks(world: World, scans: Scans, rng: Generator) -> Tracks:
     window: list[Frame] = []
     rows: list[Tracks] = []
     origins: Origins = defaultdict(Counter)
-    held = 0
-    for scan, frame in enumerate(frames_of(world, scans, rng), 1):
+    forward, held, counted = Forward(world), 0, 0
+    front = forward.start(scans.times[0], rng)
+    for scan, (time, points) in enumerate(zip(scans.times.tolist(), scans.points, strict=True), 1):
+        front, frame = forward.advance(front, time, points, counted, rng)
         window.append(frame)
-        held += frame.particles.states.size
+        held, counted = held + frame.particles.states.size, counted + len(points)
         if (last := scan == len(scans.times)) or (held > _MOST_NUMBERS and len(window) >= _FEWEST_FRAMES):
             done = len(window) if last else len(window) // 2
-            rows += list(_rows(window, len(rows), world.position, origins, rng))[::-1][:done]
+            rows += list(rows_back(window, len(rows), world.position, origins, rng))[::-1][:done]
             held -= sum(frame.particles.states.size for frame in window[:done])
             del window[:done]
-    tracks = _numbered(Tracks(*map(np.concatenate, zip(*rows, strict=True))), origins)
+    tracks = _numbered(all_of(rows), origins)
     return _with_both_halves(tracks) if world.division else tracks
 
 
-def _rows(
+def rows_back(
     frames: Sequence[Frame], first_scan: int, position: Ints, origins: Origins, rng: Generator
 ) -> Iterator[Tracks]:
     """Each frame's rows, from the last to the first, with no parents yet: those are noted in `origins`."""

@@ -5,12 +5,10 @@ probability that it exists. Unlike in the CPHD, a track takes one detection at m
 alone: this is the track-oriented multi-Bernoulli filter of Williams (2015), with spawning.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import UNSEEN, Claims, Verdict, claims_of, weigh_claims
@@ -18,7 +16,7 @@ from cphd.numerics.boxes import members_of
 from cphd.numerics.gating import Pairs
 from cphd.recursion.passage import Passage, Passages
 from cphd.recursion.protocol import Generator, Newborn, Observation
-from cphd.recursion.undetected import Undetected
+from cphd.recursion.undetected import Pool, Undetected
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.modes import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
@@ -44,26 +42,42 @@ class Frame(NamedTuple):
     evidence: Floats  # (tracks,), by which this scan divided each one's masses
 
 
-def frames_of(world: World, scans: Scans, rng: Generator) -> Iterator[Frame]:
-    intensity, passages = (
-        ParticleIntensity(world, _EFFORT_IF_LOCATED if world.locates else _EFFORT),
-        Passages(world),
-    )
-    undetected = Undetected(world) if world.has_uniform_birth else None
-    pool, newborn = undetected.initial() if undetected else None, Newborn.none(len(world.columns))
-    particles, earlier, counted = intensity.initial(rng), world.model.time.before(scans.times[0]), 0
-    owners = np.full(len(particles.groups) - 1, UNSEEN)
-    for time, points in zip(scans.times.tolist(), scans.points, strict=True):
-        passage = passages.between(earlier, time)
+class Front(NamedTuple):
+    """All that the forward pass carries from one scan to the next."""
+
+    time: float
+    particles: Particles
+    owners: Ints
+    pool: Pool | None
+
+
+class Forward:
+    def __init__(self, world: World) -> None:
+        self._world, self.passages = world, Passages(world)
+        self._intensity = ParticleIntensity(world, _EFFORT_IF_LOCATED if world.locates else _EFFORT)
+        self._undetected = Undetected(world) if world.has_uniform_birth else None
+
+    def start(self, first_scan: float, rng: Generator) -> Front:
+        particles, pool = (
+            self._intensity.initial(rng),
+            self._undetected.initial() if self._undetected else None,
+        )
+        owners = np.full(len(particles.groups) - 1, UNSEEN)
+        return Front(self._world.model.time.before(first_scan), particles, owners, pool)
+
+    def advance(
+        self, front: Front, time: float, points: Floats, counted: int, rng: Generator
+    ) -> tuple[Front, Frame]:
+        world, undetected, pool = self._world, self._undetected, front.pool
+        passage, newborn = self.passages.between(front.time, time), Newborn.none(len(world.columns))
         if undetected and pool:
             pool, newborn = undetected.explain(
                 undetected.predict(pool, passage, 0.0, np.ones(1))[0], points, time
             )
         floor = _LOG_LEAST + world.log_background
         scan = Observation(time, points, world.finite_log_clutter(points), newborn, floor, False)
-        frame = _advance(intensity, particles, owners, passage, scan, counted, rng)
-        yield frame
-        particles, owners, earlier, counted = frame.particles, frame.owners, time, counted + len(points)
+        frame = _advance(self._intensity, front.particles, front.owners, passage, scan, counted, rng)
+        return Front(time, frame.particles, frame.owners, pool), frame
 
 
 def _advance(
