@@ -27,8 +27,9 @@ MODEL = Model.from_dict(
 )
 
 
-def measure(backend: str, scans: int) -> list[list[str]]:
+def measure(backend: str, scans: int, lag: int | None) -> list[list[str]]:
     tracker, rows, done, newest = bench.make_filter(backend, MODEL), [], 0, 0
+    step = (lambda *scan: [tracker.step(*scan)]) if lag is None else tracker.live(lag).step
     for report in range(1, REPORTS + 1):
         first, seconds, until = done, 0.0, scans * report // REPORTS
         while done < until:
@@ -36,21 +37,25 @@ def measure(backend: str, scans: int) -> list[list[str]]:
             started = time.process_time()
             for points in episode.scans.points:
                 done += 1
-                newest = tracker.step(done, points).ids.max(initial=newest)
+                for scan in step(done, points):
+                    newest = scan.ids.max(initial=newest)
             seconds += time.process_time() - started
         cost = [f"{bench.peak_megabytes():.1f}", f"{1000 * seconds / (done - first):.2f}"]
         rows.append([backend, f"{done:,}", f"{newest:,}", *cost])
     return rows
 
 
-def rows(scans: int) -> Iterator[list[str]]:
-    for backend in ("gm", "smc"):
+def rows(scans: int, backends: list[str], lag: int | None) -> Iterator[list[str]]:
+    for backend in backends:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            yield from process.submit(measure, backend, scans).result()
+            yield from process.submit(measure, backend, scans, lag).result()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=100_000)
+    parser.add_argument("--backends", nargs="+", default=["gm", "smc"])
+    parser.add_argument("--lag", type=int, help="of live tracks; without it, the filter alone")
+    options = parser.parse_args()
     header = ["backend", "scans so far", "highest id", "peak MB", "CPU ms per scan"]
-    bench.print_table(header, rows(max(REPORTS, parser.parse_args().scans)))
+    bench.print_table(header, rows(max(REPORTS, options.scans), options.backends, options.lag))

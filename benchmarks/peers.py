@@ -5,7 +5,7 @@ Needs the `stonesoup` extra, and about a minute for each run.
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import bench
 import numpy as np
@@ -30,11 +30,21 @@ def mean_ospa(estimates: list[np.ndarray], simulation: Simulation, cutoff: float
     return float(np.mean([ospa(ours[:, :2], truth[:, :2], cutoff=cutoff) for ours, truth in pairs]))
 
 
-def timings(tracker: Filter, simulation: Simulation, least: float) -> list[float]:
+def filtered(tracker: Filter, simulation: Simulation) -> list[np.ndarray]:
+    return [scan.states for scan in tracker.run(simulation.scans.points).history]
+
+
+def followed(tracker: Filter, simulation: Simulation) -> list[np.ndarray]:
+    live, scans = tracker.live(3), simulation.scans
+    reported = [scan for given in zip(scans.times, scans.points, strict=True) for scan in live.step(*given)]
+    return [scan.states for scan in reported + live.flush()]
+
+
+def timings(method: Callable, tracker: Filter, simulation: Simulation, least: float) -> list[float]:
     """One of our runs is too short to time well, so they are repeated for `least` seconds."""
     seconds: list[float] = []
     while sum(seconds) < least:
-        seconds.append(bench.timed(tracker.run, simulation.scans.points)[1])
+        seconds.append(bench.timed(method, tracker, simulation)[1])
     return seconds
 
 
@@ -46,19 +56,23 @@ def rows(runs: int, scans: int, least: float) -> Iterator[list[str]]:
     )
     for backend, (peer_name, peer, our_name) in PAIRS.items():
         tracker = bench.make_filter(backend, paper.variants["zip"])
-        tracker.run(simulations[0].scans.points)
+        methods = {our_name: filtered, "the same, as live tracks at lag 3": followed}
+        for method in methods.values():
+            method(tracker, simulations[0])
         peer(paper.variants["birth"], warm_up.scans).run()
-        theirs, ours = [], []
+        results: dict[str, list] = {name: [] for name in (peer_name, *methods)}
         for simulation in simulations:
             # Ours is timed on both sides of the peer, so that a machine's changing speed falls on both.
-            repeats = timings(tracker, simulation, least)
+            before = {name: timings(method, tracker, simulation, least) for name, method in methods.items()}
             estimates, seconds = bench.timed(peer(paper.variants["birth"], simulation.scans).run)
-            theirs.append((seconds, mean_ospa(estimates, simulation, paper.cutoff)))
-            repeats += timings(tracker, simulation, least)
-            estimates = [scan.states for scan in tracker.run(simulation.scans.points).history]
-            ours.append((np.mean(repeats), mean_ospa(estimates, simulation, paper.cutoff)))
-        baseline = np.mean(theirs, axis=0)[0]
-        for name, measured in ((peer_name, theirs), (our_name, ours)):
+            results[peer_name].append((seconds, mean_ospa(estimates, simulation, paper.cutoff)))
+            for name, method in methods.items():
+                seconds = np.mean(before[name] + timings(method, tracker, simulation, least))
+                results[name].append(
+                    (seconds, mean_ospa(method(tracker, simulation), simulation, paper.cutoff))
+                )
+        baseline = np.mean(results[peer_name], axis=0)[0]
+        for name, measured in results.items():
             times, errors = np.transpose(measured)
             yield [
                 name,
@@ -72,7 +86,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scans", type=int, default=100)
-    parser.add_argument("--seconds", type=float, default=4)
+    parser.add_argument("--seconds", type=float, default=2)
     options = parser.parse_args()
     warnings.simplefilter("ignore", TrackingWarning)  # a lost target shows in the OSPA
     print(f"{options.runs} runs of {options.scans} scans; Stone Soup {stonesoup.__version__}\n")

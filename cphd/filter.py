@@ -105,7 +105,7 @@ class Filter(ABC):
         """
         rng = np.random.default_rng(self._seed)
         following = Following.begun(self._window, self._recursion.world, lag, deepcopy(rng))
-        return LiveTracker(self._table, self._recursion, Stream(rng), following)
+        return LiveTracker(self._table, self._model, self._recursion, Stream(rng), following)
 
     def intensity(self) -> Intensity:
         """The particles or components after the last `step`. For a whole run, see `Result.intensity`."""
@@ -164,4 +164,4 @@ class Filter(ABC):
         model, stream, following = checkpoint.load(Path(path), cls._table, cls._intensity, model, cls._window)
         assert following is not None
         world = World(model)
-        return LiveTracker(cls._table, Recursion(world, cls._representation(world)), stream, following)
+        return LiveTracker(cls._table, model, Recursion(world, cls._representation(world)), stream, following)

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from cphd.errors import InputError
+from cphd.estimates.scan import Scan
 from cphd.files.scans import check_points
 from cphd.filter import Filter
 from cphd.models.clock import epoch_seconds
+from cphd.numerics.arrays import Floats
+from cphd.running.live import LiveScan
 
 try:
     from stonesoup.base import Property
@@ -32,6 +35,9 @@ class CPHDTracker(Tracker):
     `state_columns`: (x, y, vx, vy), where Stone Soup's own models have (x, vx, y, vy). A track's id is
     the filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`. Stone Soup's
     metrics allow no gap in a track, so an id that returns does so as a new `Track`.
+
+    With a `lag`, the time and tracks are those of that many scans ago, and the metadata have no weight.
+    Iterating yields every scan once, the last few when the detector ends.
     """
 
     filter: Filter = Property(doc="A GaussianCPHD or a ParticleCPHD.")
@@ -40,10 +46,15 @@ class CPHDTracker(Tracker):
         default=datetime.datetime(1970, 1, 1), doc="The date of the model's time 0. Its unit is the second."
     )
 
+    lag: int = Property(default=None, doc="If given, tracks are the live ones of so many scans ago.")
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._scans: Iterator[tuple[datetime.datetime, Any]] | None = None
         self._current: dict[int, Track] = {}
+        self._live = None if self.lag is None else self.filter.live(self.lag)
+        self._due: list[LiveScan] = []
+        self._zone: datetime.tzinfo | None = None
 
     @property
     def tracks(self) -> set[Track]:
@@ -56,22 +67,52 @@ class CPHDTracker(Tracker):
             )
         if self._scans is None:
             self._scans = iter(self.detector)
-        return self.update_tracker(*next(self._scans))
+        if self._live is None:
+            return self.update_tracker(*next(self._scans))
+        while not self._due:
+            scan = next(self._scans, None)
+            self._due += self._live.flush() if scan is None else self._live.step(*self._checked(*scan))
+            if scan is None and not self._due:
+                raise StopIteration
+        return self._extended(self._due.pop(0))
 
     def update_tracker(
         self, time: datetime.datetime, detections: Iterable[Any]
     ) -> tuple[datetime.datetime, set[Track]]:
-        """Take in one scan."""
+        """Take in one scan. With a lag, there are no tracks until that many more have come."""
+        if self._live is None:
+            return self._extended(self.filter.step(*self._checked(time, detections)), time)
+        for scan in self._live.step(*self._checked(time, detections)):
+            time = self._extended(scan)[0]
+        return time, self.tracks
+
+    def flush(self) -> set[Track]:
+        """After the last `update_tracker` with a lag: the tracks of the scans that still wait."""
+        return {
+            track for scan in (self._live.flush() if self._live else ()) for track in self._extended(scan)[1]
+        }
+
+    def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Floats]:
         vectors = [np.asarray(detection.state_vector, dtype=float).ravel() for detection in detections]
-        points = check_points(vectors, self.filter.model.detection_columns, f"scan at {time}")
-        points = points[np.lexsort(points.T[::-1])]  # a set's order differs from run to run
-        scan = self.filter.step(epoch_seconds(time) - epoch_seconds(self.epoch), points)
-        earlier, self._current = self._current, {}
-        estimates = zip(
-            scan.ids.tolist(), scan.parents.tolist(), scan.states, scan.covariances, scan.weights, strict=True
+        points, self._zone = (
+            check_points(vectors, self.filter.model.detection_columns, f"scan at {time}"),
+            time.tzinfo,
         )
-        for target, parent, state, covariance, weight in estimates:
+        # A set's order differs from run to run.
+        return epoch_seconds(time) - epoch_seconds(self.epoch), points[np.lexsort(points.T[::-1])]
+
+    def _extended(
+        self, scan: Scan | LiveScan, time: datetime.datetime | None = None
+    ) -> tuple[datetime.datetime, set[Track]]:
+        if time is None:
+            time = datetime.datetime.fromtimestamp(
+                epoch_seconds(self.epoch) + scan.time, self._zone or datetime.UTC
+            ).replace(tzinfo=self._zone)
+        earlier, self._current = self._current, {}
+        for row, (target, parent) in enumerate(zip(scan.ids.tolist(), scan.parents.tolist(), strict=True)):
             track = self._current[target] = earlier.get(target) or Track(id=str(target))
-            track.append(GaussianState(state.copy(), covariance.copy(), timestamp=time))
-            track.metadata.update(parent=str(parent) if parent else None, weight=float(weight))
+            track.append(GaussianState(scan.states[row].copy(), scan.covariances[row].copy(), timestamp=time))
+            track.metadata.update(parent=str(parent) if parent else None)
+            if isinstance(scan, Scan):
+                track.metadata.update(weight=float(scan.weights[row]))
         return time, self.tracks

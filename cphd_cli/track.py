@@ -7,7 +7,7 @@ import typer
 from cphd_cli import options
 
 _TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
-_LINKED, _MODEL, _GEFF = "linked.csv", "model.toml", "tracks.geff"
+_LINKED, _LIVE, _MODEL, _GEFF = "linked.csv", "live.csv", "model.toml", "tracks.geff"
 
 
 def track(
@@ -20,7 +20,7 @@ def track(
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
     uncertainty: Annotated[
-        bool, typer.Option("--uncertainty", help="Add std_x, std_y, ... to the estimates and tracks.")
+        bool, typer.Option("--uncertainty", help="Add std_x, std_y, ... to the estimates and all tracks.")
     ] = False,
     features: Annotated[
         list[str] | None,
@@ -29,20 +29,39 @@ def track(
     geff: Annotated[
         bool, typer.Option("--geff", help="Also write tracks.geff; this needs the geff extra.")
     ] = False,
+    lag: Annotated[
+        int | None,
+        typer.Option(metavar="L", min=0, help="Also write live.csv: tracks that look only L scans ahead."),
+    ] = None,
 ) -> None:
-    """Turn a file of detections into estimates, tracks, family trees and pictures."""
-    from cphd import Model
+    """Turn a file of detections into estimates, tracks, family trees and pictures.
+
+    With - for DETECTIONS, --model and --lag, rows are read from standard input as they arrive, and live
+    tracks are written to standard output.
+    """
+    from cphd import InputError, Model
     from cphd.disk.atomic import refuse_overwrite
     from cphd.exports import EXPORT_FILES, require_geff, write_exports, write_geff
     from cphd.files.writing import write_csv, write_rows
     from cphd.pictures.writing import PICTURE_FILES, write_pictures
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
+    from cphd_cli.pipe import follow
 
     check_backend(backend, particles)
     if geff:
         require_geff()
     chosen, names = read_model(model), options.parse_columns(columns)
-    others = [_LINKED] + [_MODEL] * isinstance(chosen, dict)
+    if str(detections) == "-":
+        if lag is None or not isinstance(chosen, Model):
+            raise InputError(
+                "reading standard input needs --lag L, and a whole --model, which cphd fit can make."
+            )
+        if features or geff:
+            raise InputError("--features and --geff need a file; leave them out to read standard input.")
+        return follow(
+            make_filter(chosen, model, backend, particles, seed), lag, names, date_order, uncertainty
+        )
+    others = [_LINKED] + [_LIVE] * (lag is not None) + [_MODEL] * isinstance(chosen, dict)
     inputs = [detections, *filter(None, [model])]
     refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES, *others)], inputs)
     if not isinstance(chosen, Model):
@@ -52,6 +71,8 @@ def track(
     tracker = make_filter(chosen, model, backend, particles, seed)
     result = tracker.run(detections, columns=names, date_order=date_order, features=evidence)
 
+    if lag is not None:
+        write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
     tracks = result.tracks(uncertainty=uncertainty)
     estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
     for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):

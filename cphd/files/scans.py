@@ -138,26 +138,37 @@ def _check_size(count: int, where: str) -> None:
         )
 
 
-def _from_table(
-    source: Any, world: World, own: dict[str, str], date_order: str | None, features: list[str]
-) -> Scans:
-    model = world.model
+def wanted_by(model: Blueprint, own: dict[str, str]) -> Wanted:
     names = ("time", *model.detection_columns)
     # One mapping may serve the truth as well, so it may name state columns.
     if unknown := [name for name in own if name not in (*names, *IDENTITIES, *model.state_columns)]:
         raise InputError(
             f"columns: '{unknown[0]}' is not one of {', '.join(names)}. Put our name first: time=YOURS."
         )
-    wanted = Wanted(names, own={name: own[name] for name in names if name in own})
-    table = read_table(source, wanted, lambda width: names if width == len(names) else None)
+    return Wanted(names, own={name: own[name] for name in names if name in own})
+
+
+def detection_table(source: Any, model: Blueprint, own: dict[str, str]) -> Table:
+    wanted = wanted_by(model, own)
+    table = read_table(
+        source, wanted, lambda width: wanted.required if width == len(wanted.required) else None
+    )
     for heading in wanted.own.values():
         if plain(heading) not in map(plain, table.header):
             raise InputError(
                 f"{table.source}: there is no column '{heading}'; the columns are {listing(table.header)}. "
                 "Correct --columns."
             )
+    return table
+
+
+def _from_table(
+    source: Any, world: World, own: dict[str, str], date_order: str | None, features: list[str]
+) -> Scans:
+    model = world.model
+    table = detection_table(source, model, own)
     times = read_times(table, date_order)
-    points = _coordinates(table, times, model)
+    points = coordinates(table, times, model)
     scan_times, scan = schedule(table, times, model.time)
     labels = _labels(times, scan_times, scan)
 
@@ -188,14 +199,14 @@ def _feature(table: Table, name: str) -> Floats:
     return values
 
 
-def _coordinates(table: Table, times: Times, model: Blueprint) -> Floats:
+def coordinates(table: Table, times: Times, model: Blueprint, *, alone: bool = False) -> Floats:
     """A row for each of the table's. A time that is alone and has no coordinates marks an empty scan."""
     points = np.column_stack([table.numbers(name) for name in model.detection_columns])
     marker = np.asarray(np.isnan(points).all(axis=1))
     if marker.any():
         marker &= ~np.isin(times.values, times.values[~marker])
         # With one coordinate, a marker looks just like a slip, so it counts only where it is needed.
-        marker &= not model.time.regular or (points.shape[1] > 1 and not marker.all())
+        marker &= alone or not model.time.regular or (points.shape[1] > 1 and not marker.all())
     for name, values in zip(model.detection_columns, points.T, strict=True):
         table.require(name, values, excused=marker)
     return points

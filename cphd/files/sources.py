@@ -29,7 +29,7 @@ def is_table(source: Any) -> bool:
 def open_sheet(source: Any, wanted: Wanted) -> Sheet:
     """A file's kind is told by its content, whatever its suffix."""
     if not isinstance(source, str | os.PathLike):
-        return _memory_sheet(source)
+        return source if isinstance(source, Sheet) else _memory_sheet(source)
     name = os.fspath(source)
     try:
         raw = Path(name).expanduser().read_bytes()

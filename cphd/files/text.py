@@ -25,18 +25,19 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _UNEVEN = "Give every column a name, put decimal commas in quotes, and leave no field out."
 
 
-def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
+def text_sheet(text: str, source: str, wanted: Wanted, skipped: int = 0) -> Sheet:
+    """`skipped` rows of the source are not in this text, which counts for the numbers of the rest."""
     if "\0" in text:
         raise InputError(f"{source} is not a table. Save it as CSV, xlsx or Parquet.")
     check_length(source, text.count("\n") - 1)
     lines = text.split("\n", HEADER_ROWS)
     top = [line.removeprefix("# ")[:20_000] for line in lines[:HEADER_ROWS]]
     separators = [_best_separator(line, wanted) for line in top]
-    at = wanted.header_row(map(_split, top, separators))
+    at = wanted.header_row(map(split, top, separators))
     if at is None or _ONLY_NUMBERS.fullmatch(top[at]):
         return _unknown_header(_COMMENT.sub("", text), source)
-    separator, header = separators[at], _split(top[at], separators[at])
-    check_title(source, [_split(line, separator) for line in lines[:at]], header)
+    separator, header = separators[at], split(top[at], separators[at])
+    check_title(source, [split(line, separator) for line in lines[:at]], header)
     below = "\n".join(lines[at + 1 :])
     if "#" in below or "```" in below:
         below = _COMMENT.sub("", below)
@@ -44,17 +45,23 @@ def text_sheet(text: str, source: str, wanted: Wanted) -> Sheet:
         header = ["", *header]
     # Ids stay text: 1.10 is not 1.1.
     ids = [position for name, position in wanted.match(header, source).items() if name in ("id", "parent")]
-    body = partial(_body, below, source, separator, len(header), at + 2)
+    body = partial(_body, below, source, separator, len(header), at + 2 + skipped)
     return Sheet(source, header, body(ids), separator == ";", partial(body, list(range(len(header)))))
+
+
+def header_of(line: str, wanted: Wanted) -> tuple[str, list[str]]:
+    """The separator of a line, and its fields."""
+    separator = _best_separator(line, wanted)
+    return separator, split(line, separator)
 
 
 def _best_separator(line: str, wanted: Wanted) -> str:
     if _ONLY_NUMBERS.fullmatch(line):  # no header, whatever parts it
         return ","
-    return max(_SEPARATORS, key=lambda separator: wanted.score(_split(line, separator)))
+    return max(_SEPARATORS, key=lambda separator: wanted.score(split(line, separator)))
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     if separator == _SPACES:
         return [word.strip('"') for word in _WORD.findall(line)]
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
@@ -66,7 +73,7 @@ def _unknown_header(text: str, source: str) -> Sheet:
     first = first.partition("\n")[0]
     if not first:
         raise InputError(f"{source} is empty. It needs a header, such as time,x,y, and a row for each point.")
-    splits = {mark: _split(first, mark) for mark in _SEPARATORS}
+    splits = {mark: split(first, mark) for mark in _SEPARATORS}
     separator = max(splits, key=lambda mark: (sum(map(is_number, splits[mark])) > 1, len(splits[mark]) > 1))
     if not any(map(is_number, splits[separator])):
         return Sheet(source, splits[separator], pd.DataFrame())
@@ -77,7 +84,7 @@ def _unknown_header(text: str, source: str) -> Sheet:
 
 def _starts_with_index(text: str, width: int) -> bool:
     """Whether each row has a whole number before its fields, as pandas and R print their row names."""
-    rows = (_split(line, _SPACES) for line in text.split("\n"))
+    rows = (split(line, _SPACES) for line in text.split("\n"))
     return bool(text.strip()) and all(len(row) == width + 1 and row[0].isdecimal() for row in rows if row)
 
 
@@ -85,8 +92,8 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
     """The rows of `text`, the first of which is row `first` of the file."""
     lines = text.split("\n")
     if separator == _SPACES:
-        split = _WORD.findall if re.search(r'[":(\[]', text) else str.split
-        rows = [split(line) for line in lines]
+        words = _WORD.findall if re.search(r'[":(\[]', text) else str.split
+        rows = [words(line) for line in lines]
         for number, row in enumerate(rows, first):
             if row and len(row) != width:
                 raise InputError(f"{source}, row {number}: has {len(row)} fields, not {width}. {_UNEVEN}")

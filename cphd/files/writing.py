@@ -1,5 +1,7 @@
 """Tables as CSV files."""
 
+from typing import BinaryIO
+
 import pandas as pd
 import pyarrow
 import pyarrow.csv
@@ -13,7 +15,12 @@ def inert(value: object) -> object:
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write atomically, each float with just the digits that bring it back exactly, and missing as empty.
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        append_csv(table, file, header=True)
+
+
+def append_csv(table: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
+    """Each float with just the digits that bring it back exactly, and missing as empty.
 
     Arrow does this ten times as fast as pandas, which matters to a command that takes seconds in all.
     """
@@ -23,9 +30,9 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
         text = distinct.astype(str)  # as pandas would: Arrow pads dates, and writes 1.7e+12 for epoch times
         table, quoted = table.assign(time=text.take(codes)), any("," in time for time in text)
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    if header:
         file.write(table[:0].rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())
-        pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)
+    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)
 
 
 def write_rows(table: pd.DataFrame, path: PathLike) -> None:

@@ -27,7 +27,7 @@ class Noises(NamedTuple):
     errors: Floats
     vanishing: Bools  # whether each is heading for 0
     log_likelihood: float  # before the last step
-    count: int  # of the residuals' entries
+    entries: int  # of the residuals
 
 
 def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Parameter], steps: int) -> Noises:

@@ -37,7 +37,8 @@ def countable(world: World) -> bool:
 
 class Round(NamedTuple):
     model: Model  # improved
-    hindsight: Hindsight  # under the model before, as is the likelihood
+    given: Model
+    hindsight: Hindsight  # under the given model, as is the likelihood
     log_likelihood: float
     rates: Rates
     noises: Noises
@@ -67,9 +68,9 @@ class Fitter:
         rates = Rates(hindsight, sum(map(len, self.scans.points)), others)
         noises = fit_noises(hindsight, model, levels, _NOISE_STEPS)
         spreads = [s for s in fit_spreads(hindsight, rates.chances) if not is_fixed(s.key, fixed)]
-        model = model_at(model, levels + others, np.append(noises.point, rates.improved(_RATE_ROUNDS)))
-        model = model.replace({spread.key: spread.setting for spread in spreads})
-        return Round(model, hindsight, rates.log_likelihood, rates, noises, spreads)
+        improved = model_at(model, levels + others, np.append(noises.point, rates.improved(_RATE_ROUNDS)))
+        improved = improved.replace({spread.key: spread.setting for spread in spreads})
+        return Round(improved, model, hindsight, rates.log_likelihood, rates, noises, spreads)
 
     def repeat(self, model: Model, fixed: Sequence[str], most: int, last: Round | None = None) -> Round:
         """Until the likelihood settles. `last` is the round that gave this model, if any."""
@@ -77,7 +78,7 @@ class Fitter:
             before, last = last, self.once(model, fixed)
             # With too little noise a nonlinear Kalman filter loses its way, and then asks for less still.
             if before and last.log_likelihood < before.log_likelihood - _WORSE:
-                return before._replace(model=before.hindsight.footage.world.model)
+                return before._replace(model=before.given)
             moves = abs(_point(last.model, fixed) - _point(model, fixed))
             model = last.model
             if moves.max(initial=0) < _SETTLED or (
@@ -105,7 +106,7 @@ class Fitter:
         # Noises and spreads were measured as if the chains were certain, which they are only in part.
         doubt = last.rates.doubt
         # One with a small say in the n residuals is swayed the more, by its error times sqrt(2 n).
-        swayed = last.noises.errors * np.sqrt(1 + 2 * last.noises.count * doubt**2)
+        swayed = last.noises.errors * np.sqrt(1 + 2 * last.noises.entries * doubt**2)
         errors = np.append(swayed, last.rates.errors(point[len(levels) :]))
         errors[vanishing] = VAGUE**-0.5
         for index in vanishing if trusted else ():

@@ -55,7 +55,6 @@ class Fertility:
                 broods / broods.sum(),
             )
             rate = float(self._sizes @ np.arange(len(broods)))
-        self.clustered = isinstance(spawn, ZeroInflatedPoissonSpawn)
         self._divides = isinstance(spawn, Division)
         if self._divides:
             rate, self._sizes = 2.0, np.array([0.0, 0.0, 1.0])
@@ -65,6 +64,7 @@ class Fertility:
             StateFunction("spawn.rate", rate, space, most=MAX_TARGETS),
         )
         self.constant = all(function.constant is not None for function in self._functions)
+        self.clustered = self.constant and isinstance(spawn, ZeroInflatedPoissonSpawn)
 
     def fates(self, states: Floats, time: float, steps: float) -> Fates:
         """The fates, over so many steps, of targets in these states (n, d) at the earlier scan's time."""

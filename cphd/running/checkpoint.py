@@ -141,6 +141,6 @@ def _following(header: dict[str, Any], arrays: dict[str, Any], window: MakeWindo
 
 
 def _generator(state: dict[str, Any]) -> np.random.Generator:
-    bits = {kind.__name__: kind for kind in _GENERATORS}[state["bit_generator"]](0)
+    bits: Any = {kind.__name__: kind for kind in _GENERATORS}[state["bit_generator"]](0)
     bits.state = state
     return np.random.Generator(bits)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cphd.estimates.scan import Record
+from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
 from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
@@ -31,8 +32,11 @@ class LiveScan:
 class LiveTracker:
     """Hindsight over a sliding window, in constant memory and time for each scan. `Filter.live` makes one."""
 
-    def __init__(self, backend: str, recursion: Recursion, stream: Stream, following: Following) -> None:
-        self._backend, self._recursion, self._stream, self._following = backend, recursion, stream, following
+    def __init__(
+        self, backend: str, model: Model, recursion: Recursion, stream: Stream, following: Following
+    ) -> None:
+        self._backend, self._model, self._recursion = backend, model, recursion
+        self._stream, self._following = stream, following
 
     @property
     def lag(self) -> int:
@@ -49,7 +53,7 @@ class LiveTracker:
             nonlocal following
             following, reported = following.after(detections, record)
             due.extend(reported)
-            warn_of_cap(self._recursion.world.model, [record])
+            warn_of_cap(self._model, [record])
 
         try:
             self._stream.step(self._recursion, time, points, follow)
@@ -66,7 +70,7 @@ class LiveTracker:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store all its state, so that the filter class's `load_live` continues exactly from here."""
-        checkpoint.save(Path(path), self._backend, self._recursion.world.model, self._stream, self._following)
+        checkpoint.save(Path(path), self._backend, self._model, self._stream, self._following)
 
 
 def _scans(due: Due) -> list[LiveScan]:

@@ -32,10 +32,7 @@ def successors_with_broods(events: Events, divided: Ints, footage: Footage, begu
         entered = np.zeros(len(successors) + 1, bool)
         entered[successors] = True
         chosen = np.sort(keys[~entered[spawned]])
-        # A sister that was missed shows a scan later.
-        counted = np.maximum(
-            np.searchsorted(chosen, keys + 1, "right") - np.searchsorted(chosen, keys - 1), 1
-        )
+        counted = np.maximum(np.searchsorted(chosen, keys, "right") - np.searchsorted(chosen, keys), 1)
         if (counted <= sisters).all() and (entered[spawned] | (counted == sisters)).all():
             break
         sisters = counted

@@ -113,7 +113,7 @@ class Footage:
         )
         self.alive = np.where((self.scan_of > 0) | (unseen is None), 1.0, nodes.weights)
         self.flow: Flow | None = None
-        self.jolts, self._jolted = jolts, jolts.any(axis=1).tolist()
+        self.jolts, self._jolted = jolts, [bool(shift.any()) for shift in jolts]
 
     def under(self, world: World) -> "Footage":
         """The same nodes and jolts under another model's motion and sensor, with no flow."""

@@ -9,6 +9,7 @@ from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.numerics.association import UNSEEN
+from cphd.numerics.matching import best_matching
 from cphd.recursion.protocol import Generator
 from cphd.tracks.records import Tracks, all_of
 from smc_cphd.modes import cut_at_valleys
@@ -73,17 +74,21 @@ def _reported(paths: Paths, frame: Frame, scan: int, position: Ints) -> tuple[Pa
     seen, favoured = frame.detections[groups_of(frame, paths.particles)], np.zeros(len(mode), bool)
     likely = np.flatnonzero(np.bincount(np.searchsorted(ids, paths.tracks), paths.weights) > 0.5)
     states, covariances = np.empty((len(likely), width)), np.empty((len(likely), width, width))
-    detections, votes = np.empty(len(likely), np.int64), np.empty(len(likely))
+    votes = np.zeros((len(likely), len(offered := np.unique(seen))))
     for row, (first, last) in enumerate(zip(bounds[likely], bounds[likely + 1], strict=True)):
         best = mode[first] + support[mode[first] : mode[last - 1] + 1].argmax()
         place = slice(modes[best], modes[best + 1])
         states[row], favoured[place] = paths.states[place].mean(axis=0), True
         errors = paths.states[first:last] - states[row]  # the other places count as error
         covariances[row] = errors.T @ errors / len(errors)
-        values, counts = np.unique(seen[place], return_counts=True)
-        detections[row], votes[row] = values[counts.argmax()], counts.max() / (last - first)
-    surest = np.argsort(-votes)
-    detections[np.delete(surest, np.unique(detections[surest], return_index=True)[1])] = -1  # one track each
+        votes[row] = np.bincount(np.searchsorted(offered, seen[place]), minlength=len(offered)) / (
+            last - first
+        )
+    # A detection goes to one track, so a young family's members must not all take the likeliest.
+    gains = np.where(offered < 0, 0.0, votes - votes[:, offered < 0].sum(axis=1, keepdims=True))
+    tracks, taken = np.nonzero(gains > 0)
+    matches = best_matching(tracks.copy(), taken.copy(), gains[tracks, taken], max(gains.shape))
+    detections = np.append(offered, -1)[matches[: len(likely)]]
     scans, parents = np.full(len(likely), scan), np.zeros(len(likely), np.int64)
     return paths._replace(favoured=favoured), Tracks(
         scans, ids[likely], parents, states, covariances, detections

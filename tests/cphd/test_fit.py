@@ -123,4 +123,4 @@ def test_a_probability_that_depends_on_the_state_is_counted_and_the_rest_searche
     low, estimate, high = fit.parameters.set_index("parameter").loc[
         "sensor.detection_probability.peak", ["low", "estimate", "high"]
     ]
-    assert 2 * low - estimate < 0.9 < 2 * high - estimate < 1
+    assert 2 * low - estimate < 0.9 < 2 * high - estimate and low > 0.7

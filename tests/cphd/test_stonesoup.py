@@ -95,3 +95,21 @@ def test_siap_metrics_take_tracks_whose_ids_return():
     manager.add_data({"tracks": tracks, "groundtruth_paths": set(paths.values())})
     (metrics,) = manager.generate_metrics().values()
     assert 0.7 < metrics["SIAP Completeness"].value <= 1
+
+
+def test_a_lag_gives_the_live_tracks_of_every_scan(scene, tmp_path):
+    scene.detections.to_csv(tmp_path / "detections.csv", index=False)
+    reader = CSVDetectionReader(tmp_path / "detections.csv", ("x", "y"), "time", timestamp=True)
+    yielded = [
+        (time, set(current)) for time, current in CPHDTracker(GaussianCPHD(scene.model), reader, lag=3)
+    ]
+    assert [time for time, _ in yielded] == [time for time, _ in reader]
+    states = {
+        (s.timestamp.second, int(t.id)): s.state_vector[0, 0] for _, ts in yielded for t in ts for s in t
+    }
+    ours = GaussianCPHD(scene.model).run(scene.detections).live(3).set_index(["time", "id"])["x"]
+    assert states == pytest.approx(ours.to_dict())
+
+    by_hand = CPHDTracker(GaussianCPHD(scene.model), lag=3)
+    assert [by_hand.update_tracker(*scan) for scan in reader][-1][0].second == 19
+    assert {track.timestamp.second for track in by_hand.flush()} == {22}

@@ -1,0 +1,91 @@
+"""Scans from rows of text that are still arriving."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cphd.errors import InputError, TrackingWarning
+from cphd.files.names import own_names
+from cphd.files.scans import coordinates, detection_table, wanted_by
+from cphd.files.text import header_of, split, text_sheet
+from cphd.files.times import read_times
+from cphd.models.blueprint import Blueprint
+from cphd.numerics.arrays import Floats
+
+
+class Arrival(NamedTuple):
+    time: float
+    points: Floats  # (n, m)
+    label: Any  # the time as it was written
+    write: Callable[[Floats], np.ndarray]  # labels for scans that had no row
+    place: str  # of its first row
+
+
+def arrivals(
+    lines: Iterable[str],
+    source: str,
+    model: Blueprint,
+    columns: Mapping[str, str] | None,
+    date_order: str | None,
+) -> Iterator[Arrival]:
+    """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end."""
+    own, clock = own_names(columns), model.time
+    wanted, numbered = wanted_by(model, own), enumerate(chain(lines, [""]), 1)
+    heading = next((line for _, line in numbered if line.strip() and not line.startswith("# ")), "").strip(
+        "\ufeff\r\n"
+    )
+    if not heading:
+        raise InputError(f"{source} is empty. It needs a header, such as time,x,y, and a row for each point.")
+    separator, header = header_of(heading, wanted)
+    column = wanted.match(header, source)["time"]
+
+    def read(first: int, rows: list[str]) -> Arrival:
+        sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
+        table = detection_table(sheet, model, own)
+        times = read_times(table, date_order)
+        points = coordinates(table, times, model, alone=True)
+        return Arrival(
+            times.values[0], points[~np.isnan(points[:, 0])], times.labels[0], times.write, table.place(0)
+        )
+
+    def slot(time: float) -> float:
+        return clock.slot(time, origin)[0] if clock.regular else time
+
+    opening, rows, stamp, origin, outside = None, list[str](), None, clock.start or 0.0, False
+    first = 0
+    for number, line in numbered:
+        cells = [] if line.startswith("# ") else split(line, separator)
+        if any(cells) and cells[column : column + 1] != stamp:
+            stamp, head = cells[column : column + 1], read(number, [line.rstrip("\r\n")])
+            origin = head.time if clock.start is None and not first else origin
+        if (
+            opening
+            and not line.startswith("# ")
+            and (not any(cells) or slot(head.time) != slot(opening.time))
+        ):
+            yield _sorted(read(first, rows))
+            opening = None
+        if not any(cells) and not opening:
+            continue
+        if (clock.start is not None and slot(head.time) <= slot(clock.start)) or (
+            clock.end is not None and slot(head.time) > slot(clock.end)
+        ):
+            if not outside:
+                warnings.warn(
+                    f"{head.place}: rows outside start and end under [time] are left out.",
+                    TrackingWarning,
+                    stacklevel=2,
+                )
+            outside = True
+            continue
+        if not opening:
+            opening, first, rows = head, number, []
+        rows.append(line.rstrip("\r\n"))
+
+
+def _sorted(scan: Arrival) -> Arrival:
+    """As in a file, so that the order of the rows changes nothing."""
+    return scan._replace(points=scan.points[np.lexsort(scan.points.T[::-1])])

@@ -1,0 +1,55 @@
+"""cphd track -: rows in on standard input, and live tracks out on standard output."""
+
+import io
+import os
+import sys
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cphd import Filter, InputError, LiveScan
+from cphd.files.feed import Arrival, arrivals
+from cphd.files.writing import append_csv
+from cphd.models.clock import JITTER
+from cphd.result import track_table
+
+
+def follow(
+    tracker: Filter, lag: int, columns: dict[str, str] | None, date_order: str | None, uncertainty: bool
+) -> None:
+    """However the input ends, even in an error or by Ctrl-C, the scans that were taken in are reported."""
+    model, live, taken = tracker.model, tracker.live(lag), deque[Arrival]()
+    names, near = model.state_columns, 2 * JITTER * model.time.step * model.time.regular
+
+    def emit(table: pd.DataFrame, header: bool = False) -> None:
+        append_csv(table, text := io.BytesIO(), header=header)
+        sys.stdout.buffer.write(text.getvalue())
+        sys.stdout.buffer.flush()
+
+    def report(scans: Iterable[LiveScan]) -> None:
+        for scan in scans:
+            while taken[0].time < scan.time - near:  # Ctrl-C came before it was written
+                taken.popleft()
+            given = taken[0].time <= scan.time + near
+            label = taken.popleft().label if given else taken[0].write(np.array([scan.time]))[0]
+            emit(track_table(names, pd.Index([label]).repeat(len(scan.ids)), scan, uncertainty))
+
+    lines = (line.decode(errors="replace") for line in sys.stdin.buffer)
+    try:
+        heading = ["time", "id", "parent", *names, *(f"std_{name}" for name in names if uncertainty)]
+        emit(pd.DataFrame(columns=heading, dtype=np.int64), header=True)
+        try:
+            for arrival in arrivals(lines, "standard input", model, columns, date_order):
+                taken.append(arrival)
+                try:
+                    report(live.step(arrival.time, arrival.points))
+                except InputError as error:
+                    raise InputError(f"{arrival.place}: {error}") from None
+        except (InputError, KeyboardInterrupt):
+            report(live.flush())
+            raise
+        report(live.flush())
+    except BrokenPipeError:  # the reader has had enough; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,107 @@
+"""cphd track - in a pipe."""
+
+import io
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from comparisons import simulate
+from cphd_cli import main
+
+
+@pytest.fixture
+def film(dividing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = dividing.replace({"time.end": 12})
+    model.to_toml("model.toml")
+    return simulate(model, rng=0).detections.query("time != 5")
+
+
+@pytest.fixture
+def piped(monkeypatch, capsysbinary):
+    def run(text, arguments="track - --model model.toml --lag 2", status=0):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+        with pytest.raises(SystemExit) as stop:
+            main(arguments.split())
+        out, err = (printed.decode() for printed in capsysbinary.readouterr())
+        assert stop.value.code == status, err
+        return out, err
+
+    return run
+
+
+def test_a_pipe_gives_the_rows_of_live_csv(film, piped, tmp_path):
+    film.to_csv("film.csv", index=False)
+    piped("", "track film.csv --model model.toml --lag 2 --uncertainty")
+    text = "\ufeff" + film.rename(columns={"time": "Frame"})[["y", "Frame", "x"]].to_csv(
+        sep=";", decimal=",", index=False, lineterminator="\r\n"
+    )
+    out, _ = piped(text, "track - --model model.toml --lag 2 --uncertainty")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), pd.read_csv("out/live.csv"))
+    assert out.startswith("time,id,parent,x,y,std_x,std_y\n")
+
+
+def test_dates_come_back_as_they_were_written(dividing, film, piped):
+    dividing.replace({"time": {"step": 60}}).to_toml("model.toml")
+    stamps = pd.Timestamp("2026-03-01") + pd.to_timedelta(film["time"], unit="min")
+    out, _ = piped(film.assign(time=stamps).to_csv(index=False))
+    assert pd.read_csv(io.StringIO(out))["time"].unique()[[0, -1]].tolist() == [
+        "2026-03-01 00:01:00",
+        "2026-03-01 00:12:00",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("9,oops,1", "x is 'oops'"),
+        ("3,1,1", "does not come after"),
+        ("9.5,1,1", "not a whole number of steps"),
+    ],
+)
+def test_a_bad_row_is_named_after_what_was_taken_in_is_reported(film, piped, row, message):
+    early = film.query("time <= 8")
+    out, err = piped(f"{early.to_csv(index=False)}{row}\n", status=2)
+    assert f"standard input, row {len(early) + 2}" in err and message in err
+    assert pd.read_csv(io.StringIO(out))["time"].max() >= 7
+
+
+@pytest.mark.parametrize(
+    ("text", "arguments", "message"),
+    [
+        ("", "--lag 1", "a whole --model"),
+        ("", "--model model.toml", "needs --lag"),
+        ("", "--model model.toml --lag 0", "is empty"),
+        ("1,2,3\n", "--model model.toml --lag 0", "there is no column time"),
+    ],
+)
+def test_what_a_pipe_lacks_is_named(film, piped, text, arguments, message):
+    assert message in piped(text, f"track - {arguments}", status=2)[1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.parametrize("ending", ["interrupt", "closed"])
+def test_rows_come_while_the_pipe_is_open_and_it_ends_quietly(film, ending):
+    command = [sys.executable, "-m", "cphd_cli", "track", "-", "--model", "model.toml", "--lag", "1"]
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        process.stdin.write(film.query("time <= 2").to_csv(index=False) + "\n")
+        process.stdin.flush()
+        assert [process.stdout.readline().split(",")[0] for _ in range(2)] == ["time", "1"]
+        if ending == "interrupt":
+            process.send_signal(signal.SIGINT)
+            assert process.stdout.read().splitlines()[-1].startswith("2,")
+        else:
+            process.stdout.close()
+        process.stdin.close()
+        assert "Error" not in process.stderr.read()
+        assert process.wait() == (130 if ending == "interrupt" else 0)
