@@ -16,15 +16,19 @@ from comparisons.scenarios import Scenario, load_scenario
 from comparisons.study import provenance
 from comparisons.study.cases import recorded_case
 from comparisons.study.execution import Progress, execute
+from comparisons.study.moments import with_moments
 from comparisons.study.plan import Models, Plan, make_plan
 from comparisons.study.records import Manifest
 from comparisons.study.store import Store
 from comparisons.study.sweeps import Sweep
 from comparisons.tables.problems import failure_messages, warning_messages
+from comparisons.tables.ranking import criterion
+from comparisons.tables.results import by_world
 from cphd import Model
 from cphd.disk.atomic import refuse_overwrite
 from cphd.disk.encoding import printable
 from cphd.errors import InputError, TrackingWarning
+from cphd.limits import MAX_LAG
 
 SIMULATED_RUNS = 100
 RECORDED_RUNS = 10  # they differ only in the particles' seed
@@ -51,6 +55,10 @@ def compare(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    tracks: bool = False,
+    lag: int | None = None,
+    rank: str | None = None,
+    find_particles: bool = False,
 ) -> Study:
     """Run every backend with every model on the same scans, many times.
 
@@ -66,6 +74,10 @@ def compare(
     out: a folder for the runs and the report. The same call resumes from it.
     jobs: processes on this machine; all cores by default. scheduler: a Dask cluster's address instead.
     progress: called with the number of finished runs and their total.
+    tracks, lag: also score the tracks made in hindsight, and the live ones at this lag.
+    rank: the score by which to recommend, such as "ospa_tracks"; by default the estimates' position OSPA.
+    find_particles: try a ladder of particle counts, to find how many match the mixture and where more stop
+        helping.
     """
     plan, manifest = prepare(
         scenario,
@@ -80,6 +92,10 @@ def compare(
         truth=truth,
         columns=columns,
         date_order=date_order,
+        tracks=tracks,
+        lag=lag,
+        rank=rank,
+        find_particles=find_particles,
     )
     folder = None if out is None else Path(out)
     study = carry_out(plan, manifest, folder, [detections, truth], jobs, scheduler, progress)
@@ -100,6 +116,8 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
     check_positive("--cutoff", cutoff)
     if options["budget_ms"] is not None:
         check_positive("--budget-ms", options["budget_ms"])
+    if options["lag"] is not None:
+        _check_whole("--lag", options["lag"], 0, MAX_LAG)
     reading = {name: options[name] for name in ("truth", "columns", "date_order")}
     if not recorded and (stray := [name for name, value in reading.items() if value is not None]):
         raise InputError(f"--{stray[0].replace('_', '-')} is for recorded data. Give --detections too.")
@@ -107,8 +125,12 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
         scenario,
         recorded_case(options["detections"], scenario.model, **reading) if recorded else None,
         cutoff=cutoff,
-        **{name: options[name] for name in ("backends", "models", "sweep", "seed")},
+        **{
+            name: options[name]
+            for name in ("backends", "models", "sweep", "seed", "tracks", "lag", "find_particles")
+        },
     )
+    criterion(plan.settings, options["rank"])
     manifest = Manifest(
         fingerprint=plan.fingerprint,
         settings=plan.settings,
@@ -117,6 +139,7 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
         budget_ms=options["budget_ms"],
         command=printable(command),
         environment=provenance.environment(),
+        rank=options["rank"],
     )
     return plan, manifest
 
@@ -141,6 +164,12 @@ def carry_out(
         refuse_overwrite(table_paths(folder), [Path(p) for p in inputs if isinstance(p, str | os.PathLike)])
     store = Store(folder, manifest) if folder else None
     records = execute(plan, manifest.runs, store, jobs or joblib.cpu_count(), scheduler, progress)
+    if 0 in [record.world for record in records if record.has_results]:
+        first = by_world(manifest, records, None)[0]
+        for changed in list(with_moments(plan, records, first.best_of_each_backend[:2], first.criterion)):
+            records[changed.run * len(plan.worlds)] = changed
+            if store:
+                store.write(changed)
     study = Study(manifest, records)
     for message in warning_messages(manifest, records) + failure_messages(study.failures):
         warnings.warn(message, TrackingWarning, stacklevel=3)

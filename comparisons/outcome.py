@@ -24,8 +24,8 @@ class Study:
     """
 
     def __init__(self, manifest: Manifest, records: Sequence[RunRecord]) -> None:
-        self._manifest = manifest
-        self._tables = Tables(manifest, records)
+        self._manifest, self._records = manifest, records
+        self._tables = Tables(manifest, records, None)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -73,18 +73,52 @@ class Study:
         return self._tables.table("agreement")
 
     @cached_property
+    def reliability(self) -> pd.DataFrame:
+        """Coverage, the share of targets lost for good, and the spread of OSPA over runs."""
+        return self._tables.table("reliability")
+
+    @cached_property
+    def floor(self) -> pd.DataFrame:
+        """On simulations, the OSPA of the world's own model when it is told the associations."""
+        return self._tables.table("floor")
+
+    @cached_property
+    def tracks(self) -> pd.DataFrame:
+        """With `tracks` or `lag`: their OSPA, edge F1, division F1 and CPU time."""
+        return self._tables.table("tracks")
+
+    @cached_property
+    def track_differences(self) -> pd.DataFrame:
+        """As `differences`, for those scores."""
+        return self._tables.table("track_differences")
+
+    @cached_property
+    def particles(self) -> pd.DataFrame:
+        """Where their number varies: each count against the mixture, and against the largest."""
+        return self._ranked(None).table("particles")
+
+    @cached_property
     def failures(self) -> pd.DataFrame:
         """Filter, run, seed and error of whatever failed."""
         return self._tables.failures.copy()
 
-    def recommend(self, *, budget_ms: float | None = None) -> pd.DataFrame:
-        """Which filter to use, one row per world. The budget is CPU time per scan (default: the study's)."""
-        return self._tables.recommendation(self._budget(budget_ms))
+    def recommend(self, *, budget_ms: float | None = None, rank: str | None = None) -> pd.DataFrame:
+        """Which filter to use, one row per world.
 
-    def report(self, folder: str | os.PathLike[str], *, budget_ms: float | None = None) -> Path:
+        The budget is CPU time per scan, and `rank` the score that decides; both are the study's by default.
+        """
+        return self._ranked(rank).recommendation(self._budget(budget_ms))
+
+    def report(
+        self, folder: str | os.PathLike[str], *, budget_ms: float | None = None, rank: str | None = None
+    ) -> Path:
         """Write the tables, the figures and report.html into a folder, and give the page's path."""
         refuse_conflict(Path(folder), self._manifest)
-        return write_report(self._tables, Path(folder), self._budget(budget_ms))
+        return write_report(self._ranked(rank), Path(folder), self._budget(budget_ms))
+
+    def _ranked(self, rank: str | None) -> Tables:
+        rank = self._manifest.rank if rank is None else rank
+        return self._tables if rank is None else Tables(self._manifest, self._records, rank)
 
     def _budget(self, budget_ms: float | None) -> float | None:
         if budget_ms is None:

@@ -1,6 +1,6 @@
 """Draw a scenario's truth, and what its sensor reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from os import PathLike
@@ -27,6 +27,7 @@ class Simulation:
     truth_states: list[Floats]
     truth_ids: list[Ints]
     truth_parents: list[Ints]
+    _detected: list[Ints] = field(default_factory=list)  # each target's row among the scan's points, or -1
 
     @cached_property
     def detections(self) -> pd.DataFrame:
@@ -65,11 +66,14 @@ def simulate(
     if world.sensing.log_likelihood is not None and world.sensing.sampler is None:
         raise InputError("sensor.sampler: is needed to simulate the noise of sensor.log_likelihood; add it.")
     truth = scenario._draw_truth(world, generator)
-    scans = Scans(truth.times, _sense(world, truth, generator), number_labels(truth.times))
-    return Simulation(scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents))
+    points, detected = _sense(world, truth, generator)
+    scans = Scans(truth.times, points, number_labels(truth.times))
+    return Simulation(
+        scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents), detected
+    )
 
 
-def _sense(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]:
+def _sense(world: World, truth: Truth, rng: np.random.Generator) -> tuple[list[Floats], list[Ints]]:
     rate, count = world.clutter.rate, len(truth.times)
     if rate > MAX_DETECTIONS_PER_SCAN or rate * count > MAX_DETECTIONS:
         raise InputError(
@@ -79,24 +83,35 @@ def _sense(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]
     detections = _detect(world, truth, rng)
     clutter_ends = np.cumsum(rng.poisson(rate, count))
     clutter = _split(world.clutter.sample(int(clutter_ends[-1]), rng), clutter_ends)
-    scans = map(np.concatenate, zip(detections, clutter, strict=True))
-    # Sorted as the file reader sorts: order tells nothing, and saved detections give the same run.
-    return [points.take(np.lexsort(points.T[::-1]), axis=0) for points in scans]
+    scans, detected = [], []
+    for (seen, own), false in zip(detections, clutter, strict=True):
+        points, rows = np.concatenate([own, false]), np.full(len(seen), -1)
+        # Sorted as the file reader sorts: order tells nothing, and saved detections give the same run.
+        order = np.lexsort(points.T[::-1])
+        rows[seen] = order.argsort()[: len(own)]
+        scans.append(points.take(order, axis=0))
+        detected.append(rows)
+    return scans, detected
 
 
-def _detect(world: World, truth: Truth, rng: np.random.Generator) -> list[Floats]:
+def _detect(world: World, truth: Truth, rng: np.random.Generator) -> list[tuple[Bools, Floats]]:
     def look(states: Floats, time: float) -> tuple[Bools, Floats]:
         detected = rng.random(len(states)) < world.detection(states, time)
         return detected, world.sensing.sample(states[detected], time, rng)
 
     if world.sensing.matrix is None or world.detection.constant is None:
-        return [look(*scan)[1] for scan in zip(truth.states, truth.times.tolist(), strict=True)]
+        return [look(*scan) for scan in zip(truth.states, truth.times.tolist(), strict=True)]
     # Nothing depends on the time, so one call serves all scans.
     detected, points = look(np.concatenate(truth.states), 0.0)
-    return _split(
-        points, np.searchsorted(np.flatnonzero(detected), np.cumsum([len(s) for s in truth.states]))
+    ends = np.cumsum([len(states) for states in truth.states])
+    return list(
+        zip(
+            _split(detected, ends),
+            _split(points, np.searchsorted(np.flatnonzero(detected), ends)),
+            strict=True,
+        )
     )
 
 
-def _split(rows: Floats, ends: Ints) -> list[Floats]:
+def _split(rows: np.ndarray, ends: Ints) -> list[np.ndarray]:
     return [rows[first:last] for first, last in pairwise([0, *ends.tolist()])]

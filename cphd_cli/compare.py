@@ -10,7 +10,7 @@ import typer
 
 from cphd_cli import options
 from cphd_cli.progress import progress_bar
-from cphd_cli.report import Budget, present
+from cphd_cli.report import Budget, Rank, present
 
 _SOME_RUNS_FAILED = 1
 _INTERRUPTED = 130
@@ -50,6 +50,17 @@ def compare(
         float | None, typer.Option(metavar="C", help="Of OSPA and GOSPA; by default the scenario's.")
     ] = None,
     budget_ms: Budget = None,
+    tracks: Annotated[
+        bool, typer.Option("--tracks", help="Also score tracks and families, made in hindsight.")
+    ] = False,
+    lag: Annotated[int | None, typer.Option(metavar="L", help="Also score live tracks at this lag.")] = None,
+    rank: Rank = None,
+    find_particles: Annotated[
+        bool,
+        typer.Option(
+            "--find-particles", help="Find how many particles match the mixture, and where more stop helping."
+        ),
+    ] = False,
     detections: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Recorded detections, in place of simulated scans.")
     ] = None,
@@ -79,6 +90,10 @@ def compare(
         "seed": seed,
         "cutoff": cutoff,
         "budget_ms": budget_ms,
+        "tracks": tracks,
+        "lag": lag,
+        "rank": rank,
+        "find_particles": find_particles,
         "detections": detections,
         "truth": truth,
         "columns": columns,
@@ -93,7 +108,7 @@ def compare(
     try:
         with progress_bar("Runs") as update:
             study = carry_out(plan, manifest, out, [detections, truth], jobs, scheduler, update)
-        present(study, out, budget_ms)
+        present(study, out, budget_ms, rank)
     except KeyboardInterrupt:
         print(f"cphd: stopped. The finished runs are in {out}; the same command resumes.", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None
@@ -106,6 +121,6 @@ def _command(scenario: str, chosen: dict[str, Any]) -> str:
     words = ["cphd", "compare", scenario]
     for name, given in chosen.items():
         for value in given if isinstance(given, list) else [given]:
-            if value is not None:
-                words += [f"--{name.replace('_', '-')}", str(value)]
+            if value is not None and value is not False:
+                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
     return shlex.join(words)

@@ -14,22 +14,27 @@ Budget = Annotated[
         "--budget-ms", metavar="T", help="Also recommend the best filter within T ms of CPU per scan."
     ),
 ]
+Rank = Annotated[
+    str | None,
+    typer.Option("--rank", metavar="SCORE", help="Recommend by this score, such as ospa_tracks or edge_f1."),
+]
 
 
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `cphd compare` wrote.")],
     budget_ms: Budget = None,
+    rank: Rank = None,
 ) -> None:
     """Redraw a study's tables, figures and page from its stored runs."""
     from comparisons import load_study
 
-    present(load_study(folder), folder, budget_ms)
+    present(load_study(folder), folder, budget_ms, rank)
 
 
-def present(study: "Study", folder: Path, budget_ms: float | None) -> None:
+def present(study: "Study", folder: Path, budget_ms: float | None, rank: str | None) -> None:
     """Print the findings first, since the figures take some seconds."""
-    advice = study.recommend(budget_ms=budget_ms)
+    advice = study.recommend(budget_ms=budget_ms, rank=rank)
     print(study)
     for row in advice.to_dict("records"):
         print(f"\nAt {row['world']}:" if "world" in row else "", row["text"], sep="\n", flush=True)
-    print(f"\nReport: {study.report(folder, budget_ms=budget_ms)}")
+    print(f"\nReport: {study.report(folder, budget_ms=budget_ms, rank=rank)}")

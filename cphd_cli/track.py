@@ -7,6 +7,7 @@ import typer
 from cphd_cli import options
 
 _TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
+_REPLAY = "replay.html"
 _LINKED, _LIVE, _MODEL, _GEFF = "linked.csv", "live.csv", "model.toml", "tracks.geff"
 
 
@@ -33,6 +34,9 @@ def track(
         int | None,
         typer.Option(metavar="L", min=0, help="Also write live.csv: tracks that look only L scans ahead."),
     ] = None,
+    replay: Annotated[
+        bool, typer.Option("--replay", help="Also write replay.html, a page that plays the run.")
+    ] = False,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures.
 
@@ -43,6 +47,7 @@ def track(
     from cphd.disk.atomic import refuse_overwrite
     from cphd.exports import EXPORT_FILES, require_geff, write_exports, write_geff
     from cphd.files.writing import write_csv, write_rows
+    from cphd.pictures import write_replay
     from cphd.pictures.writing import PICTURE_FILES, write_pictures
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
     from cphd_cli.pipe import follow
@@ -56,12 +61,14 @@ def track(
             raise InputError(
                 "reading standard input needs --lag L, and a whole --model, which cphd fit can make."
             )
-        if features or geff:
-            raise InputError("--features and --geff need a file; leave them out to read standard input.")
+        if features or geff or replay:
+            raise InputError("--features, --geff and --replay need a file, not standard input.")
         return follow(
             make_filter(chosen, model, backend, particles, seed), lag, names, date_order, uncertainty
         )
-    others = [_LINKED] + [_LIVE] * (lag is not None) + [_MODEL] * isinstance(chosen, dict)
+    others = (
+        [_LINKED] + [_LIVE] * (lag is not None) + [_REPLAY] * replay + [_MODEL] * isinstance(chosen, dict)
+    )
     inputs = [detections, *filter(None, [model])]
     refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES, *others)], inputs)
     if not isinstance(chosen, Model):
@@ -82,6 +89,8 @@ def track(
     if geff:
         write_geff(result, out / _GEFF)
     write_pictures(result, out)
+    if replay:
+        write_replay(result, out / _REPLAY)
 
     firsts = tracks.drop_duplicates("id")
     print(f"Scans: {len(result.history):,}, with {result.scans['detections'].sum():,} detections")

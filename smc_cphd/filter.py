@@ -83,8 +83,12 @@ class ParticleCPHD(Filter):
 
     @staticmethod
     def _window(world: World, lag: int) -> Window:
-        gaussian = world.linear_gaussian or (_smooth(world) and world.locates)
-        return GaussianWindow(world, lag) if gaussian else ParticleWindow(world, lag)
+        return GaussianWindow(world, lag) if gaussians_suffice(world) else ParticleWindow(world, lag)
+
+
+def gaussians_suffice(world: World) -> bool:
+    """For a target with known detections, as far as the model alone can tell."""
+    return world.linear_gaussian or (_smooth(world) and world.locates)
 
 
 def _smooth(world: World) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from comparisons.metrics.matching import Points, match_totals
+from comparisons.metrics.matching import Points, match_scans
 from cphd.errors import InputError
 
 
@@ -46,7 +46,9 @@ def set_distances(
     check_positive("cutoff", cutoff)
     if not 1 <= order < math.inf:
         raise InputError(f"order is {order}, but it must be finite and at least 1; 2 is usual.")
-    matched, localisation = match_totals(estimates, truth, cutoff, order)  # in units of cutoff^order
+    scans, _, _, costs = match_scans(estimates, truth, cutoff, order)
+    # In units of cutoff^order.
+    matched, localisation = (np.bincount(scans, weights, len(truth)) for weights in (None, costs))
     m, n = np.array([len(points) for points in estimates]), np.array([len(points) for points in truth])
     larger = np.maximum(m, n)
     missed, false = (n - matched) / 2, (m - matched) / 2

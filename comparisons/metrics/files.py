@@ -27,8 +27,7 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _POSITIONS = ("x", "y", "z")
 _NOT_POSITIONS = ("time", "id", "parent", "weight", "vx", "vy", "vz", "turn_rate")
-_NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to the wrong one
-_SPAWN_REACH = 2.5  # times that, since a spawn is placed only by its children
+_SPAWN_REACH = 2.5  # times a link's radius, since a spawn is placed only by its children
 
 
 def score(
@@ -77,7 +76,7 @@ def score(
     if ours.ids is None or theirs.ids is None:
         notes.append("Identities are not scored: that needs an id column in both tables.")
     else:
-        usual = float(f"{min((theirs.scale or cutoff) * _NEAR, cutoff):.2g}")
+        usual = theirs.usual_radius(cutoff)
         link_radius, spawn_radius = link_radius or usual, spawn_radius or _SPAWN_REACH * usual
         matches = matched_rows(ours, theirs, link_radius)
         scores |= link_scores(ours, theirs, matches)

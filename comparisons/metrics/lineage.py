@@ -13,6 +13,7 @@ from comparisons.metrics.matching import Indices, Points, match
 
 SPAWN_SCANS = 2  # how many scans apart two spawn events may be and still match
 _SAMPLED_SCANS = 200  # enough for a median
+_NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to the wrong one
 _INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
@@ -65,6 +66,10 @@ class Rows:
         if gaps.any():
             return float(np.median(gaps[gaps > 0]))
         return float(np.linalg.norm(np.ptp(self.positions, axis=0))) / 3 or None if scans else None
+
+    def usual_radius(self, cutoff: float) -> float:
+        """Within which another table's rows match these."""
+        return float(f"{min((self.scale or cutoff) * _NEAR, cutoff):.2g}")
 
     @cached_property
     def spawns(self) -> tuple[Points, Points]:

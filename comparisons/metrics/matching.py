@@ -1,5 +1,7 @@
 """The one optimal matching behind OSPA, GOSPA and the identity scores."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
@@ -55,16 +57,24 @@ def _within(
     return rows[close], columns[close], distances[close]
 
 
-def match_totals(a: list[Points], b: list[Points], cutoff: float, order: float) -> tuple[Points, Points]:
-    """For each of K scans: the number of pairs of `match`, and their sum of (distance / cutoff)^order."""
+class Matches(NamedTuple):
+    """The pairs of `match` in many scans. Rows are counted within their scan."""
+
+    scans: Indices
+    a: Indices
+    b: Indices
+    costs: Points  # (distance / cutoff)^order
+
+
+def match_scans(a: list[Points], b: list[Points], cutoff: float, order: float = 2) -> Matches:
     sizes_a, sizes_b = [len(points) for points in a], [len(points) for points in b]
     if 0 < len(a) * max(sizes_a, default=0) * max(sizes_b, default=0) <= 100 * SMALL_PAIRS:
-        return _padded_totals(_pad(a, sizes_a, np.inf), _pad(b, sizes_b, -np.inf), cutoff, order)
-    distances = [match(left, right, cutoff, order)[2] for left, right in zip(a, b, strict=True)]
-    return (
-        np.array([len(d) for d in distances], dtype=float),
-        np.array([np.sum((d / cutoff) ** order) for d in distances], dtype=float),
-    )
+        return _padded_matches(_pad(a, sizes_a, np.inf), _pad(b, sizes_b, -np.inf), cutoff, order)
+    none = np.empty(0, np.intp)
+    found = [match(left, right, cutoff, order) for left, right in zip(a, b, strict=True)]
+    rows, columns, distances = map(np.concatenate, zip((none, none, none), *found, strict=True))
+    scans = np.repeat(np.arange(len(a)), np.array([len(pairs[0]) for pairs in found], np.intp))
+    return Matches(scans, rows, columns, (distances / cutoff) ** order)
 
 
 def _pad(scans: list[Points], sizes: list[int], fill: float) -> Points:
@@ -75,11 +85,11 @@ def _pad(scans: list[Points], sizes: list[int], fill: float) -> Points:
     return padded
 
 
-def _padded_totals(a: Points, b: Points, cutoff: float, order: float) -> tuple[Points, Points]:
+def _padded_matches(a: Points, b: Points, cutoff: float, order: float) -> Matches:
     """Many small scans at once: per scan, numpy's call overhead would cost ten times the matching."""
     squared = np.square((a[:, :, :, None] - b[:, :, None, :]) / cutoff).sum(axis=0)  # (K, m, n)
     cost = np.minimum(squared, 1.0) ** (order / 2)
     assigned = np.array([linear_sum_assignment(scan) for scan in cost])  # (K, 2, min(m, n))
     chosen = cost[np.arange(len(cost))[:, None], assigned[:, 0], assigned[:, 1]]
     close = chosen < 1
-    return close.sum(axis=1).astype(float), (chosen * close).sum(axis=1)
+    return Matches(close.nonzero()[0], assigned[:, 0][close], assigned[:, 1][close], chosen[close])

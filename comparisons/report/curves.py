@@ -7,13 +7,15 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from comparisons.report.style import Picture, Style, add_legend, panels, set_title
+from comparisons.report.style import Picture, Style, add_legend, draw_floor, panels, set_title
 from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import mean
 
 _CURVES = {
     "count_map": ("Number of targets", "The most probable (MAP) number of targets."),
     "ospa_position": ("OSPA in position", "Lower is better."),
+    "ospa_tracks": ("OSPA of the tracks", "Made in hindsight; lower is better."),
+    "ospa_live": ("OSPA of the live tracks", "Lower is better."),
     "ospa_velocity": ("OSPA in velocity", "Lower is better."),
     "hellinger_predicted": (
         "Hellinger distance, predicted",
@@ -40,6 +42,7 @@ def _curve(worlds: Sequence[WorldResults], metric: str, title: str, caption: str
     backends = style.backends if split else [""]
     figure, grid = panels(len(worlds), len(backends), 3.0 if len(worlds) == 1 else 2.4, sharey=True)
     handles = [style.line(label) for label in style.colours]
+    floor: list[Line2D] = []
     with_truth = metric == "count_map" and "count_true" in worlds[0].scores
     for world, row in zip(worlds, grid, strict=True):
         origin, time_label = style.time_axis(world.times)
@@ -47,6 +50,7 @@ def _curve(worlds: Sequence[WorldResults], metric: str, title: str, caption: str
         for backend, axes in zip(backends, row, strict=True):
             chosen = [i for i, entry in enumerate(world.entry.filters) if backend in ("", entry.backend)]
             _bands(axes, world, metric, chosen, times, style)
+            floor = draw_floor(axes, world, metric, times) or floor
             if with_truth:
                 true_count = mean(mean(world.scores["count_true"]).value).value
                 axes.plot(times, true_count, color="black", linewidth=1, drawstyle="steps-mid", zorder=1.9)
@@ -57,7 +61,7 @@ def _curve(worlds: Sequence[WorldResults], metric: str, title: str, caption: str
         grid[0, 0].set_ylim(bottom=0)
     if with_truth:
         handles.append(Line2D([], [], color="black", linewidth=1, label="truth"))
-    add_legend(figure, handles)
+    add_legend(figure, handles + floor)
     return Picture(metric, title, f"{caption} Lines are means over runs, with 95% confidence bands.", figure)
 
 

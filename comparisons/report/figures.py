@@ -7,9 +7,10 @@ from pathlib import Path
 import matplotlib
 
 from comparisons.report.curves import curves
+from comparisons.report.moments import moments
 from comparisons.report.scene import scenes
 from comparisons.report.style import RC, Picture, Style
-from comparisons.report.trade_offs import accuracy_against_cost, sweeps
+from comparisons.report.trade_offs import accuracy_against_cost, spread, sweeps
 from comparisons.tables.catalogue import Tables
 from cphd.disk.atomic import atomic_path
 
@@ -19,6 +20,8 @@ DPI = 150
 def draw(tables: Tables, budget_ms: float | None) -> Iterator[Picture]:
     style = Style(tables.manifest)
     yield accuracy_against_cost(tables.worlds, style, budget_ms)
+    yield from spread(tables.worlds, style)
+    yield from moments(tables.worlds[0], style)
     yield from sweeps(tables.worlds, style)
     yield from scenes(tables.worlds[0], style)
     yield from curves(tables.worlds, style)

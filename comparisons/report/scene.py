@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from comparisons.report.style import Picture, Style, add_legend, panels, set_title
 from comparisons.tables.results import WorldResults
-from comparisons.tables.statistics import mean
 
 _MOST_TRACKS_WITH_ENDS = 40
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.8}
@@ -23,17 +22,11 @@ def scenes(world: WorldResults, style: Style) -> Iterator[Picture]:
     if (example := world.example) is None:
         return
     where = f"The first run{f' at {world.entry.label}' if world.entry.settings else ''}."
-    if shown := _best_of_each_backend(world, example):
+    if shown := [
+        index for index in sorted(world.best_of_each_backend) if f"example_estimates_{index}" in example
+    ]:
         yield _trajectories(world, example, shown, where, style)
     yield _detections(world, example, where, style)
-
-
-def _best_of_each_backend(world: WorldResults, example: dict[str, np.ndarray]) -> list[int]:
-    best: dict[str, int] = {}
-    for index in np.argsort(world.sign * mean(world.run_means[world.criterion]).value):
-        if f"example_estimates_{index}" in example:
-            best.setdefault(world.entry.filters[index].backend, int(index))
-    return sorted(best.values())
 
 
 def _trajectories(

@@ -13,6 +13,8 @@ from matplotlib.lines import Line2D
 
 from comparisons.study.records import Manifest
 from comparisons.tables.headings import heading, with_unit
+from comparisons.tables.results import WorldResults
+from comparisons.tables.statistics import mean
 
 WIDTH = 9.0  # inches
 # Okabe and Ito's colours for colour-blind readers, with Tol's wine and indigo in place of yellow and black.
@@ -32,6 +34,8 @@ RC: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "pdf.fonttype": 42,  # publishers refuse Type 3
 }
+FLOOR: dict[str, Any] = {"color": "0.25", "linestyle": (0, (5, 2)), "linewidth": 1.2}
+FLOOR_OF = {"ospa_position": 0, "ospa_tracks": 1}  # which of the two floors bounds a score
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,18 @@ class Style:
         if times[0] > _EPOCH_TIMES:
             return float(times[0]), with_unit("Time since the first scan", unit)
         return 0.0, with_unit("Time", unit)
+
+
+def draw_floor(axes: Axes, world: WorldResults, metric: str, times: np.ndarray | None = None) -> list[Line2D]:
+    """Its mean, or that of each scan; and its entry for the legend, if there is one."""
+    if metric not in FLOOR_OF or np.isnan(world.floors).all():
+        return []
+    floor = mean(world.floors[:, FLOOR_OF[metric]]).value
+    if times is None:
+        axes.axhline(floor.mean(), **FLOOR)
+    else:
+        axes.plot(times, floor, **FLOOR)
+    return [Line2D([], [], label="floor: told the associations", **FLOOR)]
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:

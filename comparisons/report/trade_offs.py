@@ -1,6 +1,7 @@
 """Accuracy against cost, and against each swept setting."""
 
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from comparisons.report.style import Picture, Style, add_legend, panels, set_title
+from comparisons.report.style import Picture, Style, add_legend, draw_floor, panels, set_title
 from comparisons.study.records import FilterEntry, WorldEntry, show_settings, show_value
 from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import mean
 
+_GOLDEN, _TALLEST = 0.618034, 40  # the last in inches
 _BARS = "Bars are 95% intervals of each mean; the paired differences are a sharper test."
 
 
@@ -29,7 +31,7 @@ class _Point(NamedTuple):
 
 
 def _points(world: WorldResults) -> list[_Point]:
-    score, cost = mean(world.run_means[world.criterion]), mean(world.ms_per_scan).value
+    score, cost = mean(world.run_means[world.criterion]), mean(world.ranked_cost).value
     rows = zip(world.entry.filters, score.value, score.margin, cost, strict=True)
     return [_Point(world.entry, *row) for row in rows if not np.isnan(row[1])]
 
@@ -37,11 +39,13 @@ def _points(world: WorldResults) -> list[_Point]:
 def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_ms: float | None) -> Picture:
     figure, all_axes = _wrapped_panels(len(worlds), sharex=True)
     handles = [style.point(label) for label in style.colours]
+    floor: list[Line2D] = []
     timed = all(point.cost > 0 for world in worlds for point in _points(world))  # a coarse clock can give 0
     for world, axes in zip(worlds, all_axes, strict=True):
         points = _points(world)
         axes.set_xscale("log" if timed else "linear")
         _scatter(axes, [point.cost for point in points], points, style)
+        floor = draw_floor(axes, world, world.criterion) or floor
         if budget_ms is not None:
             axes.axvline(budget_ms, color="black", linestyle=":")
         set_title(axes, [world.entry.label], min(len(worlds), 2))
@@ -57,9 +61,39 @@ def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_m
         )
     if budget_ms is not None:
         handles.append(Line2D([], [], color="black", linestyle=":", label="budget"))
-    add_legend(figure, handles)
-    corner = "Lower" if worlds[0].settings.has_truth else "Upper"
+    add_legend(figure, handles + floor)
+    corner = "Lower" if worlds[0].sign > 0 else "Upper"
     return Picture("accuracy_cost", "Accuracy against cost", f"{corner} left is better. {_BARS}", figure)
+
+
+def spread(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
+    """Every run's score, since a mean hides whether a few runs fail or all are mediocre."""
+    if worlds[0].settings.recorded:
+        return
+    figure, grid = panels(len(worlds), 1, 0.9 + 0.32 * len(style.colours), sharex=True)
+    figure.set_figheight(min(figure.get_figheight(), _TALLEST))
+    metric, handles = (
+        worlds[0].criterion,
+        [Line2D([], [], color="black", ls="", marker="|", ms=12, mew=2, label="mean")],
+    )
+    for world, axes in zip(worlds, grid[:, 0], strict=True):
+        for row, (label, scores) in enumerate(zip(world.labels, world.run_means[metric].T, strict=True)):
+            heights = row + 0.6 * (
+                (np.arange(len(scores)) * _GOLDEN) % 1 - 0.5
+            )  # spread evenly, with no chance
+            look: dict[str, Any] = {"s": 16, "alpha": 0.7, "rasterized": len(scores) > 500}
+            axes.scatter(
+                scores[~world.empty], heights[~world.empty], color=style.colours[label], lw=0, **look
+            )
+            axes.scatter(scores[world.empty], heights[world.empty], fc="none", ec="0.4", lw=0.8, **look)
+            axes.plot(mean(scores).value, row, "|", color="black", ms=18, mew=2)
+        axes.set_yticks(range(len(world.labels)), [textwrap.shorten(label, 40) for label in world.labels])
+        axes.set(ylim=(len(world.labels) - 0.4, -0.6), xlabel=style.metric_axis(metric))
+        set_title(axes, [world.entry.label])
+    if any(world.empty.any() for world in worlds):
+        handles.append(Line2D([], [], ls="", marker="o", mfc="none", mec="0.4", label="run with no target"))
+    add_legend(figure, handles)
+    yield Picture("spread", "Spread over runs", "Each dot is one run's score.", figure)
 
 
 def sweeps(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:

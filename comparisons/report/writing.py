@@ -17,6 +17,7 @@ from cphd.disk.encoding import printable
 PAGE = "report.html"
 _TOP_TABLES = ("summary", "per_scan", "per_run")
 _SHOWN_TABLES = ("summary", *KINDS, "failures")
+_LEADING = ("particles", "reliability", "tracks", "floor")  # shown before the figures
 _FORMATS = ("csv", "md", "tex")
 
 
@@ -50,6 +51,7 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
         warnings=tables.warnings,
         sheets=sheets,
         kinds=KINDS,
+        leading=_LEADING,
         pictures=pictures,
         images={name: data.decode() for name, data in images.items()},
     )

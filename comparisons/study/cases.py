@@ -16,6 +16,7 @@ from cphd.errors import InputError, TrackingWarning
 from cphd.files.scans import Scans, read_scans
 from cphd.files.states import read_states
 from cphd.models.clock import JITTER
+from cphd.tracks.told import Told
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,14 @@ class Truth:
 class Case:
     scans: Scans
     truth: Truth | None
+    told: Told | None = None  # of a simulation
 
 
 def simulated_case(scenario: Scenario, seed: int) -> Case:
     drawn = simulate(scenario, rng=seed)
     columns = scenario.model.state_columns
-    return Case(drawn.scans, Truth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents))
+    told = Told(drawn.scans, drawn.truth_ids, drawn.truth_parents, drawn.truth_states, drawn._detected)
+    return Case(drawn.scans, Truth(columns, told.states, told.ids, told.parents), told)
 
 
 def recorded_case(

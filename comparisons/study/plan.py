@@ -16,7 +16,7 @@ from comparisons.backends import BACKENDS
 from comparisons.scenarios import Scenario
 from comparisons.scenarios.variants import own_name
 from comparisons.study.cases import Case, simulated_case
-from comparisons.study.records import FilterEntry, Settings, WorldEntry, show_settings
+from comparisons.study.records import PARTICLES, FilterEntry, Settings, WorldEntry, show_settings
 from comparisons.study.sweeps import MAX_CONFIGURATIONS, Axis, Sweep, grid, read_axes
 from cphd import Model
 from cphd.disk.encoding import printable
@@ -25,6 +25,8 @@ from cphd.errors import InputError
 ModelSource = str | os.PathLike[str] | Model
 Models = str | Sequence[ModelSource] | Mapping[str, ModelSource]
 Point = list[tuple[Axis, Any]]
+
+_USUAL_PARTICLES, _FEWEST_PARTICLES = 2000, 50  # for the ladder of --find-particles
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,23 @@ def make_plan(
     sweep: Sweep | None,
     seed: int,
     cutoff: float,
+    tracks: bool,
+    lag: int | None,
+    find_particles: bool,
 ) -> Plan:
     backends = list(BACKENDS) if backends is None else _backends(backends)
-    if models is None and recording:  # the other models are the scenario's, not the user's own
+    if models is None and (recording or find_particles):  # the others are the scenario's, not the user's own
         models = {own_name(scenario.model): scenario.model}
     named = _models(scenario, models)
     axes = read_axes(sweep, backends, BACKENDS)
+    if find_particles:
+        if "smc" not in backends or any(axis.path == PARTICLES for axis in axes):
+            raise InputError(
+                f"--find-particles needs the smc backend, and makes its own sweep of {PARTICLES}."
+            )
+        usual = next(iter(named.values())).smc.particles or _USUAL_PARTICLES
+        ladder = sorted({max(round(usual * 2.0**power), _FEWEST_PARTICLES) for power in range(-4, 3)})
+        axes += read_axes({PARTICLES: ladder}, backends, BACKENDS)
     if recording:
         for axis in axes:
             if not axis.in_filter or axis.path.startswith("time"):
@@ -120,6 +133,8 @@ def make_plan(
         has_truth=recording is None or recording.truth is not None,
         cphd_version=version("cphd"),
         worlds=[world.entry for world in worlds],
+        tracks=tracks,
+        lag=lag,
     )
     # Through JSON, so that the settings equal what a resumed study reads back.
     return Plan(Settings.model_validate_json(settings.model_dump_json()), tuple(worlds))

@@ -21,7 +21,11 @@ def environment() -> dict[str, str]:
 
 def python_call(scenario: Any, options: Mapping[str, Any]) -> str:
     """The call as text. Objects made in Python stand as <Type>; study.json holds their values."""
-    given = [f"{name}={_literal(value)}" for name, value in options.items() if value is not None]
+    given = [
+        f"{name}={_literal(value)}"
+        for name, value in options.items()
+        if value is not None and value is not False
+    ]
     return f"comparisons.compare({', '.join([_literal(scenario), *given])})"
 
 

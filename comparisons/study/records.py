@@ -6,9 +6,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks the fields that have defaults here, and totals, floor and moments
+PARTICLES = "smc.particles"
 EVENTS = ("spawn", "birth", "death")
 AGREEMENT = ("ospa_position", "hellinger_updated", "same_count")
+# Of the tracks in hindsight and the live ones: OSPA, edge F1, division F1 and CPU time.
+TRACK_SCORES = ("ospa_tracks", "edge_f1", "division_f1", "tracks_seconds")
+LIVE_SCORES = ("ospa_live", "edge_f1_live", "division_f1_live", "live_seconds")
 
 
 def show_settings(settings: dict[str, Any]) -> str:
@@ -63,6 +67,8 @@ class Settings(_Frozen):
     has_truth: bool
     cphd_version: str
     worlds: list[WorldEntry]
+    tracks: bool = False
+    lag: int | None = None
 
 
 class Manifest(_Frozen):
@@ -77,6 +83,7 @@ class Manifest(_Frozen):
     budget_ms: float | None
     command: str
     environment: dict[str, str]
+    rank: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,8 +97,10 @@ class RunRecord:
     warnings: list[list[str]]  # (F, any)
     metrics: list[str] = field(default_factory=list)  # (M,)
     # times (K,), scores (F, K, M), cpu_seconds (F,); with truth, events (K, 3) and delays (F, daughters);
-    # on recorded data, agreement (F, F, 3); in run 0, the example_* rows that the pictures show.
+    # on recorded data, agreement (F, F, 3); in run 0, the example_* rows that the pictures show;
+    # totals (F, T); on simulations, floor (2, K); in a few runs, the moment_* arrays.
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    totals: list[str] = field(default_factory=list)  # (T,), the scores of a whole run
 
     @property
     def failed(self) -> bool:

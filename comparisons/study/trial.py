@@ -1,15 +1,19 @@
 """One run: draw the scans, give them to every filter, and score what comes back."""
 
 import contextlib
+import copy
 import dataclasses
 import gc
 import itertools
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from numba.core import event
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
@@ -17,12 +21,16 @@ from threadpoolctl import ThreadpoolController
 from comparisons.backends import BACKENDS
 from comparisons.metrics import hellinger, score_scans
 from comparisons.metrics.distances import set_distances
+from comparisons.metrics.reliability import reliability
+from comparisons.scenarios import Scenario
 from comparisons.study.cases import Case
 from comparisons.study.events import Brood, confirmation_delays, find_events
 from comparisons.study.example import example_arrays
+from comparisons.study.floor import floor_arrays
 from comparisons.study.plan import Plan
-from comparisons.study.records import RunRecord
-from cphd import Model, Scan
+from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord
+from comparisons.study.tracking import track_scores
+from cphd import Model, Result, Scan
 from cphd.files.scans import Scans
 from cphd.running.health import UnstartedTargetWarning
 
@@ -39,6 +47,7 @@ MAX_WARNINGS = 20  # kept for one filter in one run
 _one_at_a_time = threading.Lock()
 
 History = Sequence[Scan]
+Made = TypeVar("Made")
 
 
 class Runner:
@@ -72,47 +81,87 @@ class Runner:
                 return failed_run(self.plan, world, run, _explain(error))
 
     def _run(self, index: int, run: int, caught: list[warnings.WarningMessage]) -> RunRecord:
-        world, seed, cutoff = self.plan.worlds[index], self.plan.seed(run), self.plan.settings.cutoff
-        case = world.case(seed)
+        world, seed, settings = self.plan.worlds[index], self.plan.seed(run), self.plan.settings
+        case, cutoff = world.case(seed), settings.cutoff
         of_the_scans = len(caught)
         count, times, truth = len(world.models), case.scans.times, case.truth
         events, broods = np.zeros((len(times), 3), np.int64), list[Brood]()
         if truth and truth.ids is not None and truth.parents is not None:
             events, broods = find_events(truth.ids, truth.parents)
+        metrics = METRICS + [names[0] for names, _ in self._tracking]
+        totals = ["coverage", "lost_share", *(name for names, _ in self._tracking for name in names[1:])]
         arrays = {
             "times": times,
             "time_labels": _storable(case.scans.labels),
             "events": events,
-            "scores": np.full((count, len(times), len(METRICS)), np.nan),
+            "scores": np.full((count, len(times), len(metrics)), np.nan),
+            "totals": np.full((count, len(totals)), np.nan),
             "cpu_seconds": np.full(count, np.nan),
             "delays": np.full((count, sum(len(brood.daughters) for brood in broods)), np.nan),
         }
         errors, messages = [""] * count, []
         kept: dict[int, tuple[History, list[np.ndarray]]] = {}
         columns = world.entry.position_columns
-        true_positions = truth.select(columns) if truth and broods else []
+        true_positions = list(truth.select(columns)) if truth else []
         for number, (entry, model) in enumerate(zip(world.entry.filters, world.models, strict=True)):
             try:
-                history, seconds = _timed(entry.backend, model, seed + 1, case.scans, self.tick)
-                scores = _score(history, case, model, cutoff)
+                result, seconds = _timed(
+                    partial(_filtered, entry.backend, model, seed + 1, case.scans), self.tick
+                )
+                history, chosen = (
+                    result.history,
+                    np.array([model.state_columns.index(name) for name in columns]),
+                )
+                positions, scores = (
+                    [scan.states.take(chosen, axis=1) for scan in history],
+                    [_score(history, case, model, cutoff)],
+                )
+                whole = {}
+                if truth:
+                    spreads = np.concatenate([scan.covariances for scan in history])[
+                        :, chosen[:, None], chosen
+                    ]
+                    whole = reliability(positions, spreads, true_positions, truth.ids, cutoff)
+                for names, make in self._tracking:
+                    table, cost = _timed(partial(_of_a_copy, make, result), self.tick)
+                    each_scan, *lineage = track_scores(table, case, columns, cutoff)
+                    scores.append(each_scan)
+                    whole |= dict(zip(names[1:], [*lineage, cost], strict=True))
             except Exception as error:
                 errors[number] = _explain(error)
             else:
-                arrays["scores"][number], arrays["cpu_seconds"][number] = scores, seconds
-                chosen = np.array([model.state_columns.index(name) for name in columns])
-                positions = [scan.states.take(chosen, axis=1) for scan in history]
+                arrays["scores"][number], arrays["cpu_seconds"][number] = np.column_stack(scores), seconds
+                arrays["totals"][number] = [whole.get(name, np.nan) for name in totals]
                 if truth and truth.ids and broods:
                     delays = confirmation_delays(broods, truth.ids, true_positions, positions, cutoff)
                     arrays["delays"][number] = delays
-                if run == 0 or self.plan.settings.recorded:
+                if run == 0 or settings.recorded:
                     kept[number] = history, positions
             messages.append(list(dict.fromkeys(str(warning.message) for warning in caught))[:MAX_WARNINGS])
             del caught[of_the_scans:]
-        if self.plan.settings.recorded:
+        if settings.recorded:
             arrays["agreement"] = _agreement(kept, count, cutoff)
+        if case.told and isinstance(world.source, Scenario):
+            arrays |= floor_arrays(world.source.model, case.told, run, seed + 1, cutoff)
         if run == 0:
             arrays |= example_arrays(world, case, {number: both[1] for number, both in kept.items()})
-        return RunRecord(index, run, seed, errors, messages, METRICS, arrays)
+        return RunRecord(index, run, seed, errors, messages, metrics, arrays, totals)
+
+    @property
+    def _tracking(self) -> list[tuple[tuple[str, ...], Callable[[Result], pd.DataFrame]]]:
+        """The kinds of tracks that are scored: the names of their scores, and how a result makes them."""
+        tracks, lag = self.plan.settings.tracks, self.plan.settings.lag
+        live = [] if lag is None else [(LIVE_SCORES, partial(Result.live, lag=lag))]
+        return [*[(TRACK_SCORES, Result.tracks)] * tracks, *live]
+
+
+def _filtered(backend: str, model: Model, seed: int, scans: Scans) -> Result:
+    return BACKENDS[backend](model, seed).run(scans)
+
+
+def _of_a_copy(make: Callable[[Result], pd.DataFrame], result: Result) -> pd.DataFrame:
+    """A result keeps the tracks that it has made, so it could not be timed twice."""
+    return make(copy.copy(result))
 
 
 def failed_run(plan: Plan, world: int, run: int, reason: str) -> RunRecord:
@@ -158,17 +207,17 @@ def _cpu_tick() -> float:
     return next((tick for _ in range(_CLOCK_READINGS) if (tick := time.thread_time() - start)), 0.0)
 
 
-def _timed(backend: str, model: Model, seed: int, scans: Scans, tick: float) -> tuple[History, float]:
-    """A filter's history and CPU time. If it met a kernel that the warm-up did not, it is timed again."""
+def _timed(work: Callable[[], Made], tick: float) -> tuple[Made, float]:
+    """What it makes, and its CPU time. If it met a kernel that the warm-up did not, it is timed again."""
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as loading, _collector_paused():
             start, wall = time.thread_time(), time.perf_counter()
-            history = BACKENDS[backend](model, seed).run(scans).history
+            made = work()
             # Where the CPU clock is coarse, as on Windows, the wall clock times a short run better.
             seconds = min(time.thread_time() - start + tick, time.perf_counter() - wall)
         if not loading.buffer:
             break
-    return history, seconds
+    return made, seconds
 
 
 def _score(history: History, case: Case, model: Model, cutoff: float) -> np.ndarray:

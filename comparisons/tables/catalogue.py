@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from comparisons.metrics.reliability import LOST_SCANS
 from comparisons.study.records import Manifest, RunRecord
-from comparisons.tables import frames, problems
+from comparisons.tables import frames, particles, problems
 from comparisons.tables.recommendation import recommend
 from comparisons.tables.results import WorldResults, by_world
 
@@ -21,6 +22,37 @@ class Kind:
 
 
 KINDS = {
+    "particles": Kind(
+        "How many particles",
+        "The ranked score at each number of particles, and its paired differences. Their 95% intervals are "
+        "adjusted for the number of rows.",
+        particles.table,
+    ),
+    "reliability": Kind(
+        "Reliability",
+        "Coverage: the share of matched targets inside their estimate's 95% region; 0.95 is right. "
+        f"Lost: of the targets that a filter had, those with no estimate in their last {LOST_SCANS} scans. "
+        "The other columns describe the runs' position OSPA, without the runs that had no target.",
+        frames.reliability,
+        needs_truth=True,
+    ),
+    "floor": Kind(
+        "The floor",
+        "The world's own model, told which targets exist and which detection is whose. Filtered, it bounds "
+        "the estimates; smoothed, the tracks. What is left to gain is paired, on the runs that have a floor.",
+        frames.floor,
+    ),
+    "tracks": Kind(
+        "Tracks and families",
+        "Position OSPA, and the F1 of links and of divisions, for tracks made in hindsight or live. "
+        "CPU time is for a run, on top of the filter's.",
+        frames.tracks,
+    ),
+    "track_differences": Kind(
+        "Paired differences of tracks",
+        "The first filter's mean minus the second's, with the 95% interval, which is not adjusted.",
+        frames.track_differences,
+    ),
     "differences": Kind(
         "Paired differences",
         "The first filter's mean minus the second's on the same scans, with the 95% interval. An interval "
@@ -65,9 +97,9 @@ KINDS = {
 class Tables:
     """A study's tables. One that does not apply to the study is empty."""
 
-    def __init__(self, manifest: Manifest, records: Sequence[RunRecord]) -> None:
+    def __init__(self, manifest: Manifest, records: Sequence[RunRecord], rank: str | None) -> None:
         self.manifest = manifest
-        self.worlds = by_world(manifest, records)
+        self.worlds = by_world(manifest, records, rank)
         self.summary = frames.summary(self.worlds)
         self.failures = problems.failures(manifest, records)
         self.warnings = problems.warning_messages(manifest, records)

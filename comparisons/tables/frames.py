@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comparisons.study.records import AGREEMENT, EVENTS, show_value
+from comparisons.study.records import AGREEMENT, EVENTS, LIVE_SCORES, TRACK_SCORES, show_value
 from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import mean, paired_difference
 
 ACCURACY = ("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated")
 HEADLINE = (*ACCURACY, "count_error", "cpu_seconds")
 GOSPA = ("gospa", "gospa_localisation", "gospa_missed", "gospa_false")
+RELIABILITY = ("coverage", "lost_share")
+OF_TRACKS = (*TRACK_SCORES[:3], *LIVE_SCORES[:3])
 EVENT_SCANS = 6  # "just after" an event, counting its own scan
 SETTLING_SCANS = 20  # after an event or the start, before the scene counts as quiet
 
@@ -28,7 +30,7 @@ def combine(worlds: Sequence[WorldResults], table: Callable[[WorldResults], pd.D
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
 
 
-def _identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
+def identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
     filters = world.entry.filters
     return {
         "filter": np.repeat(world.labels, repeat),
@@ -37,7 +39,7 @@ def _identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
     }
 
 
-def _with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
+def with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
     """A column of means over runs and a column of standard errors, for each name that has samples."""
     columns: dict[str, np.ndarray] = {}
     for name in names:
@@ -49,8 +51,8 @@ def _with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dic
 
 def summary(worlds: Sequence[WorldResults]) -> pd.DataFrame:
     def rows(world: WorldResults) -> pd.DataFrame:
-        means = _with_errors(world.run_means, (*HEADLINE, "count_error_absolute", "log_likelihood"))
-        return pd.DataFrame(means | {"runs": world.finished.sum(axis=0)} | _identity(world))
+        means = with_errors(world.run_means, (*HEADLINE, "count_error_absolute", "log_likelihood"))
+        return pd.DataFrame(means | {"runs": world.finished.sum(axis=0)} | identity(world))
 
     frame = combine(worlds, rows)
     leading = ["backend", "model", *HEADLINE, *(f"{name}_se" for name in HEADLINE)]
@@ -59,7 +61,18 @@ def summary(worlds: Sequence[WorldResults]) -> pd.DataFrame:
     for key in dict.fromkeys(itertools.chain(*swept)):
         values = [_cell(settings[key]) if key in settings else None for settings in swept]
         frame[key] = pd.Series(values, dtype=object).convert_dtypes()
-    return frame
+
+    def later(world: WorldResults) -> pd.DataFrame:
+        settings, absent = world.settings, np.full(world.finished.shape, np.nan)
+        names = [
+            *RELIABILITY,
+            *TRACK_SCORES[:3] * settings.tracks,
+            *LIVE_SCORES[:3] * (settings.lag is not None),
+        ]
+        columns = with_errors(dict.fromkeys(names, absent) | world.run_means, names)
+        return pd.DataFrame(columns | {"empty_runs": world.empty.sum()})
+
+    return pd.concat([frame, pd.concat(map(later, worlds), ignore_index=True)], axis=1)
 
 
 def _cell(value: Any) -> Any:
@@ -68,15 +81,18 @@ def _cell(value: Any) -> Any:
 
 def per_scan(world: WorldResults) -> pd.DataFrame:
     times = world.records[0].arrays["time_labels"]
-    columns = _identity(world, len(times)) | {"time": np.tile(times, len(world.labels))}
-    return pd.DataFrame(columns | _with_errors(world.scores, world.scores))
+    columns = identity(world, len(times)) | {"time": np.tile(times, len(world.labels))}
+    return pd.DataFrame(columns | with_errors(world.scores, world.scores))
 
 
 def per_run(world: WorldResults) -> pd.DataFrame:
-    columns = _identity(world, len(world.records))
+    columns = identity(world, len(world.records))
     for name in ("run", "seed"):
         columns[name] = [getattr(record, name) for record in world.records] * len(world.labels)
-    frame = pd.DataFrame(columns | {name: values.T.ravel() for name, values in world.run_means.items()})
+    frame = pd.DataFrame(
+        columns
+        | {name: values.T.ravel() for name, values in world.run_means.items() if name not in RELIABILITY}
+    )
     return frame[world.finished.T.ravel()]
 
 
@@ -98,8 +114,8 @@ def phases(world: WorldResults) -> pd.DataFrame:
             scans = mask.sum(axis=1)
             weights = mask / np.where(scans, scans, np.nan)[:, None]  # runs without the phase drop out
             means = {name: np.einsum("rfk,rk->rf", world.scores[name], weights) for name in names}
-            columns = {"phase": phase, **_identity(world), "scans": scans.mean()}
-            parts.append(pd.DataFrame(columns | _with_errors(means, names)))
+            columns = {"phase": phase, **identity(world), "scans": scans.mean()}
+            parts.append(pd.DataFrame(columns | with_errors(means, names)))
     return pd.concat(parts)
 
 
@@ -114,22 +130,74 @@ def confirmation(world: WorldResults) -> pd.DataFrame:
             "scans_to_confirm": np.array([np.nansum(run, axis=1) for run in delays]) / confirmed,
             "share_confirmed": np.where(world.finished, confirmed / daughters, np.nan),
         }
-    return pd.DataFrame(_identity(world) | {"daughters": daughters.mean()} | _with_errors(samples, samples))
+    return pd.DataFrame(identity(world) | {"daughters": daughters.mean()} | with_errors(samples, samples))
 
 
 def gospa(world: WorldResults) -> pd.DataFrame:
-    return pd.DataFrame(_identity(world) | _with_errors(world.run_means, GOSPA))
+    return pd.DataFrame(identity(world) | with_errors(world.run_means, GOSPA))
 
 
 def cost(world: WorldResults) -> pd.DataFrame:
     samples = {"cpu_seconds": world.run_means["cpu_seconds"], "ms_per_scan": world.ms_per_scan}
-    frame = pd.DataFrame(_identity(world) | _with_errors(samples, samples))
+    frame = pd.DataFrame(identity(world) | with_errors(samples, samples))
     frame["times_cheapest"] = frame["cpu_seconds"] / (frame["cpu_seconds"].min() or np.nan)  # a coarse clock
     return frame
 
 
 def differences(world: WorldResults) -> pd.DataFrame:
-    metrics = [name for name in ACCURACY if name in world.scores] or [world.criterion]
+    return _paired(world, [name for name in ACCURACY if name in world.scores] or ["log_likelihood"])
+
+
+def track_differences(world: WorldResults) -> pd.DataFrame:
+    metrics = [name for name in OF_TRACKS if name in world.run_means]
+    return _paired(world, metrics) if metrics else pd.DataFrame()
+
+
+def tracks(world: WorldResults) -> pd.DataFrame:
+    columns = with_errors(world.run_means, (*TRACK_SCORES, *LIVE_SCORES))
+    return pd.DataFrame(identity(world) | columns if columns else {})
+
+
+def reliability(world: WorldResults) -> pd.DataFrame:
+    errors = pd.DataFrame(world.run_means["ospa_position"][~world.empty])
+    spread = {
+        "median_ospa": errors.median().to_numpy(),
+        "worst_ospa": errors.max().to_numpy(),
+        "bad_runs": (errors > world.settings.cutoff / 2).sum().to_numpy(),
+        "empty_runs": world.empty.sum(),
+    }
+    return pd.DataFrame(identity(world) | with_errors(world.run_means, RELIABILITY) | spread)
+
+
+def floor(world: WorldResults) -> pd.DataFrame:
+    """Beside each floor, the best filter's estimates or tracks on the same runs."""
+    floors, rows = world.floors.mean(axis=2), []
+    for name, own, metric in zip(
+        ("filtered", "smoothed"), floors.T, ("ospa_position", "ospa_tracks"), strict=True
+    ):
+        if runs := int(np.isfinite(own).sum()):
+            row, samples = {"floor": name}, {"ospa_position": own}
+            if metric in world.run_means:
+                best = int(np.nanargmin(mean(world.run_means[metric]).value))
+                row["best_filter"], samples["left_to_gain"] = (
+                    world.labels[best],
+                    world.run_means[metric][:, best] - own,
+                )
+            means = {key: value.item() for key, value in with_errors(samples, samples).items()}
+            rows.append(row | means | {"runs": runs})
+    order = [
+        "floor",
+        "ospa_position",
+        "ospa_position_se",
+        "runs",
+        "best_filter",
+        "left_to_gain",
+        "left_to_gain_se",
+    ]
+    return pd.DataFrame(rows).filter(order)
+
+
+def _paired(world: WorldResults, metrics: list[str]) -> pd.DataFrame:
     rows = []
     for first, second in itertools.combinations(range(len(world.labels)), 2):
         row: dict[str, Any] = {"filter": world.labels[first], "against": world.labels[second]}
@@ -146,4 +214,4 @@ def agreement(world: WorldResults) -> pd.DataFrame:
     pairs = world.stack("agreement")[:, first, second]  # (R, pairs, 3)
     samples = {name: pairs[..., index] for index, name in enumerate(AGREEMENT)}
     labels = np.array(world.labels)
-    return pd.DataFrame({"filter": labels[first], "against": labels[second]} | _with_errors(samples, samples))
+    return pd.DataFrame({"filter": labels[first], "against": labels[second]} | with_errors(samples, samples))

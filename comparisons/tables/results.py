@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from comparisons.study.records import Manifest, RunRecord, Settings, WorldEntry
+from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, Manifest, RunRecord, Settings, WorldEntry
+from comparisons.tables.ranking import CRITERIA, criterion
+from cphd.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +18,7 @@ class WorldResults:
     settings: Settings
     entry: WorldEntry
     records: list[RunRecord]  # those with results, in order of run
+    rank: str | None = None
 
     @cached_property
     def labels(self) -> list[str]:
@@ -33,12 +36,36 @@ class WorldResults:
     @property
     def criterion(self) -> str:
         """The metric by which filters are ranked."""
-        return "ospa_position" if self.settings.has_truth else "log_likelihood"
+        return criterion(self.settings, self.rank)
 
     @property
     def sign(self) -> int:
         """The factor that makes a lower criterion the better one."""
-        return 1 if self.settings.has_truth else -1
+        return CRITERIA[self.criterion][1]
+
+    @property
+    def best_of_each_backend(self) -> list[int]:
+        """The better first."""
+        samples, best = self.run_means[self.criterion], dict[str, int]()
+        counts = np.isfinite(samples).sum(axis=0)
+        for index in np.argsort(
+            self.sign * np.nansum(samples, axis=0) / np.maximum(counts, 1), kind="stable"
+        ):
+            if counts[index]:
+                best.setdefault(self.entry.filters[index].backend, int(index))
+        return list(best.values())
+
+    @cached_property
+    def empty(self) -> np.ndarray:
+        """(R,): whether the run had no target at all."""
+        counts = self.scores.get("count_true", np.ones((len(self.records), 1, 1)))
+        return ~(counts > 0).any(axis=(1, 2))
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """(R, 2, K): filtered and smoothed; NaN in runs that have none."""
+        absent = np.full((2, len(self.times)), np.nan)
+        return np.array([record.arrays.get("floor", absent) for record in self.records])
 
     @cached_property
     def finished(self) -> np.ndarray:
@@ -56,23 +83,38 @@ class WorldResults:
 
     @cached_property
     def run_means(self) -> dict[str, np.ndarray]:
-        """Per metric, the mean over scans, (R, F); and the time of each run."""
+        """Per metric, the mean over scans, (R, F); and the scores and times of whole runs."""
         means = {name: values.mean(axis=2) for name, values in self.scores.items()}
+        for index, name in enumerate(self.records[0].totals):
+            if not np.isnan(values := self.stack("totals")[..., index]).all():
+                means[name] = values
         return means | {"cpu_seconds": self.stack("cpu_seconds")}
 
     @property
     def ms_per_scan(self) -> np.ndarray:
         return self.run_means["cpu_seconds"] * 1e3 / len(self.times)
 
+    @property
+    def ranked_cost(self) -> np.ndarray:
+        """In ms per scan: the filter's and, if tracks are ranked, theirs."""
+        tracking = (
+            self.run_means[names[-1]] for names in (TRACK_SCORES, LIVE_SCORES) if self.criterion in names
+        )
+        return self.ms_per_scan + sum(tracking) * 1e3 / len(self.times)
+
     def stack(self, name: str) -> np.ndarray:
         return np.stack([record.arrays[name] for record in self.records])
 
 
-def by_world(manifest: Manifest, records: Iterable[RunRecord]) -> list[WorldResults]:
+def by_world(manifest: Manifest, records: Iterable[RunRecord], rank: str | None) -> list[WorldResults]:
     """Worlds in which some filter finished some run."""
     usable = sorted((record for record in records if record.has_results), key=lambda record: record.run)
     worlds = [
-        WorldResults(manifest.settings, entry, [record for record in usable if record.world == index])
+        WorldResults(manifest.settings, entry, [record for record in usable if record.world == index], rank)
         for index, entry in enumerate(manifest.settings.worlds)
     ]
-    return [world for world in worlds if world.records]
+    worlds = [world for world in worlds if world.records]
+    if rank and (lacking := [world for world in worlds if world.criterion not in world.run_means]):
+        where = f" at {lacking[0].entry.label}" if lacking[0].entry.settings else ""
+        raise InputError(f"--rank {rank}: no run{where} has that score. Rank by another; `cphd report` can.")
+    return worlds

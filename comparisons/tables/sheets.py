@@ -39,6 +39,7 @@ def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> Sheet:
     metrics = list(HEADLINE)
     if manifest.settings.recorded:
         metrics.insert(-1, "log_likelihood")
+    metrics[-1:-1] = [name for name in ("ospa_tracks", "ospa_live") if name in summary]
     shown = ["world", "filter", *metrics, *(f"{name}_se" for name in metrics)]
     if summary["runs"].nunique() > 1:
         shown.append("runs")
@@ -47,7 +48,7 @@ def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> Sheet:
 
 def _cells(frame: pd.DataFrame, name: str) -> list[str]:
     if not pd.api.types.is_float_dtype(frame[name]):
-        return [str(value) for value in frame[name]]
+        return [MISSING if pd.isna(value) else str(value) for value in frame[name]]
     values = frame[name].to_numpy()
     absent = pd.Series(np.nan, frame.index)
     se, low, high = (frame.get(name + suffix, absent).to_numpy() for suffix in _COMPANIONS)

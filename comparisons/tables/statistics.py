@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 
 from comparisons.tables.results import WorldResults
 
+MIN_SAMPLES = 5  # below this, Student's interval rests on a normality that OSPA does not have
 BLOCKS = 10  # stretches into which a recording is cut
 MIN_BLOCK_SCANS = 5  # a filter's errors last for some scans, so shorter stretches are not independent
 
@@ -19,7 +20,11 @@ class Mean(NamedTuple):
     @property
     def margin(self) -> np.ndarray:
         """Half the width of Student's 95% interval."""
-        return stdtrit(np.maximum(self.count - 1, 1), 0.975) * self.se
+        return self.margin_among(1)
+
+    def margin_among(self, rivals: int) -> np.ndarray:
+        """The same, widened by Bonferroni's rule so that so many intervals hold at once."""
+        return stdtrit(np.maximum(self.count - 1, 1), 1 - 0.025 / max(rivals, 1)) * self.se
 
 
 def mean(samples: np.ndarray) -> Mean:
@@ -38,6 +43,8 @@ def paired_difference(world: WorldResults, metric: str, first: int, second: int)
     over_runs = mean(world.run_means[metric][:, first] - world.run_means[metric][:, second])
     if not world.settings.recorded:
         return over_runs
+    if metric not in world.scores:  # a score of the whole recording is a single sample
+        return Mean(over_runs.value, np.array(np.nan), np.array(1))
     # Runs on a recording differ only in the particles' seed, which says nothing about other data like it.
     # Stretches of the recording do (batch means). The seeds' error is added, since stretches share a seed.
     per_scan = mean(world.scores[metric][:, first] - world.scores[metric][:, second]).value

@@ -19,7 +19,7 @@ _MAX_PANELS = 4
 def family_figure(result: Result) -> Figure:
     """Families from the largest down, in several panels if need be. Among many tracks, lone ones go."""
     forest = Forest.of(result)
-    lane, edges = _lanes(forest, _founders(forest))
+    lane, edges = lanes(forest, _founders(forest))
     count = min(math.ceil(edges[-1] / _LANES_PER_PANEL), _MAX_PANELS) or 1
     cuts = np.unique([edges[abs(edges - edges[-1] * k / count).argmin()] for k in range(count + 1)])
     cuts = cuts if len(cuts) > 1 else np.array([0, 1])
@@ -84,7 +84,7 @@ def _founders(forest: Forest) -> Ints:
     return founders[fitting][np.argsort(forest.scan[forest.first[founders[fitting]]], kind="stable")]
 
 
-def _lanes(forest: Forest, founders: Ints) -> tuple[Floats, Floats]:
+def lanes(forest: Forest, founders: Ints) -> tuple[Floats, Floats]:
     """Each track's height (NaN if not shown), and the heights at which families begin and the last ends.
 
     Later daughters lie nearer to their parent, so that no lines cross.

@@ -41,7 +41,7 @@ def tracks_figure(result: Result) -> Figure:
     places = np.empty((0, len(model.state_columns)))
     if located and sensing.locate is not None:
         places = np.zeros((len(points), len(model.state_columns)))
-        places[:, sensing.seen] = _by_scan(
+        places[:, sensing.seen] = by_scan(
             sensing, sensing.locate, points, scan, scans.times, len(sensing.seen)
         )
     for axes, plane in zip(panels, planes, strict=False):
@@ -57,7 +57,7 @@ def tracks_figure(result: Result) -> Figure:
         axes.set_ylabel(model.state_columns[plane[1]], parse_math=False)
 
     if measured:
-        seen = _by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
+        seen = by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
         seen, points = wrap(seen, sensing.periods), wrap(points, sensing.periods)
         spreads = _sensed_deviations(sensing, forest, covariances, scans.times)
     for axes, column in zip(panels[len(planes) :], measured, strict=True):
@@ -80,7 +80,7 @@ def _title(forest: Forest, stride: int) -> str:
     return tracks + families + (f", over one detection in {stride}" if stride > 1 else "")
 
 
-def _by_scan(
+def by_scan(
     sensing: Sensing,
     function: Callable[[Floats, float], Floats],
     rows: Floats,
@@ -147,7 +147,7 @@ def _sensed_deviations(sensing: Sensing, forest: Forest, covariances: Floats, ti
         return np.einsum("nii->ni", image.covariances - sensing.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)
-    return np.sqrt(_by_scan(sensing, variances, rows, forest.scan, times, len(sensing.columns)).clip(0))
+    return np.sqrt(by_scan(sensing, variances, rows, forest.scan, times, len(sensing.columns)).clip(0))
 
 
 def _draw_bands(axes: Axes, forest: Forest, paths: Floats, deviations: Floats, period: float) -> None:

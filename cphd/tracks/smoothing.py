@@ -34,7 +34,7 @@ class Paths(NamedTuple):
 
 
 @kernel
-def _smooth_back(
+def smooth_back(
     means: Floats, covariances: Floats, earlier: Ints, predicted: Floats, spreads: Floats, crosses: Floats
 ) -> None:
     """From the last row to the first, in place; earlier[row] is the same chain a scan before, or -1.
@@ -143,7 +143,7 @@ def smooth(
     first = starts.means[origins], starts.covariances[origins]
     means, covariances, predicted, _ = filter_along(footage, rows, nodes, earlier, first, about)
     filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
-    _smooth_back(means, covariances, earlier, *predicted)
+    smooth_back(means, covariances, earlier, *predicted)
     smoothed, keys = (
         filtered._replace(means=means, covariances=covariances),
         scans * len(first_nodes) + owners,

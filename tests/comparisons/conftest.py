@@ -28,7 +28,7 @@ def results_of():
 
 @pytest.fixture(scope="session")
 def made_up_study():
-    """A study from, per model name, the score of each run or (run, scan), and the ms per scan."""
+    """A study from, per model name or number of particles, each run's or scan's score, and its ms."""
 
     def make(filters, *, metric="ospa_position", recorded=False, events=None):
         given = [np.asarray(values, float) for values, _ in filters.values()]
@@ -37,7 +37,12 @@ def made_up_study():
         world = WorldEntry(
             settings={},
             description={},
-            filters=[FilterEntry(backend="gm", model=name, settings={}, description={}) for name in filters],
+            filters=[
+                FilterEntry(backend="gm", model=name, settings={}, description={})
+                if isinstance(name, str)
+                else FilterEntry(backend="smc", model="m", settings={"smc.particles": name}, description={})
+                for name in filters
+            ],
             position_columns=["x"],
             velocity_columns=[],
             sensor_columns=["x"],

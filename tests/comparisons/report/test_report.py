@@ -38,9 +38,9 @@ def written(small_model, tmp_path_factory):
 
 def test_every_table_and_figure_is_written_in_each_format(written):
     study, folder = written
-    tables = ("summary", "differences", "phases", "confirmation", "gospa", "cost")
+    tables = ("summary", "differences", "phases", "confirmation", "gospa", "cost", "reliability", "floor")
     figures = ["accuracy_cost", "trajectories", "detections", "count_map", "ospa_position", "ospa_velocity"]
-    figures += ["hellinger_predicted", "hellinger_updated"]
+    figures += ["hellinger_predicted", "hellinger_updated", "spread", "intensities"]
     assert set(os.listdir(folder / "tables")) == {f"{n}.{s}" for n in tables for s in ("csv", "md", "tex")}
     assert set(os.listdir(folder / "figures")) == {f"{n}.{s}" for n in figures for s in ("png", "pdf")}
     for name in tables:
@@ -70,7 +70,7 @@ def test_the_page_loads_in_a_browser(written, tmp_path, width):
     dom = subprocess.check_output([*command, (tmp_path / "probe.html").as_uri()], text=True, timeout=120)
     assert json.loads(unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1])) == {
         "overflow": 0,
-        "images": 8,
+        "images": 10,
         "opening": "Recommendation",
         "bold": 0,
         "filters": [f"{backend} {name}" for backend in ("gm", "smc") for name in NAMES],
@@ -105,7 +105,9 @@ def test_a_filter_has_one_colour_of_its_own_in_every_figure_of_a_sweep(small_mod
     }
     assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == 3
     first_world = study.per_scan.query("world == 'clutter.rate=1'")
-    for line in figures["ospa_position"].axes[0].lines:
+    *lines, floor = figures["ospa_position"].axes[0].lines
+    assert floor.get_ydata().mean() == pytest.approx(study.floor["ospa_position"][0])
+    for line in lines:
         label = next(label for label, colour in pairs if colour == to_hex(line.get_color()))
         assert (
             line.get_ydata().tolist() == first_world[first_world["filter"] == label]["ospa_position"].tolist()
@@ -120,6 +122,7 @@ def test_without_truth_the_figures_are_of_what_can_be_known(small_model):
         "detections",
         "count_map",
         "log_likelihood",
+        "intensities",
     }
 
 

@@ -119,7 +119,7 @@ def test_a_stored_version_1_study_stays_readable():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(json.dumps({"version": 2}), "version 2.*Upgrade"), ("{", "damaged"), ('{"version": 1}', "damaged")],
+    [(json.dumps({"version": 3}), "version 3.*Upgrade"), ("{", "damaged"), ('{"version": 1}', "damaged")],
 )
 def test_a_newer_or_damaged_manifest_is_refused(tmp_path, text, message):
     (tmp_path / "study.json").write_text(text)
@@ -144,3 +144,11 @@ def test_a_changed_function_does_not_resume_the_old_study(stored, small_model):
     assert stored(drifting(0))[1] == 4
     with pytest.raises(InputError, match=r"different settings: .*motion\.function"):
         stored(drifting(3))
+
+
+def test_the_stored_study_of_version_2_opens_whole(tmp_path):
+    sample = Path(__file__).with_name("version_2")
+    study = load_study(sample)
+    pd.testing.assert_frame_equal(study.summary, pd.read_csv(sample / "summary.csv"), check_dtype=False)
+    assert study.floor["runs"].tolist() == [2, 2] and "tracks' OSPA" in study.recommend()["text"][0]
+    assert "Where the backends differ most" in study.report(tmp_path).read_text(encoding="utf-8")

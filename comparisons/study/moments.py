@@ -1,0 +1,65 @@
+"""The scans at which the backends differ most, filtered again so that their intensities can be drawn."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from comparisons.backends import BACKENDS
+from comparisons.study.plan import Plan
+from comparisons.study.records import RunRecord
+
+_LASTING = 5  # scans over which a difference is averaged, so that one scan's flicker of the count is not it
+_ONSET = 0.7  # of the largest difference: its cause shows best where it first comes so near
+_MOST_ROWS = 20_000  # of an intensity
+_PREFIX = "moment_"
+
+
+def with_moments(plan: Plan, records: list[RunRecord], pair: list[int], metric: str) -> Iterator[RunRecord]:
+    """The records of the first world that change. `pair` are the filters to compare, the better one first."""
+    usable = [r for r in records if r.world == 0 and not any(r.errors[number] for number in pair)]
+    chosen: dict[int, int] = {}
+    if usable and len(pair) == 2:
+        scores = np.array([r.arrays["scores"][pair, :, r.metrics.index(metric)] for r in usable])
+        leads = (scores[:, 1] - scores[:, 0]) * (1 if plan.settings.has_truth else -1)  # (R, K)
+        lasting = uniform_filter1d(leads, _LASTING, mode="nearest")
+        for sign in (1, -1, 1):  # where the better one leads most, where it trails most, and leads again
+            gaps = np.minimum(sign * leads, sign * lasting)
+            gaps[[row for row, record in enumerate(usable) if record.run in chosen]] = 0
+            if gaps.max() > 0:
+                row = int(gaps.max(axis=1).argmax())
+                chosen[usable[row].run] = int((gaps[row] >= _ONSET * gaps.max()).argmax())
+    for record in records:
+        arrays = {name: array for name, array in record.arrays.items() if not name.startswith(_PREFIX)}
+        if record.world == 0 and record.run in chosen:
+            yield replace(
+                record, arrays=arrays | _moment(plan, record.seed, chosen[record.run], sorted(pair))
+            )
+        elif len(arrays) < len(record.arrays):  # chosen when there were other runs
+            yield replace(record, arrays=arrays)
+
+
+def _moment(plan: Plan, seed: int, scan: int, pair: list[int]) -> dict[str, np.ndarray]:
+    world = plan.worlds[0]
+    case, columns = world.case(seed), world.entry.position_columns[:2]
+    arrays = {"scan": np.array(scan), "filters": np.array(pair)}
+    if case.truth:
+        arrays["truth"] = case.truth.select(columns)[scan]
+    for side, number in enumerate(pair):
+        model = world.models[number]
+        tracker, shown = (
+            BACKENDS[world.entry.filters[number].backend](model, seed + 1),
+            [model.state_columns.index(c) for c in columns],
+        )
+        with warnings.catch_warnings(action="ignore"):  # the run itself has reported them
+            result = tracker.run(case.scans)
+        intensity = result.intensity(case.scans.labels[scan])
+        rows = np.arange(len(intensity.weights))[:: (stride := 1 + len(intensity.weights) // _MOST_ROWS)]
+        arrays[f"estimates_{side}"] = result.history[scan].states[:, shown]
+        arrays[f"weights_{side}"] = stride * intensity.weights[rows]
+        arrays[f"places_{side}"] = intensity.states[rows][:, shown]
+        if intensity.covariances is not None:
+            arrays[f"spreads_{side}"] = intensity.covariances[np.ix_(rows, shown, shown)]
+    return {_PREFIX + name: array for name, array in arrays.items()}

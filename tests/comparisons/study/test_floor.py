@@ -1,0 +1,93 @@
+"""The floor: the model, told the associations."""
+
+import numpy as np
+import pytest
+from filterpy.kalman import KalmanFilter
+
+from comparisons import Scenario, compare
+from comparisons.study.cases import simulated_case
+from cphd.models.world import World
+from cphd.tracks.told import gaussian_floor
+from smc_cphd.tracks.told import particle_floor
+
+
+def by_filterpy(world, told):
+    """Each target's filtered means, covariances and smoothed means, by (scan, id)."""
+    (motion, spawning), found = world.one_step.moves, {}
+    for target in np.unique(np.concatenate(told.ids)):  # parents come first
+        life = [(scan, ids.tolist().index(target)) for scan, ids in enumerate(told.ids) if target in ids]
+        kalman = KalmanFilter(4, 2)
+        kalman.F, kalman.Q, kalman.H, kalman.R = (
+            motion.affine[0],
+            motion.covariance,
+            world.sensing.matrix,
+            world.sensing.covariance,
+        )
+        kalman.x, kalman.P = world.initial.gaussian.means[0], world.initial.gaussian.covariances[0]
+        moves = [motion] * len(life)
+        if parent := told.parents[life[0][0]][life[0][1]]:
+            moves[0] = spawning
+            kalman.x, kalman.P, _ = found.get((life[0][0] - 1, parent), (kalman.x, kalman.P, None))
+        rows = [told.detections[scan][k] for scan, k in life]
+        points = [
+            told.scans.points[scan][row] if row >= 0 else None
+            for (scan, _), row in zip(life, rows, strict=True)
+        ]
+        means, covariances = [], []
+        for move, point in zip(moves, points, strict=True):
+            kalman.predict(F=move.affine[0], Q=move.covariance)
+            kalman.update(point)
+            means.append(kalman.x.copy())
+            covariances.append(kalman.P.copy())
+        smoothed = kalman.rts_smoother(np.array(means), np.array(covariances))[0]
+        found |= {
+            (scan, target): row for (scan, _), *row in zip(life, means, covariances, smoothed, strict=True)
+        }
+    return found
+
+
+@pytest.fixture(scope="module")
+def scene(small_model):
+    model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.8})
+    told = simulated_case(Scenario.from_model(model), 3).told
+    assert np.concatenate(told.parents).any() and (np.concatenate(told.detections) < 0).any()
+    return model, told, by_filterpy(World(model), told)
+
+
+def test_the_gaussian_floor_is_filterpys(scene):
+    model, told, expected = scene
+    floor = gaussian_floor(World(model), told)
+    for scan, ids in enumerate(told.ids):
+        for states, part in zip(floor, (0, 2), strict=True):
+            np.testing.assert_allclose(states[scan], [expected[scan, i][part] for i in ids], atol=1e-8)
+
+
+def test_the_particle_floor_agrees_with_it(scene):
+    model, told, expected = scene
+    floor, errors = particle_floor(model, told, np.random.default_rng(0)), []
+    for scan, ids in enumerate(told.ids):
+        means, covariances, smoothed = map(np.array, zip(*(expected[scan, i] for i in ids), strict=True))
+        deviations = np.sqrt(np.einsum("nii->ni", covariances))
+        errors += [
+            *(floor.filtered[scan] - means) / deviations,
+            *(floor.smoothed[scan] - smoothed) / deviations,
+        ]
+    # Each state is a mean of some 200 paths, whose error is 0.07 deviations, and of particles as noisy.
+    assert np.sqrt(np.mean(np.square(errors))) < 2 * 0.07 * 2**0.5
+
+
+@pytest.mark.parametrize("fading", [False, True], ids=["gaussians", "particles"])
+def test_no_filter_beats_the_floor_with_uniform_birth_and_division(dividing, fading):
+    model = dividing.replace(
+        {
+            "time.end": 8,
+            "initial.0.rate": 3,
+            "spawn.probability": 0.1,
+            "birth": [{"kind": "uniform", "rate": 0.3}],
+        }
+    )
+    if fading:
+        model = model.replace({"sensor.detection_probability": {"kind": "radial", "peak": 0.9, "scale": 1e4}})
+    floor = compare(model, backends="gm", runs=3, tracks=True, jobs=1).floor.set_index("floor")
+    assert floor["runs"].tolist() == [3, 3] and (floor["left_to_gain"] > 0).all()
+    assert floor["ospa_position"]["smoothed"] < floor["ospa_position"]["filtered"]
