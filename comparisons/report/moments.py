@@ -114,7 +114,7 @@ def _draw_plane(
         draw_ellipses(axes, places[shown], spreads[shown], facecolors=colours[shown], edgecolors=edges[shown])
     elif len(weights):
         colours[:, 3] = 0.6 * np.sqrt(weights / max(np.quantile(weights, 0.9), 1e-300)).clip(0.03, 1)
-        axes.scatter(*places.T, s=4, c=colours, linewidths=0, rasterized=True)
+        axes.scatter(places[:, 0], places[:, 1], s=4, c=colours, linewidths=0, rasterized=True)
 
 
 def _draw_density(

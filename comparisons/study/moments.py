@@ -61,5 +61,5 @@ def _moment(plan: Plan, seed: int, scan: int, pair: list[int]) -> dict[str, np.n
         arrays[f"weights_{side}"] = stride * intensity.weights[rows]
         arrays[f"places_{side}"] = intensity.states[rows][:, shown]
         if intensity.covariances is not None:
-            arrays[f"spreads_{side}"] = intensity.covariances[np.ix_(rows, shown, shown)]
+            arrays[f"spreads_{side}"] = intensity.covariances[rows][:, shown][:, :, shown]
     return {_PREFIX + name: array for name, array in arrays.items()}

@@ -59,7 +59,7 @@ class WorldResults:
     def empty(self) -> np.ndarray:
         """(R,): whether the run had no target at all."""
         counts = self.scores.get("count_true", np.ones((len(self.records), 1, 1)))
-        return ~(counts > 0).any(axis=(1, 2))
+        return np.count_nonzero(counts > 0, axis=(1, 2)) == 0
 
     @cached_property
     def floors(self) -> np.ndarray:

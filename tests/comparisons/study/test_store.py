@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from comparisons import Study, compare, load_study, simulate
+from comparisons.report.writing import write_report
 from cphd import InputError, TrackingWarning
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -151,4 +152,4 @@ def test_the_stored_study_of_version_2_opens_whole(tmp_path):
     study = load_study(sample)
     pd.testing.assert_frame_equal(study.summary, pd.read_csv(sample / "summary.csv"), check_dtype=False)
     assert study.floor["runs"].tolist() == [2, 2] and "tracks' OSPA" in study.recommend()["text"][0]
-    assert "Where the backends differ most" in study.report(tmp_path).read_text(encoding="utf-8")
+    assert "Where the backends differ most" in write_report(study._tables, tmp_path, None).read_text("utf-8")
