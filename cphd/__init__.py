@@ -6,6 +6,7 @@ from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Scan
 from cphd.filter import Filter
 from cphd.fitting.outcome import Fit
+from cphd.groups import Groups
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
@@ -51,6 +52,7 @@ __all__ = [
     "FunctionSensor",
     "GaussianBirth",
     "GroundSite",
+    "Groups",
     "ImpossibleScanError",
     "InputError",
     "Intensity",

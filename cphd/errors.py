@@ -11,3 +11,7 @@ class ImpossibleScanError(InputError):
 
 class TrackingWarning(UserWarning):
     """The run went on, but the model or a setting probably spoils its result."""
+
+
+class UnstartedTargetWarning(TrackingWarning):
+    """Its own class, so that a study can leave lost targets to its metrics."""

@@ -6,6 +6,7 @@ new id, as a sibling of its daughters. Time is the frame: the number of the scan
 
 import importlib.util
 import json
+import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,6 +25,7 @@ from cphd.result import Result
 __all__ = ["ctc_lineage", "napari_tracks", "write_geff"]
 
 EXPORT_FILES = ("napari_tracks.csv", "napari_graph.json", "res_track.txt")
+_NO_TRACKS = "There are no tracks, and napari fails on an empty tracks layer"
 
 
 def napari_tracks(
@@ -34,6 +36,8 @@ def napari_tracks(
     For a DataFrame (time, id, parent, positions), `times` lists every scan's; by default, those it has.
     """
     rows, lineage = _cut(tracks, times)
+    if rows.empty:
+        warnings.warn(f"{_NO_TRACKS}; do not add it.", TrackingWarning, stacklevel=2)
     return _napari_table(tracks, rows).to_numpy(float), _graph(lineage)
 
 
@@ -70,14 +74,21 @@ def require_geff() -> None:
         raise InputError("GEFF files need the geff extra: pip install geff")
 
 
-def write_exports(result: Result, folder: PathLike) -> None:
+def write_exports(result: Result, folder: PathLike) -> list[str]:
+    """The names of the files that were written."""
     rows, lineage = _cut(result, None)
     data, graph, table = (Path(folder) / name for name in EXPORT_FILES)
+    with atomic_path(table) as temporary:
+        np.savetxt(temporary, lineage.to_numpy(), fmt="%d")
+    if rows.empty:
+        for stale in (data, graph):
+            stale.unlink(missing_ok=True)
+        logging.getLogger("cphd.files").info(f"{_NO_TRACKS}, so its files are not written.")
+        return [table.name]
     write_csv(_napari_table(result, rows), data)
     with atomic_path(graph) as temporary:
         temporary.write_text(json.dumps(_graph(lineage)) + "\n")
-    with atomic_path(table) as temporary:
-        np.savetxt(temporary, lineage.to_numpy(), fmt="%d")
+    return list(EXPORT_FILES)
 
 
 def _graph(lineage: pd.DataFrame) -> dict[int, list[int]]:

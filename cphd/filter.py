@@ -13,9 +13,10 @@ import numpy as np
 from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Record, Scan
-from cphd.files.scans import Scans, read_scans
+from cphd.files.scans import Scans, read_groups, read_scans
 from cphd.fitting.methods import fit
 from cphd.fitting.outcome import Fit
+from cphd.groups import Groups, track_groups
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.recursion.protocol import Representation
@@ -23,7 +24,7 @@ from cphd.recursion.step import Recursion
 from cphd.result import Result
 from cphd.running import checkpoint, loop
 from cphd.running.following import Following
-from cphd.running.health import warn_of_cap, warn_of_unstarted
+from cphd.running.health import check_run, warn_of_cap
 from cphd.running.live import LiveTracker
 from cphd.running.replay import Replay
 from cphd.running.stream import Stream
@@ -72,21 +73,44 @@ class Filter(ABC):
         columns: Mapping[str, str] | None = None,
         date_order: str | None = None,
         features: Sequence[str] = (),
+        minimum: Mapping[str, float] | None = None,
     ) -> Result:
         """Filter a whole file, DataFrame or list of arrays, starting from the model's initial state.
 
-        `features` are columns, such as an area, that tracks take as evidence for links and divisions. This
-        leaves alone the state that `step` keeps.
+        `features` are columns, such as an area, that tracks take as evidence for links and divisions. Rows
+        below a `minimum`, such as {"confidence": 0.5}, are left out. This leaves alone the state that `step`
+        keeps.
         """
+        world = self._recursion.world
         scans = read_scans(
-            detections, self._recursion.world, columns=columns, date_order=date_order, features=features
+            detections, world, columns=columns, date_order=date_order, features=features, minimum=minimum
         )
         rng = np.random.default_rng(self._seed)
         replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace, self._window)
         records = loop.run(self._recursion, scans, rng, type(self)._shortcut)
         warn_of_cap(self._model, records)
-        warn_of_unstarted(self._recursion.world, scans, records)
+        check_run(world, scans, records)
         return Result(replay, records)
+
+    def run_groups(
+        self, detections: Any, group: str | Sequence[str], *, jobs: int | None = None, **reading: Any
+    ) -> Groups:
+        """`run`, with its keywords, on each value of a column such as a well, or each combination of several.
+
+        `jobs` are processes: by default one for each core, if the table is large.
+        """
+        columns, groups = read_groups(detections, self._recursion.world, group, **reading)
+        return track_groups(partial(self._run_afresh, self._model, self._seed), columns, groups, jobs)
+
+    @classmethod
+    def _made(cls, model: Model, rng: Any) -> Self:
+        made = cls.__new__(cls)
+        Filter.__init__(made, model, rng)
+        return made
+
+    @classmethod
+    def _run_afresh(cls, model: Model, seed: Any, scans: Scans) -> Result:
+        return cls._made(model, deepcopy(seed)).run(scans)
 
     def step(self, time: Any, points: Any) -> Scan:
         """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).
@@ -123,13 +147,16 @@ class Filter(ABC):
         columns: Mapping[str, str] | None = None,
         date_order: str | None = None,
         progress: Callable[[int, float], None] | None = None,
+        minimum: Mapping[str, float] | None = None,
     ) -> Fit:
         """Estimate the model's noise levels, probabilities and rates from detections alone.
 
         `fixed` names parameters or tables to leave alone, such as "clutter.rate" or "sensor".
         progress(filter runs, best log-likelihood) is called after each run. This filter is not changed.
         """
-        scans = read_scans(detections, self._recursion.world, columns=columns, date_order=date_order)
+        scans = read_scans(
+            detections, self._recursion.world, columns=columns, date_order=date_order, minimum=minimum
+        )
         seed = int(np.random.default_rng(self._seed).integers(2**63))
         run = partial(self._records, seed)
         trace = partial(self._trace, rng=np.random.default_rng(seed))
@@ -153,8 +180,7 @@ class Filter(ABC):
     def load(cls, path: str | PathLike[str], model: Model) -> Self:
         """Restore a saved filter, with its settings. The model is passed again, as it may hold functions."""
         model, stream, _ = checkpoint.load(Path(path), cls._table, cls._intensity, model)
-        restored = cls.__new__(cls)
-        Filter.__init__(restored, model, stream.rng)
+        restored = cls._made(model, stream.rng)
         restored._stream = stream
         return restored
 

@@ -9,6 +9,7 @@ import pandas as pd
 from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity, with_deviations
 from cphd.estimates.scan import Record, Scan
+from cphd.files.origin import joined
 from cphd.models.clock import JITTER
 from cphd.numerics.arrays import Floats
 from cphd.running.live import LiveScan
@@ -113,20 +114,7 @@ class Result:
 
         Columns of the input that have those names are kept as input_track_id and input_parent_track_id.
         """
-        count = sum(map(len, self._scans.points))
-        rows, numbers = (
-            self._scans.origin.rows() if self._scans.origin else (self.detections, np.arange(count))
-        )
-        tracks, added = self._tracks, {}
-        for name, values in (("track_id", tracks.ids), ("parent_track_id", tracks.parents)):
-            by_detection = np.zeros(count + 1, np.int64)
-            by_detection[tracks.detections] = values
-            by_detection[-1] = 0  # that of misses, and of rows that are no detection
-            added[name], kept = _optional(by_detection[numbers]), name
-            while kept in rows.columns:
-                kept = f"input_{kept}"
-            rows = rows.rename(columns={name: kept})
-        return rows.assign(**added)
+        return linked_rows([self])
 
     @property
     def track_covariances(self) -> Floats:
@@ -136,6 +124,12 @@ class Result:
     @cached_property
     def _tracks(self) -> Tracks:
         return self._replay.tracks(self._records)
+
+    def _number_from(self, issued: int) -> None:
+        rows = self._tracks
+        self._tracks = rows._replace(
+            ids=rows.ids + issued, parents=rows.parents + issued * (rows.parents > 0)
+        )
 
     def intensity(self, time: Any = None) -> Intensity:
         """The particles or components after the scan at this time, or else the last. It filters again."""
@@ -158,6 +152,27 @@ class Result:
 
     def _times(self, scan: np.ndarray) -> pd.Index:
         return pd.Index(self._scans.labels).take(scan)
+
+
+def linked_rows(results: list[Result]) -> pd.DataFrame:
+    """For results whose detections are rows of one table."""
+    offsets = np.cumsum([0, *(sum(map(len, result._scans.points)) for result in results)])
+    origins = [result._scans.origin for result in results if result._scans.origin]
+    rows, numbers = (
+        joined(origins, offsets).rows() if origins else (results[0].detections, np.arange(offsets[-1]))
+    )
+    by_detection = np.zeros((2, offsets[-1] + 1), np.int64)  # the last serves rows that are no detection
+    for result, offset in zip(results, offsets, strict=False):
+        tracks = result._tracks
+        seen = tracks.detections >= 0
+        by_detection[:, offset + tracks.detections[seen]] = tracks.ids[seen], tracks.parents[seen]
+    added = {}
+    for name, values in zip(("track_id", "parent_track_id"), by_detection, strict=True):
+        added[name], kept = _optional(values[numbers]), name
+        while kept in rows.columns:
+            kept = f"input_{kept}"
+        rows = rows.rename(columns={name: kept})
+    return rows.assign(**added)
 
 
 def track_table(

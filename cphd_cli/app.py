@@ -2,10 +2,12 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -51,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2, and a message rather than a traceback, after a user's mistake."""
     if arguments is None:
         _set_up_process()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _notes_shown():
         warnings.showwarning = _print_warning
         try:
             app(arguments, prog_name="cphd")
@@ -79,3 +81,23 @@ def _set_up_process() -> None:
 
 def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"cphd: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def _notes_shown() -> Iterator[None]:
+    """How files were read and written, each said once."""
+    logger, handler, said = logging.getLogger("cphd.files"), logging.StreamHandler(sys.stderr), set[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in said
+        said.add(record.getMessage())
+        return new
+
+    handler.addFilter(is_new)
+    handler.setFormatter(logging.Formatter("cphd: note: %(message)s"))
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

@@ -1,6 +1,7 @@
 """From the options of a command to a filter."""
 
 from pathlib import Path
+from typing import Any
 
 from comparisons.backends import BACKENDS
 from cphd import Filter, Fit, InputError, Model
@@ -36,19 +37,11 @@ def read_model(file: Path | None) -> Model | dict:
         raise InputError(f"{file}: {error}") from error.__cause__
 
 
-def inferred(
-    detections: Path, known: dict, file: Path | None, columns: dict[str, str] | None, date_order: str | None
-) -> Fit:
+def inferred(detections: Path, known: dict, file: Path | None, **reading: Any) -> Fit:
     """The model that the detections suggest, after printing what was chosen."""
     try:
         with progress_bar("Inferring a model, round") as update:
-            fit = infer(
-                detections,
-                known=known,
-                columns=columns,
-                date_order=date_order,
-                progress=lambda runs, _: update(runs),
-            )
+            fit = infer(detections, known=known, progress=lambda runs, _: update(runs), **reading)
     except InvalidKeyError as error:
         raise InputError(f"{file}: {error}") from None
     print("Inferred from the detections" + (f", beside what {file} states:" if file else ":"))

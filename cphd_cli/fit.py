@@ -21,30 +21,30 @@ def fit(
     columns: options.Columns = None,
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
+    minimum: options.Minimum = None,
 ) -> None:
     """Infer a model from detections alone, or refine the numbers of a rough one."""
     from cphd import InputError, Model
     from cphd.disk.atomic import refuse_overwrite
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
 
-    target, names = out / "model.toml", options.parse_columns(columns)
+    target, reading = out / "model.toml", options.parse_reading(columns, date_order, minimum)
     refuse_overwrite([target], [detections, *filter(None, [model])])
     check_backend(backend, particles)
     if isinstance(chosen := read_model(model), Model):
         with progress_bar("Filter runs") as update:
             fitted = make_filter(chosen, model, backend, particles, seed).fit(
                 detections,
-                fixed=[name.strip() for given in fix or () for name in given.split(",")],
-                columns=names,
-                date_order=date_order,
+                fixed=options.parse_names(fix),
                 progress=lambda runs, best: update(runs, note=f"(log-likelihood {best:.1f})"),
+                **reading,
             )
     elif fix:
         raise InputError(
             "--fix: needs a whole model. To state some values, put only those in a --model file."
         )
     else:
-        fitted = inferred(detections, chosen, model, names, date_order)
+        fitted = inferred(detections, chosen, model, **reading)
     fitted.model.to_toml(target)
 
     table = fitted.parameters

@@ -1,7 +1,7 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -34,6 +34,12 @@ Columns = Annotated[
 DateOrder = Annotated[
     str | None, typer.Option("--date-order", metavar="dmy|mdy|ymd", help="How to read 01/02/2024.")
 ]
+Minimum = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--min", metavar="NAME=VALUE,...", help="Leave out rows below a value, as in confidence=0.5."
+    ),
+]
 
 DEFAULT_OUT = Path("out")
 
@@ -57,3 +63,25 @@ def parse_columns(given: list[str] | None) -> dict[str, str] | None:
             else:  # a heading with a comma in it
                 columns[ours] += f",{part}"
     return columns or None
+
+
+def parse_names(given: list[str] | None) -> list[str]:
+    return [name.strip() for text in given or () for name in text.split(",")]
+
+
+def parse_reading(
+    columns: list[str] | None, date_order: str | None, minimum: list[str] | None
+) -> dict[str, Any]:
+    """The keywords that say how a table of detections is read."""
+    from cphd.errors import InputError
+
+    floors = {}
+    for part in parse_names(minimum):
+        name, _, value = part.rpartition("=")
+        try:
+            floors[name.strip()] = float(value if name else "")
+        except ValueError:
+            raise InputError(
+                f"--min: cannot use '{part}'. Give a column and a number, as in confidence=0.5."
+            ) from None
+    return {"columns": parse_columns(columns), "date_order": date_order, "minimum": floors or None}

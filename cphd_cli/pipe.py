@@ -5,6 +5,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,7 @@ from cphd.models.clock import JITTER
 from cphd.result import track_table
 
 
-def follow(
-    tracker: Filter, lag: int, columns: dict[str, str] | None, date_order: str | None, uncertainty: bool
-) -> None:
+def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None:
     """However the input ends, even in an error or by Ctrl-C, the scans that were taken in are reported."""
     model, live, taken = tracker.model, tracker.live(lag), deque[Arrival]()
     names, near = model.state_columns, 2 * JITTER * model.time.step * model.time.regular
@@ -41,7 +40,7 @@ def follow(
         heading = ["time", "id", "parent", *names, *(f"std_{name}" for name in names if uncertainty)]
         emit(pd.DataFrame(columns=heading, dtype=np.int64), header=True)
         try:
-            for arrival in arrivals(lines, "standard input", model, columns, date_order):
+            for arrival in arrivals(lines, "standard input", model, **reading):
                 taken.append(arrival)
                 try:
                     report(live.step(arrival.time, arrival.points))

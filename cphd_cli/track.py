@@ -1,13 +1,18 @@
 """cphd track"""
 
-from typing import Annotated
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cphd_cli import options
 
+if TYPE_CHECKING:
+    from cphd import Groups, Result
+
 _TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
-_REPLAY = "replay.html"
+_REPLAY, _GROUPS = "replay.html", "groups"
 _LINKED, _LIVE, _MODEL, _GEFF = "linked.csv", "live.csv", "model.toml", "tracks.geff"
 
 
@@ -37,46 +42,51 @@ def track(
     replay: Annotated[
         bool, typer.Option("--replay", help="Also write replay.html, a page that plays the run.")
     ] = False,
+    group: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,...", help="Track each value of a column, such as a well, on its own."),
+    ] = None,
+    minimum: options.Minimum = None,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures.
 
     With - for DETECTIONS, --model and --lag, rows are read from standard input as they arrive, and live
     tracks are written to standard output.
     """
-    from cphd import InputError, Model
+    from cphd import Groups, InputError, Model, Result
     from cphd.disk.atomic import refuse_overwrite
-    from cphd.exports import EXPORT_FILES, require_geff, write_exports, write_geff
+    from cphd.exports import EXPORT_FILES, require_geff
     from cphd.files.writing import write_csv, write_rows
-    from cphd.pictures import write_replay
-    from cphd.pictures.writing import PICTURE_FILES, write_pictures
+    from cphd.pictures.writing import PICTURE_FILES
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
     from cphd_cli.pipe import follow
 
     check_backend(backend, particles)
     if geff:
         require_geff()
-    chosen, names = read_model(model), options.parse_columns(columns)
+    chosen, reading = read_model(model), options.parse_reading(columns, date_order, minimum)
     if str(detections) == "-":
         if lag is None or not isinstance(chosen, Model):
             raise InputError(
                 "reading standard input needs --lag L, and a whole --model, which cphd fit can make."
             )
-        if features or geff or replay:
-            raise InputError("--features, --geff and --replay need a file, not standard input.")
-        return follow(
-            make_filter(chosen, model, backend, particles, seed), lag, names, date_order, uncertainty
-        )
-    others = (
-        [_LINKED] + [_LIVE] * (lag is not None) + [_REPLAY] * replay + [_MODEL] * isinstance(chosen, dict)
-    )
-    inputs = [detections, *filter(None, [model])]
-    refuse_overwrite([out / name for name in (*_TABLES, *EXPORT_FILES, *PICTURE_FILES, *others)], inputs)
+        if features or geff or replay or group:
+            raise InputError("--features, --group, --geff and --replay need a file, not standard input.")
+        return follow(make_filter(chosen, model, backend, particles, seed), lag, uncertainty, **reading)
+    others = [_LINKED] + [_LIVE] * (lag is not None) + [_MODEL] * isinstance(chosen, dict)
+    inputs, by = [detections, *filter(None, [model])], options.parse_names(group)
+    views = (*EXPORT_FILES, *PICTURE_FILES, *[_REPLAY] * replay)
+    refuse_overwrite([out / name for name in (*_TABLES, *others, *views)], inputs)
     if not isinstance(chosen, Model):
-        chosen = inferred(detections, chosen, model, names, date_order).model
+        chosen = inferred(detections, chosen, model, group=by, **reading).model
         chosen.to_toml(out / _MODEL)
-    evidence = [name.strip() for given in features or () for name in given.split(",")]
-    tracker = make_filter(chosen, model, backend, particles, seed)
-    result = tracker.run(detections, columns=names, date_order=date_order, features=evidence)
+    tracker, reading["features"] = (
+        make_filter(chosen, model, backend, particles, seed),
+        options.parse_names(features),
+    )
+    result: Result | Groups = (
+        tracker.run_groups(detections, by, **reading) if by else tracker.run(detections, **reading)
+    )
 
     if lag is not None:
         write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
@@ -85,17 +95,42 @@ def track(
     for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
         write_csv(table, out / name)
     write_rows(result.linked(), out / _LINKED)
-    write_exports(result, out)
-    if geff:
-        write_geff(result, out / _GEFF)
-    write_pictures(result, out)
-    if replay:
-        write_replay(result, out / _REPLAY)
+    parts = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
+    refuse_overwrite([folder / name for folder in parts for name in views], inputs)
+    written = [_write_views(part, folder, geff, replay) for folder, part in parts.items()]
 
     firsts = tracks.drop_duplicates("id")
-    print(f"Scans: {len(result.history):,}, with {result.scans['detections'].sum():,} detections")
+    if by:
+        print(f"Groups: {len(parts):,}")
+    print(f"Scans: {len(result.scans):,}, with {result.scans['detections'].sum():,} detections")
     print(f"Tracks: {len(firsts):,}, of which spawned: {firsts['parent'].count():,}")
     print(f"Log-likelihood: {result.log_likelihood:.2f}")
-    print(f"Wrote to {out}:")
-    for files in ([*_TABLES, *others], PICTURE_FILES, [*EXPORT_FILES, *[_GEFF] * geff]):
-        print(f"  {', '.join(files)}")
+    print(f"Wrote to {out}:", f"  {', '.join([*_TABLES, *others])}", sep="\n")
+    for files in max(written, key=lambda both: len(both[1])):
+        print(f"  {f'in each folder of {_GROUPS}: ' * bool(by)}{', '.join(files)}")
+
+
+def _folders(groups: "Groups", parent: Path) -> dict[Path, "Result"]:
+    """A name for each that any file system takes, even one that ignores case."""
+    names: dict[str, tuple[str, Result]] = {}
+    for key, result in groups.results.items():
+        name = re.sub(r"[^\w-]+", "_", "-".join(map(str, key if isinstance(key, tuple) else [key])))[:80]
+        while name.casefold() in names:
+            name += "_"
+        names[name.casefold()] = name, result
+    return {parent / name: result for name, result in names.values()}
+
+
+def _write_views(result: "Result", folder: Path, geff: bool, replay: bool) -> tuple[list[str], list[str]]:
+    """The pictures and exports of one scene, and their names."""
+    from cphd.exports import write_exports, write_geff
+    from cphd.pictures import write_replay
+    from cphd.pictures.writing import PICTURE_FILES, write_pictures
+
+    exports = write_exports(result, folder)
+    if geff:
+        write_geff(result, folder / _GEFF)
+    write_pictures(result, folder)
+    if replay:
+        write_replay(result, folder / _REPLAY)
+    return [*PICTURE_FILES, *[_REPLAY] * replay], [*exports, *[_GEFF] * geff]

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from comparisons import load_scenario, score, simulate
+from cphd import Model
+from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
 ROOT = Path(__file__).parents[1]
@@ -88,3 +90,14 @@ def test_each_benchmark_prints_its_table(command, rows, tmp_path):
     printed = run(ROOT / "benchmarks" / script, tmp_path, *arguments)
     assert len(re.findall(r"^\|.*\| \d[\d,]*\.\d", printed, re.MULTILINE)) == rows
     assert "nan" not in printed
+
+
+def test_each_starter_model_tracks_its_own_simulation(tmp_path):
+    starters = re.findall(
+        r"^```toml\n(.*?)^```", (ROOT / "docs" / "fitting.md").read_text("utf-8"), re.M | re.S
+    )
+    assert len(starters) == 2
+    for text in starters:
+        (tmp_path / "model.toml").write_text(text, encoding="utf-8")
+        scene = simulate(Model.from_toml(tmp_path / "model.toml").replace({"time.end": 12}), rng=0)
+        assert score(GaussianCPHD(scene.model).run(scene.scans).tracks(), scene.truth)["link_f1"] > 0.7

@@ -91,6 +91,11 @@ def score(
                 f"matched within {spawn_radius:g} and {SPAWN_SCANS} scans."
             )
         scores |= edge_scores(ours, theirs, matches)
+    for name, table, source in zip(names, tables, (estimates, truth), strict=True):
+        said = " ".join(table.attrs["notes"])
+        notes.append(
+            said if name == _name(source, "") else said.replace("the DataFrame", f"The table of {name}")
+        )
     result = pd.Series(scores, dtype=float, name="score")
     result.attrs["notes"] = notes
     return result

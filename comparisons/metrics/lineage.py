@@ -14,6 +14,10 @@ from comparisons.metrics.matching import Indices, Points, match
 SPAWN_SCANS = 2  # how many scans apart two spawn events may be and still match
 _SAMPLED_SCANS = 200  # enough for a median
 _NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to the wrong one
+_MOVES, _LEAST = (
+    5,
+    1 / 5,
+)  # in a sparse, slow scene: so many typical moves, but at least this of that distance
 _INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
@@ -69,7 +73,10 @@ class Rows:
 
     def usual_radius(self, cutoff: float) -> float:
         """Within which another table's rows match these."""
-        return float(f"{min((self.scale or cutoff) * _NEAR, cutoff):.2g}")
+        scale, (before, after) = self.scale or cutoff, self.links
+        moves = np.linalg.norm(self.positions[after] - self.positions[before], axis=1)
+        slow = max(_MOVES * np.median(moves), _LEAST * scale) if len(moves) and self.scale else np.inf
+        return float(f"{min(_NEAR * scale, slow, cutoff):.2g}")
 
     @cached_property
     def spawns(self) -> tuple[Points, Points]:

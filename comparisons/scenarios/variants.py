@@ -101,22 +101,10 @@ def _spawn_moments(model: Model) -> tuple[float, float]:
 
 def _uniform_birth(world: World, daughters: float) -> dict[str, Any]:
     """Births anywhere in view, in place of the initial targets' daughters and as widely spread as they."""
-    unseen = list(world.unseen)
-    weights, means, variances = [], [], []
-    for births in (world.initial, world.one_step.births):
-        for arrivals, chosen in ((births.gaussian, unseen), (births.uniform, list(range(len(unseen))))):
-            weights.append(arrivals.weights)
-            means.append(arrivals.means[:, chosen])
-            variances.append(arrivals.covariances[:, chosen, chosen])
     parents = max(1.0, float(sum(arrivals.weights.sum() for arrivals in world.initial)))
     birth: dict[str, Any] = {"kind": "uniform", "rate": daughters * parents}
-    if unseen:
-        share, centres = np.concatenate(weights), np.concatenate(means)
-        share = share / (share.sum() or 1.0)
-        mean = share @ centres
-        kicks = np.array([move.covariance[unseen, unseen] for move in world.one_step.moves[1:]])
-        variance = share @ (np.concatenate(variances) + (centres - mean) ** 2) + world.one_step.shares @ kicks
-        names = [world.columns[i] for i in unseen]
+    if world.unseen:
+        (mean, covariance), names = world.usual_unseen, [world.columns[i] for i in world.unseen]
         birth["mean"] = dict(zip(names, mean.tolist(), strict=True))
-        birth["std"] = dict(zip(names, np.sqrt(variance).tolist(), strict=True))
+        birth["std"] = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
     return birth

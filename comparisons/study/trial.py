@@ -31,8 +31,8 @@ from comparisons.study.plan import Plan
 from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord
 from comparisons.study.tracking import track_scores
 from cphd import Model, Result, Scan
+from cphd.errors import UnstartedTargetWarning
 from cphd.files.scans import Scans
-from cphd.running.health import UnstartedTargetWarning
 
 METRICS = [
     *("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated"),

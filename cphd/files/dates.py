@@ -16,15 +16,21 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _DAY = 86400
 _STAMP = re.compile(
-    r"(?P<date>.*?)(?:(?P<joint>^|T|,? +|_)(?P<hour>\d+)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
+    r"(?P<date>.*?)(?:(?P<joint>^(?!\d{4}:\d{3}:)|T|,? +|_|(?<=^\d{4}:\d{3}):)"
+    r"(?P<hour>\d+)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
     r"(?:(?P=colon)(?P<second>[0-5]\d)(?P<fraction>[.,]\d+)?)?(?P<half> ?[AP]M)?"
     r"(?P<zone> ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<east>[01]\d):?(?P<east_minutes>[0-5]\d)?))?)?",
     re.IGNORECASE | re.DOTALL,
 )
-_DATE_LIKE = re.compile(r"\d:\d\d|\dT\d{4}|\d([-/.])\d+\1\d|[A-Za-z]{3}\W+\d+\W+\d|\d\W[A-Za-z]{3,}\W\d")
+_DATE_LIKE = re.compile(
+    r"\d:\d\d|\dT\d{4}|\d([-/.])\d+\1\d"
+    r"|[A-Za-z]{3}\W+\d+\W+\d|\d\W[A-Za-z]{3,}\W\d"  # with the month's name
+    r"|^\d{4}[-/]\d{3}$"  # with the day of the year
+)
 _PLAIN_FORMATS = (
     *(f"%Y{mark}%m{mark}%d" for mark in ("-", "/", ".", "")),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
+    *(f"%Y{mark}%j" for mark in "-/ :"),
 )
 _ORDERED_FORMATS = {
     "dmy": [f"%d{mark}%m{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")],
@@ -152,7 +158,10 @@ def _midnights(dates: list[str], form: str) -> dict[str, float]:
     midnights = {}
     for date in dates:
         try:
-            midnights[date] = epoch_seconds(datetime.datetime.strptime(date, form))
+            day = datetime.datetime.strptime(date, form)
         except ValueError:
             break
+        if "%j" in form and day.strftime(form) != date:  # 2025-05 is a month, and 2025 has no day 366
+            break
+        midnights[date] = epoch_seconds(day)
     return midnights

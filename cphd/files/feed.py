@@ -9,7 +9,8 @@ import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.names import own_names
-from cphd.files.scans import coordinates, detection_table, wanted_by
+from cphd.files.rows import coordinates
+from cphd.files.scans import detection_table, wanted_by
 from cphd.files.text import header_of, split, text_sheet
 from cphd.files.times import read_times
 from cphd.models.blueprint import Blueprint
@@ -30,6 +31,7 @@ def arrivals(
     model: Blueprint,
     columns: Mapping[str, str] | None,
     date_order: str | None,
+    minimum: Mapping[str, float] | None,
 ) -> Iterator[Arrival]:
     """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end."""
     own, clock = own_names(columns), model.time
@@ -46,7 +48,7 @@ def arrivals(
         sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
         table = detection_table(sheet, model, own)
         times = read_times(table, date_order)
-        points = coordinates(table, times, model, alone=True)
+        points = coordinates(table, times, model, minimum, one_scan=True)
         return Arrival(
             times.values[0], points[~np.isnan(points[:, 0])], times.labels[0], times.write, table.place(0)
         )

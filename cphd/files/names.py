@@ -2,18 +2,23 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import SequenceMatcher
 from functools import lru_cache
+from itertools import product
 
 from cphd.errors import InputError
+from cphd.files.layouts import LAYOUTS, Layout, Recipe
 
 HEADER_ROWS = 200  # the header is looked for this far down
+_OF_A_LAYOUT = 1000  # the score that settles it
 
+_OF_TRACKS = "trackid track trackerid targetid target cellid particle"  # beside these, an id is a spot's
 _USUAL = {
     "time": "t frame frames frameid frameno framenumber frameindex timestamp datetime timepoint times scan "
     "step epoch unixtime seconds positiont",
-    "id": "trackid track targetid target objectid cellid label particle",
+    "id": f"{_OF_TRACKS} objectid label",
     "parent": "parentid parenttrackid mother motherid",
     "bearing": "azimuth az",
     "azimuth": "bearing az",
@@ -35,6 +40,9 @@ def _folded(heading: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", heading).casefold().split())
 
 
+Terms = dict[int, float]  # the weight of the column at each position
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns to find. `own` gives the user's heading for any of them."""
@@ -47,7 +55,7 @@ class Wanted:
         """How much a row looks like the header."""
         headings = {plain(heading) for heading in header} - {""}
         headings |= {"time"} if "date" in headings else set()
-        return sum(
+        return _OF_A_LAYOUT * (layout_of(tuple(header)) is not None) + sum(
             not headings.isdisjoint({plain(self.own.get(name, name)), *_spellings(name)})
             for name in (*self.required, *self.optional)
         )
@@ -56,49 +64,101 @@ class Wanted:
         """The index of the best row: the first of equals, unless it is wordier or no data lie between."""
         found, best, width, data_since = None, 0, 0, False
         for index, row in enumerate(rows):
-            score = self.score(row)
+            if (score := self.score(row)) >= _OF_A_LAYOUT:
+                return index
             if score > best or (0 < score == best and (not data_since or (best > 1 and len(row) < width))):
                 found, best, width, data_since = index, score, len(row), False
             else:
                 data_since |= any(re.match(r"\W*\d", cell) for cell in row)
         return found
 
-    def match(self, header: Sequence[str], source: str) -> dict[str, int]:
-        """The position of each column that is there. The user's headings go first, the usual ones last."""
-        found: dict[str, int] = {}
-        names = (*self.required, *self.optional)
+    def match(self, header: Sequence[str], source: str, *, strict: bool = True) -> dict[str, int]:
+        """The position of each column that is there; of a sum, that of its first term."""
+        return {name: next(iter(terms)) for name, terms in self.terms(header, source, strict=strict).items()}
+
+    def terms(self, header: Sequence[str], source: str, *, strict: bool = True) -> dict[str, Terms]:
+        """The user's headings go first, then our names, their usual spellings, and a tool's layout.
+
+        Unless `strict`, a tie goes to the first, and a column may be missing.
+        """
+        found: dict[str, Terms] = {}
+        names, layout = (*self.required, *self.optional), layout_of(tuple(header))
+        offered = {name: _terms(recipe, header) for name, recipe in layout.columns.items()} if layout else {}
         # A model may have columns that differ only in case or punctuation; those must be spelt exactly.
         alike = {name for name in names if sum(plain(name) == plain(other) for other in names) > 1}
 
         def take(name: str, positions: Iterable[int]) -> None:
-            free = [position for position in positions if position not in found.values()]
-            if name in found or not free:
+            free = [p for p in positions if not any(p in terms for terms in found.values())]
+            if name in found or name not in names or not free:
                 return
-            if len(free) > 1:
+            free = [p for p in free if [{p: 1}] == offered.get(name)] or free
+            if len(free) > 1 and strict:
                 choices = " and ".join(f"'{header[position]}' (column {position + 1})" for position in free)
+                example = header[free[0]] if header.count(header[free[0]]) == 1 else free[0] + 1
                 raise InputError(
                     f"{source}: {choices} could each be {name}. Remove or rename one, or choose with "
-                    f"--columns {name}={header[free[0]]}."
+                    f"--columns {name}={example}."
                 )
-            found[name] = free[0]
+            found[name] = {free[0]: 1}
+
+        def spelt(spellings: Container[str]) -> list[int]:
+            return [i for i, heading in enumerate(header) if plain(heading) in spellings]
 
         for name, own in self.own.items():
             for form in (str, _folded, plain):
                 take(name, (i for i, heading in enumerate(header) if form(heading) == form(own) != ""))
+            take(name, [int(own) - 1] if own.isdecimal() and 0 < int(own) <= len(header) else [])
+        take("id", [next(iter(terms)) for terms in offered.get("id", [])] or spelt(_OF_TRACKS.split()))
+        if "id" in found and plain(header[next(iter(found["id"]))]) == "trackid":
+            take("parent", spelt({"parenttrackid"}))
         for name in names:
             form = str if name in alike else plain
             take(name, (i for i, heading in enumerate(header) if form(heading) == form(name)))
         for name in names:
             if name not in alike:
-                take(name, (i for i, heading in enumerate(header) if plain(heading) in _spellings(name)))
-        dates = [i for i, heading in enumerate(header) if plain(heading) == "date"]
-        take("date" if "time" in found else "time", dates[:1])
-        if missing := [name for name in self.required if name not in found]:
+                take(name, spelt(_spellings(name)))
+        for name, choices in offered.items():
+            if name in names and name not in found and len(choices) == 1 and len(choices[0]) > 1:
+                found[name] = choices[0]
+            take(name, [next(iter(terms)) for terms in choices])
+        dates = [i for i in spelt({"date"})[:1] if not any(i in terms for terms in found.values())]
+        if dates:
+            found.setdefault("date" if "time" in found else "time", {dates[0]: 1})
+        if strict and (missing := [name for name in self.required if name not in found]):
             raise InputError(
-                f"{source}: there is no column {', '.join(missing)}; the columns are {listing(header)}. "
-                f"Rename yours, or give --columns {','.join(f'{name}=YOURS' for name in missing)}."
+                f"{source}: there is no column {', '.join(missing)}; the columns are "
+                f"{listing(header, missing)}. Rename yours, or give --columns "
+                f"{','.join(f'{name}=YOURS' for name in missing)}."
             )
         return found
+
+
+def _positions(pattern: str, header: Sequence[str]) -> list[int]:
+    form = plain if pattern == pattern.lower() else str.strip
+    return [i for i, heading in enumerate(header) if re.fullmatch(pattern, form(heading))]
+
+
+@lru_cache(maxsize=64)
+def layout_of(header: tuple[str, ...]) -> Layout | None:
+    if not any(heading[:1].isalpha() for heading in header):  # a row of data
+        return None
+    fitting = (
+        layout
+        for layout in LAYOUTS
+        if all(
+            bool(_positions(mark.removeprefix("!"), header)) != mark.startswith("!") for mark in layout.marks
+        )
+    )
+    return next(fitting, None)
+
+
+def _terms(recipe: Recipe, header: Sequence[str]) -> list[Terms]:
+    """Each way in which this header fills a recipe."""
+    if isinstance(recipe, Mapping):
+        choices = product(*(_positions(pattern, header) for pattern in recipe))
+        return [dict(zip(positions, recipe.values(), strict=True)) for positions in choices][:1]
+    found = (_positions(pattern, header) for pattern in ([recipe] if isinstance(recipe, str) else recipe))
+    return [{position: 1} for position in next(filter(None, found), [])]
 
 
 @lru_cache(maxsize=256)
@@ -106,9 +166,17 @@ def _spellings(name: str) -> set[str]:
     return {plain(name), *_USUAL.get(name, "").split()}
 
 
-def listing(header: Sequence[str]) -> str:
-    """Headings for a message."""
-    return ", ".join(f"'{heading[:40]}'" for heading in header[:20]) + ", ..." * (len(header) > 20)
+def listing(header: Sequence[str], sought: Sequence[str] = ()) -> str:
+    """Headings for a message: first those that are most like a `sought` one, or its usual spellings."""
+    spellings = {spelling for name in sought for spelling in _spellings(name)}
+
+    def likeness(heading: str) -> float:
+        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading)
+        nearest = max((SequenceMatcher(None, plain(heading), s).ratio() for s in spellings), default=0)
+        return (not spellings.isdisjoint(word.lower() for word in words)) + nearest * (nearest > 0.7)
+
+    ordered = sorted(header, key=likeness, reverse=True)
+    return ", ".join(f"'{heading[:40]}'" for heading in ordered[:20]) + ", ..." * (len(header) > 20)
 
 
 def own_names(columns: Mapping[str, str] | None) -> dict[str, str]:

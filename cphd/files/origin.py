@@ -26,8 +26,19 @@ class Origin(NamedTuple):
 def origin_of(source: Any, table: Table, numbers: Ints) -> Origin:
     detections, sheet = pd.Series(numbers, table.cells.index), table.sheet
     if isinstance(source, pd.DataFrame):
-        return Origin(source.copy(), None, detections)
+        return Origin(source.copy(deep=len(table.cells) == len(source)), None, detections)
     assert sheet is not None
     width = sheet.body.shape[1]
     header = table.header if len(table.header) == width else [str(k + 1) for k in range(width)]
     return Origin(sheet.verbatim or sheet.body, header, detections)
+
+
+def joined(parts: list[Origin], offsets: Ints) -> Origin:
+    """Of groups of one table's rows, whose detections are numbered from these offsets."""
+    if len(parts) == 1:
+        return parts[0]
+    numbers = [
+        part.detections.where(part.detections < 0, part.detections + k)
+        for part, k in zip(parts, offsets, strict=False)
+    ]
+    return parts[0]._replace(detections=pd.concat(numbers).sort_index())

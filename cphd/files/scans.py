@@ -1,6 +1,6 @@
 """Detections, from any source, as one array for each scan."""
 
-import warnings
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cphd.errors import InputError, TrackingWarning
-from cphd.files.names import Wanted, listing, own_names, plain
+from cphd.errors import InputError
+from cphd.files.faults import faults_of
+from cphd.files.names import Wanted, own_names
 from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
+from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
 from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
@@ -32,6 +34,7 @@ class Scans:
     labels: np.ndarray  # (K,), the times in the input's own form
     origin: Origin | None = None  # of a table
     features: Floats | None = None  # (detections, f), NaN where blank
+    faults: tuple[str, ...] = ()  # of the table, for the health check to report
 
     def to_frame(self, columns: Sequence[str], *, mark_empty: bool = False) -> pd.DataFrame:
         """A row for each detection and, with `mark_empty`, a row with only a time for each empty scan."""
@@ -49,14 +52,15 @@ def read_scans(
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     features: Sequence[str] = (),
+    minimum: Mapping[str, float] | None = None,
 ) -> Scans:
     """Read a file, a DataFrame, an array of rows (time, coordinates), or an array for each scan.
 
     Arrays for each scan are at start + step, start + 2 step, ..., and are the whole run, whatever `end` is.
     """
-    features = [features] if isinstance(features, str) else list(features)
-    if features and not is_table(source):
-        raise InputError("features: these are columns, so give the detections as a file or a DataFrame.")
+    if (features or minimum) and not is_table(source):
+        option = "features" if features else "minimum"
+        raise InputError(f"{option}: these are columns, so give the detections as a file or a DataFrame.")
     if isinstance(source, Scans):
         return source
     world = model if isinstance(model, World) else World(model)
@@ -64,7 +68,8 @@ def read_scans(
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
-        return _from_table(source, world, own_names(columns), date_order, features)
+        table = detection_table(source, world.model, own_names(columns))
+        return _from_table(source, table, world, date_order, features, minimum)
     points = points_by_scan(source, world.sensing.columns)
     check_against_model(np.concatenate(points), world, "the arrays", {})
     times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
@@ -150,25 +155,44 @@ def wanted_by(model: Blueprint, own: dict[str, str]) -> Wanted:
 
 def detection_table(source: Any, model: Blueprint, own: dict[str, str]) -> Table:
     wanted = wanted_by(model, own)
-    table = read_table(
-        source, wanted, lambda width: wanted.required if width == len(wanted.required) else None
-    )
-    for heading in wanted.own.values():
-        if plain(heading) not in map(plain, table.header):
-            raise InputError(
-                f"{table.source}: there is no column '{heading}'; the columns are {listing(table.header)}. "
-                "Correct --columns."
-            )
+    names = wanted.required
+    table = read_table(source, wanted, lambda width: names if width == len(names) else None, insist=True)
+    if table.layout:
+        logging.getLogger("cphd.files").info(table.reading)
     return table
 
 
+def read_groups(
+    source: Any,
+    world: World,
+    group: Sequence[str],
+    *,
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    features: Sequence[str] = (),
+    minimum: Mapping[str, float] | None = None,
+) -> tuple[list[str], dict[tuple, Scans]]:
+    """The headings of the group's columns, and the scans of each of their values, in order of appearance."""
+    if not is_table(source):
+        raise InputError("group: this is a column, so give the detections as a file or a DataFrame.")
+    table = detection_table(source, world.model, own_names(columns))
+    names, parts = split_by(table, group)
+    return names, {
+        values: _from_table(source, part, world, date_order, features, minimum)
+        for values, part in parts.items()
+    }
+
+
 def _from_table(
-    source: Any, world: World, own: dict[str, str], date_order: str | None, features: list[str]
+    source: Any,
+    table: Table,
+    world: World,
+    date_order: str | None,
+    features: Sequence[str],
+    minimum: Mapping[str, float] | None,
 ) -> Scans:
-    model = world.model
-    table = detection_table(source, model, own)
-    times = read_times(table, date_order)
-    points = coordinates(table, times, model)
+    model, times = world.model, read_times(table, date_order)
+    points = coordinates(table, times, model, minimum)
     scan_times, scan = schedule(table, times, model.time)
     labels = _labels(times, scan_times, scan)
 
@@ -179,37 +203,23 @@ def _from_table(
     edges = np.searchsorted(scan, np.arange(len(scan_times) + 1))
     fullest = int(np.diff(edges).argmax())
     _check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
-    _warn_of_copies(table, points, scan, kept)
     check_against_model(points, world, table.source, table.headings)
     numbers = np.full(len(table.cells), -1)
     numbers[kept] = np.arange(len(kept))
-    origin = origin_of(source, table, numbers)
+    origin, faults = origin_of(source, table, numbers), faults_of(table, world, kept, scan, points)
+    features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
-    return Scans(scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels, origin, values)
+    return Scans(
+        scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels, origin, values, faults
+    )
 
 
 def _feature(table: Table, name: str) -> Floats:
-    others = [column for column in table.cells if column not in table.headings]
-    found = [c for c in others if c == name] or [c for c in others if plain(c) == plain(name)]
-    if len(found) != 1:
-        choices = f"choose from {listing(found or others)}" if others else "the table has no other columns"
-        raise InputError(f"{table.source}: '{name}' does not name one column for a feature; {choices}.")
-    values = table.numbers(found[0])
-    table.require(found[0], values, excused=not np.isnan(values).all())
+    if (column := table.column(name, "for a feature")) in table.headings:
+        raise InputError(f"{table.source}: '{name}' is the time or a coordinate, so it cannot be a feature.")
+    values = table.numbers(column)
+    table.require(column, values, excused=not np.isnan(values).all())
     return values
-
-
-def coordinates(table: Table, times: Times, model: Blueprint, *, alone: bool = False) -> Floats:
-    """A row for each of the table's. A time that is alone and has no coordinates marks an empty scan."""
-    points = np.column_stack([table.numbers(name) for name in model.detection_columns])
-    marker = np.asarray(np.isnan(points).all(axis=1))
-    if marker.any():
-        marker &= ~np.isin(times.values, times.values[~marker])
-        # With one coordinate, a marker looks just like a slip, so it counts only where it is needed.
-        marker &= alone or not model.time.regular or (points.shape[1] > 1 and not marker.all())
-    for name, values in zip(model.detection_columns, points.T, strict=True):
-        table.require(name, values, excused=marker)
-    return points
 
 
 def _labels(times: Times, scan_times: Floats, scan: Ints) -> np.ndarray:
@@ -224,14 +234,3 @@ def _labels(times: Times, scan_times: Floats, scan: Ints) -> np.ndarray:
     written = times.write(scan_times[empty])
     labels = np.concatenate([times.labels[rows[first]], written]) if len(used) else written
     return labels[np.argsort(np.concatenate([used, empty]))]
-
-
-def _warn_of_copies(table: Table, points: Floats, scan: Ints, rows: Ints) -> None:
-    copies = (np.diff(scan) == 0) & (np.diff(points, axis=0) == 0).all(axis=1)
-    if copies.sum() >= max(5, len(points) / 4):
-        warnings.warn(
-            f"{table.place(rows[1:][copies].min())}: this and {copies.sum() - 1:,} more rows repeat another "
-            "exactly, and each counts as a detection. Remove them if the table was written twice.",
-            TrackingWarning,
-            stacklevel=2,
-        )

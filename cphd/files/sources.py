@@ -98,8 +98,8 @@ def _workbook_sheet(raw: bytes, source: str, wanted: Wanted) -> Sheet:
     title, *rivals = (title for title, score in scores.items() if score == max(scores.values()))
     at, header = places[title], tops[title][places[title]]
     source = f"{source}, sheet '{title}'" if len(pages) > 1 else source
-    wanted.match(header, source)
     if rivals:
+        wanted.match(header, source)
         raise InputError(
             f"{source}: {listing(rivals)} has these columns too. Save one sheet as its own file."
         )

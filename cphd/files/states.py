@@ -29,7 +29,8 @@ def read_states(
 
     Built-in state columns, and a model's own if given as `names`, are found in any spelling. Positions
     must be complete; other columns are NaN where they hold no number. An array has rows (time, x) or
-    (time, x, y), and arrays for each scan hold positions at times 1, 2, ...
+    (time, x, y), and arrays for each scan hold positions at times 1, 2, ... Rows with no id, among rows that
+    have one, are left out. attrs["notes"] says how the table was read.
     """
     own = own_names(columns)
     if not is_table(source):
@@ -39,9 +40,21 @@ def read_states(
     table = read_table(
         source, wanted, lambda width: ("time", *AXES[: width - 1]) if width in (2, 3) else None
     )
+    notes = [table.reading]
+    if "id" in table.headings:
+        ids, codes = table.convert("id", _identity)
+        if (
+            0
+            < (tracked := np.array([name not in (None, -1) for name in ids], bool)[codes]).sum()
+            < len(codes)
+        ):
+            notes.append(f"Left out {(~tracked).sum():,} of its rows, which are on no track.")
+            table = table.rows(tracked)
     states: dict[str, Any] = {"time": read_times(table, date_order).values, **_identities(table)}
     for name in table.cells:
-        if name in ("time", "date", *IDENTITIES):
+        if name in ("time", "date", *IDENTITIES) or (
+            table.layout == "MOT boxes" and name not in table.headings
+        ):
             continue
         values = table.numbers(name, lenient=name not in table.headings)
         if name in table.headings:
@@ -51,6 +64,7 @@ def read_states(
     frame = pd.DataFrame(states)
     if "id" in frame:
         _refuse_repeats(table, frame)
+    frame.attrs["notes"] = notes
     return frame
 
 
@@ -65,11 +79,7 @@ def _stacked(source: Any) -> pd.DataFrame:
 def _identities(table: Table) -> dict[str, Any]:
     """Ids and parents as whole numbers if all are, else all as text."""
     cells = {name: table.convert(name, _identity) for name in IDENTITIES if name in table.headings}
-    if "id" in cells and None in cells["id"][0]:
-        ids, codes = cells["id"]
-        if any(known is not None for known in ids):
-            missing = np.array([known is None for known in ids])[codes]
-            table.refuse("id", missing, "so it is missing. Fill it in, or remove the id column.")
+    if "id" in cells and (None in cells["id"][0] or -1 in cells["id"][0]):  # no row is on a track
         return {}
     whole = not any(isinstance(value, str) for values, _ in cells.values() for value in values)
     return {

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.names import Wanted, plain
+from cphd.files.layouts import Layout
+from cphd.files.names import Terms, Wanted, layout_of, listing, plain
 from cphd.files.numbers import CellError, Notation, tidy
 from cphd.files.sheet import Sheet
 from cphd.files.sources import open_sheet
@@ -20,6 +21,8 @@ from cphd.numerics.arrays import Bools, Floats
 
 LARGEST = 1e100  # squares and products of larger numbers overflow
 IDENTITIES = ("id", "parent")
+_CONFIDENCE = ("confidence", "conf")
+_MOT = "frame id bb_left bb_top bb_width bb_height confidence"
 
 Value = TypeVar("Value")
 
@@ -34,6 +37,38 @@ class Table:
     header: list[str]
     semicolons: bool
     sheet: Sheet | None = None  # as it was opened
+    layout: str | None = None  # the tool's, if it said which column is which
+
+    @property
+    def reading(self) -> str:
+        """Which column was taken for what."""
+        order = sorted(
+            self.headings, key=lambda name: (name != "time", name not in IDENTITIES, len(name), name)
+        )
+        columns = ", ".join(f"{name} = {self.headings[name]}" for name in order)
+        return f"{self.source} is read{f' as {self.layout}' if self.layout else ''} with {columns}."
+
+    def rows(self, rows: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells.iloc[rows])
+
+    def column(self, name: str, purpose: str) -> str:
+        """The one that a user means by a heading or by our name."""
+        titles = {column: self.headings.get(column, column) for column in self.cells}
+        same = {plain(name), *(_CONFIDENCE if plain(name) in _CONFIDENCE else ())}
+        found = (
+            [column for column, title in titles.items() if name in (column, title)]
+            or [column for column, title in titles.items() if plain(title) == plain(name)]
+            or [column for column in titles if plain(column) in same]
+        )
+        if len(found) != 1:
+            others = [column for column in self.cells if column not in self.headings]
+            choices = (
+                f"choose from {listing(found or others, [name])}"
+                if others
+                else "the table has no other columns"
+            )
+            raise InputError(f"{self.source}: '{name}' does not name one column {purpose}; {choices}.")
+        return found[0]
 
     def place(self, position: int) -> str:
         return f"{self.source}, row {self.cells.index[position]}"
@@ -102,25 +137,104 @@ class Table:
         return Notation.of((cell for c in voters for cell in self.text(c)[0]), semicolons=self.semicolons)
 
 
-def read_table(source: Any, wanted: Wanted, unnamed: Callable[[int], tuple[str, ...] | None]) -> Table:
-    """Read any table. For one with no header, `unnamed(width)` gives the columns, if they can be told."""
+def read_table(
+    source: Any, wanted: Wanted, unnamed: Callable[[int], tuple[str, ...] | None], *, insist: bool = False
+) -> Table:
+    """Read any table. For one with no header, `unnamed(width)` gives the columns, if they can be told.
+
+    With `insist`, every heading that the user gave must be there.
+    """
     sheet = opened = open_sheet(source, wanted)
     body = _without_blank_rows(sheet.body).infer_objects()
     if sheet.header is None:
         sheet = _with_header(replace(sheet, body=body), wanted, unnamed, is_file=not hasattr(source, "ndim"))
         body = sheet.body
     header = sheet.header or []
-    positions = wanted.match(header, sheet.source)
+    layout, below = layout_of(tuple(header)), 0
+    while below < min(len(body), max(layout.subheaders if layout else 0, 1)) and all(
+        _is_unit(cell) for cell, heading in zip(body.iloc[below].tolist(), header, strict=True) if heading
+    ):
+        below += 1
+    subheaders, body = body.iloc[:below], body.iloc[below:].infer_objects() if below else body
+    if layout and below:  # any of a column's names serves
+        other_names = {
+            str(cell): header[k] for _, row in subheaders[::-1].iterrows() for k, cell in enumerate(row)
+        }
+        other_names = {
+            _key(name): heading for name, heading in (other_names | {h: h for h in header}).items()
+        }
+        wanted = replace(
+            wanted, own={ours: other_names.get(_key(own), own) for ours, own in wanted.own.items()}
+        )
+
+    terms = wanted.terms(usable := _usable(header, body, layout), sheet.source)
+    for name, heading in wanted.own.items():
+        if (
+            insist
+            and plain(heading) not in map(plain, header)
+            and not (heading.isdecimal() and name in terms)
+        ):
+            raise InputError(
+                f"{sheet.source}: there is no column '{heading}'; the columns are "
+                f"{listing(header, [heading])}. Correct --columns."
+            )
+    positions = {name: next(iter(own)) for name, own in terms.items() if len(own) == 1}
     headings = {name: header[position] for name, position in positions.items()}
-    first = body.iloc[0].tolist() if len(body) else []
-    if first and all(_is_unit(cell) for cell, heading in zip(first, header, strict=True) if heading):
-        headings = {name: f"{heading} ({first[positions[name]]})" for name, heading in headings.items()}
-        body = body.iloc[1:].infer_objects()
-    for position, heading in enumerate(header):
+    if below and not (layout and layout.subheaders):
+        headings = {
+            name: f"{heading} ({subheaders.iloc[0, positions[name]]})" for name, heading in headings.items()
+        }
+    for position, heading in enumerate(usable):
         if position not in positions.values() and not re.fullmatch(r"|index|unnamed\d+", plain(heading)):
-            positions.setdefault(heading, position)
+            positions.setdefault(
+                f"{heading} (column {position + 1})" if heading in terms else heading, position
+            )
     cells = body.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    return Table(sheet.source, cells, headings, header, sheet.semicolons, opened)
+    telling = layout and any(name in terms and name not in wanted.own for name in layout.columns)
+    table = Table(
+        sheet.source,
+        cells,
+        headings,
+        header,
+        sheet.semicolons,
+        opened,
+        layout.name if layout and telling else None,
+    )
+    return _with_sums(table, {name: own for name, own in terms.items() if len(own) > 1}, positions)
+
+
+def _key(name: str) -> str:
+    return name.strip().casefold()
+
+
+def _usable(header: list[str], body: pd.DataFrame, layout: Layout | None) -> list[str]:
+    """The header, with blanks for a column that only repeats another, and for a layout's placeholders."""
+    usable, first = list(header), dict[str, int]()
+    for position, heading in enumerate(header if len(body) else ()):
+        column, earlier = body.iloc[:, position], first.setdefault(heading, position)
+        if earlier < position and column.astype("string").equals(body.iloc[:, earlier].astype("string")):
+            usable[position] = ""
+        elif layout and layout.placeholder and plain(heading) in ("x", "y", "z"):
+            usable[position] *= not pd.to_numeric(column, errors="coerce").eq(layout.placeholder).all()
+    return usable
+
+
+def _with_sums(table: Table, sums: dict[str, Terms], positions: dict[str, int]) -> Table:
+    """With the columns that are made of several, such as a box's centre."""
+    names = {position: name for name, position in positions.items()}
+    values = {
+        name: sum(weight * table.numbers(names[p]) for p, weight in terms.items())
+        for name, terms in sums.items()
+    }
+    headings = {
+        name: " + ".join(table.header[p] + " / 2" * (weight == 0.5) for p, weight in terms.items())
+        for name, terms in sums.items()
+    }
+    return (
+        replace(table, cells=table.cells.assign(**values), headings=table.headings | headings)
+        if sums
+        else table
+    )
 
 
 def _without_blank_rows(body: pd.DataFrame) -> pd.DataFrame:
@@ -146,9 +260,9 @@ def _with_header(
     width = sheet.body.shape[1]
     if wanted.own and all(own.isdecimal() for own in wanted.own.values()):
         return replace(sheet, header=[str(number) for number in range(1, width + 1)])
-    if is_file and (boxes := _mot_challenge(sheet)) is not None:
-        return replace(sheet, header=list(boxes), body=boxes.set_axis(range(boxes.shape[1]), axis=1))
     names = unnamed(width)
+    if is_file and (boxes := _mot_challenge(sheet, expected=names is not None)):
+        return boxes
     example = ",".join(f"{name}={n}" for n, name in enumerate(names or wanted.required, 1))
     if names is None:
         raise InputError(
@@ -161,23 +275,24 @@ def _with_header(
     return replace(sheet, header=list(names))
 
 
-def _mot_challenge(sheet: Sheet) -> pd.DataFrame | None:
-    """Box centres, if the rows are frame, id, left, top, width, height, confidence and up to three more."""
+def _mot_challenge(sheet: Sheet, *, expected: bool) -> Sheet | None:
+    """With its header, if the rows are frame, id, left, top, width, height, confidence and up to three more.
+
+    If the model has `expected` so many columns, only the format's own signs count.
+    """
     body, stem = sheet.body, Path(sheet.source).name.lower().partition(".")[0]
-    body = body.iloc[:, :10] if body.iloc[:, 10:].isna().all(axis=None) else body  # trailing separators
-    if not 6 <= body.shape[1] <= 10:
+    width = (
+        10 if body.iloc[:, 10:].isna().all(axis=None) and body.shape[1] > 10 else body.shape[1]
+    )  # trailing separators
+    if not 6 <= width <= 10:
         return None
-    names = ["frame", "id", "left", "top", "width", "height"]
-    boxes = Table(sheet.source, body.iloc[:, :6].set_axis(names, axis=1), {}, names, sheet.semicolons)
-    anonymous = (boxes.numbers("id", lenient=True) == -1).all()
-    unplaced = body.shape[1] == 10 and body.iloc[:, 7:].isin([-1]).all(axis=None)
-    if not (anonymous or unplaced or stem in ("det", "gt")):
+    header = f"{_MOT} {'class visibility' if width == 9 else 'world_x world_y world_z'}".split()[:width]
+    boxes = Table(sheet.source, body.iloc[:, :width].set_axis(header, axis=1), {}, header, sheet.semicolons)
+    frames, ids, _, _, *rest = (boxes.numbers(name, lenient=True) for name in header)
+    signed = (ids == -1).all() or (width == 10 and (np.array(rest[3:]) == -1).all()) or stem in ("det", "gt")
+    whole = (frames % 1 == 0).all() and (ids % 1 == 0).all() and (np.array(rest[:2]) > 0).all()
+    if not (signed or (whole and not expected and not boxes.cells.duplicated(["frame", "id"]).any())):
         return None
-    values = {name: boxes.numbers(name) for name in names}
-    for name in names:
-        boxes.require(name, values[name])
-    centres = pd.DataFrame({"time": body[0]} if anonymous else {"time": body[0], "id": body[1]})
-    centres["x"] = values["left"] + values["width"] / 2
-    centres["y"] = values["top"] + values["height"] / 2
-    # In ground truth, the seventh field is 0 for a box that is not to be scored.
-    return centres[~body[6].isin([0])] if stem == "gt" and body.shape[1] > 6 else centres
+    if width > 6 and (stem == "gt" or (width == 9 and np.isin(rest[2], (0, 1)).all() and (ids > 0).all())):
+        body = body[rest[2] != 0]  # ground truth's flag for a box that is not to be scored
+    return replace(sheet, header=header + [""] * (body.shape[1] - width), body=body)

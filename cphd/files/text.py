@@ -44,7 +44,11 @@ def text_sheet(text: str, source: str, wanted: Wanted, skipped: int = 0) -> Shee
     if separator == _SPACES and top[at].startswith((" ", '"')) and _starts_with_index(below, len(header)):
         header = ["", *header]
     # Ids stay text: 1.10 is not 1.1.
-    ids = [position for name, position in wanted.match(header, source).items() if name in ("id", "parent")]
+    ids = [
+        position
+        for name, position in wanted.match(header, source, strict=False).items()
+        if name in ("id", "parent")
+    ]
     body = partial(_body, below, source, separator, len(header), at + 2 + skipped)
     return Sheet(source, header, body(ids), separator == ";", partial(body, list(range(len(header)))))
 

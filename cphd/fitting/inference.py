@@ -1,6 +1,6 @@
 """A whole model from a bare table: rough rivals are fitted in hindsight, and the likeliest is kept."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cphd.errors import InputError
-from cphd.files.scans import Scans, read_scans
+from cphd.files.scans import Scans, read_groups, read_scans
 from cphd.fitting.methods import Run
 from cphd.fitting.noises import fit_noises
 from cphd.fitting.notes import notes_on
@@ -20,6 +20,8 @@ from cphd.models.document import changed
 from cphd.models.model import Model
 from cphd.models.motion import VELOCITIES
 from cphd.models.part import InvalidKeyError
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats
 
 Tables = dict[str, Any]
 _TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
@@ -36,6 +38,8 @@ def infer(
     columns: Mapping[str, str] | None,
     date_order: str | None,
     progress: Progress | None,
+    minimum: Mapping[str, float] | None,
+    group: Sequence[str],
 ) -> Fit:
     """`known` are tables of a model file, with any keys left out."""
     motions = _kinds(known, "motion", ("random_walk", "constant_velocity"))
@@ -49,8 +53,14 @@ def infer(
     still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
     plain = {"motion": still, "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1}}
     clock = _overlaid(clock, known.get("time", {}))
-    scans = read_scans(
-        detections, Model.from_dict({"time": clock, **plain}), columns=columns, date_order=date_order
+    world = World(Model.from_dict({"time": clock, **plain}))
+    reading: Tables = {"columns": columns, "date_order": date_order, "minimum": minimum}
+    parts = list(read_groups(detections, world, group, **reading)[1].values()) if group else []
+    # One model serves all groups. The largest says most about it, and the region must hold them all.
+    scans = (
+        max(parts, key=lambda part: sum(map(len, part.points)))
+        if parts
+        else read_scans(detections, world, **reading)
     )
     if sum(len(points) > 0 for points in scans.points) < 3:
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
@@ -66,7 +76,7 @@ def infer(
     fixed = rivals.fixed(last.model)
     last = rivals.fitter.settled(last.model, fixed, _LAST_ROUNDS, last)
     fit = rivals.fitter.concluded(start, last, fixed, trusted=False)
-    fit = rivals.for_whole(fit, scans)
+    fit = rivals.for_whole(fit, scans, [points for part in parts or [scans] for points in part.points])
     targets = last.log_likelihood - rivals.only_clutter > _EVIDENCE or any(
         map(known.get, ("birth", "initial"))
     )
@@ -74,7 +84,8 @@ def infer(
         fit = replace(
             fit, model=fit.model.replace({"birth.0.rate": 0.0, "initial.0.rate": 0.0, "spawn": None})
         )
-    return replace(fit, notes=notes_on(fit, scans, sample, known, targets))
+    shared = [f"This is from the largest of {len(parts):,} groups, and serves them all."] * (len(parts) > 1)
+    return replace(fit, notes=(*notes_on(fit, scans, sample, known, targets), *shared))
 
 
 def _kinds(known: Tables, table: str, kinds: tuple[str, ...]) -> tuple[str, ...]:
@@ -116,7 +127,7 @@ class _Rivals:
     def __init__(self, fitter: Fitter, known: Tables, clock: Tables, kept: float) -> None:
         self.fitter, self._whole, self._clock, self._kept = fitter, known, clock, kept
         self._region = known.get("clutter", {}).get("region") if kept == 1 else None
-        self._region = self._region or region_of(fitter.scans)
+        self._region = self._region or region_of(fitter.scans.points)
         self._known = {table: keys for table, keys in known.items() if table not in ("time", "spawn")}
         if kept < 1:  # rates and regions hold for the whole scene
             self._known = {
@@ -234,7 +245,7 @@ class _Rivals:
             else None
         )
 
-    def for_whole(self, fit: Fit, scans: Scans) -> Fit:
+    def for_whole(self, fit: Fit, scans: Scans, everywhere: list[Floats]) -> Fit:
         """With the region, the first targets and the rates of all the scans rather than the sample's."""
         growth = max(len(scans.points[0]), 1) / max(len(self.fitter.scans.points[0]), 1)
         factors = {"clutter.rate": 1 / self._kept, "birth.0.rate": 1 / self._kept, "initial.0.rate": growth}
@@ -242,6 +253,6 @@ class _Rivals:
         for key in factors.keys() & set(table.index):
             table.loc[key, ["start", "estimate", "low", "high"]] *= factors[key]
         changes = {key: float(f"{table['estimate'][key]:.6g}") for key in factors if key in table.index}
-        guess = changed(fit.model, changes | {"clutter.region": region_of(scans)})
+        guess = changed(fit.model, changes | {"clutter.region": region_of(everywhere)})
         stated = {name: keys for name, keys in self._whole.items() if name != "spawn"}
         return replace(fit, model=Model(**_overlaid(guess, stated)), parameters=table.reset_index())

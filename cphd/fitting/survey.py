@@ -37,7 +37,9 @@ def layout_of(
             source, wanted, lambda width: ("time", *AXES[: width - 1]) if 2 <= width <= 4 else None
         )
     dimensions = 3 if "z" in table.headings else 2 if "y" in table.headings else 1
-    if dimensions == 3 and len(np.unique(table.numbers("z"))) == 1:  # a plane, as 2D tools export it
+    if (
+        dimensions == 3 and len(np.unique((depths := table.numbers("z"))[~np.isnan(depths)])) <= 1
+    ):  # a plane, as 2D tools export it
         dimensions = 2
     return dimensions, _clock(np.unique(read_times(table, date_order).values))
 
@@ -78,9 +80,9 @@ def sample_of(scans: Scans) -> tuple[Scans, float]:
     )
 
 
-def region_of(scans: Scans) -> dict[str, list[float]]:
+def region_of(scans: list[Floats]) -> dict[str, list[float]]:
     """A little more than the detections span, in round numbers."""
-    points = np.concatenate(scans.points)
+    points = np.concatenate(scans)
     margins = 0.02 * np.maximum(np.ptp(points, axis=0), 0.01 * np.ptp(points, axis=0).max() or 1.0)
     low, high, places = (
         points.min(axis=0) - margins,

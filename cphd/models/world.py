@@ -105,6 +105,26 @@ class World:
         """Whether one target with known detections has exactly the Kalman filter's posterior."""
         return self.constant and not (self.nonlinear_parts() or self.non_gaussian_parts())
 
+    @cached_property
+    def usual_unseen(self) -> tuple[Floats, Floats]:
+        """The mean and covariance of the state columns that the sensor does not see, over all new targets."""
+        unseen, parts = list(self.unseen), []
+        for gaussian, uniform in (self.initial, self._birth):
+            parts += [
+                (gaussian.weights, gaussian.means[:, unseen], gaussian.covariances[:, unseen][:, :, unseen]),
+                uniform[:3],
+            ]
+        weights, means, covariances = map(np.concatenate, zip(*parts, strict=True))
+        shares = weights / (weights.sum() or 1.0)
+        offsets = means - shares @ means
+        spreads = covariances + offsets[:, :, None] * offsets[:, None]
+        kicks = sum(
+            s * m.covariance for s, m in zip(self.one_step.shares, self.one_step.moves[1:], strict=True)
+        )
+        return shares @ means, np.einsum("n,nab->ab", shares, spreads) + (
+            kicks + 0 * self.one_step.moves[0].covariance
+        )[unseen][:, unseen]
+
     def non_gaussian_parts(self) -> list[str]:
         """The keys that give noise which is not Gaussian."""
         keys = [*(f"{key}.sampler" for key in self._move_keys()), "sensor.log_likelihood"]

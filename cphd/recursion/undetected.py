@@ -45,6 +45,26 @@ def _chance_inside(fractions: Floats, blur: Floats) -> Floats:
     return chances
 
 
+def located(
+    world: World, points: Floats, time: float, mean: Floats, covariance: Floats
+) -> tuple[Floats, Floats]:
+    """A Gaussian for a target that is known only by a detection, given the moments of its unseen columns."""
+    sensing, means = world.sensing, world.states_at(points, mean, time)
+    seen, unseen = np.array(sensing.seen), np.array(world.unseen, dtype=int)
+    covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
+    covariances[:, unseen[:, None], unseen] = covariance
+    assert sensing.locate is not None
+    locate = sensing.locate
+    if sensing.matrix is not None:  # a linear inverse maps the noise's factor exactly
+        factor = locate(sensing.factor.T, time)
+        covariances[:, seen[:, None], seen] = factor.T @ factor
+    else:
+        errors = np.tile(sensing.covariance, (len(points), 1, 1))
+        image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
+        means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
+    return means, covariances
+
+
 class Undetected:
     """The recursion's three steps for a `Pool`."""
 
@@ -75,27 +95,15 @@ class Undetected:
 
     def explain(self, pool: Pool, points: Floats, time: float) -> tuple[Pool, Newborn]:
         """The part of the pool that is missed, and what each detection realises."""
-        world, region, sensing = self._world, self._region, self._world.sensing
+        world, region = self._world, self._region
         missed = pool.masses * (1 - world.detection(self._states(pool, self._centres, time), time))
-        means = self._states(pool, points, time)
+        means, covariances = located(world, points, time, pool.mean, pool.covariance)
         fractions = region.fractions(points)
         density = pool.masses[self._cells(fractions)] * len(missed) / region.volume
         inside = _chance_inside(np.ascontiguousarray(fractions), self._blur)
         with np.errstate(divide="ignore"):
             log_masses = np.log(density * inside * world.detection(means, time))
 
-        seen, unseen = np.array(sensing.seen), np.array(world.unseen, dtype=int)
-        covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
-        covariances[:, unseen[:, None], unseen] = pool.covariance
-        assert sensing.locate is not None
-        locate = sensing.locate
-        if sensing.matrix is not None:  # a linear inverse maps the noise's factor exactly
-            factor = locate(sensing.factor.T, time)
-            covariances[:, seen[:, None], seen] = factor.T @ factor
-        else:
-            errors = np.tile(sensing.covariance, (len(points), 1, 1))
-            image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
-            means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
         return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
 
     def spread(self, pool: Pool, time: float) -> Mixture:

@@ -1,10 +1,11 @@
 """Warnings that a run went on, but that its model probably spoils it."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
-from cphd.errors import TrackingWarning
+from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
@@ -17,11 +18,10 @@ from cphd.numerics.kernel import kernel
 _NOTABLE_AT_CAP = 1e-3  # more probability than this at the cap visibly lowers the count
 _NEIGHBOURS = 0.1  # false detections expected in the box that counts as "near"
 _WIDEST_BOX = 0.05  # of the region's width, each way
+_AROUND = 5  # scans on each side that say what is usual
+_UNLIKELY = 13.0  # as a log probability
+_STEADIER = 3.0  # targets are missed far less often than Poisson's law says
 _PLAIN = 14  # scans in a row; clutter alone gives such a trail about once in 1e13 detections
-
-
-class UnstartedTargetWarning(TrackingWarning):
-    """Its own class, so that a study can leave lost targets to its metrics."""
 
 
 @kernel
@@ -56,7 +56,36 @@ def warn_of_cap(model: Model, records: list[Record]) -> None:
         warnings.warn(message, TrackingWarning, stacklevel=3)
 
 
-def warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None:
+def check_run(world: World, scans: Scans, records: list[Record]) -> None:
+    """The health check at the end of a run. `cphd.tracks.doubts` goes on with it once there are tracks."""
+    for message in (*scans.faults, *_dropped_scans(world, scans, records)):
+        warnings.warn(message, TrackingWarning, stacklevel=3)
+    _warn_of_unstarted(world, scans, records)
+
+
+def _dropped_scans(world: World, scans: Scans, records: list[Record]) -> Iterator[str]:
+    """Runs of empty scans that neither the model nor the scans around them would lead one to expect."""
+    counts = np.array([record.scan.detections for record in records])
+    filled = np.flatnonzero(counts)
+    found = []
+    for before in np.flatnonzero(np.diff(filled) > 1).tolist():
+        first, last = filled[before] + 1, filled[before + 1]
+        usual = min(counts[max(first - _AROUND, 0) : first].mean(), counts[last : last + _AROUND].mean())
+        surprise = -sum(record.scan.log_likelihood for record in records[first:last])
+        if min(usual * (last - first) * _STEADIER, surprise) > _UNLIKELY and usual >= 2:
+            found.append((first, last))
+    if found:
+        (first, last), total = found[0], sum(last - first for first, last in found)
+        span = f"time {scans.labels[first]}" + f" to {scans.labels[last - 1]}" * int(last - first > 1)
+        cure = "set regular = false under [time]" if world.model.time.regular else "remove their rows"
+        yield (
+            f"{total:,} scan{'s are' if total > 1 else ' is'} empty among full ones, first at {span}, which "
+            "counts as evidence against every target and breaks tracks. If those frames were dropped, "
+            f"{cure}."
+        )
+
+
+def _warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None:
     """Warn if the model starts no targets, or if detections that it took for clutter form a long trail."""
     origins = [record.sighted.weights for record in records]
     ignored = np.flatnonzero(np.concatenate(origins) < 0.5)
@@ -66,6 +95,8 @@ def warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None
     if not (world.model.birth or world.model.initial):
         message = "the model has no way to start a target: give it [[birth]] or [[initial]]"
         warnings.warn(message, TrackingWarning, stacklevel=3)
+        return
+    if world.detection.constant is None:  # a target may have been hidden, and tracks may yet find it
         return
     points = np.concatenate(scans.points).take(ignored, axis=0)
     bounds = np.searchsorted(ignored, np.cumsum([0, *map(len, origins)]))
@@ -81,5 +112,5 @@ def warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None
             f"detections form a trail over {length} scans, up to time {time} at {place}, but were all taken "
             f"for clutter: the model seems to have no way to start that target, or to find it again. {cure}",
             UnstartedTargetWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

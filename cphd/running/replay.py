@@ -27,7 +27,7 @@ class Replay(NamedTuple):
     def tracks(self, records: list[Record]) -> Tracks:
         world = World(self.model)
         tracks = self.trace(world, self.scans, records, deepcopy(self.rng))
-        warn_of_doubts(world, records, tracks)
+        warn_of_doubts(world, self.scans, records, tracks)
         return tracks
 
     def live(self, records: list[Record], lag: int) -> Tracks:

@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 
-from cphd.errors import TrackingWarning
+from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.scan import Record
+from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.recursion.kalman import moved, probes
+from cphd.tracks.leftovers import misfit, straight_trail, unused
 from cphd.tracks.records import Tracks
 
 # Hindsight rightly drops some of what the filter believed, but not this part of it, nor so many detections.
@@ -40,7 +42,7 @@ def curvature(world: World, records: list[Record]) -> float:
     return float(np.median(shares)) if shares else 0.0
 
 
-def warn_of_doubts(world: World, records: list[Record], tracks: Tracks) -> None:
+def warn_of_doubts(world: World, scans: Scans, records: list[Record], tracks: Tracks) -> None:
     cure = "check the model's noise levels"
     reason = shortfall(records, tracks)
     if records[0].scan.effective_sample_size is not None:
@@ -50,3 +52,8 @@ def warn_of_doubts(world: World, records: list[Record], tracks: Tracks) -> None:
         cure = "run this model on particles (ParticleCPHD, or the smc backend)"
     if reason:
         warnings.warn(f"the tracks are doubtful: {reason}; {cure}", TrackingWarning, stacklevel=6)
+        return
+    for message in (many := [*unused(world, scans, tracks), *misfit(scans, records, tracks)]):
+        warnings.warn(message, TrackingWarning, stacklevel=6)
+    for message in () if many else straight_trail(world, scans, tracks):
+        warnings.warn(message, UnstartedTargetWarning, stacklevel=6)

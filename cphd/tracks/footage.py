@@ -14,6 +14,7 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Image
 from cphd.recursion.kalman import measured, moved
 from cphd.recursion.passage import Passage, Passages
+from cphd.recursion.undetected import located
 from cphd.tracks.flow import FEWEST_FOR_A_JOLT, Flow, jolt
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
@@ -62,6 +63,15 @@ class Nodes(NamedTuple):
 def nodes_of(world: World, scans: list[Floats], records: list[Record], features: Floats | None) -> Nodes:
     sightings = ((*record.sighted, record.log_newborn) for record in records)
     weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
+    if world.locates and world.detection.constant is None:
+        # The filter may have let a hidden target go, so what it ignored is kept too.
+        times, starts = (record.scan.time for record in records), np.cumsum([0, *map(len, scans)])
+        for time, first, own in zip(times, starts, scans, strict=False):
+            if len(ignored := np.flatnonzero(weights[first : first + len(own)] == 0)):
+                means[first + ignored], covariances[first + ignored] = located(
+                    world, own[ignored], time, *world.usual_unseen
+                )
+        weights = np.maximum(weights, 1e-300)
     kept = np.flatnonzero(weights > 0)
     points = np.concatenate(scans)[kept]
     return Nodes(

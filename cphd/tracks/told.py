@@ -10,7 +10,7 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Image, collapse, condition
 from cphd.recursion.kalman import measured, moved
-from cphd.recursion.undetected import Pool, Undetected
+from cphd.recursion.undetected import located
 from cphd.tracks.smoothing import smooth_back
 
 _PLAUSIBLE = 40.0  # a squared distance from a Gaussian birth, past which a uniform one is the source
@@ -57,16 +57,6 @@ def source_of(world: World, state: Floats, first_scan: bool) -> Source | None:
     return None if world.has_uniform_birth and nearest > _PLAUSIBLE else found
 
 
-def located(world: World, point: Floats, time: float) -> tuple[Floats, Floats]:
-    """The mean and covariance of a uniform birth at its first detection."""
-    undetected, births = Undetected(world), world.one_step.births.uniform
-    pool = undetected.initial()
-    if len(births.weights):
-        pool = Pool(pool.masses, births.means[0], births.covariances[0])
-    newborn = undetected.explain(pool, point[None], time)[1]
-    return newborn.means[0], newborn.covariances[0]
-
-
 def gaussian_floor(world: World, told: Told) -> Floor:
     """By the Kalman filter and the Rauch-Tung-Striebel smoother; unscented where nonlinear."""
     width, sensing, last = len(world.columns), world.sensing, world.model.time.before(told.scans.times[0])
@@ -97,7 +87,7 @@ def gaussian_floor(world: World, told: Told) -> Floor:
                 start = source.mean[None], source.covariance[None]
                 start = moved(transition.moves[0], *start)[:2] if source.initial else start
             elif seen[k] >= 0:
-                start, seen[k] = located(world, points[seen[k]], time), -1
+                start, seen[k] = located(world, points[seen[k], None], time, *world.usual_unseen), -1
             else:
                 known[k] = False
                 continue

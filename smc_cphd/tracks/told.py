@@ -10,7 +10,8 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.association import UNSEEN
 from cphd.recursion.protocol import Generator
-from cphd.tracks.told import Floor, Told, located, source_of
+from cphd.recursion.undetected import located
+from cphd.tracks.told import Floor, Told, source_of
 from smc_cphd.tracks.assembly import rows_back
 from smc_cphd.tracks.forward import Forward, Frame, Front
 
@@ -50,7 +51,8 @@ def particle_floor(model: Model, told: Told, rng: Generator) -> Floor:
                 if source := source_of(world, state, not scan):
                     forward = starting(*source[1:], "initial" if source.initial else "birth")
                 elif row >= 0:
-                    forward, seen = starting(*located(world, seen[0], time), "birth"), seen[:0]
+                    means, covariances = located(world, seen, time, *world.usual_unseen)
+                    forward, seen = starting(means[0], covariances[0], "birth"), seen[:0]
                 else:
                     continue
                 front = forward.start(time, rng)._replace(time=last)

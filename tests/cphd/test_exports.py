@@ -55,7 +55,8 @@ def test_napari_axes_run_from_z_to_x_and_are_at_least_two():
 
 
 def test_no_tracks():
-    data, graph = napari_tracks(tracks())
+    with pytest.warns(TrackingWarning, match="napari fails on an empty"):
+        data, graph = napari_tracks(tracks())
     assert (data.shape, graph, ctc_lineage(tracks()).shape) == ((0, 4), {}, (0, 4))
 
 

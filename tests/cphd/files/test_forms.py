@@ -150,11 +150,7 @@ def test_three_decimals_after_a_comma_are_decimals_between_semicolons(write, pla
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN + "\n5,,3\n", "row 7: x is empty, so it is missing"),
-        (CLEAN + "5,3\n", "row 6: y is empty"),
-        (CLEAN + "4,,\n", "row 6: x is empty"),
         (CLEAN + ",1,2\n", "row 6: time is empty"),
-        (CLEAN + "5,NaN,3\n", "row 6: x is 'NaN', so it is missing"),
         (CLEAN + "5,1,-inf\n", "row 6: y is '-inf', but it must be finite"),
         (CLEAN + "inf,1,2\n", "row 6: time is 'inf'"),
         (CLEAN + "5,1e200,2\n", "row 6: x .* past the limit"),
@@ -258,11 +254,6 @@ def test_many_detections_outside_the_clutter_region_warn(plane):
     read_scans(pd.DataFrame({"time": 0, "x": np.arange(105), "y": 0.5}), model)
     with pytest.warns(TrackingWarning, match=r"99 of 200 .* outside clutter.region.* x = \[0, 199\]"):
         read_scans(pd.DataFrame({"time": 0, "x": np.arange(200), "y": 0.5}), model)
-
-
-def test_a_table_written_twice_warns(plane):
-    with pytest.warns(TrackingWarning, match="repeat another exactly"):
-        assert len(read_scans(pd.concat([FRAME] * 3), plane).points[0]) == 6
 
 
 def test_degrees_are_taken_when_the_model_says_so(write, plane):

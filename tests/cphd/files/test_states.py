@@ -64,7 +64,6 @@ def test_arrays():
     ("row", "message"),
     [
         ("1,4,,9,9", "row 4: id is '4', which repeats the time and id of row 2"),
-        ("3,,,9,9", "row 4: id is empty"),
         ("3,4,,,9", "row 4: x is empty"),
         ("3,4,,9,inf", "row 4: y is 'inf'"),
         ("3,4,,9,far", "row 4: y is 'far'"),
