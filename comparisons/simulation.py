@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from comparisons.scenarios import Scenario, load_scenario
+from comparisons.scenarios.reports import reported
 from comparisons.scenarios.truth import Truth
 from cphd import InputError, Model
+from cphd.files.looks import scheduled
 from cphd.files.scans import Scans
 from cphd.files.times import number_labels
 from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
-from cphd.models.world import World
+from cphd.models.world import NOBODY, World
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.result import on_earth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,23 +30,24 @@ class Simulation:
     truth_states: list[Floats]
     truth_ids: list[Ints]
     truth_parents: list[Ints]
-    _detected: list[Ints] = field(default_factory=list)  # each target's row among the scan's points, or -1
+    _detected: list[Ints] = field(default_factory=list)  # in each look, each target's row, or -1
 
     @cached_property
     def detections(self) -> pd.DataFrame:
-        """Columns time and the sensor's. A scan with no detection has no row."""
-        return self.scans.to_frame(self.model.detection_columns)
+        """Columns time and the sensor's. Only with [sensors] does an empty look have a row."""
+        return self.scans.to_frame(self.model, mark_empty=bool(self.model.sensors))
 
     @cached_property
     def truth(self) -> pd.DataFrame:
         """Columns time, id, parent and the state's."""
-        parents = np.concatenate(self.truth_parents)
+        parents, states = np.concatenate(self.truth_parents), np.concatenate(self.truth_states)
         return pd.DataFrame(
             {
-                "time": np.repeat(self.scans.labels, [len(ids) for ids in self.truth_ids]),
+                "time": np.repeat(self.scans.labels[self.scans.firsts], [len(ids) for ids in self.truth_ids]),
                 "id": np.concatenate(self.truth_ids),
                 "parent": pd.arrays.IntegerArray(parents, mask=parents == 0),
-                **dict(zip(self.model.state_columns, np.concatenate(self.truth_states).T, strict=True)),
+                **dict(zip(self.model.state_columns, states.T, strict=True)),
+                **on_earth(World(self.model), states),
             }
         )
 
@@ -63,14 +67,42 @@ def simulate(
     if isinstance(rng, int) and rng < 0:
         raise InputError(f"The seed is {rng}; give a whole number, 0 or more.")
     world, generator = World(scenario.model), np.random.default_rng(rng)
-    if world.sensing.log_likelihood is not None and world.sensing.sampler is None:
-        raise InputError("sensor.sampler: is needed to simulate the noise of sensor.log_likelihood; add it.")
+    for view in world.views:
+        if view.sensing.log_likelihood is not None and view.sensing.sampler is None:
+            raise InputError(
+                f"{view.key}.sampler: is needed to simulate the noise of {view.key}.log_likelihood; add it."
+            )
     truth = scenario._draw_truth(world, generator)
-    points, detected = _sense(world, truth, generator)
-    scans = Scans(truth.times, points, number_labels(truth.times))
+    if world.report_rate:
+        truth, points, detected = reported(world, truth, generator)
+        scans = Scans(
+            truth.times, points, truth.times, sensors=np.zeros(len(points), np.int64) if world.names else None
+        )
+    else:
+        scans, detected = _looks(world, truth, generator)
     return Simulation(
         scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents), detected
     )
+
+
+def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[Scans, list[Ints]]:
+    """A sensor with no schedule looks at every scan."""
+    due = scheduled(world, truth.times) | [
+        view.sensor.schedule is None or not world.clock.regular for view in world.views
+    ]
+    looks = {
+        (scan, NOBODY): (np.empty((0, world.width)), np.full(len(truth.ids[scan]), -1))
+        for scan in np.flatnonzero(~due.any(axis=1)).tolist()
+    }
+    for sensor, view in enumerate(world.views):
+        if own := np.flatnonzero(due[:, sensor]).tolist():
+            part = Truth(truth.times[own], *([field[scan] for scan in own] for field in truth[1:]))
+            for scan, points, rows in zip(own, *_sense(view, part, rng), strict=True):
+                looks[scan, sensor] = world.padded(points), rows
+    scans, sensors = np.array(order := sorted(looks)).T
+    times, labels = truth.times[scans], number_labels(truth.times)[scans]
+    found = Scans(times, [looks[key][0] for key in order], labels, sensors=sensors if world.names else None)
+    return found, [looks[key][1] for key in order]
 
 
 def _sense(world: World, truth: Truth, rng: np.random.Generator) -> tuple[list[Floats], list[Ints]]:

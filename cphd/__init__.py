@@ -22,7 +22,7 @@ from cphd.models.motion import (
 )
 from cphd.models.profiles import BlindZone, FieldOfView, Radial
 from cphd.models.radars import BearingSensor, GroundSite, RangeAzimuthElevationSensor, RangeBearingSensor
-from cphd.models.sensors import FunctionSensor, LinearSensor, PositionSensor
+from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Schedule
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
 from cphd.models.spawn import (
     BernoulliSpawn,
@@ -51,6 +51,7 @@ __all__ = [
     "FunctionMotion",
     "FunctionSensor",
     "GaussianBirth",
+    "GeodeticSensor",
     "GroundSite",
     "Groups",
     "ImpossibleScanError",
@@ -72,6 +73,7 @@ __all__ = [
     "RangeBearingSensor",
     "Result",
     "Scan",
+    "Schedule",
     "SpawnComponent",
     "TabulatedSpawn",
     "Time",

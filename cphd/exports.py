@@ -9,6 +9,7 @@ import json
 import logging
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 from cphd.result import Result
 
-__all__ = ["ctc_lineage", "napari_tracks", "write_geff"]
+__all__ = ["ctc_lineage", "geojson_tracks", "napari_tracks", "write_geff"]
 
 EXPORT_FILES = ("napari_tracks.csv", "napari_graph.json", "res_track.txt")
+GEOJSON_FILE = "tracks.geojson"
 _NO_TRACKS = "There are no tracks, and napari fails on an empty tracks layer"
 
 
@@ -69,6 +71,41 @@ def write_geff(result: Result, path: PathLike) -> None:
         write_arrays(temporary, np.arange(len(table), dtype=np.uint64), nodes, edges, {}, metadata)
 
 
+def geojson_tracks(tracks: Result | pd.DataFrame) -> dict[str, Any]:
+    """A feature for each track, with its id, parent and times. One across the date line is cut there."""
+    table = tracks.tracks() if isinstance(tracks, Result) else tracks
+    if not {"time", "id", "lat", "lon"} <= set(table):
+        raise InputError("GeoJSON needs tracks with time, id, lat and lon, as a geodetic sensor gives them.")
+    features = []
+    for _, rows in table.groupby("id"):
+        first = json.loads(rows.filter(["id", "parent"]).iloc[:1].to_json(orient="records"))[0]
+        times = (
+            rows["time"].tolist() if rows["time"].dtype.kind in "iuf" else rows["time"].astype(str).tolist()
+        )
+        geometry = _geometry(rows.filter(["lon", "lat", "alt"]).to_numpy(float))
+        features.append({"type": "Feature", "geometry": geometry, "properties": first | {"times": times}})
+    return {"type": "FeatureCollection", "features": features}
+
+
+def _geometry(places: Floats) -> dict[str, Any]:
+    lines = [[places[0].tolist()]]
+    for before, after in pairwise(places):
+        if abs(after[0] - before[0]) > 180:
+            edge = float(np.copysign(180.0, before[0]))
+            share = (edge - before[0]) / ((after[0] + 2 * edge - before[0]) or 1.0)
+            rest = (before + share * (after - before))[1:].tolist()
+            lines[-1].append([edge, *rest])
+            lines.append([[-edge, *rest]])
+        lines[-1].append(after.tolist())
+    if len(lines) > 1:
+        return {"type": "MultiLineString", "coordinates": lines}
+    return (
+        {"type": "LineString", "coordinates": lines[0]}
+        if len(places) > 1
+        else {"type": "Point", "coordinates": lines[0][0]}
+    )
+
+
 def require_geff() -> None:
     if importlib.util.find_spec("geff") is None:
         raise InputError("GEFF files need the geff extra: pip install geff")
@@ -80,15 +117,20 @@ def write_exports(result: Result, folder: PathLike) -> list[str]:
     data, graph, table = (Path(folder) / name for name in EXPORT_FILES)
     with atomic_path(table) as temporary:
         np.savetxt(temporary, lineage.to_numpy(), fmt="%d")
+    others = [table.name]
+    if result._world.chart:
+        with atomic_path(Path(folder) / GEOJSON_FILE) as temporary:
+            temporary.write_text(json.dumps(geojson_tracks(result)) + "\n")
+        others.append(GEOJSON_FILE)
     if rows.empty:
         for stale in (data, graph):
             stale.unlink(missing_ok=True)
         logging.getLogger("cphd.files").info(f"{_NO_TRACKS}, so its files are not written.")
-        return [table.name]
+        return others
     write_csv(_napari_table(result, rows), data)
     with atomic_path(graph) as temporary:
         temporary.write_text(json.dumps(_graph(lineage)) + "\n")
-    return list(EXPORT_FILES)
+    return [data.name, graph.name, *others]
 
 
 def _graph(lineage: pd.DataFrame) -> dict[int, list[int]]:
@@ -140,7 +182,10 @@ def _cut(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> tuple[pd
         message = f"Tracks exported without their parent, as it has no row before their first: {lost}."
         warnings.warn(message, TrackingWarning, stacklevel=3)
 
-    begins = np.diff(frame, prepend=-2) != 1
+    # Between reports at their own times, a gap is the rule.
+    begins = (np.diff(frame, prepend=-2) != 1) & (
+        not (isinstance(tracks, Result) and tracks._world.report_rate)
+    )
     begins[firsts] = True
     begins[np.intersect1d(branch[linked] + 1, np.arange(len(rows)))] = True
     piece, starts = np.cumsum(begins) - 1, np.flatnonzero(begins)
@@ -154,6 +199,6 @@ def _cut(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> tuple[pd
     parent_label[piece[firsts[linked]]] = label[piece[branch[linked]]]
     lengths = np.bincount(piece, minlength=len(starts))
     lineage = pd.DataFrame(
-        {"L": label, "B": frame[starts], "E": frame[starts] + lengths - 1, "P": parent_label}
+        {"L": label, "B": frame[starts], "E": frame[starts + lengths - 1], "P": parent_label}
     )
     return rows.assign(id=label[piece]), lineage.sort_values("L", ignore_index=True)

@@ -46,7 +46,7 @@ class Filter(ABC):
         changes = {f"{self._table}.{key}": value for key, value in settings.items() if value is not None}
         self._model = model.replace(changes) if changes else model
         world = World(self._model)
-        self._recursion = Recursion(world, self._representation(world))
+        self._recursion = Recursion(world, self._representation)
         self._seed, self._stream = rng, Stream(np.random.default_rng(rng))
 
     @staticmethod
@@ -115,12 +115,15 @@ class Filter(ABC):
     def step(self, time: Any, points: Any) -> Scan:
         """Take in one scan, in constant memory: its time, a number or a date, and its detections (n, m).
 
+        With [sensors], `points` maps each one that looked to its detections, or is a table with a column
+        sensor.
+
         On a regular clock, steps that were skipped count as empty scans. After an error the filter is as it
         was before the call.
         """
-        record = self._stream.step(self._recursion, time, points)
-        warn_of_cap(self._model, [record])
-        return record.scan
+        records = self._stream.step(self._recursion, time, points)
+        warn_of_cap(self._model, records)
+        return loop.merged(records)
 
     def live(self, lag: int = 0) -> LiveTracker:
         """A tracker that takes one scan at a time, and returns the tracks of `lag` scans ago.
@@ -137,7 +140,7 @@ class Filter(ABC):
             raise InputError(
                 "there is no intensity before the first step; after run, use result.intensity(time)"
             )
-        return Intensity(self._recursion, self._stream.position.state, self._stream.detections)
+        return Intensity(self._recursion, self._stream.position.state, *self._stream.look)
 
     def fit(
         self,
@@ -169,7 +172,7 @@ class Filter(ABC):
         """One trial of a fit. The seed gives every trial the same random numbers."""
         world = World(model)
         return loop.run(
-            Recursion(world, cls._representation(world)), scans, np.random.default_rng(seed), cls._shortcut
+            Recursion(world, cls._representation), scans, np.random.default_rng(seed), cls._shortcut
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -190,4 +193,4 @@ class Filter(ABC):
         model, stream, following = checkpoint.load(Path(path), cls._table, cls._intensity, model, cls._window)
         assert following is not None
         world = World(model)
-        return LiveTracker(cls._table, model, Recursion(world, cls._representation(world)), stream, following)
+        return LiveTracker(cls._table, model, Recursion(world, cls._representation), stream, following)

@@ -10,12 +10,17 @@ from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity, with_deviations
 from cphd.estimates.scan import Record, Scan
 from cphd.files.origin import joined
+from cphd.files.scans import Scans
 from cphd.models.clock import JITTER
+from cphd.models.earth import GEODETIC
+from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.running.live import LiveScan
+from cphd.running.loop import merged
 from cphd.running.replay import Replay
 from cphd.running.stream import seconds_of
-from cphd.tracks.records import Tracks
+from cphd.tracks.footage import spans
+from cphd.tracks.records import Tracks, shown
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
 
@@ -25,12 +30,23 @@ class Result:
 
     def __init__(self, replay: Replay, records: list[Record]) -> None:
         self.model = replay.model
-        self._replay, self._scans, self._records = replay, replay.scans, records
+        self._replay, self._looks, self._records = replay, replay.scans, records
+
+    @property
+    def _world(self) -> World:
+        """Made afresh, as it cannot be pickled."""
+        return World(self.model)
+
+    @cached_property
+    def _scans(self) -> Scans:
+        """One for each time, with the detections of the sensor that pictures show."""
+        return self._looks.seen_by(world := self._world, world.leader) if self.model.sensors else self._looks
 
     @cached_property
     def history(self) -> tuple[Scan, ...]:
-        """What `step` would have returned at each scan."""
-        return tuple(record.scan for record in self._records)
+        """What `step` would have returned at each scan; with a report_rate, of the reporters only."""
+        moments = self._looks.moments
+        return tuple(merged(self._records[looks]) for looks in spans(moments, moments[-1] + 1))
 
     @property
     def log_likelihood(self) -> float:
@@ -40,7 +56,7 @@ class Result:
     @cached_property
     def detections(self) -> pd.DataFrame:
         """The detections as they were read: time and the sensor's columns."""
-        return self._scans.to_frame(self.model.detection_columns)
+        return self._looks.to_frame(self.model)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -52,6 +68,7 @@ class Result:
                 "id": self._joined("ids"),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
                 "weight": self._joined("weights"),
+                **on_earth(self._world, states),
             }
         )
 
@@ -66,11 +83,16 @@ class Result:
     def cardinality(self) -> pd.DataFrame:
         """The distribution of the number of targets: time, n, predicted and updated."""
         counts, predicted, updated = [], [], []
-        for scan in self.history:
+        # Among reports at their own times, only the last of each step.
+        clock, stamps = self.model.time, self._scans.times
+        slots = (
+            np.ceil((stamps - clock.before(stamps[0])) / clock.step) if self._world.report_rate else stamps
+        )
+        for scan, listed in zip(self.history, np.diff(slots, append=np.inf) > 0, strict=True):
             offset, before = scan.predicted
             after = np.zeros(len(before))
             after[scan.updated.counts - offset] = scan.updated.probabilities
-            kept = np.flatnonzero(np.maximum(before, after) >= _NEGLIGIBLE)
+            kept = np.flatnonzero(listed & (np.maximum(before, after) >= _NEGLIGIBLE))
             counts.append(offset + kept)
             predicted.append(before[kept])
             updated.append(after[kept])
@@ -101,13 +123,11 @@ class Result:
 
         Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id.
         """
-        rows = self._tracks
-        return track_table(self.model.state_columns, self._times(rows.scans), rows, uncertainty)
+        return self._table(self._tracks, uncertainty)
 
     def live(self, lag: int = 0, *, uncertainty: bool = False) -> pd.DataFrame:
         """As `tracks()`, but each scan's rows use only `lag` later scans: what `Filter.live` would report."""
-        rows = self._replay.live(self._records, lag)
-        return track_table(self.model.state_columns, self._times(rows.scans), rows, uncertainty)
+        return self._table(self._replay.live(self._records, lag), uncertainty)
 
     def linked(self) -> pd.DataFrame:
         """Every row of the input as it was, with the track_id and parent_track_id of `tracks()`, if any.
@@ -119,7 +139,14 @@ class Result:
     @property
     def track_covariances(self) -> Floats:
         """(rows, d, d): of the state's error in each row of `tracks()`."""
-        return self._tracks.covariances
+        return self._shown(self._tracks).covariances
+
+    def _shown(self, rows: Tracks) -> Tracks:
+        return shown(rows, self._looks.moments, bool(self._world.report_rate))
+
+    def _table(self, rows: Tracks, uncertainty: bool) -> pd.DataFrame:
+        rows = self._shown(rows)
+        return track_table(self._world, self._times(rows.scans), rows, uncertainty)
 
     @cached_property
     def _tracks(self) -> Tracks:
@@ -156,8 +183,8 @@ class Result:
 
 def linked_rows(results: list[Result]) -> pd.DataFrame:
     """For results whose detections are rows of one table."""
-    offsets = np.cumsum([0, *(sum(map(len, result._scans.points)) for result in results)])
-    origins = [result._scans.origin for result in results if result._scans.origin]
+    offsets = np.cumsum([0, *(sum(map(len, result._looks.points)) for result in results)])
+    origins = [result._looks.origin for result in results if result._looks.origin]
     rows, numbers = (
         joined(origins, offsets).rows() if origins else (results[0].detections, np.arange(offsets[-1]))
     )
@@ -175,12 +202,19 @@ def linked_rows(results: list[Result]) -> pd.DataFrame:
     return rows.assign(**added)
 
 
-def track_table(
-    names: tuple[str, ...], times: Any, rows: Tracks | LiveScan, uncertainty: bool
-) -> pd.DataFrame:
-    columns = dict(zip(names, rows.states.T, strict=True))
+def track_table(world: World, times: Any, rows: Tracks | LiveScan, uncertainty: bool) -> pd.DataFrame:
+    columns = dict(zip(world.columns, rows.states.T, strict=True)) | on_earth(world, rows.states)
     table = pd.DataFrame({"time": times, "id": rows.ids, "parent": _optional(rows.parents), **columns})
-    return with_deviations(table, names, rows.covariances) if uncertainty else table
+    return with_deviations(table, world.columns, rows.covariances) if uncertainty else table
+
+
+def on_earth(world: World, states: Floats) -> dict[str, Floats]:
+    """The columns lat, lon and perhaps alt, if a sensor is geodetic."""
+    return (
+        dict(zip(GEODETIC, world.chart.geodetic(states[:, world.position]).T, strict=False))
+        if world.chart
+        else {}
+    )
 
 
 def _optional(ids: np.ndarray) -> pd.arrays.IntegerArray:

@@ -1,6 +1,7 @@
 """Either backend as a Stone Soup tracker. This needs the `stonesoup` extra."""
 
 import datetime
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,10 +9,8 @@ import numpy as np
 
 from cphd.errors import InputError
 from cphd.estimates.scan import Scan
-from cphd.files.scans import check_points
 from cphd.filter import Filter
 from cphd.models.clock import epoch_seconds
-from cphd.numerics.arrays import Floats
 from cphd.running.live import LiveScan
 
 try:
@@ -92,14 +91,16 @@ class CPHDTracker(Tracker):
             track for scan in (self._live.flush() if self._live else ()) for track in self._extended(scan)[1]
         }
 
-    def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Floats]:
-        vectors = [np.asarray(detection.state_vector, dtype=float).ravel() for detection in detections]
-        points, self._zone = (
-            check_points(vectors, self.filter.model.detection_columns, f"scan at {time}"),
-            time.tzinfo,
-        )
-        # A set's order differs from run to run.
-        return epoch_seconds(time) - epoch_seconds(self.epoch), points[np.lexsort(points.T[::-1])]
+    def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Any]:
+        by_sensor, self._zone = defaultdict[str, list[list[float]]](list), time.tzinfo
+        several = len(self.filter.model.sensors or ()) > 1
+        for detection in detections:
+            vector = np.asarray(detection.state_vector, dtype=float).ravel().tolist()
+            by_sensor[str(detection.metadata.get("sensor")) if several else ""].append(vector)
+        points = {
+            name: sorted(rows) for name, rows in by_sensor.items()
+        }  # a set's order differs from run to run
+        return epoch_seconds(time) - epoch_seconds(self.epoch), points if several else points.get("", [])
 
     def _extended(
         self, scan: Scan | LiveScan, time: datetime.datetime | None = None

@@ -14,13 +14,15 @@ from cphd import Filter, InputError, LiveScan
 from cphd.files.feed import Arrival, arrivals
 from cphd.files.writing import append_csv
 from cphd.models.clock import JITTER
+from cphd.models.world import World
 from cphd.result import track_table
 
 
 def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None:
     """However the input ends, even in an error or by Ctrl-C, the scans that were taken in are reported."""
     model, live, taken = tracker.model, tracker.live(lag), deque[Arrival]()
-    names, near = model.state_columns, 2 * JITTER * model.time.step * model.time.regular
+    world = World(model)
+    near = 2 * JITTER * world.clock.step * world.clock.regular
 
     def emit(table: pd.DataFrame, header: bool = False) -> None:
         append_csv(table, text := io.BytesIO(), header=header)
@@ -33,17 +35,18 @@ def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None
                 taken.popleft()
             given = taken[0].time <= scan.time + near
             label = taken.popleft().label if given else taken[0].write(np.array([scan.time]))[0]
-            emit(track_table(names, pd.Index([label]).repeat(len(scan.ids)), scan, uncertainty))
+            emit(track_table(world, pd.Index([label]).repeat(len(scan.ids)), scan, uncertainty))
 
     lines = (line.decode(errors="replace") for line in sys.stdin.buffer)
     try:
-        heading = ["time", "id", "parent", *names, *(f"std_{name}" for name in names if uncertainty)]
-        emit(pd.DataFrame(columns=heading, dtype=np.int64), header=True)
+        none, width = np.empty(0, np.int64), len(world.columns)
+        nobody = LiveScan(0.0, none, none, np.empty((0, width)), np.empty((0, width, width)), none)
+        emit(track_table(world, none, nobody, uncertainty), header=True)
         try:
             for arrival in arrivals(lines, "standard input", model, **reading):
                 taken.append(arrival)
                 try:
-                    report(live.step(arrival.time, arrival.points))
+                    report(live.step(arrival.time, arrival.looks))
                 except InputError as error:
                     raise InputError(f"{arrival.place}: {error}") from None
         except (InputError, KeyboardInterrupt):

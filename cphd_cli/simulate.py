@@ -25,14 +25,17 @@ def simulate(
     drawn = comparisons.simulate(chosen, rng=seed)
 
     # The file has no row for an empty scan, so the model must say where the run begins and ends.
-    clock, times = chosen.model.time, drawn.scans.times
+    clock, times = chosen.model._clock, drawn.scans.times
     span = {
         "time.start": clock.start or 0.0,
         "time.end": float(times[-1]) if clock.end is None else clock.end,
     }
     chosen.model.replace(span).to_toml(model)
-    write_csv(drawn.scans.to_frame(chosen.model.detection_columns, mark_empty=not clock.regular), detections)
+    write_csv(
+        drawn.scans.to_frame(chosen.model, mark_empty=bool(chosen.model.sensors) or not clock.regular),
+        detections,
+    )
     write_csv(drawn.truth, truth)
-    print(f"Scans: {len(times):,}, with {len(drawn.detections):,} detections")
+    print(f"Scans: {len(drawn.truth_ids):,}, with {sum(map(len, drawn.scans.points)):,} detections")
     print(f"Targets: {drawn.truth['id'].nunique():,}")
     print(f"Wrote to {out}: {', '.join(path.name for path in outputs)}")

@@ -55,7 +55,7 @@ def track(
     """
     from cphd import Groups, InputError, Model, Result
     from cphd.disk.atomic import refuse_overwrite
-    from cphd.exports import EXPORT_FILES, require_geff
+    from cphd.exports import EXPORT_FILES, GEOJSON_FILE, require_geff
     from cphd.files.writing import write_csv, write_rows
     from cphd.pictures.writing import PICTURE_FILES
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
@@ -75,7 +75,7 @@ def track(
         return follow(make_filter(chosen, model, backend, particles, seed), lag, uncertainty, **reading)
     others = [_LINKED] + [_LIVE] * (lag is not None) + [_MODEL] * isinstance(chosen, dict)
     inputs, by = [detections, *filter(None, [model])], options.parse_names(group)
-    views = (*EXPORT_FILES, *PICTURE_FILES, *[_REPLAY] * replay)
+    views = (*EXPORT_FILES, GEOJSON_FILE, *PICTURE_FILES, *[_REPLAY] * replay)
     refuse_overwrite([out / name for name in (*_TABLES, *others, *views)], inputs)
     if not isinstance(chosen, Model):
         chosen = inferred(detections, chosen, model, group=by, **reading).model

@@ -131,7 +131,7 @@ def observe_steadily(
 ) -> tuple[Position, list[Record]]:
     """Take in some of the first of these scans, or none."""
     world, (state, labels) = recursion.world, position
-    steady = world.linear_gaussian and world.model.time.regular and not world.has_uniform_birth
+    steady = world.linear_gaussian and world.clock.regular and not (world.has_uniform_birth or world.names)
     bounds = np.cumsum([0, *map(len, points)])
     if not steady or world.model.gm.form not in ("auto", "linear") or bounds[-1] > _CROWDED * len(points):
         return position, []

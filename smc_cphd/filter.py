@@ -55,8 +55,9 @@ class ParticleCPHD(Filter):
         steered_exactly = world.model.smc.proposal == "steered" and sensing.matrix is not None
         if sensing.factor.shape[1] < len(sensing.columns) and not steered_exactly:
             raise InputError(
-                "sensor: its noise covariance is singular, so particles cannot be weighed by it; give every "
-                "column some noise, or run this model on the mixture (GaussianCPHD, or the gm backend)"
+                f"{world.key}: its noise covariance is singular, so particles cannot be weighed by it; give "
+                "every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "
+                "backend)"
             )
         needed = (
             (world.model.smc.particles or 0) * _LEAST_BYTES * len(world.columns) * len(world.one_step.moves)

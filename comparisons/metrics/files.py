@@ -22,6 +22,7 @@ from comparisons.metrics.lineage import (
 from comparisons.metrics.matching import Indices
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.states import read_states
+from cphd.models.earth import GEODETIC, centred
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -71,7 +72,8 @@ def score(
         warnings.warn(message, TrackingWarning, stacklevel=2)
 
     scores = _mean_distances(ours, theirs, cutoff, order)
-    notes = [f"Distances are on {', '.join(position)}, with cut-off {cutoff:g} and order {order:g}."]
+    unit = "in metres " * (tuple(position[:2]) == GEODETIC[:2])
+    notes = [f"Distances are {unit}on {', '.join(position)}, with cut-off {cutoff:g} and order {order:g}."]
     notes += _time_notes(times, int(scores["scans"]))
     if ours.ids is None or theirs.ids is None:
         notes.append("Identities are not scored: that needs an id column in both tables.")
@@ -110,6 +112,12 @@ def _position_columns(
 ) -> list[str]:
     common = [column for column in tables[0].columns if column in tables[1].columns]
     if wanted is None:
+        if {"lat", "lon"} <= set(common):  # two tables' x and y may have different origins
+            return [
+                c
+                for c in GEODETIC
+                if c in common and all(table[c].notna().all() or c != "alt" for table in tables)
+            ]
         chosen = [c for c in _POSITIONS if c in common] or [
             c for c in common if c not in _NOT_POSITIONS and c.removeprefix("std_") not in set(common) - {c}
         ]
@@ -129,6 +137,8 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     table, scans = table.iloc[order], scans[order]
     positions = table[position].to_numpy(float)
     _refuse(table, ~np.isfinite(positions).all(axis=1), name, "has no finite position; mend or remove it")
+    if tuple(position[:2]) == GEODETIC[:2]:
+        positions = centred(positions)
     if "id" not in table:
         return Rows(scans, positions, None, None)
     ids, known = pd.factorize(table["id"])

@@ -16,12 +16,17 @@ if TYPE_CHECKING:
 
 
 def score_scans(
-    history: Sequence[Scan], truth_states: Sequence[Points], model: Model, cutoff: float
+    history: Sequence[Scan],
+    truth_states: Sequence[Points],
+    model: Model,
+    cutoff: float,
+    counts: list[int] | None = None,
 ) -> dict[str, np.ndarray]:
     """Score K scans against K arrays (n, d) of true states. Every value has shape (K,); the order is 2.
 
     Position and velocity are matched separately, with the same cut-off. GOSPA is on position, and its
-    parts add up to its square. Hellinger distances are to certainty on the true count.
+    parts add up to its square. Hellinger distances are to certainty on the true count, which is that of the
+    states unless `counts` are given.
     """
     if len(history) != len(truth_states):
         raise InputError(
@@ -38,7 +43,7 @@ def score_scans(
     scores: dict[str, np.ndarray] = distances(motion.position_columns)
     if motion.velocity_columns:
         scores["ospa_velocity"] = distances(motion.velocity_columns)["ospa_position"]
-    counts = [len(states) for states in truth_states]
+    counts = counts or [len(states) for states in truth_states]
     for stage in ("predicted", "updated"):
         right = np.array([getattr(s, stage).probability(n) for s, n in zip(history, counts, strict=True)])
         scores[f"hellinger_{stage}"] = np.sqrt(1 - np.sqrt(right.clip(max=1)))  # H^2 = 1 - sum sqrt(p q)

@@ -16,6 +16,8 @@ from cphd.errors import InputError, TrackingWarning
 from cphd.files.scans import Scans, read_scans
 from cphd.files.states import read_states
 from cphd.models.clock import JITTER
+from cphd.models.earth import GEODETIC
+from cphd.models.world import World
 from cphd.tracks.told import Told
 
 
@@ -44,8 +46,14 @@ class Case:
 def simulated_case(scenario: Scenario, seed: int) -> Case:
     drawn = simulate(scenario, rng=seed)
     columns = scenario.model.state_columns
-    told = Told(drawn.scans, drawn.truth_ids, drawn.truth_parents, drawn.truth_states, drawn._detected)
-    return Case(drawn.scans, Truth(columns, told.states, told.ids, told.parents), told)
+    truth, looks = (
+        Truth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents),
+        drawn.scans.moments.tolist(),
+    )
+    ids, parents, states = (
+        [of[k] for k in looks] for of in (drawn.truth_ids, drawn.truth_parents, drawn.truth_states)
+    )
+    return Case(drawn.scans, truth, Told(drawn.scans, ids, parents, states, drawn._detected))
 
 
 def recorded_case(
@@ -58,7 +66,12 @@ def recorded_case(
         return Case(scans, None)
     name = "the truth" if isinstance(truth, pd.DataFrame) else os.fspath(truth)
     table = read_states(truth, names=model.state_columns, columns=columns, date_order=date_order)
-    return Case(scans, _truth_by_scan(table, name, scans.times, model))
+    if (chart := World(model).chart) and set(places := GEODETIC[: len(model.motion.position_columns)]) <= set(
+        table
+    ):
+        flat = chart.flat(table[list(places)].to_numpy(float))
+        table = table.assign(**dict(zip(model.motion.position_columns, flat.T, strict=True)))
+    return Case(scans, _truth_by_scan(table, name, np.unique(scans.times), model))
 
 
 def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Model) -> Truth:

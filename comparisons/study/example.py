@@ -16,8 +16,10 @@ def example_arrays(
     world: World, case: Case, estimates: Mapping[int, Sequence[np.ndarray]]
 ) -> dict[str, np.ndarray]:
     """Rows (time, coordinates) of detections and estimates; rows (time, id, coordinates) of the truth."""
-    times, truth = case.scans.times, case.truth
-    detections = _rows(times, case.scans.points)
+    model = world.models[0] if isinstance(world.source, Case) else world.source.model
+    view, truth = Physics(model).views[0], case.truth
+    scans = case.scans.seen_by(view, 0)
+    times, detections = scans.times, _rows(scans.times, scans.points)
     if len(detections) > MAX_DETECTIONS_SHOWN:
         detections = detections[np.linspace(0, len(detections) - 1, MAX_DETECTIONS_SHOWN).astype(int)]
     arrays = {"example_detections": detections}
@@ -27,8 +29,7 @@ def example_arrays(
     positions = _rows(times, truth.select(world.entry.position_columns))
     ids = np.zeros(len(positions)) if truth.ids is None else np.concatenate(truth.ids)
     arrays["example_truth"] = np.insert(positions, 1, ids, axis=1)
-    model = world.models[0] if isinstance(world.source, Case) else world.source.model
-    sensing = Physics(model).sensing
+    sensing = view.sensing
     if {model.state_columns[index] for index in sensing.seen} <= set(truth.columns):
         states = truth.select(model.state_columns)
         measured = [wrap(sensing.measure(*scan), sensing.periods) for scan in zip(states, times, strict=True)]

@@ -15,6 +15,8 @@ PARTICLE_RUNS = 10  # only the first so many get a floor that needs particles, w
 def floor_arrays(model: Model, told: Told, run: int, seed: int, cutoff: float) -> dict[str, np.ndarray]:
     """Position OSPA (2, K), filtered and smoothed; or nothing."""
     world = World(model)
+    if world.report_rate:
+        return {}
     try:
         if gaussians_suffice(world):
             floor = gaussian_floor(world, told)
@@ -24,5 +26,6 @@ def floor_arrays(model: Model, told: Told, run: int, seed: int, cutoff: float) -
             return {}
     except InputError:  # a scripted truth may do what its model rules out
         return {}
-    truth, *both = ([states[:, world.position] for states in scans] for scans in (told.states, *floor))
+    lasts = np.flatnonzero(np.diff(told.scans.times, append=np.inf) > 0)
+    truth, *both = ([scans[look][:, world.position] for look in lasts] for scans in (told.states, *floor))
     return {"floor": np.array([set_distances(ours, truth, cutoff)["ospa_position"] for ours in both])}

@@ -29,6 +29,7 @@ from comparisons.study.example import example_arrays
 from comparisons.study.floor import floor_arrays
 from comparisons.study.plan import Plan
 from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord
+from comparisons.study.reports import alive, by_step
 from comparisons.study.tracking import track_scores
 from cphd import Model, Result, Scan
 from cphd.errors import UnstartedTargetWarning
@@ -84,7 +85,7 @@ class Runner:
         world, seed, settings = self.plan.worlds[index], self.plan.seed(run), self.plan.settings
         case, cutoff = world.case(seed), settings.cutoff
         of_the_scans = len(caught)
-        count, times, truth = len(world.models), case.scans.times, case.truth
+        count, times, truth = len(world.models), case.scans.times[case.scans.firsts], case.truth
         events, broods = np.zeros((len(times), 3), np.int64), list[Brood]()
         if truth and truth.ids is not None and truth.parents is not None:
             events, broods = find_events(truth.ids, truth.parents)
@@ -92,7 +93,7 @@ class Runner:
         totals = ["coverage", "lost_share", *(name for names, _ in self._tracking for name in names[1:])]
         arrays = {
             "times": times,
-            "time_labels": _storable(case.scans.labels),
+            "time_labels": _storable(case.scans.labels[case.scans.firsts]),
             "events": events,
             "scores": np.full((count, len(times), len(metrics)), np.nan),
             "totals": np.full((count, len(totals)), np.nan),
@@ -145,6 +146,8 @@ class Runner:
             arrays |= floor_arrays(world.source.model, case.told, run, seed + 1, cutoff)
         if run == 0:
             arrays |= example_arrays(world, case, {number: both[1] for number, both in kept.items()})
+        if case.told and _reporting(world.models[0]):
+            arrays |= by_step(arrays, world.models[0].time.step)
         return RunRecord(index, run, seed, errors, messages, metrics, arrays, totals)
 
     @property
@@ -153,6 +156,10 @@ class Runner:
         tracks, lag = self.plan.settings.tracks, self.plan.settings.lag
         live = [] if lag is None else [(LIVE_SCORES, partial(Result.live, lag=lag))]
         return [*[(TRACK_SCORES, Result.tracks)] * tracks, *live]
+
+
+def _reporting(model: Model) -> bool:
+    return any(sensor.report_rate for sensor in model._sensors.values())
 
 
 def _filtered(backend: str, model: Model, seed: int, scans: Scans) -> Result:
@@ -180,12 +187,17 @@ def _storable(labels: ArrayLike) -> np.ndarray:
 
 
 def _first_scans(case: Case) -> Case:
-    scans, truth, first = case.scans, case.truth, slice(WARM_UP_SCANS)
+    scans, truth, first = case.scans, case.truth, slice(np.count_nonzero(case.scans.moments < WARM_UP_SCANS))
+    sensors = None if scans.sensors is None else scans.sensors[first]
     return Case(
         dataclasses.replace(
-            scans, times=scans.times[first], points=scans.points[first], labels=scans.labels[first]
+            scans,
+            times=scans.times[first],
+            points=scans.points[first],
+            labels=scans.labels[first],
+            sensors=sensors,
         ),
-        truth and dataclasses.replace(truth, states=truth.states[first]),
+        truth and dataclasses.replace(truth, states=truth.states[:WARM_UP_SCANS]),
     )
 
 
@@ -226,7 +238,8 @@ def _score(history: History, case: Case, model: Model, cutoff: float) -> np.ndar
     if case.truth is None:
         scores["count_map"] = np.array([scan.updated.mode for scan in history])
     else:
-        scores |= score_scans(history, case.truth.select(model.state_columns), model, cutoff)
+        counts = alive(case.truth) if _reporting(model) else None
+        scores |= score_scans(history, case.truth.select(model.state_columns), model, cutoff, counts)
         if not set(model.motion.velocity_columns) <= set(case.truth.columns):
             del scores["ospa_velocity"]
     for name, values in scores.items():

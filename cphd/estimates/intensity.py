@@ -24,8 +24,13 @@ class Intensity:
     never been seen, which are not among them.
     """
 
-    def __init__(self, recursion: Recursion, state: State, detections: Floats | None) -> None:
-        self._world, self._pool, self._detections = recursion.world, state.pool, detections
+    def __init__(self, recursion: Recursion, state: State, sensor: int, detections: Floats | None) -> None:
+        self._world, self._pool, self._view = (
+            recursion.world,
+            state.pool,
+            recursion.world.views[max(sensor, 0)],
+        )
+        self._detections = None if detections is None else self._view.own(detections)
         self.time, self.undetected = state.time, float(state.pool.masses.sum()) if state.pool else 0.0
         weights, states, covariances = recursion.representation.contents(state.intensity)
         self.weights, self.states = weights.copy(), states.copy()

@@ -44,7 +44,7 @@ def _repeats(table: Table, rows: Ints, scan: Ints, points: Floats) -> Iterator[s
 
 
 def _depth(table: Table, world: World) -> Iterator[str]:
-    if world.sensing.columns != ("x", "y"):
+    if world.model.detection_columns != ("x", "y"):
         return
     position = Wanted(("time", "x", "y", "z")).match(table.header, table.source, strict=False).get("z")
     if (
@@ -62,7 +62,7 @@ def _depth(table: Table, world: World) -> Iterator[str]:
 
 
 def _units(table: Table, world: World, points: Floats) -> Iterator[str]:
-    if not world.sees_position or len(points) < 10:
+    if not world.sees_position or world.chart or len(points) < 10:
         return
     noise, spans = np.sqrt(np.diag(world.sensing.covariance)), np.ptp(points, axis=0)
     named = all(re.match(r"l(at|on|ng)", table.headings.get(axis, ""), re.IGNORECASE) for axis in "xy")

@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
+from cphd.files.looks import Looks
 from cphd.files.names import own_names
 from cphd.files.rows import coordinates
 from cphd.files.scans import detection_table, wanted_by
 from cphd.files.text import header_of, split, text_sheet
 from cphd.files.times import read_times
 from cphd.models.blueprint import Blueprint
+from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
 
 class Arrival(NamedTuple):
     time: float
-    points: Floats  # (n, m)
+    looks: Looks
     label: Any  # the time as it was written
     write: Callable[[Floats], np.ndarray]  # labels for scans that had no row
     place: str  # of its first row
@@ -34,7 +36,8 @@ def arrivals(
     minimum: Mapping[str, float] | None,
 ) -> Iterator[Arrival]:
     """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end."""
-    own, clock = own_names(columns), model.time
+    own, world = own_names(columns), World(model)
+    clock = world.clock
     wanted, numbered = wanted_by(model, own), enumerate(chain(lines, [""]), 1)
     heading = next((line for _, line in numbered if line.strip() and not line.startswith("# ")), "").strip(
         "\ufeff\r\n"
@@ -48,10 +51,11 @@ def arrivals(
         sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
         table = detection_table(sheet, model, own)
         times = read_times(table, date_order)
-        points = coordinates(table, times, model, minimum, one_scan=True)
-        return Arrival(
-            times.values[0], points[~np.isnan(points[:, 0])], times.labels[0], times.write, table.place(0)
-        )
+        (points, sensors), looks = coordinates(table, times, world, minimum, one_scan=True), Looks()
+        for sensor in np.unique(sensors).tolist():
+            seen = points[(sensors == sensor) & ~np.isnan(points[:, 0])]
+            looks[sensor] = seen[np.lexsort(seen.T[::-1])]  # as in a file
+        return Arrival(times.values[0], looks, times.labels[0], times.write, table.place(0))
 
     def slot(time: float) -> float:
         return clock.slot(time, origin)[0] if clock.regular else time
@@ -68,7 +72,7 @@ def arrivals(
             and not line.startswith("# ")
             and (not any(cells) or slot(head.time) != slot(opening.time))
         ):
-            yield _sorted(read(first, rows))
+            yield read(first, rows)
             opening = None
         if not any(cells) and not opening:
             continue
@@ -86,8 +90,3 @@ def arrivals(
         if not opening:
             opening, first, rows = head, number, []
         rows.append(line.rstrip("\r\n"))
-
-
-def _sorted(scan: Arrival) -> Arrival:
-    """As in a file, so that the order of the rows changes nothing."""
-    return scan._replace(points=scan.points[np.lexsort(scan.points.T[::-1])])

@@ -31,6 +31,7 @@ def _sized(name: str, left: str, top: str, width: str, height: str, **more: Reci
     return Layout(name, (left, top, width, height), centre | more, placeholder=-1)
 
 
+DEGREES = "degrees, taken as a plane"
 _BOX = "(?:bb|bbox|box)?"
 _TIME = "time|t|frames?|frame(?:id|no|number|index)|timepoint|timestamp"
 _SLICES = {"time": ("frame", "slice")}
@@ -124,7 +125,7 @@ LAYOUTS = (
         ),
     ),
     Layout(
-        "degrees, taken as a plane",
+        DEGREES,
         ("lat|latitude", "lon|long|lng|longitude"),
         {"x": "lon|long|lng|longitude", "y": "lat|latitude"},
     ),

@@ -23,6 +23,10 @@ _USUAL = {
     "bearing": "azimuth az",
     "azimuth": "bearing az",
     "elevation": "el",
+    "lat": "latitude",
+    "lon": "longitude long lng",
+    "alt": "altitude",
+    "sensor": "sensorid sensorname",
     **{a: f"pos{a} {a}pos position{a} {a}position c{a} centroid{a} center{a} centre{a}" for a in "xyz"},
 }
 _UNIT = re.compile(

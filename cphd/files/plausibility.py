@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
+from cphd.files.looks import columns_of
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
@@ -25,10 +26,24 @@ def check_against_model(points: Floats, world: World, source: str, headings: Map
     region = world.clutter.region
     if region is None or (outside := int((~region.contains(points)).sum())) <= _MANY_OUTSIDE * len(points):
         return
+    if world.chart and world.geodetic:
+        points, columns = world.chart.geodetic(points), columns_of(world)
+        swapped = points[:, [1, 0, 2][: len(columns)]]
+        if (
+            outside == len(points)
+            and abs(swapped[:, 0]).max() <= 90
+            and region.contains(world.chart.flat(swapped)).mean() > 0.5
+        ):
+            raise InputError(
+                f"{source}: from its first row on, no detection lies in the clutter's region, as most would "
+                "with lat and lon swapped. Give --columns "
+                f"lat={headings.get('lon', 'lon')},lon={headings.get('lat', 'lat')}."
+            )
     spans = ", ".join(f"{c} = [{v.min():.6g}, {v.max():.6g}]" for c, v in zip(columns, points.T, strict=True))
     _warn(
-        f"{source}: {outside:,} of {len(points):,} detections lie outside clutter.region; they span {spans}. "
-        "Widen the region, or check the units and which column is which."
+        f"{source}: {outside:,} of {len(points):,} detections lie outside "
+        f"{f'{world.key}.' * bool(world.names)}clutter.region; they span {spans}. Widen the region, or "
+        "check the units and which column is which."
     )
 
 

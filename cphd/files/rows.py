@@ -9,32 +9,73 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
+from cphd.files.looks import BEYOND_A_POLE, columns_of, inward
+from cphd.files.numbers import CellError
 from cphd.files.table import Table
 from cphd.files.times import Times
 from cphd.limits import MAX_GROUPS
-from cphd.models.blueprint import Blueprint
-from cphd.numerics.arrays import Floats
+from cphd.models.part import suggestion
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats, Ints
+
+
+def _sensors(table: Table, world: World) -> Ints:
+    """Each row's."""
+    if "sensor" not in table.headings:
+        return np.zeros(len(table.cells), np.int64)
+
+    def number(name: str) -> int:
+        for form in (name, name.removesuffix(".0")):
+            if form in world.names:
+                return world.names.index(form)
+        raise CellError(f"which is not under [sensors]; {suggestion(name, world.names)}")
+
+    numbers, codes = table.convert("sensor", number)
+    return np.array(numbers, np.int64)[codes]
 
 
 def coordinates(
-    table: Table,
-    times: Times,
-    model: Blueprint,
-    minimum: Mapping[str, float] | None,
-    *,
-    one_scan: bool = False,
+    table: Table, times: Times, world: World, minimum: Mapping[str, float] | None, *, one_scan: bool = False
+) -> tuple[Floats, Ints]:
+    """Each row's point and sensor. The point is NaN if it is left out, or only marks an empty scan."""
+    sensors, points = _sensors(table, world), np.full((len(table.cells), world.width), np.nan)
+    may_be_empty = one_scan or bool(world.names)
+    for sensor, view in enumerate(world.views):
+        rows = np.flatnonzero(sensors == sensor)
+        own = table.rows(rows) if world.several else table
+        values = _own_coordinates(
+            own, times.values[rows], columns_of(view), may_be_empty or not world.clock.regular, may_be_empty
+        )
+        if view.geodetic and (wrong := abs(values[:, 0]) > 90).any():
+            own.refuse("lat", wrong, BEYOND_A_POLE)
+        whole = ~np.isnan(values).any(axis=1)
+        points[rows[whole]] = inward(view, values[whole])
+    blank = np.isnan(points).all()
+    if not isinstance(minimum, Mapping | None):
+        raise InputError('minimum: map columns to their least values, as in {"confidence": 0.5}.')
+    for name, least in (minimum or {}).items():
+        if not isinstance(least, numbers.Real) or math.isnan(least):
+            raise InputError(f"minimum: the least {name} must be a number, not {least!r}.")
+        values = table.numbers(table.column(name, "for a minimum"))
+        points[~(values >= least)] = np.nan
+        if len(points) and np.isnan(points).all() and not (one_scan or blank):
+            most = f" Its largest is {np.nanmax(values):g}." if np.isfinite(values).any() else ""
+            raise InputError(f"{table.source}: no row is left with {name} of at least {least:g}.{most}")
+    return points, sensors
+
+
+def _own_coordinates(
+    table: Table, times: Floats, names: tuple[str, ...], markers_needed: bool, may_be_empty: bool
 ) -> Floats:
-    """A row for each of the table's: NaN for one that is left out, or that only marks an empty scan."""
-    names = model.detection_columns
     points = np.column_stack([table.numbers(name) for name in names])
     blank = np.isnan(points)
-    lacking, marker = blank.any(axis=1), blank.all(axis=1)
+    lacking, marker = blank.any(axis=1), np.asarray(blank.all(axis=1))
     if lacking.any():
-        marker = marker & ~np.isin(times.values, times.values[~marker])
+        marker &= ~np.isin(times, times[~marker])
         # With one coordinate, a marker looks just like a slip, so it counts only where it is needed.
-        marker &= one_scan or not model.time.regular or (len(names) > 1 and not marker.all())
+        marker &= markers_needed or (len(names) > 1 and not marker.all())
     for name, values in zip(names, points.T, strict=True):
-        table.require(name, values, excused=marker | one_scan | (not lacking.all()))
+        table.require(name, values, excused=marker | may_be_empty | (not lacking.all()))
     if count := int((skipped := lacking & ~marker).sum()):
         first = int(skipped.argmax())
         warnings.warn(
@@ -43,17 +84,6 @@ def coordinates(
             TrackingWarning,
             stacklevel=2,
         )
-    points[lacking] = np.nan
-    if not isinstance(minimum, Mapping | None):
-        raise InputError('minimum: map columns to their least values, as in {"confidence": 0.5}.')
-    for name, least in (minimum or {}).items():
-        if not isinstance(least, numbers.Real) or math.isnan(least):
-            raise InputError(f"minimum: the least {name} must be a number, not {least!r}.")
-        values = table.numbers(table.column(name, "for a minimum"))
-        points[~(values >= least)] = np.nan
-        if len(points) and np.isnan(points).all() and not (one_scan or lacking.all()):
-            most = f" Its largest is {np.nanmax(values):g}." if np.isfinite(values).any() else ""
-            raise InputError(f"{table.source}: no row is left with {name} of at least {least:g}.{most}")
     return points
 
 

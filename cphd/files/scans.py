@@ -1,33 +1,34 @@
 """Detections, from any source, as one array for each scan."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
+from cphd.files.arrays import check_size, listed, points_by_scan
 from cphd.files.faults import faults_of
+from cphd.files.looks import columns_of, completed, given_looks, outward, scheduled
 from cphd.files.names import Wanted, own_names
 from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
 from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
 from cphd.files.sources import is_table
-from cphd.files.table import IDENTITIES, LARGEST, Table, read_table
+from cphd.files.table import IDENTITIES, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
-from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.models.blueprint import Blueprint
-from cphd.models.world import World
+from cphd.models.world import NOBODY, World
 from cphd.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scans:
-    """K scans, empty ones included."""
+    """K looks, empty ones included. With one sensor these are the scans; with several, times repeat."""
 
     times: Floats  # (K,)
     points: list[Floats]  # K of (n, m), C-contiguous
@@ -35,14 +36,46 @@ class Scans:
     origin: Origin | None = None  # of a table
     features: Floats | None = None  # (detections, f), NaN where blank
     faults: tuple[str, ...] = ()  # of the table, for the health check to report
+    sensors: Ints | None = None  # (K,), if the model names them
 
-    def to_frame(self, columns: Sequence[str], *, mark_empty: bool = False) -> pd.DataFrame:
-        """A row for each detection and, with `mark_empty`, a row with only a time for each empty scan."""
-        blank = np.full((int(mark_empty), len(columns)), np.nan)
-        scans = [scan if len(scan) else blank for scan in self.points]
-        points = np.concatenate([blank[:0], *scans])
-        times = np.repeat(self.labels, [len(scan) for scan in scans])
-        return pd.DataFrame({"time": times, **dict(zip(columns, points.T, strict=True))})
+    @property
+    def lookers(self) -> Ints:
+        return np.zeros(len(self.times), np.int64) if self.sensors is None else self.sensors
+
+    @property
+    def moments(self) -> Ints:
+        """(K,): the number of each look's time."""
+        return np.cumsum(np.diff(self.times, prepend=self.times[:1]) > 0)
+
+    @property
+    def firsts(self) -> Ints:
+        """The first look of each time."""
+        return np.flatnonzero(np.diff(self.times, prepend=-np.inf) > 0)
+
+    def seen_by(self, view: World, sensor: int) -> "Scans":
+        """One scan for each time, with this sensor's detections."""
+        if self.sensors is None:
+            return self
+        moments, firsts, none = self.moments, self.firsts, view.own(self.points[0][:0])
+        points = {
+            moments[look]: view.own(self.points[look]) for look in np.flatnonzero(self.sensors == sensor)
+        }
+        return Scans(
+            self.times[firsts], [points.get(k, none) for k in range(len(firsts))], self.labels[firsts]
+        )
+
+    def to_frame(self, model: Blueprint, *, mark_empty: bool = False) -> pd.DataFrame:
+        """A row for each detection and, with `mark_empty`, a row with no coordinates for each empty look."""
+        world, sizes = World(model), np.array([len(scan) for scan in self.points])
+        look = np.repeat(np.arange(len(sizes)), np.maximum(sizes, mark_empty & (self.lookers != NOBODY)))
+        points, sensors, rows = np.concatenate(self.points), self.lookers[look], np.flatnonzero(sizes[look])
+        table = {name: np.full(len(look), np.nan) for name in model.detection_columns}
+        for sensor, view in enumerate(world.views):
+            own = sensors[rows] == sensor
+            for name, values in zip(columns_of(view), outward(view, points[own]).T, strict=True):
+                table[name][rows[own]] = values
+        names = {"sensor": np.array(world.names)[sensors]} if world.names else {}
+        return pd.DataFrame({"time": self.labels[look], **names, **table})
 
 
 def read_scans(
@@ -70,87 +103,39 @@ def read_scans(
     if is_table(source):
         table = detection_table(source, world.model, own_names(columns))
         return _from_table(source, table, world, date_order, features, minimum)
-    points = points_by_scan(source, world.sensing.columns)
-    check_against_model(np.concatenate(points), world, "the arrays", {})
-    times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
-    return Scans(times, points, number_labels(times))
+    if not (world.names or world.chart):
+        points = points_by_scan(source, world.sensing.columns)
+        check_against_model(np.concatenate(points), world, "the arrays", {})
+        times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
+        return Scans(times, points, number_labels(times))
+    looks = []
+    for scan, given in enumerate(listed(source), 1):
+        time = (clock.start or 0.0) + clock.step * scan
+        looks += [
+            (time, *look)
+            for look in completed(given_looks(given, world, f"scan {scan}"), world, time).items()
+        ]
+    times, sensors = (np.array([look[field] for look in looks]) for field in range(2))
+    return Scans(
+        times, [look[2] for look in looks], number_labels(times), sensors=sensors if world.names else None
+    )
 
 
 def _is_row(entry: Any, width: int) -> bool:
     return isinstance(entry, list | tuple) and len(entry) == width + 1 and np.isscalar(entry[-1])
 
 
-def points_by_scan(source: Any, columns: Sequence[str]) -> list[Floats]:
-    """Check an array for each scan."""
-    if not isinstance(source, Iterable) or isinstance(source, bytes) or hasattr(source, "read"):
-        raise InputError(f"Give a path, a DataFrame, or an array for each scan, not {type(source).__name__}.")
-    points = list(islice(source, MAX_SCANS + 1))
-    if not 1 <= len(points) <= MAX_SCANS:
-        raise InputError(f"A run needs 1 to {MAX_SCANS:,} scans. For an endless stream, use step().")
-    sizes = [len(scan) for scan in points if _is_plain(scan, len(columns))]
-    if (
-        len(sizes) == len(points) and max(sizes) <= MAX_DETECTIONS_PER_SCAN
-    ):  # the usual case: check all at once
-        rows = np.ascontiguousarray(np.concatenate(points))
-        if abs(rows).max(initial=0) <= LARGEST:
-            return [rows[first:last] for first, last in pairwise(accumulate(sizes, initial=0))]
-    return [check_points(scan, columns, f"scan {k}") for k, scan in enumerate(points, 1)]
-
-
-def _is_plain(scan: Any, width: int) -> bool:
-    return type(scan) is np.ndarray and scan.dtype == np.float64 and scan.shape[1:] == (width,)
-
-
-def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:
-    """One scan as a fresh (n, m) array. A flat list is one point, or n points if m is 1."""
-    width = len(columns)
-    if isinstance(points, pd.DataFrame) and len(points):
-        positions = Wanted(tuple(columns)).match([str(name) for name in points.columns], where)
-        points = (
-            points.iloc[:, [positions[name] for name in columns]].astype(object).to_numpy(na_value=np.nan)
-        )
-    try:
-        array = np.asarray(points)
-        if array.dtype.kind not in "iufO" or np.ma.is_masked(points):
-            raise TypeError
-        array = np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{where}: the points must be rows of real numbers ({', '.join(columns)})."
-        ) from None
-    if array.ndim != 2 or array.shape[1] != width:
-        if array.size and not (array.ndim == 1 and width in (1, len(array))):
-            raise InputError(
-                f"{where}: the points have shape {array.shape}, not (n, {width}). Give a row of "
-                f"{', '.join(columns)} for each detection, or [] for an empty scan."
-            )
-        array = array.reshape(-1, width)
-    _check_size(len(array), where)
-    if len(array) and not abs(array).max() <= LARGEST:
-        row, column = np.argwhere(~(abs(array) <= LARGEST))[0]
-        raise InputError(
-            f"{where}, row {row}: {columns[column]} is {array[row, column]}, but it must be finite and "
-            f"within {LARGEST:g}. Mend it, or leave the detection out."
-        )
-    return array
-
-
-def _check_size(count: int, where: str) -> None:
-    if count > MAX_DETECTIONS_PER_SCAN:
-        raise InputError(
-            f"{where}: {count:,} detections in one scan are past the limit of {MAX_DETECTIONS_PER_SCAN:,}. "
-            "Check the times and the step."
-        )
-
-
 def wanted_by(model: Blueprint, own: dict[str, str]) -> Wanted:
-    names = ("time", *model.detection_columns)
+    names = ("time", *["sensor"] * (len(model._sensors) > 1), *model.detection_columns)
+    optional = ("sensor",) * (len(model.sensors or ()) == 1)
     # One mapping may serve the truth as well, so it may name state columns.
-    if unknown := [name for name in own if name not in (*names, *IDENTITIES, *model.state_columns)]:
+    if unknown := [
+        name for name in own if name not in (*names, *optional, *IDENTITIES, *model.state_columns)
+    ]:
         raise InputError(
             f"columns: '{unknown[0]}' is not one of {', '.join(names)}. Put our name first: time=YOURS."
         )
-    return Wanted(names, own={name: own[name] for name in names if name in own})
+    return Wanted(names, optional, {name: own[name] for name in (*names, *optional) if name in own})
 
 
 def detection_table(source: Any, model: Blueprint, own: dict[str, str]) -> Table:
@@ -191,10 +176,17 @@ def _from_table(
     features: Sequence[str],
     minimum: Mapping[str, float] | None,
 ) -> Scans:
-    model, times = world.model, read_times(table, date_order)
-    points = coordinates(table, times, model, minimum)
-    scan_times, scan = schedule(table, times, model.time)
-    labels = _labels(times, scan_times, scan)
+    times = read_times(table, date_order)
+    points, sensors = coordinates(table, times, world, minimum)
+    scan_times, scan = schedule(table, times, world.clock)
+    labels, lookers = _labels(times, scan_times, scan), None
+    if world.names:  # from scans to looks
+        looked = scheduled(world, scan_times)
+        looked[scan[scan >= 0], sensors[scan >= 0]] = True
+        looked = np.column_stack([~looked.any(axis=1), looked])  # the first column is for nobody
+        scan = np.where(scan < 0, -1, (looked.cumsum().reshape(looked.shape) - 1)[scan, sensors + 1])
+        moments, columns = looked.nonzero()
+        scan_times, labels, lookers = scan_times[moments], labels[moments], columns - 1
 
     kept = np.flatnonzero((scan >= 0) & ~np.isnan(points[:, 0]))
     # Sorted within each scan, so that the order of the rows cannot change any result.
@@ -202,15 +194,23 @@ def _from_table(
     points, scan = points[kept], scan[kept]
     edges = np.searchsorted(scan, np.arange(len(scan_times) + 1))
     fullest = int(np.diff(edges).argmax())
-    _check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
-    check_against_model(points, world, table.source, table.headings)
+    check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
+    for sensor, view in enumerate(world.views):
+        own = view.own(points[sensors[kept] == sensor]) if world.several else points
+        check_against_model(own, view, table.source, table.headings)
     numbers = np.full(len(table.cells), -1)
     numbers[kept] = np.arange(len(kept))
     origin, faults = origin_of(source, table, numbers), faults_of(table, world, kept, scan, points)
     features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
     return Scans(
-        scan_times, [points[a:b] for a, b in pairwise(edges.tolist())], labels, origin, values, faults
+        scan_times,
+        [points[a:b] for a, b in pairwise(edges.tolist())],
+        labels,
+        origin,
+        values,
+        faults,
+        lookers,
     )
 
 

@@ -39,7 +39,10 @@ def schedule(table: Table, times: Times, clock: Time) -> tuple[Floats, Ints]:
     if (off_grid := inside & ~on_grid).any():
         origin = "the first time" if clock.start is None else f"start = {clock.start:.15g}"
         complaint = f"which is not a whole number of steps of {clock.step:.15g} from {origin}."
-        cure = "Correct step under [time], or set regular = false there to take irregular times as they are."
+        cure = (
+            "Correct step under [time], or set regular = false there to take irregular times as they are. If "
+            "each target reports at its own times, give report_rate in place of detection_probability."
+        )
         table.refuse("time", off_grid, f"{complaint}{_spacing(times)} {cure}")
     _check_step(table, times, clock, np.unique(slots[inside]), last + 1)
     return _grid(table, times, clock, first, last + 1), np.where(inside, slots, -1).astype(np.int64)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cphd.files.arrays import points_by_scan
+from cphd.files.looks import BEYOND_A_POLE
 from cphd.files.names import Wanted, own_names
 from cphd.files.numbers import BLANKS, tidy
-from cphd.files.scans import points_by_scan
 from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, Table, read_table
 from cphd.files.times import read_times
+from cphd.models.earth import GEODETIC
 from cphd.models.motion import AXES, VELOCITIES
 
-_KNOWN = (*IDENTITIES, *AXES, *VELOCITIES, "turn_rate", "weight")
+_KNOWN = (*IDENTITIES, *GEODETIC, *AXES, *VELOCITIES, "turn_rate", "weight")
 
 
 def read_states(
@@ -61,6 +63,8 @@ def read_states(
             table.require(name, values, excused=name not in AXES)
         if not (len(values) and np.isnan(values).all()):
             states[name] = values
+    if "lon" in states and (wrong := abs(states.get("lat", np.zeros(1))) > 90).any():
+        table.refuse("lat", wrong, BEYOND_A_POLE)
     frame = pd.DataFrame(states)
     if "id" in frame:
         _refuse_repeats(table, frame)

@@ -14,9 +14,11 @@ from cphd.fitting.noises import fit_noises
 from cphd.fitting.notes import notes_on
 from cphd.fitting.outcome import Fit
 from cphd.fitting.parameters import free_parameters, is_fixed, model_at
+from cphd.fitting.reports import fit_reports
 from cphd.fitting.rounds import Fitter, Progress, Round
-from cphd.fitting.survey import layout_of, motion_of, region_of, sample_of
+from cphd.fitting.survey import Reports, motion_of, outline_of, region_of, reports_of, sample_of
 from cphd.models.document import changed
+from cphd.models.earth import Chart
 from cphd.models.model import Model
 from cphd.models.motion import VELOCITIES
 from cphd.models.part import InvalidKeyError
@@ -26,6 +28,7 @@ from cphd.numerics.arrays import Floats
 Tables = dict[str, Any]
 _TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
 _EVIDENCE = 12.0  # the log-likelihood by which a richer model must win: about that of its few extra numbers
+_REPORTS, _REPORT_ROUNDS = 2000, 2  # time stamps in the sample, and rounds of their fit
 _PATIENCE = 1.5
 _NOTABLE = 0.02  # a gain in log-likelihood for each row: axes that differ by about a third
 _ALTERNATIVES = {"noise_covariance": "noise_std", "covariance": "std", "existence": "rate"}
@@ -43,17 +46,31 @@ def infer(
 ) -> Fit:
     """`known` are tables of a model file, with any keys left out."""
     motions = _kinds(known, "motion", ("random_walk", "constant_velocity"))
-    _kinds(known, "sensor", ("position",))
+    _kinds(known, "sensor", ("position", "geodetic"))
+    if "sensors" in known:
+        raise InvalidKeyError(
+            ("sensors", "several sensors cannot be inferred, so give every key of the model")
+        )
     spawns = () if known.get("spawn") is False else _kinds(known, "spawn", ("division", "bernoulli"))
     for table in ("time", "clutter"):
         _kinds(known, table, ())
     known = known | {t: [known[t]] for t in ("birth", "initial") if isinstance(known.get(t), Mapping)}
-    dimensions, clock = layout_of(detections, columns, date_order)
+    stated = dict(known.get("sensor", {}))
+    dimensions, clock, origin = outline_of(detections, columns, date_order, stated.pop("kind", None))
+    # The work is done in the plane, by a position sensor.
+    earth: Tables = {"kind": "geodetic", "origin": stated.pop("origin", origin)} if origin else {}
+    known = known | ({"sensor": stated} if "sensor" in known else {})
+    if earth and "lat" in (bounds := known.get("clutter", {}).get("region", {})):
+        known["clutter"] = {**known["clutter"], "region": Chart(*earth["origin"]).box_around(bounds)}
+    reporting = "report_rate" in stated
     dimensions = known.get("motion", {}).get("dimensions", dimensions)
     still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
-    plain = {"motion": still, "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1}}
+    plain = {
+        "motion": still,
+        "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1, **earth},
+    }
     clock = _overlaid(clock, known.get("time", {}))
-    world = World(Model.from_dict({"time": clock, **plain}))
+    world = World(Model.from_dict({"time": clock | ({"regular": False} if reporting else {}), **plain}))
     reading: Tables = {"columns": columns, "date_order": date_order, "minimum": minimum}
     parts = list(read_groups(detections, world, group, **reading)[1].values()) if group else []
     # One model serves all groups. The largest says most about it, and the region must hold them all.
@@ -65,7 +82,65 @@ def infer(
     if sum(len(points) > 0 for points in scans.points) < 3:
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
 
-    sample, kept = sample_of(scans)
+    everywhere = [points for part in parts or [scans] for points in part.points]
+    may_report = "detection_probability" not in stated and (earth or not world.clock.regular)
+    if may_report and (reports := reports_of(scans, stated=reporting)):
+        fit, sample, targets = *_of_reports(reports, scans, everywhere, known, run, progress), True
+    else:
+        fit, sample, targets = _of_scans(scans, everywhere, known, clock, (motions, spawns), run, progress)
+    fit = replace(fit, model=fit.model.replace({f"sensor.{key}": value for key, value in earth.items()}))
+    shared = [f"This is from the largest of {len(parts):,} groups, and serves them all."] * (len(parts) > 1)
+    return replace(fit, notes=(*notes_on(fit, scans, sample, known, targets), *shared))
+
+
+def _of_reports(
+    reports: Reports,
+    scans: Scans,
+    everywhere: list[Floats],
+    known: Tables,
+    run: Run,
+    progress: Progress | None,
+) -> tuple[Fit, Scans]:
+    """Steady targets that do not split, fitted on the first reports."""
+    (gap, speed, move), size = reports, scans.points[0].shape[1]
+    step, first = known.get("time", {}).get("step", gap), slice(_REPORTS)
+    sample = Scans(scans.times[first], scans.points[first], scans.labels[first])
+    targets = sum(map(len, sample.points)) * gap / (np.ptp(sample.times) + gap)
+    speeds = (
+        {"std": dict.fromkeys(VELOCITIES[:size], speed)}
+        if known.get("motion", {}).get("kind") != "random_walk"
+        else {}
+    )
+    guess: Tables = {
+        "time": {"step": step},
+        "motion": {
+            "kind": "constant_velocity",
+            "dimensions": size,
+            "noise_std": speed / gap / 8,
+            "survival_probability": 0.999,
+        },
+        "sensor": {"kind": "position", "noise_std": move / 4, "report_rate": step / gap},
+        "clutter": {"rate": targets / 1000, "region": region_of(everywhere)},
+        "birth": [{"kind": "uniform", "rate": targets / 200, **speeds}],
+        "initial": [{"kind": "uniform", "rate": 1.5 * targets, **speeds}],
+    }
+    guess["motion"] |= known.get("motion", {})
+    model = Model(**_overlaid(guess, {table: keys for table, keys in known.items() if keys is not False}))
+    fixed = [key for key in _keys(model.describe()) if is_fixed(key, set(_keys(known)))]
+    return fit_reports(Fitter(run, sample, progress), model, fixed, _REPORT_ROUNDS), sample
+
+
+def _of_scans(
+    scans: Scans,
+    everywhere: list[Floats],
+    known: Tables,
+    clock: Tables,
+    kinds: tuple[tuple[str, ...], ...],
+    run: Run,
+    progress: Progress | None,
+) -> tuple[Fit, Scans, bool]:
+    """Also the sample, and whether there are targets at all."""
+    (motions, spawns), (sample, kept) = kinds, sample_of(scans)
     rivals = _Rivals(Fitter(run, sample, progress), known, clock, kept)
     start, last = rivals.best([rivals.rough(kind) for kind in motions], _TRIAL_ROUNDS)
     last = rivals.fitter.repeat(last.model, rivals.fixed(last.model), 1)  # the one to beat
@@ -76,7 +151,7 @@ def infer(
     fixed = rivals.fixed(last.model)
     last = rivals.fitter.settled(last.model, fixed, _LAST_ROUNDS, last)
     fit = rivals.fitter.concluded(start, last, fixed, trusted=False)
-    fit = rivals.for_whole(fit, scans, [points for part in parts or [scans] for points in part.points])
+    fit = rivals.for_whole(fit, scans, everywhere)
     targets = last.log_likelihood - rivals.only_clutter > _EVIDENCE or any(
         map(known.get, ("birth", "initial"))
     )
@@ -84,8 +159,7 @@ def infer(
         fit = replace(
             fit, model=fit.model.replace({"birth.0.rate": 0.0, "initial.0.rate": 0.0, "spawn": None})
         )
-    shared = [f"This is from the largest of {len(parts):,} groups, and serves them all."] * (len(parts) > 1)
-    return replace(fit, notes=(*notes_on(fit, scans, sample, known, targets), *shared))
+    return fit, sample, targets
 
 
 def _kinds(known: Tables, table: str, kinds: tuple[str, ...]) -> tuple[str, ...]:

@@ -10,7 +10,8 @@ from cphd.errors import InputError
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.fitting.outcome import Fit, table_of
-from cphd.fitting.parameters import free_parameters, is_fixed, model_at
+from cphd.fitting.parameters import as_of_a_lone_sensor, free_parameters, is_fixed, model_at
+from cphd.fitting.reports import fit_reports
 from cphd.fitting.rounds import MOST_ROUNDS, Fitter, Progress, countable
 from cphd.fitting.search import maximise
 from cphd.fitting.sightings import counted
@@ -34,6 +35,8 @@ def fit(
     if len(scans.times) < 2 or not any(map(len, scans.points)):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
     fitter = Fitter(run, scans, progress)
+    if World(model).report_rate:
+        return fit_reports(fitter, model, fixed)
     return fitter.concluded(model, fitter.settled(model, fixed, MOST_ROUNDS), fixed, trusted=True)
 
 
@@ -42,17 +45,17 @@ def _searched(
 ) -> Fit:
     """By the filter's likelihood; but that favours a low detection probability, which is counted instead."""
     free, likelihoods = free_parameters(model, fixed), partial(_log_likelihoods, run, scans)
-    levels = [parameter for parameter in free if is_fixed(parameter.key, [_DETECTION])]
+    levels = [parameter for parameter in free if is_fixed(as_of_a_lone_sensor(parameter.key), [_DETECTION])]
     if not levels:
         return maximise(model, likelihoods, fixed, progress)
 
     def recounted(under: Model) -> tuple[Model, pd.DataFrame]:
-        point, errors = counted(under, scans.times, trace(World(under), scans, run(under, scans)), levels)
+        point, errors = counted(under, scans, trace(World(under), scans, run(under, scans)), levels)
         return model_at(under, levels, point), table_of(levels, point, errors)
 
     fitted, tables = recounted(model)[0], []
     if len(levels) < len(free):
-        others = maximise(fitted, likelihoods, [*fixed, _DETECTION], progress)
+        others = maximise(fitted, likelihoods, [*fixed, *(level.key for level in levels)], progress)
         fitted, tables = others.model, [others.parameters]
     fitted, table = recounted(fitted)
     table = pd.concat([*tables, table]).set_index("parameter").loc[[p.key for p in free]].reset_index()

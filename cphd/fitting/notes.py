@@ -24,6 +24,15 @@ def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targe
     count, used = (sum(map(len, each.points)) for each in (scans, sample))
     scene = f"Scene: {', '.join(model.detection_columns)}; {len(scans.times):,} scans, "
     scene += f"{'' if clock.regular else 'typically '}{clock.step:.6g} apart"
+    seen, each = f"detection {_shown(sensor.detection_probability, '.1%')}", "a scan"
+    if sensor.report_rate:
+        scene = f"Scene: {', '.join(model.detection_columns)}; targets report at their own times"
+        seen, each = (
+            f"a report every {clock.step / sensor.report_rate:.3g} on average",
+            f"in a step of {clock.step:.6g}",
+        )
+    if sensor.kind == "geodetic":
+        scene += f"; in metres about {sensor.origin[0]:g}, {sensor.origin[1]:g}"
     notes = [scene + (f"; judged on {used:,} of {count:,} detections." if used < count else ".")]
     if not targets:
         return (*notes, "No targets: the detections are as well explained by clutter alone.")
@@ -31,13 +40,15 @@ def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targe
         "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
     )
     survival = _shown(motion.survival_probability, ".2%")
-    notes.append(f"Motion: {moving} {_sized(motion.noise_std)}; survival {survival} a scan.")
+    notes.append(f"Motion: {moving} {_sized(motion.noise_std)}; survival {survival} {each}.")
     births = sum(birth.rate or birth.existence for birth in model.birth)
     notes.append(
-        f"Sensor: noise {_sized(sensor.noise_std)}; detection {_shown(sensor.detection_probability, '.1%')}; "
-        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets a scan."
+        f"Sensor: noise {_sized(sensor.noise_std)}; {seen}; "
+        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets {each}."
     )
-    if spawn is None:
+    if spawn is None and sensor.report_rate:
+        notes.append("Splitting: none; among reports it is not looked for.")
+    elif spawn is None:
         notes.append(f"Splitting: none, {'as stated' if 'spawn' in known else 'as births explain as much'}.")
     elif spawn.kind == "division":
         apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""

@@ -1,6 +1,7 @@
 """Which numbers of a model can be fitted, and the unbounded scale on which each is searched."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatch
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ _POSITIVE = (
     "motion.noise_std",
     "motion.turn_rate_std",
     "sensor.noise_std",
+    "sensor.report_rate",
     "clutter.rate",
     "spawn.rate",
     "birth.*.rate",
@@ -66,16 +68,21 @@ def is_fixed(key: str, fixed: Iterable[str]) -> bool:
     return any(f"{key}.".startswith(f"{name}.") for name in fixed)
 
 
+def as_of_a_lone_sensor(key: str) -> str:
+    return re.sub(r"^sensors\.[^.]+\.", "sensor.", key).replace("sensor.clutter", "clutter")
+
+
 def _entries(value: Any) -> Iterable[tuple[Any, Any]]:
     return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
 
 
 def _parameters(key: str, value: Any) -> Iterator[Parameter]:
-    is_probability = any(fnmatch(key, pattern) for pattern in _PROBABILITIES)
-    if key in _SCALED:
+    kind = as_of_a_lone_sensor(key)
+    is_probability = any(fnmatch(kind, pattern) for pattern in _PROBABILITIES)
+    if kind in _SCALED:
         if largest := float(np.max(value)):
             yield Parameter(key, largest, False, np.array(value) / largest)
-    elif is_probability or any(fnmatch(key, pattern) for pattern in _POSITIVE):
+    elif is_probability or any(fnmatch(kind, pattern) for pattern in _POSITIVE):
         profile = isinstance(value, dict) and "kind" in value
         entries = [
             (f"{key}.{name}", entry) for name, entry in _entries(value) if not profile or name in _LEVELS
@@ -94,8 +101,11 @@ def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     tables = model.describe()
     parameters = list(_parameters("", tables))
     keys = [parameter.key for parameter in parameters]
-    if model.sensor.__dict__.get("log_likelihood") is not None:  # the covariance is then only a guide
-        parameters = [parameter for parameter in parameters if not parameter.key.startswith("sensor.noise")]
+    for table, sensor in model._sensors.items():
+        if sensor.__dict__.get("log_likelihood") is not None:  # the covariance is then only a guide
+            parameters = [
+                parameter for parameter in parameters if not parameter.key.startswith(f"{table}.noise")
+            ]
     if model.motion.__dict__.get("sampler") is not None:
         parameters = [parameter for parameter in parameters if not parameter.key.startswith("motion.noise")]
     for name in fixed:

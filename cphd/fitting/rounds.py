@@ -32,7 +32,7 @@ _WORSE = 20.0  # a fall in the log-likelihood that is more than its jitter from 
 def countable(world: World) -> bool:
     """Whether Gaussian chains, and constant probabilities along them, describe this model."""
     linear = world.sensing.matrix is not None
-    return world.constant and not world.non_gaussian_parts() and (world.locates or linear)
+    return world.constant and not world.non_gaussian_parts() and (world.locates or linear) and not world.names
 
 
 class Round(NamedTuple):

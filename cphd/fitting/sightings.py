@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
+from cphd.files.scans import Scans
 from cphd.fitting.parameters import VAGUE, Parameter, model_at
 from cphd.models.model import Model
 from cphd.models.world import World
@@ -16,14 +17,12 @@ _SWEEPS, _PROBE, _LONGEST_STEP = 6, 0.05, 1.5  # of Newton's method, in logits
 _SLIP = 1e-6  # the chance of a hit or a miss that the model rules out
 
 
-def counted(
-    model: Model, times: Floats, tracks: Tracks, levels: Sequence[Parameter]
-) -> tuple[Floats, Floats]:
+def counted(model: Model, scans: Scans, tracks: Tracks, levels: Sequence[Parameter]) -> tuple[Floats, Floats]:
     """The logits of the levels, and their standard errors.
 
     Only rows between a track's first and last hits count, since those two are hits by definition.
     """
-    hit = tracks.detections >= 0
+    hit, times = tracks.detections >= 0, scans.times
     first, last = np.full((2, tracks.ids.max(initial=0) + 1), [[len(times)], [-1]])
     np.minimum.at(first, tracks.ids[hit], tracks.scans[hit])
     np.maximum.at(last, tracks.ids[hit], tracks.scans[hit])
@@ -31,10 +30,10 @@ def counted(
     states, hit, rows = tracks.states[inner], hit[inner], spans(tracks.scans[inner], len(times))
 
     def total(point: Floats) -> float:
-        detection, chances = World(model_at(model, levels, point)).detection, np.empty(len(hit))
-        for time, span in zip(times.tolist(), rows, strict=True):
+        world, chances = World(model_at(model, levels, point)), np.empty(len(hit))
+        for time, sensor, span in zip(times.tolist(), scans.lookers.tolist(), rows, strict=True):
             if span.stop > span.start:
-                chances[span] = detection(states[span], time)
+                chances[span] = world.view(sensor, 1.0).detection(states[span], time)
         jeffreys = np.log(expit(point) * expit(-point)).sum() / 2
         return np.log(np.where(hit, chances, 1 - chances) + _SLIP).sum() + jeffreys
 

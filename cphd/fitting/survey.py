@@ -9,39 +9,71 @@ from scipy.spatial import KDTree
 from scipy.special import gamma
 
 from cphd.errors import TrackingWarning
-from cphd.files.names import Wanted, own_names
+from cphd.files.layouts import DEGREES
+from cphd.files.names import Wanted, own_names, plain
 from cphd.files.scans import Scans
 from cphd.files.sources import is_table
-from cphd.files.table import read_table
+from cphd.files.table import Table, read_table
 from cphd.files.times import read_times
 from cphd.models.clock import JITTER
+from cphd.models.earth import GEODETIC, middle_of
 from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 
 _SAMPLE, _FEWEST_SCANS = 6000, 15  # detections: enough for noises to 2%, and some tens of divisions
 _NEIGHBOURS = 12  # that measure the local density
+_LATER = 500  # reports among which one's successor is sought
+_SEVERAL, _CROWDED_STAMP = 2.0, 20  # time stamps between a target's reports, and the reports at one
 _PAIRED = 3000  # detections whose neighbours in the next scan are looked at
 
 
-def layout_of(
-    source: Any, columns: Mapping[str, str] | None, date_order: str | None
-) -> tuple[int, dict[str, Any]]:
-    """The number of dimensions, and the model's [time] table."""
+class Outline(NamedTuple):
+    dimensions: int
+    clock: dict[str, Any]  # the model's [time] table
+    origin: tuple[float, float] | None = None  # of a table in latitude and longitude
+
+
+def outline_of(
+    source: Any, columns: Mapping[str, str] | None, date_order: str | None, kind: str | None
+) -> Outline:
+    """`kind` is the sensor's, if it is stated."""
     if not is_table(source):
         shapes = [np.shape(scan) for scan in source] if isinstance(source, list | tuple | np.ndarray) else []
-        return next((min(shape[1], 3) for shape in shapes if len(shape) == 2 and shape[0]), 2), {"step": 1.0}
-    own = {ours: theirs for ours, theirs in own_names(columns).items() if ours in ("time", *AXES)}
-    with warnings.catch_warnings(action="ignore", category=TrackingWarning):  # reading the scans repeats them
-        wanted = Wanted(("time", "x"), AXES[1:], own)
-        table = read_table(
-            source, wanted, lambda width: ("time", *AXES[: width - 1]) if 2 <= width <= 4 else None
+        return Outline(
+            next((min(shape[1], 3) for shape in shapes if len(shape) == 2 and shape[0]), 2), {"step": 1.0}
         )
-    dimensions = 3 if "z" in table.headings else 2 if "y" in table.headings else 1
+    own = own_names(columns)
+
+    def read(axes: tuple[str, ...], needed: int) -> Table:
+        wanted = Wanted(
+            ("time", *axes[:needed]), axes[needed:], {n: own[n] for n in ("time", *axes) if n in own}
+        )
+        with warnings.catch_warnings(
+            action="ignore", category=TrackingWarning
+        ):  # reading the scans repeats them
+            return read_table(
+                source, wanted, lambda width: ("time", *axes[: width - 1]) if 2 <= width <= 4 else None
+            )
+
+    geodetic = kind == "geodetic" or "lat" in own
+    table = read(GEODETIC, 2) if geodetic else read(AXES, 1)
     if (
-        dimensions == 3 and len(np.unique((depths := table.numbers("z"))[~np.isnan(depths)])) <= 1
-    ):  # a plane, as 2D tools export it
-        dimensions = 2
-    return dimensions, _clock(np.unique(read_times(table, date_order).values))
+        table.layout == DEGREES
+        and not (geodetic or kind or "x" in own)
+        and plain(table.headings["x"]).startswith("l")
+    ):
+        table, geodetic = read(GEODETIC, 2), True
+    axes = [name for name in (GEODETIC if geodetic else AXES) if name in table.headings]
+    points = np.column_stack([table.numbers(name) for name in axes])
+    points = points[np.isfinite(points[:, :2]).all(axis=1)]
+    # A plane, as 2D tools export it; or altitudes that some reports lack.
+    if len(axes) == 3 and (len(np.unique(points[:, 2])) <= 1 or (geodetic and np.isnan(points[:, 2]).any())):
+        axes.pop()
+    places = points[abs(points[:, 0]) <= 90] if geodetic else points[:0]
+    origin = middle_of(places) if len(places) else (0.0, 0.0)
+    return Outline(
+        len(axes), _clock(np.unique(read_times(table, date_order).values)), origin if geodetic else None
+    )
 
 
 def _clock(times: Floats) -> dict[str, Any]:
@@ -122,3 +154,28 @@ def motion_of(scans: Scans, volume: float) -> Motion:
         if (fit := np.log(1 - share + share * odds).sum()) > best:
             best, found = fit, Motion(float(move), share)
     return found
+
+
+class Reports(NamedTuple):
+    gap: float  # the typical time from a target's report to its next
+    speed: float  # of the faster ones
+    move: float  # the typical distance
+
+
+def reports_of(scans: Scans, *, stated: bool) -> Reports | None:
+    """If they are `stated` to be reports, or one's nearest successor typically comes several stamps later."""
+    times, points = np.repeat(scans.times, list(map(len, scans.points))), np.concatenate(scans.points)
+    if len(times) > _CROWDED_STAMP * len(scans.times) and not stated:
+        return None
+    rows = np.arange(len(times) - 1)[:: 1 + len(times) // _PAIRED, None]
+    later = np.minimum(rows + np.arange(1, _LATER + 1), len(times) - 1)
+    gaps = times[later] - times[rows]
+    distances = np.where(gaps > 0, np.linalg.norm(points[later] - points[rows], axis=2), np.inf)
+    # Of a target at rest, any later report may be the nearest; the first that is about as near is its next.
+    first = np.arange(len(rows)), (distances <= 2 * distances.min(axis=1, keepdims=True)).argmax(axis=1)
+    gaps, distances = (values[first][gaps[first] > 0] for values in (gaps, distances))
+    if not len(gaps) or (np.median(gaps) < _SEVERAL * np.median(np.diff(scans.times)) and not stated):
+        return None
+    move = np.median(distances[distances > 0]) if distances.any() else 1.0
+    speed = max(np.quantile(distances / gaps, 0.9), move / np.median(gaps))
+    return Reports(float(f"{np.median(gaps):.2g}"), float(f"{speed:.2g}"), float(move))

@@ -1,17 +1,18 @@
 """The tables of a model, each valid on its own."""
 
+import re
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.motion import MOTIONS, Motion
-from cphd.models.part import Part, by_kind
+from cphd.models.part import InvalidKeyError, Part, by_kind, one_of
 from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
-from cphd.models.sensors import FunctionSensor, LinearSensor, PositionSensor, Sensor
+from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
 from cphd.models.spawn import SPAWNS, Spawn
 
@@ -22,7 +23,9 @@ _SENSORS = (
     BearingSensor,
     RangeAzimuthElevationSensor,
     FunctionSensor,
+    GeodeticSensor,
 )
+_Sensor = Annotated[Sensor, BeforeValidator(by_kind(*_SENSORS))]
 _Births = Annotated[
     tuple[Annotated[Birth, BeforeValidator(by_kind(GaussianBirth, UniformBirth))], ...],
     BeforeValidator(lambda value: [value] if isinstance(value, Birth | Mapping) else value),
@@ -34,7 +37,8 @@ class Blueprint(Part):
 
     time: Time = Field(default_factory=Time)
     motion: Annotated[Motion, BeforeValidator(by_kind(*MOTIONS))]
-    sensor: Annotated[Sensor, BeforeValidator(by_kind(*_SENSORS))]
+    sensor: _Sensor | None = None
+    sensors: Annotated[dict[str, _Sensor], Field(min_length=1)] | None = None
     clutter: Clutter | None = None
     spawn: Annotated[Spawn, BeforeValidator(by_kind(*SPAWNS))] | None = None
     birth: _Births = ()
@@ -43,6 +47,39 @@ class Blueprint(Part):
     gm: MixtureSettings = Field(default_factory=MixtureSettings)
     smc: ParticleSettings = Field(default_factory=ParticleSettings)
 
+    @model_validator(mode="after")
+    def _has_a_sensor(self) -> Self:
+        one_of(self, "sensor", "sensors")
+        if self.sensors and self.clutter:
+            raise InvalidKeyError(
+                ("clutter", "each of the sensors has its own: move it to [sensors.NAME.clutter]")
+            )
+        for key in ("clutter", "schedule"):
+            if getattr(self.sensor, key, None):
+                raise InvalidKeyError((f"sensor.{key}", "is for a sensor under [sensors.NAME]"))
+        for name, sensor in (self.sensors or {}).items():
+            if not re.fullmatch(r"[^\s.]([^.]*[^\s.])?", name):
+                raise InvalidKeyError((f"sensors.{name}", "a name needs a letter, and no dot or outer space"))
+            if sensor.report_rate and len(self.sensors or ()) > 1:
+                cause = "needs a lone sensor; give a detection_probability, and regular = false under [time]"
+                raise InvalidKeyError((f"sensors.{name}.report_rate", cause))
+        return self
+
+    @property
+    def _sensors(self) -> dict[str, Sensor]:
+        """By their keys in the model."""
+        return (
+            {"sensor": self.sensor}
+            if self.sensor
+            else {f"sensors.{n}": s for n, s in (self.sensors or {}).items()}
+        )
+
+    @property
+    def _clock(self) -> Time:
+        """Reports at their own times fit no grid."""
+        reporting = self.time.regular and any(sensor.report_rate for sensor in self._sensors.values())
+        return self.time.model_copy(update={"regular": False}) if reporting else self.time
+
     @property
     def state_columns(self) -> tuple[str, ...]:
         """The names of a target's state."""
@@ -50,5 +87,7 @@ class Blueprint(Part):
 
     @property
     def detection_columns(self) -> tuple[str, ...]:
-        """The names of a detection's coordinates."""
-        return getattr(self.sensor, "columns", None) or self.motion.position_columns
+        """The names of a detection's coordinates; with several sensors, those of any."""
+        return tuple(
+            dict.fromkeys(name for s in self._sensors.values() for name in s._detection_columns(self.motion))
+        )

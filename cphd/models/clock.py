@@ -35,6 +35,7 @@ class Interval(NamedTuple):
 
     duration: float
     steps: float  # duration / step, by which per-step noise, probabilities and rates are scaled
+    held: float | None = None  # for so long a random acceleration lasts, if not for the interval
 
 
 class Time(Part):

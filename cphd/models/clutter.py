@@ -1,10 +1,13 @@
 """False detections."""
 
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from cphd.errors import InputError
+from cphd.models.earth import Chart
 from cphd.models.functions import Checked, Function
 from cphd.models.part import InvalidKeyError, NonNegative, Part, require_names
 from cphd.models.region import Bounds, Region
@@ -26,18 +29,32 @@ class Clutter(Part):
 class FalseAlarms:
     """Clutter fitted to a sensor."""
 
-    def __init__(self, clutter: Clutter | None, sensing: Sensing) -> None:
+    def __init__(self, clutter: Clutter | None, sensing: Sensing, chart: Chart | None) -> None:
         self.rate = 0.0 if clutter is None else clutter.rate
         self.width = len(sensing.columns)
         self.region: Region | None = None
         self._shape: Checked | None = None
         if clutter is not None:
-            require_names("region", clutter.region, sensing.columns)
-            if missing := [name for name in sensing.columns if name not in clutter.region]:
-                raise InvalidKeyError(("region", f"needs bounds for {', '.join(missing)}"))
-            self.region = Region.from_bounds("region", clutter.region, sensing.columns, sensing.periods)
+            bounds = (
+                chart.box_around(clutter.region) if chart and "x" not in clutter.region else clutter.region
+            )
+            require_names("region", bounds, sensing.columns)
+            if missing := [name for name in sensing.columns if name not in bounds]:
+                raise InvalidKeyError(
+                    ("region", f"needs bounds for {'alt' if chart else ', '.join(missing)}")
+                )
+            self.region = Region.from_bounds("region", bounds, sensing.columns, sensing.periods)
             self._shape = Checked("clutter.density", clutter.density, None) if clutter.density else None
         self.log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
+
+    def over(self, steps: float) -> Self:
+        """Those of so many steps."""
+        scaled = copy(self)
+        scaled.rate, scaled.log_level = (
+            self.rate * steps,
+            self.log_level + (np.log(steps) if steps else -np.inf),
+        )
+        return scaled
 
     def _relative(self, points: Floats) -> Floats:
         assert self._shape is not None

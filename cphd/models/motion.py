@@ -55,11 +55,16 @@ class Motion(Part):
         return tuple(name for name in VELOCITIES if name in self._columns)
 
 
-def _acceleration_noise(noise_std: Deviations, dimensions: int, dt: float) -> Floats:
-    """An acceleration held over the interval: Q = g g' (x) diag(std^2) with g = (dt^2/2, dt): half rank."""
-    reach = np.array([dt**2 / 2, dt])
-    variances = deviations("noise_std", noise_std, AXES[:dimensions]) ** 2
-    return np.kron(np.outer(reach, reach), np.diag(variances))
+def _acceleration_noise(noise_std: Deviations, dimensions: int, interval: Interval) -> Floats:
+    """An acceleration held over the interval: Q = g g' (x) diag(std^2) with g = (dt^2/2, dt): half rank.
+
+    Where intervals are cut by other targets' reports, it is white instead, and as strong over one step.
+    """
+    dt, variances = interval.duration, deviations("noise_std", noise_std, AXES[:dimensions]) ** 2
+    shape = np.outer([dt**2 / 2, dt], [dt**2 / 2, dt])
+    if interval.held:
+        shape = interval.held * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+    return (shape[:, None, :, None] * np.diag(variances)[None, :, None]).reshape(2 * dimensions, -1)
 
 
 class ConstantVelocity(Motion):
@@ -76,7 +81,7 @@ class ConstantVelocity(Motion):
     def _move(self, interval: Interval) -> Move:
         dt = interval.duration
         matrix = np.eye(2 * self.dimensions) + dt * np.eye(2 * self.dimensions, k=self.dimensions)
-        return Move.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, dt))
+        return Move.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, interval))
 
 
 class RandomWalk(Motion):
@@ -120,8 +125,8 @@ class CoordinatedTurn(Motion):
             ).T
 
         covariance = np.zeros((5, 5))
-        covariance[:4, :4] = _acceleration_noise(self.noise_std, 2, dt)
-        covariance[4, 4] = (self.turn_rate_std * dt) ** 2
+        covariance[:4, :4] = _acceleration_noise(self.noise_std, 2, interval)
+        covariance[4, 4] = (self.turn_rate_std * dt) ** 2 * ((interval.held or dt) / dt)
         return Move(turn, covariance)
 
 
@@ -147,7 +152,7 @@ class Orbit(Motion):
                 raise InputError("motion: an orbit passes through the centre of the body; check the units")
             return moved
 
-        return Move(orbit, _acceleration_noise(self.noise_std, 3, dt))
+        return Move(orbit, _acceleration_noise(self.noise_std, 3, interval))
 
 
 class _OwnState(Motion):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from cphd.errors import InputError
+from cphd.models.earth import GEODETIC, PERIODS, Chart
 from cphd.models.functions import Checked, load_function
 from cphd.models.part import (
     InvalidKeyError,
@@ -32,6 +33,7 @@ class Space(NamedTuple):
     columns: tuple[str, ...]
     position_columns: tuple[str, ...]
     sensing: Sensing
+    chart: Chart | None
 
 
 class Profile(Part):
@@ -71,17 +73,20 @@ class _Zone(Profile):
 
     def _function(self, space: Space) -> TimedFunction:
         sensing, names = space.sensing, tuple(self.region)
-        known = space.columns + sensing.columns
+        geodetic = GEODETIC[: len(space.position_columns)] if space.chart else ()
+        known = space.columns + sensing.columns + geodetic
+        position = [space.columns.index(name) for name in space.position_columns]
         if not names:
             raise InvalidKeyError(("region", "must bound at least one column"))
         require_names("region", names, known)
         chosen = [known.index(name) for name in names]
-        periods = np.concatenate([np.zeros(len(space.columns)), sensing.periods])[chosen]
+        periods = np.concatenate([np.zeros(len(space.columns)), sensing.periods, PERIODS])[chosen]
         region = Region.from_bounds("region", self.region, names, periods)
 
         def zone(states: Floats, time: float) -> Floats:
             if max(chosen) >= len(space.columns):
-                states = np.hstack([states, sensing.measure(states, time)])
+                places = [space.chart.geodetic(states[:, position])] if space.chart else []
+                states = np.hstack([states, sensing.measure(states, time), *places])
             return np.where(region.contains(states[:, chosen]), self.inside, self.outside)
 
         return zone

@@ -1,10 +1,12 @@
 """Sensors that measure range and angles from a fixed or moving place."""
 
-from typing import Annotated, ClassVar, Literal
+from functools import cache
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from cphd.models.earth import centred
 from cphd.models.motion import Motion
 from cphd.models.part import InvalidKeyError, Matrix, Number, Part, Positive, Vector, require_size
 from cphd.models.sensing import Sensing
@@ -13,7 +15,7 @@ from cphd.numerics.arrays import Floats
 
 
 class GroundSite(Part):
-    """A place on a turning sphere, by default the Earth. Angles are in degrees.
+    """A place on a turning sphere of the Earth's size, or on the WGS84 ellipsoid. Angles are in degrees.
 
     At time `epoch`, longitude 0 lies on the x axis of the inertial frame.
     """
@@ -23,6 +25,21 @@ class GroundSite(Part):
     radius: Positive = 6378137.0
     rotation_rate: Number = 7.2921159e-5  # radians per unit of time
     epoch: Number = 0.0
+    ellipsoid: Literal["wgs84"] | None = None
+    altitude: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if self.ellipsoid and "radius" in self.model_fields_set:
+            raise InvalidKeyError(("radius", "give either a radius or an ellipsoid"))
+        return self
+
+    def _place(self, axes: Floats) -> Floats:
+        """In the inertial frame, given `_axes` at that time."""
+        if self.ellipsoid is None:
+            return (self.radius + (self.altitude or 0.0)) * axes[2]
+        north, up = _in_its_own_axes(self.latitude, self.altitude or 0.0)
+        return north * axes[1] + up * axes[2]
 
     def _axes(self, time: float) -> Floats:
         """Rows east, north and up."""
@@ -33,6 +50,13 @@ class GroundSite(Part):
         north = np.cos(latitude) * pole - np.sin(latitude) * outward
         up = np.sin(latitude) * pole + np.cos(latitude) * outward
         return np.array([[-outward[1], outward[0], 0.0], north, up])
+
+
+@cache
+def _in_its_own_axes(latitude: float, altitude: float) -> tuple[float, float]:
+    """A place on WGS84, from the Earth's centre: along its own north, and its own up."""
+    (outward, _, polar), angle = centred(np.array([[latitude, 0.0, altitude]]))[0], np.radians(latitude)
+    return polar * np.cos(angle) - outward * np.sin(angle), polar * np.sin(angle) + outward * np.cos(angle)
 
 
 class _Radar(Sensor):
@@ -143,4 +167,4 @@ class RangeAzimuthElevationSensor(_Radar):
         if self.site is None:
             return super()._frame(time)
         axes = self.site._axes(time)
-        return self.site.radius * axes[2], axes
+        return self.site._place(axes), axes

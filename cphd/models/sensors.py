@@ -1,34 +1,75 @@
 """Sensors that are linear or a user's function. Those that measure angles are in `radars`."""
 
 from abc import abstractmethod
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
+from cphd.models.clock import JITTER, Instant, Time
+from cphd.models.clutter import Clutter
+from cphd.models.earth import GEODETIC
 from cphd.models.functions import Checked, FilterpyFunction, Function
-from cphd.models.motion import Motion
+from cphd.models.motion import AXES, Motion, Orbit
 from cphd.models.noise import Covariance, Deviations, covariance_of
-from cphd.models.part import Columns, InvalidKeyError, Matrix, Part, one_of, require_names, require_size
+from cphd.models.part import (
+    Columns,
+    InvalidKeyError,
+    Matrix,
+    Number,
+    Part,
+    Positive,
+    one_of,
+    require_names,
+    require_size,
+)
 from cphd.models.profiles import VaryingProbability
 from cphd.models.sensing import Sensing
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Bools, Floats
 
 AngleUnit = Literal["radians", "degrees"]
 FULL_TURN = {"radians": 2 * np.pi, "degrees": 360.0}
 
 
-class Sensor(Part):
-    """What all sensors share."""
+class Schedule(Part):
+    """When a sensor looks: at every so many scans from the time `first`, and only within the `windows`."""
 
-    detection_probability: VaryingProbability
+    every: Annotated[int, Field(ge=1)] = 1
+    first: Instant | None = None
+    windows: tuple[tuple[Instant, Instant], ...] | None = None
+
+    def _includes(self, times: Floats, clock: Time) -> Bools:
+        slack, first = (
+            JITTER * clock.step,
+            (clock.start or 0.0) + clock.step if self.first is None else self.first,
+        )
+        due = (np.rint((times - first) / clock.step) % self.every == 0) & (
+            (times >= first - slack) | (self.first is None)
+        )
+        within = [
+            (times >= opens - slack) & (times <= closes + slack) for opens, closes in self.windows or ()
+        ]
+        return due if self.windows is None else due & np.any([np.zeros_like(due), *within], axis=0)
+
+
+class Sensor(Part):
+    """What all sensors share. `clutter` and `schedule` are for those under [sensors]."""
+
+    detection_probability: VaryingProbability | None = None
     noise_std: Deviations | None = None
     noise_covariance: Covariance | None = None
+    report_rate: Positive | None = None
+    clutter: Clutter | None = None
+    schedule: Schedule | None = None
 
     @model_validator(mode="after")
     def _has_noise(self) -> Self:
+        one_of(self, "detection_probability", "report_rate")
         one_of(self, "noise_std", "noise_covariance")
         return self
+
+    def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
+        return getattr(self, "columns", None) or motion.position_columns
 
     @abstractmethod
     def _sensing(self, motion: Motion) -> Sensing: ...
@@ -61,6 +102,32 @@ class PositionSensor(Sensor):
         columns, state = self.columns or motion.position_columns, motion._columns
         require_names("columns", columns, state)
         return self._linear_sensing(columns, np.eye(len(state))[[state.index(name) for name in columns]])
+
+
+class GeodeticSensor(Sensor):
+    """Reports lat and lon in degrees and, if the motion has a z, alt. Its noise is in metres.
+
+    Targets move in a plane about `origin`, a latitude and longitude: by default amid the clutter's region.
+    """
+
+    kind: Literal["geodetic"] = "geodetic"
+    origin: tuple[Annotated[float, Field(ge=-90, le=90)], Number] | None = None
+
+    def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
+        return GEODETIC[: len(motion.position_columns)]
+
+    def _sensing(self, motion: Motion) -> Sensing:
+        axes, state = motion.position_columns, motion._columns
+        if axes not in (AXES[:2], AXES) or isinstance(motion, Orbit):
+            raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
+        return self._linear_sensing(axes, np.eye(len(state))[[state.index(name) for name in axes]])
+
+    def _noise(self, columns: tuple[str, ...]) -> Floats:
+        """A table may name x, y and z; all else is in the order of the detections, where north is first."""
+        if isinstance(self.noise_std, dict) and set(self.noise_std) <= set(columns):
+            return super()._noise(columns)
+        order = [1, 0, 2][: len(columns)]
+        return super()._noise(GEODETIC[: len(columns)])[order][:, order].copy()
 
 
 class LinearSensor(Sensor):

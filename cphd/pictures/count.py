@@ -16,7 +16,7 @@ def count_figure(result: Result) -> Figure:
     low, mode, high = np.array(
         [(s.updated.quantile(0.025), s.updated.mode, s.updated.quantile(0.975)) for s in result.history]
     ).T
-    tracks = np.bincount(Forest.of(result).scan, minlength=len(times))
+    tracks = Forest.of(result).alive(len(times))
     if len(times) == 1:  # a step needs two ends to show
         times, (low, mode, high, tracks) = (
             np.array(axes.get_xlim()),

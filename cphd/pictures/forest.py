@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgba_array
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.result import Result
+from cphd.tracks.records import shown
 
 FEW = 40  # up to this many tracks have their own colours and show their ids
 
@@ -31,14 +32,16 @@ class Forest:
     rows: Ints  # (R,), in the result's table
 
     @classmethod
-    def of(cls, result: Result) -> Self:
-        tracks = result.tracks()
-        scan = pd.Index(result._scans.labels).get_indexer(tracks["time"])
-        order = np.lexsort((scan, tracks["id"].to_numpy()))
-        ids, first, lengths = np.unique(tracks["id"].to_numpy()[order], return_index=True, return_counts=True)
-        parent = pd.Index(ids).get_indexer(tracks["parent"].to_numpy(np.int64, na_value=0)[order[first]])
-        states = tracks[list(result.model.state_columns)].to_numpy(float)[order]
-        return cls(ids, parent, first, first + lengths - 1, scan[order], states, order)
+    def of(cls, result: Result, *, between_reports: bool = False) -> Self:
+        rows = (
+            shown(result._tracks, result._looks.moments, False)
+            if between_reports
+            else result._shown(result._tracks)
+        )
+        order = np.lexsort((rows.scans, rows.ids))
+        ids, first, lengths = np.unique(rows.ids[order], return_index=True, return_counts=True)
+        parent = pd.Index(ids).get_indexer(rows.parents[order[first]])
+        return cls(ids, parent, first, first + lengths - 1, rows.scans[order], rows.states[order], order)
 
     @property
     def few(self) -> bool:
@@ -47,6 +50,14 @@ class Forest:
     @property
     def daughters(self) -> Ints:
         return np.flatnonzero(self.parent >= 0)
+
+    def alive(self, scans: int) -> Ints:
+        """The number of tracks at each scan, from their first rows to their last."""
+        begun, ended = (
+            np.bincount(ends, minlength=scans + 1)
+            for ends in (self.scan[self.first], self.scan[self.last] + 1)
+        )
+        return np.cumsum(begun - ended)[:-1]
 
     def roots(self) -> Ints:
         """The track that founded each track's family."""

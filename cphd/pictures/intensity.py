@@ -29,7 +29,7 @@ def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None)
 
     Where a detection fixes no place on those, a second panel shows what the sensor would see.
     """
-    world, time, sensing = intensity._world, intensity.time, intensity._world.sensing
+    world, time, sensing = intensity._view, intensity.time, intensity._view.sensing
     names = (
         [columns] if isinstance(columns, str) else list(columns or world.model.motion.position_columns[:2])
     )

@@ -24,7 +24,8 @@ _MAX_ELLIPSES = 150  # more would hide the tracks
 def tracks_figure(result: Result) -> Figure:
     """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
     model, scans, forest = result.model, result._scans, Forest.of(result)
-    sensing, covariances = World(model).sensing, result.track_covariances[forest.rows]
+    world = World(model)
+    sensing, covariances = world.sensing, result.track_covariances[forest.rows]
     position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
     planes = list(combinations(position, 2))
     located = bool(planes) and sensing.locate is not None and set(position) <= set(sensing.seen)
@@ -36,7 +37,8 @@ def tracks_figure(result: Result) -> Figure:
     scan, points = scan[::stride], np.concatenate(scans.points)[::stride]
     count = len(planes) + len(measured)
     width, height = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
-    panels = new_figure(_title(forest, stride), width, height, columns=count)
+    whose = f", with the detections of {world.names[world.leader]}" if world.several else ""
+    panels = new_figure(_title(forest, stride) + whose, width, height, columns=count)
 
     places = np.empty((0, len(model.state_columns)))
     if located and sensing.locate is not None:
@@ -47,11 +49,13 @@ def tracks_figure(result: Result) -> Figure:
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], places[:, plane])
         _draw_regions(axes, forest, forest.states[:, plane], covariances[:, plane][:, :, plane])
-        if sensing.place is not None:
-            route = np.array([sensing.place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
+        for number, place in enumerate(filter(None, (view.sensing.place for view in world.views))):
+            route = np.array([place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
             if max(map(position.index, plane)) < route.shape[1]:
                 route = route[:, [position.index(axis) for axis in plane]]
-                axes.plot(*route.T, "k^--", linewidth=0.8, markevery=[-1], label="sensor")
+                axes.plot(
+                    *route.T, "k^--", linewidth=0.8, markevery=[-1], label="_" * bool(number) + "sensor"
+                )
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_xlabel(model.state_columns[plane[0]], parse_math=False)
         axes.set_ylabel(model.state_columns[plane[1]], parse_math=False)

@@ -49,7 +49,8 @@ def _shown_tracks(forest: Forest, scans: int) -> Ints:
 
 
 def _scene(result: Result) -> dict[str, Any]:
-    world, scans, forest = World(result.model), result._scans, Forest.of(result)
+    world, scans, forest = World(result.model), result._scans, Forest.of(result, between_reports=True)
+    located = world.views[world.leader].locates
     sensing, count, position = world.sensing, len(scans.times), world.position[:2]
     shown, sizes = _shown_tracks(forest, count), np.array([len(points) for points in scans.points])
     track_of = np.repeat(np.arange(len(forest.ids)), forest.last - forest.first + 1)
@@ -62,9 +63,9 @@ def _scene(result: Result) -> dict[str, Any]:
 
     paths, places = (
         forest.states[rows][:, position],
-        np.zeros((len(readings) * world.locates, len(world.columns))),
+        np.zeros((len(readings) * located, len(world.columns))),
     )
-    if world.locates and sensing.locate is not None:
+    if located and sensing.locate is not None:
         places[:, sensing.seen] = by_scan(
             sensing, sensing.locate, readings, frame_of, scans.times[frames], len(sensing.seen)
         )
@@ -90,7 +91,7 @@ def _scene(result: Result) -> dict[str, Any]:
         "stride": stride,
         "labels": [str(label) for label in scans.labels[frames]],
         "counts": [result.history[scan].updated.mode for scan in frames],
-        "trackCounts": np.bincount(forest.scan, minlength=count)[frames].tolist(),
+        "trackCounts": forest.alive(count)[frames].tolist(),
         "palette": [to_hex(colour) for colour in palette],
         "tracks": {
             "id": forest.ids[shown].tolist(),
@@ -106,7 +107,7 @@ def _scene(result: Result) -> dict[str, Any]:
         "dotStarts": np.searchsorted(frame_of[: len(places)], np.arange(len(frames) + 1)).tolist(),
         "dotPlaces": _packed(places - middle),
         "readings": None
-        if world.locates
+        if located
         else {
             "name": sensing.columns[0],
             "x": (stride * frame_of[few]).tolist(),

@@ -40,12 +40,21 @@ class Branching:
 class Passage:
     """A transition at a particular time."""
 
-    __slots__ = ("_branching", "birth_count", "births", "depends_on_state", "earlier", "moves", "noises")
+    __slots__ = (
+        "_branching",
+        "birth_count",
+        "births",
+        "depends_on_state",
+        "earlier",
+        "moves",
+        "noises",
+        "steps",
+    )
 
     def __init__(self, branching: Branching, earlier: float) -> None:
         self._branching, self.earlier = branching, earlier
         self.moves, self.noises = branching.transition.moves, branching.noises
-        self.births = branching.transition.births
+        self.births, self.steps = branching.transition.births, branching.transition.interval.steps
         self.birth_count = branching.births
         self.depends_on_state = not branching.fertility.constant
 
@@ -62,9 +71,12 @@ class Passages:
     """Makes the passages of a run, sharing the work among those that are one step long."""
 
     def __init__(self, world: World) -> None:
-        self._world, self._one_step = world, Branching(world, world.one_step)
+        self._world, self._shared = world, {1.0: Branching(world, world.one_step)}
+        if world.several:
+            self._shared[0.0] = Branching(world, world.no_step)
 
     def between(self, earlier: float, later: float) -> Passage:
         transition = self._world.transition(earlier, later)
-        usual = transition is self._world.one_step
-        return Passage(self._one_step if usual else Branching(self._world, transition), earlier)
+        return Passage(
+            self._shared.get(transition.interval.steps) or Branching(self._world, transition), earlier
+        )

@@ -1,6 +1,7 @@
 """One scan of the CPHD filter with spawning, for any representation: state in, state and diagnostics out."""
 
 import math
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -91,8 +92,12 @@ def at_cap(posterior: Cardinality, cut: float, cap: int) -> float:
 class Recursion(Generic[Intensity, Predicted, Workings]):
     """The filter's mathematics for one model and representation. It holds no state of a run."""
 
-    def __init__(self, world: World, representation: Representation[Intensity, Predicted, Workings]) -> None:
-        self.world, self.representation, self.passages = world, representation, Passages(world)
+    def __init__(
+        self, world: World, represent: Callable[[World], Representation[Intensity, Predicted, Workings]]
+    ) -> None:
+        self.world, self.passages, self._represent = world, Passages(world), represent
+        self._of_view = {view: represent(view) for view in world.views}
+        self.representation = self._of_view[world.views[0]]
         self._undetected = Undetected(world) if world.has_uniform_birth else None
         self.cap = world.model.cardinality.max_targets or MAX_TARGETS
         self._no_newborn = Newborn.none(len(world.columns))
@@ -107,24 +112,25 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
             raise InputError(_OUT_OF_MEMORY) from None
 
     def advance(
-        self, state: State[Intensity], time: float, points: Floats, rng: Generator
+        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int
     ) -> tuple[State[Intensity], Diagnostics]:
-        """Predict to `time`, and update with its detections (n, m). Errors name the scan."""
+        """Predict to `time`, and update with one sensor's detections (n, m). Errors name the scan."""
         try:
-            return self._advance(state, time, points, rng)
+            return self._advance(state, time, points, rng, sensor)
         except (InputError, MemoryError) as error:
             kind = ImpossibleScanError if isinstance(error, ImpossibleScanError) else InputError
             cause = _OUT_OF_MEMORY if isinstance(error, MemoryError) else error
-            raise kind(f"scan at time {time:.15g} ({len(points)} detections): {cause}") from error.__cause__
+            whose = f" of {self.world.names[sensor]}" if self.world.several and sensor >= 0 else ""
+            raise kind(
+                f"scan{whose} at time {time:.15g} ({len(points)} detections): {cause}"
+            ) from error.__cause__
 
     def _advance(
-        self, state: State[Intensity], time: float, points: Floats, rng: Generator
+        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int
     ) -> tuple[State[Intensity], Diagnostics]:
-        world, representation, passage = (
-            self.world,
-            self.representation,
-            self.passages.between(state.time, time),
-        )
+        passage = self.passages.between(state.time, time)
+        world = self.world.view(sensor, passage.steps)
+        representation, points = self._of_view.get(world) or self._represent(world), world.own(points)
         intensity, offspring = representation.predict(state.intensity, passage, rng)
         mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, self._no_newborn, 0.0
         if self._undetected and pool:
@@ -132,7 +138,7 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
                 pool, passage, state.intensity.weights.sum(), offspring
             )
             mass += pool.masses.sum()
-            pool, newborn = self._undetected.explain(pool, points, time)
+            pool, newborn = self._undetected.explain(pool, world, points, time)
             pool_missed = pool.masses.sum()
         log_clutter = world.clutter.log_intensity(points)
 

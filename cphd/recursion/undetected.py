@@ -65,21 +65,38 @@ def located(
     return means, covariances
 
 
+class _Patch:
+    """The part of the pool that lies in one sensor's region, and that only this sensor sees."""
+
+    def __init__(self, view: World, first: int) -> None:
+        assert view.clutter.region is not None
+        self.view, self.region = view, view.clutter.region
+        size, region = len(view.sensing.columns), view.clutter.region
+        circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
+        self.blur = np.where(circles, 0.0, np.sqrt(np.diag(view.sensing.covariance)) / region.width)
+        self.shape = (1 if view.constant else round(_CELLS ** (1 / size)),) * size
+        self.centres = region.at((np.indices(self.shape).reshape(size, -1).T + 0.5) / self.shape[0])
+        self.cells = slice(first, first + len(self.centres))
+
+    def cells_of(self, fractions: Floats) -> Ints:
+        cells = np.clip(fractions * self.shape[0], 0, self.shape[0] - 1).astype(int)
+        return self.cells.start + np.ravel_multi_index(tuple(cells.T), self.shape)
+
+
 class Undetected:
-    """The recursion's three steps for a `Pool`."""
+    """The recursion's three steps for a `Pool`. Sensors that can place a birth get equal shares of them."""
 
     def __init__(self, world: World) -> None:
-        assert world.clutter.region is not None
-        self._world, self._region = world, world.clutter.region
-        size, region = len(world.sensing.columns), world.clutter.region
-        circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
-        self._blur = np.where(circles, 0.0, np.sqrt(np.diag(world.sensing.covariance)) / region.width)
-        self._shape = (1 if world.constant else round(_CELLS ** (1 / size)),) * size
-        self._centres = self._region.at((np.indices(self._shape).reshape(size, -1).T + 0.5) / self._shape[0])
+        self._world, self._patches, first = world, dict[str, _Patch](), 0
+        for view in world.birthplaces:
+            self._patches[view.key] = _Patch(view, first)
+            first = self._patches[view.key].cells.stop
+        sizes = [len(patch.centres) for patch in self._patches.values()]
+        self._divisors = np.repeat(np.multiply(sizes, len(sizes)), sizes)  # of the births, for each cell
 
     def initial(self) -> Pool:
         size = len(self._world.unseen)
-        empty = Pool(np.zeros(len(self._centres)), np.zeros(size), np.zeros((size, size)))
+        empty = Pool(np.zeros(len(self._divisors)), np.zeros(size), np.zeros((size, size)))
         return self._joined(empty, self._world.initial.uniform)
 
     def predict(self, pool: Pool, passage: Passage, others: float, their_law: Floats) -> tuple[Pool, Floats]:
@@ -87,47 +104,47 @@ class Undetected:
 
         `others` is the mass outside the pool.
         """
-        carried, law = passage.branch(pool.masses, self._states(pool, self._centres, passage.earlier))
+        places = [
+            patch.view.states_at(patch.centres, pool.mean, passage.earlier)
+            for patch in self._patches.values()
+        ]
+        carried, law = passage.branch(pool.masses, np.concatenate(places))
         if passage.depends_on_state:
             share = pool.masses.sum() / max(pool.masses.sum() + others, 1e-300)
             law = polyadd(share * law, (1 - share) * their_law)
         return self._joined(pool._replace(masses=carried.sum(axis=0)), passage.births.uniform), law
 
-    def explain(self, pool: Pool, points: Floats, time: float) -> tuple[Pool, Newborn]:
-        """The part of the pool that is missed, and what each detection realises."""
-        world, region = self._world, self._region
-        missed = pool.masses * (1 - world.detection(self._states(pool, self._centres, time), time))
-        means, covariances = located(world, points, time, pool.mean, pool.covariance)
-        fractions = region.fractions(points)
-        density = pool.masses[self._cells(fractions)] * len(missed) / region.volume
-        inside = _chance_inside(np.ascontiguousarray(fractions), self._blur)
+    def explain(self, pool: Pool, view: World, points: Floats, time: float) -> tuple[Pool, Newborn]:
+        """The part of the pool that a look misses, and what each detection realises."""
+        if (patch := self._patches.get(view.key)) is None:
+            return pool, Newborn.none(len(view.columns))
+        missed, fractions = pool.masses.copy(), patch.region.fractions(points)
+        missed[patch.cells] *= 1 - view.detection(view.states_at(patch.centres, pool.mean, time), time)
+        means, covariances = located(view, points, time, pool.mean, pool.covariance)
+        density = pool.masses[patch.cells_of(fractions)] * len(patch.centres) / patch.region.volume
+        inside = _chance_inside(np.ascontiguousarray(fractions), patch.blur)
         with np.errstate(divide="ignore"):
-            log_masses = np.log(density * inside * world.detection(means, time))
-
+            log_masses = np.log(density * inside * view.detection(means, time))
         return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
 
     def spread(self, pool: Pool, time: float) -> Mixture:
         """The pool as Gaussians at evenly spread places, with variance only in the unseen columns."""
-        fractions, unseen = cube_points(_SPREAD_POINTS, len(self._shape)), np.array(self._world.unseen, int)
-        weights = pool.masses[self._cells(fractions)]
-        means = self._states(pool, self._region.at(fractions), time)
+        weights, places, unseen = [], [], np.array(self._world.unseen, int)
+        for patch in self._patches.values():
+            fractions = cube_points(_SPREAD_POINTS, len(patch.shape))
+            own = pool.masses[patch.cells_of(fractions)]
+            weights.append(own * pool.masses[patch.cells].sum() / (own.sum() or 1.0))
+            places.append(patch.view.states_at(patch.region.at(fractions), pool.mean, time))
+        means = np.concatenate(places)
         covariances = np.zeros((*means.shape, means.shape[1]))
         covariances[:, unseen[:, None], unseen] = pool.covariance
-        return Mixture(weights * pool.masses.sum() / (weights.sum() or 1.0), means, covariances)
+        return Mixture(np.concatenate(weights), means, covariances)
 
-    def _cells(self, fractions: Floats) -> Ints:
-        cells = np.clip(fractions * self._shape[0], 0, self._shape[0] - 1).astype(int)
-        return np.ravel_multi_index(tuple(cells.T), self._shape)
-
-    def _states(self, pool: Pool, points: Floats, time: float) -> Floats:
-        return self._world.states_at(points, pool.mean, time)
-
-    @staticmethod
-    def _joined(pool: Pool, births: Arrivals) -> Pool:
+    def _joined(self, pool: Pool, births: Arrivals) -> Pool:
         if not len(births.weights):
             return pool
         weights = np.append(births.weights, pool.masses.sum())
         means = np.vstack([births.means, pool.mean])
         covariances = np.concatenate([births.covariances, pool.covariance[None]])
         _, mean, covariance = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
-        return Pool(pool.masses + births.weights.sum() / len(pool.masses), mean[0], covariance[0])
+        return Pool(pool.masses + births.weights.sum() / self._divisors, mean[0], covariance[0])

@@ -7,11 +7,12 @@ import numpy as np
 
 from cphd.errors import InputError
 from cphd.estimates.scan import Record
+from cphd.files.looks import Looks
 from cphd.limits import MAX_LAG
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.recursion.protocol import Generator
-from cphd.tracks.records import Look, Tracks, Window
+from cphd.tracks.records import Look, Tracks, Window, all_of
 
 MakeWindow = Callable[[World, int], Window]
 
@@ -20,10 +21,11 @@ class Waiting(NamedTuple):
     """A scan that is not yet reported."""
 
     time: float
-    counted: int  # the detections before it
+    sensors: list[int]  # of its looks
+    counted: list[int]  # the detections before each
 
 
-Due = list[tuple[Waiting, Tracks]]
+Due = list[tuple[Waiting, Tracks]]  # whose scans are that one's looks
 
 
 class Following(NamedTuple):
@@ -40,22 +42,29 @@ class Following(NamedTuple):
     def begun(cls, window: MakeWindow, world: World, lag: int, rng: Generator) -> "Following":
         if isinstance(lag, bool) or not isinstance(lag, int | np.integer) or not 0 <= lag <= MAX_LAG:
             raise InputError(f"lag must be a whole number of scans from 0 to {MAX_LAG:,}, not {lag!r}")
-        return cls(window(world, int(lag)), int(lag), rng)
+        return cls(window(world, (int(lag) + 1) * len(world.views) - 1), int(lag), rng)
 
     def after(
-        self, points: Floats, record: Record, features: Floats | None = None
+        self, looks: Looks, records: list[Record], features: Floats | None = None
     ) -> tuple["Following", Due]:
-        recent = self.window.advance(self.recent, Look(points, record, self.counted, features), self.rng)
-        waiting = (*self.waiting, Waiting(record.scan.time, self.counted))
-        return self._replace(recent=recent, waiting=waiting, counted=self.counted + len(points)).down_to(
-            self.lag
-        )
+        """With the looks of one more time. `features` are those of the whole run."""
+        recent, counted, before = self.recent, self.counted, []
+        for (sensor, points), record in zip(looks.items(), records, strict=True):
+            own = None if features is None else features[counted : counted + len(points)]
+            recent = self.window.advance(recent, Look(points, record, sensor, counted, own), self.rng)
+            before.append(counted)
+            counted += len(points)
+        waiting = (*self.waiting, Waiting(records[0].scan.time, list(looks), before))
+        return self._replace(recent=recent, waiting=waiting, counted=counted).down_to(self.lag)
 
     def down_to(self, left: int) -> tuple["Following", Due]:
         """Report the oldest scans, until only so many wait."""
         recent, waiting, due = self.recent, self.waiting, []
         while len(waiting) > left:
-            recent, rows = self.window.report(recent, len(waiting) - 1, self.rng)
-            due.append((waiting[0], rows))
+            looks, parts = sum(len(scan.sensors) for scan in waiting), []
+            for look in range(len(waiting[0].sensors)):
+                recent, rows = self.window.report(recent, looks - 1 - look, self.rng)
+                parts.append(rows._replace(scans=rows.scans + look))
+            due.append((waiting[0], all_of(parts)))
             waiting = waiting[1:]
         return self._replace(recent=recent, waiting=waiting), due

@@ -66,7 +66,7 @@ def check_run(world: World, scans: Scans, records: list[Record]) -> None:
 def _dropped_scans(world: World, scans: Scans, records: list[Record]) -> Iterator[str]:
     """Runs of empty scans that neither the model nor the scans around them would lead one to expect."""
     counts = np.array([record.scan.detections for record in records])
-    filled = np.flatnonzero(counts)
+    filled = np.flatnonzero(counts * (not world.several))
     found = []
     for before in np.flatnonzero(np.diff(filled) > 1).tolist():
         first, last = filled[before] + 1, filled[before + 1]
@@ -96,7 +96,7 @@ def _warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> Non
         message = "the model has no way to start a target: give it [[birth]] or [[initial]]"
         warnings.warn(message, TrackingWarning, stacklevel=3)
         return
-    if world.detection.constant is None:  # a target may have been hidden, and tracks may yet find it
+    if world.detection.constant is None or world.several:  # it may have been hidden, and tracks may find it
         return
     points = np.concatenate(scans.points).take(ignored, axis=0)
     bounds = np.searchsorted(ignored, np.cumsum([0, *map(len, origins)]))

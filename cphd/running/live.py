@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from cphd.estimates.scan import Record
+from cphd.files.looks import Looks
 from cphd.models.model import Model
+from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
-from cphd.running.following import Due, Following
+from cphd.running.following import Due, Following, Waiting
 from cphd.running.health import warn_of_cap
 from cphd.running.stream import Stream
+from cphd.tracks.records import Tracks, shown
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +29,9 @@ class LiveScan:
     parents: Ints  # (n,), the id that spawned each, or 0
     states: Floats  # (n, d), in the order of the model's state columns
     covariances: Floats  # (n, d, d)
-    detections: Ints  # (n,), each one's row among that scan's points, or -1 for a miss
+    detections: (
+        Ints  # (n,), each one's row among that scan's points, or -1; (n, sensors) if there are several
+    )
 
 
 class LiveTracker:
@@ -49,11 +54,11 @@ class LiveTracker:
         """
         following, due, drawn = self._following, Due(), self._following.rng.bit_generator.state
 
-        def follow(detections: Floats, record: Record) -> None:
+        def follow(looks: Looks, records: list[Record]) -> None:
             nonlocal following
-            following, reported = following.after(detections, record)
+            following, reported = following.after(looks, records)
             due.extend(reported)
-            warn_of_cap(self._model, [record])
+            warn_of_cap(self._model, records)
 
         try:
             self._stream.step(self._recursion, time, points, follow)
@@ -61,20 +66,22 @@ class LiveTracker:
             following.rng.bit_generator.state = drawn
             raise
         self._following = following
-        return _scans(due)
+        return [_scan(self._recursion.world, *each) for each in due]
 
     def flush(self) -> list[LiveScan]:
         """The scans that are not yet reported, by what is known now. More steps may follow."""
         self._following, due = self._following.down_to(0)
-        return _scans(due)
+        return [_scan(self._recursion.world, *each) for each in due]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store all its state, so that the filter class's `load_live` continues exactly from here."""
         checkpoint.save(Path(path), self._backend, self._model, self._stream, self._following)
 
 
-def _scans(due: Due) -> list[LiveScan]:
-    return [
-        LiveScan(time, *rows[1:5], np.where(rows.detections < 0, -1, rows.detections - counted))
-        for (time, counted), rows in due
-    ]
+def _scan(world: World, scan: Waiting, rows: Tracks) -> LiveScan:
+    last = shown(rows, np.zeros(len(scan.sensors), np.int64), bool(world.report_rate))
+    detections, (seen,) = np.full((len(last.ids), len(world.views)), -1), (rows.detections >= 0).nonzero()
+    looks = rows.scans[seen]
+    places = np.searchsorted(last.ids, rows.ids[seen]), np.array(scan.sensors)[looks]
+    detections[places] = rows.detections[seen] - np.array(scan.counted)[looks]
+    return LiveScan(scan.time, *last[1:5], detections if world.several else detections[:, 0])

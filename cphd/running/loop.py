@@ -1,6 +1,7 @@
 """The one loop over scans: the recursion, and then the estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +41,10 @@ def rule_of(world: World) -> Rule:
 
 
 def observe(
-    recursion: Recursion, position: Position, time: float, points: Floats, rng: Generator
+    recursion: Recursion, position: Position, time: float, points: Floats, rng: Generator, sensor: int
 ) -> tuple[Position, Record]:
-    """Take in one scan's detections (n, m)."""
-    state, seen = recursion.advance(position.state, time, points, rng)
+    """Take in one look's detections (n, m)."""
+    state, seen = recursion.advance(position.state, time, points, rng, sensor)
     labels, found = label(position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world))
     scan = Scan(
         time,
@@ -59,8 +60,8 @@ def observe(
 
 
 def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut | None) -> list[Record]:
-    """A record of each scan."""
-    times, records = scans.times.tolist(), list[Record]()
+    """A record of each look."""
+    times, sensors, records = scans.times.tolist(), scans.lookers.tolist(), list[Record]()
     position = start(recursion, times[0], rng)
     for first in range(0, len(times), _BATCH):
         batch, points, done = (
@@ -71,7 +72,29 @@ def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut |
         if shortcut:
             position, done = shortcut(recursion, position, batch, points)
         records += done
-        for time, scan in zip(batch[len(done) :], points[len(done) :], strict=True):
-            position, record = observe(recursion, position, time, scan, rng)
-            records.append(record)
+        for look in range(len(records), first + len(batch)):
+            position, record = observe(
+                recursion, position, times[look], scans.points[look], rng, sensors[look]
+            )
+            records.append(_of_reporters(record, recursion.world) if recursion.world.report_rate else record)
     return records
+
+
+def merged(records: list[Record]) -> Scan:
+    """The looks of one time as one scan."""
+    if len(records) == 1:
+        return records[0].scan
+    scans = [record.scan for record in records]
+    total, count = sum(scan.log_likelihood for scan in scans), sum(scan.detections for scan in scans)
+    return replace(scans[-1], predicted=scans[0].predicted, log_likelihood=total, detections=count)
+
+
+def _of_reporters(record: Record, world: World) -> Record:
+    """With only the estimates nearest to the reporters: all at every time stamp would fill the memory."""
+    scan, (weights, means, _) = record.scan, record.sighted
+    gaps = means[weights > 0.5][:, None, world.position] - scan.states[:, world.position]
+    rows = np.unique((gaps**2).sum(axis=2).argmin(axis=1)) if gaps.size else np.empty(0, np.int64)
+    kept = {
+        name: getattr(scan, name)[rows] for name in ("ids", "parents", "states", "weights", "covariances")
+    }
+    return record._replace(scan=replace(scan, **kept))

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from itertools import islice
 from typing import NamedTuple
+
+import numpy as np
 
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.scan import Record
+from cphd.files.looks import Looks
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.models.world import World
@@ -13,6 +17,7 @@ from cphd.recursion.protocol import Generator, Representation
 from cphd.recursion.step import Recursion
 from cphd.running.following import Due, Following, MakeWindow
 from cphd.tracks.doubts import warn_of_doubts
+from cphd.tracks.footage import spans
 from cphd.tracks.records import Tracks, all_of
 
 
@@ -32,19 +37,22 @@ class Replay(NamedTuple):
 
     def live(self, records: list[Record], lag: int) -> Tracks:
         following, due = Following.begun(self.window, World(self.model), lag, deepcopy(self.rng)), Due()
-        for points, record in zip(self.scans.points, records, strict=True):
-            features = self.scans.features
-            own = None if features is None else features[following.counted : following.counted + len(points)]
-            following, reported = following.after(points, record, own)
+        moments, sensors = self.scans.moments, self.scans.lookers.tolist()
+        each = spans(moments, moments[-1] + 1)
+        for own in each:
+            looks = Looks(zip(sensors[own], self.scans.points[own], strict=True))
+            following, reported = following.after(looks, records[own], self.scans.features)
             due += reported
         due += following.down_to(0)[1]
-        return all_of([rows._replace(scans=rows.scans + scan) for scan, (_, rows) in enumerate(due)])
+        return all_of(
+            [rows._replace(scans=rows.scans + own.start) for own, (_, rows) in zip(each, due, strict=True)]
+        )
 
     def intensity(self, scan: int) -> Intensity:
         """After this scan, by filtering again: keeping every scan's particles would fill the memory."""
-        world, rng, times = World(self.model), deepcopy(self.rng), self.scans.times.tolist()
-        recursion = Recursion(world, self.represent(world))
-        state = recursion.start(times[0], rng)
-        for time, points in zip(times[: scan + 1], self.scans.points, strict=False):
-            state, _ = recursion.advance(state, time, points, rng)
-        return Intensity(recursion, state, self.scans.points[scan])
+        rng, scans, recursion = deepcopy(self.rng), self.scans, Recursion(World(self.model), self.represent)
+        looks = zip(scans.times.tolist(), scans.points, scans.lookers.tolist(), strict=True)
+        state = recursion.start(scans.times[0], rng)
+        for time, points, sensor in islice(looks, np.count_nonzero(scans.moments <= scan)):
+            state, _ = recursion.advance(state, time, points, rng, sensor)
+        return Intensity(recursion, state, sensor, points)

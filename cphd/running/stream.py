@@ -7,7 +7,7 @@ from typing import Any
 
 from cphd.errors import InputError
 from cphd.estimates.scan import Record
-from cphd.files.scans import check_points
+from cphd.files.looks import Looks, completed, given_looks
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import Time, epoch_seconds
 from cphd.models.document import tables
@@ -24,36 +24,35 @@ class Stream:
     position: Position | None = None
     origin: float = 0.0  # of the grid of scans
     first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
-    detections: Floats | None = None  # of the last scan, for pictures
+    look: tuple[int, Floats | None] = (0, None)  # the last one's sensor and detections, for pictures
 
     def step(
         self,
         recursion: Recursion,
         time: Any,
         points: Any,
-        then: Callable[[Floats, Record], None] | None = None,
-    ) -> Record:
+        then: Callable[[Looks, list[Record]], None] | None = None,
+    ) -> list[Record]:
         """Take in one scan, after any skipped ones, and pass each to `then`. An error changes nothing."""
-        model, time = recursion.world.model, seconds_of(time)
-        points = check_points(points, model.detection_columns, f"scan at time {time:.15g}")
-        drawn, self.first_model = (
-            self.rng.bit_generator.state,
-            self.first_model or tables(model, identify_function),
-        )
+        world, time = recursion.world, seconds_of(time)
+        given, drawn = given_looks(points, world, f"scan at time {time:.15g}"), self.rng.bit_generator.state
+        self.first_model = self.first_model or tables(world.model, identify_function)
         try:
             position = self.position or start(recursion, time, self.rng)
             origin = self.origin if self.position else position.state.time
-            times = _scan_times(model.time, origin, position.state.time, time)
+            times = _scan_times(world.clock, origin, position.state.time, time)
             for at in times:
-                own = points[: None if at == times[-1] else 0]
-                position, record = observe(recursion, position, at, own, self.rng)
+                looks, records = completed(given if at == times[-1] else Looks(), world, at), []
+                for sensor, own in looks.items():
+                    position, record = observe(recursion, position, at, own, self.rng, sensor)
+                    records.append(record)
                 if then:
-                    then(own, record)
+                    then(looks, records)
         except BaseException:
             self.rng.bit_generator.state = drawn
             raise
-        self.position, self.origin, self.detections = position, origin, points
-        return record
+        self.position, self.origin, self.look = position, origin, (sensor, own)
+        return records
 
 
 def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:

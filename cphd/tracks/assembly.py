@@ -25,6 +25,7 @@ _MOST_ROUNDS = 8  # most files settle in three
 _FLOW_ROUNDS = 2  # after the first: better links give a better flow
 _SWAP_ROUNDS = 3  # an exchange can reveal another beside it
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
+_FURTHER = 2.5  # times a report's gap, within which its rivals are sought
 _NEAR = -3.0  # the log odds of a link above which two chains have met
 _RIVAL = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
 _SETTLED = 0.005  # the part of the nodes that may still gain or lose a chain in the last round
@@ -92,6 +93,20 @@ class Hindsight:
         """Weigh the starts again, with these chains as the possible parents."""
         self.begun = starts(self.footage, self.paths.smoothed, self.paths.rows, barred=self.chains)
 
+    def look_further(self) -> None:
+        """Among reports: seek links from a chain's end for ever, and from elsewhere past its next node."""
+        footage, successors = self.footage, self._successors
+        times, ends = (
+            np.array(footage.times)[footage.scan_of],
+            (successors < 0) | (successors == footage.sighted.owners),
+        )
+        further = (
+            times
+            + _FURTHER * (times[successors] - times)
+            + footage.world.clock.step / (footage.world.report_rate or 1)
+        )
+        footage.horizons = np.where(ends, np.inf, further)
+
     def find_flow(self) -> None:
         if self.footage.world.planar:
             self.footage.flow = flow if (flow := Flow(self._moves())).shared else None
@@ -99,7 +114,9 @@ class Hindsight:
     def polish(self, relinearisations: int) -> None:
         """After the last round: exchange futures where chains meet, and linearise the sensor again."""
         # If nothing is unseen, the next detection has already said what there is to say.
-        for _ in range(_SWAP_ROUNDS if self.footage.world.unseen else 0):
+        for _ in range(
+            _SWAP_ROUNDS if self.footage.world.unseen and not self.footage.world.report_rate else 0
+        ):
             earlier = self._successors
             self._successors = swapped(
                 self.footage, self.paths, earlier, self.chains, self.begun.parents, self._meetings
@@ -110,7 +127,9 @@ class Hindsight:
             if changed <= _SETTLED * len(self.paths.first_nodes):
                 break
         # The filter linearised the sensor where it thought the target was, and hindsight knows better.
-        for _ in range(relinearisations if self.footage.world.sensing.matrix is None else 0):
+        for _ in range(
+            relinearisations * any(view.sensing.matrix is None for view in self.footage.world.views)
+        ):
             self.smooth(self.paths.smoothed)
             self.restart()
 
@@ -146,6 +165,8 @@ def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float
     footage = footage_of(world, scans, records, tails)
     states, nobody = footage.sighted, np.full(len(footage.points), CLUTTER)
     found = Hindsight(footage, starts(footage, states, footage.nodes, nobody))
+    if world.report_rate:
+        footage.horizons = scans.times[footage.scan_of] + _FURTHER * world.clock.step / world.report_rate
     for attempt in range(_MOST_ROUNDS):
         was_clutter, assumed = found.chains == CLUTTER, found.begun.log_masses
         found.choose(states)
@@ -154,10 +175,14 @@ def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float
         firsts = found.paths.first_nodes
         changed = np.count_nonzero(was_clutter != (found.chains == CLUTTER))
         orphans = np.count_nonzero((found.begun.log_masses - assumed)[firsts] < _ORPHANED)
+        if world.report_rate:
+            found.look_further()
         if footage.flow or not attempt:
             found.find_flow()
         settled = changed <= _SETTLED * len(nobody) and orphans <= _SETTLED * len(firsts)
-        if settled and attempt >= (_FLOW_ROUNDS if footage.flow or len(found.divided.mothers) else 0):
+        if settled and attempt >= (
+            _FLOW_ROUNDS if footage.flow or len(found.divided.mothers) or world.report_rate else 0
+        ):
             break
         states = found.states()
     found.polish(_RELINEARISATIONS)

@@ -18,7 +18,7 @@ _HOPED, _ROUNDS = 2.5, 3  # sisters that the first round assumes, since a brood 
 def successors_with_broods(events: Events, divided: Ints, footage: Footage, begun: Starts) -> Ints:
     """`best_successors`, with each daughter's odds set by the number of her sisters."""
     world, spawned = footage.world, np.flatnonzero(begun.parents >= 0)
-    if not (len(spawned) and world.fertility.clustered):
+    if not (len(spawned) and world.fertility.clustered) or world.several or world.report_rate:
         return best_successors(events, divided)
     scans, states = footage.scan_of[spawned], begun.means[spawned]
     fates = world.fertility.fates(states, footage.times[-1], 1.0)

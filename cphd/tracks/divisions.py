@@ -107,7 +107,8 @@ def _log_apart(footage: Footage, separations: Floats, covariances: Floats, late:
 
 def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Divisions:
     """This adds to each node's chance of being `seen` to divide."""
-    world, sensing, time = footage.world, footage.world.sensing, footage.times[scan]
+    world, time = footage.views[scan], footage.times[scan]
+    sensing = world.sensing
     passage, count = footage.passages[scan], len(mothers.owners)
     halves = joined(daughters(footage, scan, mothers._replace(owners=np.arange(count))))
     expected_number, means, covariances = collapse(halves.owners, count, *halves[1:])
@@ -126,7 +127,11 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
 
     # For this scan and the next: its nodes, a daughter's image, and the chance that she is first seen there.
     looks = [(footage.nodes[scan], image, chance)]
-    if scan + 1 < len(footage.times) and (1 - chance).max(initial=0) > _LEAST_CHANCE:
+    if (
+        scan + 1 < len(footage.times)
+        and footage.views[scan + 1].sensing is sensing
+        and (1 - chance).max(initial=0) > _LEAST_CHANCE
+    ):
         later = survivors(footage, scan + 1, Beliefs(mothers.owners, 1 - chance, means, covariances))
         looks.append(
             (
@@ -138,9 +143,9 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
     candidates = []
     for delay, (nodes, view, _) in enumerate(looks):
         peaks = np.exp(-log_normal_density(np.zeros_like(view.means), view.covariances))
-        pairs = pairs_of(view, peaks, footage.points[nodes], sensing.periods, -_REACH / 2, np.inf)
+        pairs = pairs_of(view, peaks, world.own(footage.points[nodes]), sensing.periods, -_REACH / 2, np.inf)
         found = nodes.start + np.repeat(np.arange(nodes.stop - nodes.start), np.diff(pairs.starts))
-        offsets = wrap(footage.points[found] - view.means[pairs.sources], sensing.periods)
+        offsets = wrap(world.own(footage.points[found]) - view.means[pairs.sources], sensing.periods)
         candidates.append((pairs.sources, found, offsets, np.full(len(found), delay)))
     owners, found, offsets, lateness = map(np.concatenate, zip(*candidates, strict=True))
     starts, order = members_of(owners, count)
@@ -166,8 +171,8 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
         when,
         means[mother],
         covariances[mother],
-        midpoints,
-        separations,
+        world.padded(midpoints),
+        world.padded(separations),
         np.einsum("nii->n", spread) / offsets.shape[1],
     )
 
@@ -183,9 +188,12 @@ def divisions(footage: Footage, states: Beliefs) -> tuple[Divisions, Floats]:
     waiting, seen, found = certain.rows(slice(0)), np.zeros(len(states.owners)), [no_divisions(footage)]
     for scan in range(1, len(footage.times)) if footage.world.division else ():
         mothers = joined([waiting, certain.rows(footage.nodes[scan - 1])])
-        found.append(_at_scan(footage, scan, mothers, seen))
+        if footage.passages[scan].steps:
+            found.append(_at_scan(footage, scan, mothers, seen))
         waiting = survivors(footage, scan, mothers)
-        missed = waiting.weights * (1 - averaged(footage.world.detection, footage.times[scan], *waiting[2:]))
+        missed = waiting.weights * (
+            1 - averaged(footage.views[scan].detection, footage.times[scan], *waiting[2:])
+        )
         waiting = waiting._replace(weights=missed).rows(np.flatnonzero(missed > _LEAST_CHANCE))
     return Divisions._make(map(np.concatenate, zip(*found, strict=True))), seen
 
@@ -195,17 +203,18 @@ def newborn_states(footage: Footage, chosen: Divisions) -> tuple[Floats, Floats]
 
     One that was missed there is placed opposite her sister.
     """
-    sensing, count = footage.world.sensing, len(chosen.mothers)
+    count = len(chosen.mothers)
     means, covariances = np.tile(chosen.means, (2, 1)), np.tile(chosen.covariances, (2, 1, 1))
     nodes, scans = np.append(chosen.firsts, chosen.seconds), np.tile(chosen.scans, 2)
     for scan in np.unique(chosen.scans).tolist():
-        rows = np.flatnonzero(scans == scan)
+        rows, view = np.flatnonzero(scans == scan), footage.views[scan]
+        sensing = view.sensing
         image, late = (
             measured(sensing, footage.times[scan], means[rows], covariances[rows]),
             footage.scan_of[nodes[rows]] > scan,
         )
-        mirrored = 2 * image.means - footage.points[nodes[rows % count]]
-        points = np.where(late[:, None], mirrored, footage.points[nodes[rows]])
+        mirrored = 2 * image.means - view.own(footage.points[nodes[rows % count]])
+        points = np.where(late[:, None], mirrored, view.own(footage.points[nodes[rows]]))
         image.covariances[late] *= _MIRROR_DOUBT
         each = np.arange(len(rows))
         means[rows], covariances[rows] = condition(

@@ -29,6 +29,10 @@ def shortfall(records: list[Record], tracks: Tracks) -> str | None:
 
 def curvature(world: World, records: list[Record]) -> float:
     """The typical part of an estimate's next detection that no straight line through its spread explains."""
+    return max(_curvature(view, records) for view in world.views)
+
+
+def _curvature(world: World, records: list[Record]) -> float:
     sensing, shares = world.sensing, []
     for scan in [record.scan for record in records if len(record.scan.ids)][:: 1 + len(records) // _SAMPLE]:
         predicted = moved(world.one_step.moves[0], scan.states[:_SAMPLE], scan.covariances[:_SAMPLE])
@@ -47,13 +51,18 @@ def warn_of_doubts(world: World, scans: Scans, records: list[Record], tracks: Tr
     reason = shortfall(records, tracks)
     if records[0].scan.effective_sample_size is not None:
         cure += ", or use more particles"
-    elif world.sensing.matrix is None and not world.locates and curvature(world, records) > _MOST_CURVATURE:
+    elif world.nonlinear_parts() and not world.locates and curvature(world, records) > _MOST_CURVATURE:
         reason = "the sensor is far from linear across a target's uncertainty, which Gaussians cannot follow"
         cure = "run this model on particles (ParticleCPHD, or the smc backend)"
     if reason:
         warnings.warn(f"the tracks are doubtful: {reason}; {cure}", TrackingWarning, stacklevel=6)
         return
-    for message in (many := [*unused(world, scans, tracks), *misfit(scans, records, tracks)]):
+    for message in (
+        many := [
+            *unused(world, scans, tracks),
+            *(() if world.several or world.report_rate else misfit(scans, records, tracks)),
+        ]
+    ):
         warnings.warn(message, TrackingWarning, stacklevel=6)
     for message in () if many else straight_trail(world, scans, tracks):
         warnings.warn(message, UnstartedTargetWarning, stacklevel=6)

@@ -60,18 +60,23 @@ class Nodes(NamedTuple):
         return Nodes._make(field[rows] for field in self)
 
 
-def nodes_of(world: World, scans: list[Floats], records: list[Record], features: Floats | None) -> Nodes:
-    sightings = ((*record.sighted, record.log_newborn) for record in records)
-    weights, means, covariances, log_newborn = map(np.concatenate, zip(*sightings, strict=True))
-    if world.locates and world.detection.constant is None:
+def nodes_of(
+    views: list[World], scans: list[Floats], records: list[Record], features: Floats | None
+) -> Nodes:
+    weights, means, covariances = map(
+        np.concatenate, zip(*(record.sighted for record in records), strict=True)
+    )
+    log_newborn, log_clutter, first = np.full(len(weights), -np.inf), np.empty(len(weights)), 0
+    for view, padded, record in zip(views, scans, records, strict=True):
+        own, rows = view.own(padded), slice(first, first := first + len(padded))
+        log_newborn[rows][: len(record.log_newborn)], log_clutter[rows] = (
+            record.log_newborn,
+            view.finite_log_clutter(own),
+        )
         # The filter may have let a hidden target go, so what it ignored is kept too.
-        times, starts = (record.scan.time for record in records), np.cumsum([0, *map(len, scans)])
-        for time, first, own in zip(times, starts, scans, strict=False):
-            if len(ignored := np.flatnonzero(weights[first : first + len(own)] == 0)):
-                means[first + ignored], covariances[first + ignored] = located(
-                    world, own[ignored], time, *world.usual_unseen
-                )
-        weights = np.maximum(weights, 1e-300)
+        if view.locates and view.detection.constant is None and (ignored := weights[rows] == 0).any():
+            moments = located(view, own[ignored], record.scan.time, *view.usual_unseen)
+            means[rows][ignored], covariances[rows][ignored], weights[rows][ignored] = *moments, 1e-300
     kept = np.flatnonzero(weights > 0)
     points = np.concatenate(scans)[kept]
     return Nodes(
@@ -81,8 +86,8 @@ def nodes_of(world: World, scans: list[Floats], records: list[Record], features:
         weights[kept],
         means[kept],
         covariances[kept],
-        log_newborn[kept] if len(log_newborn) else np.full(len(kept), -np.inf),
-        world.finite_log_clutter(points),
+        log_newborn[kept],
+        log_clutter[kept],
         np.empty((len(kept), 0)) if features is None else features[kept],
     )
 
@@ -109,6 +114,7 @@ class Footage:
         world: World,
         times: list[float],
         passages: list[Passage],
+        sensors: Ints,
         nodes: Nodes,
         jolts: Floats,
         tails: float = TAILS,
@@ -122,6 +128,8 @@ class Footage:
             Beliefs(np.arange(len(nodes.scans)), *nodes[3:6]),
         )
         self.alive = np.where((self.scan_of > 0) | (unseen is None), 1.0, nodes.weights)
+        self._sensors, self.views = sensors, views_of(world, sensors, passages)
+        self.horizons = np.full(len(nodes.scans), np.inf)  # the times past which no link from each is sought
         self.flow: Flow | None = None
         self.jolts, self._jolted = jolts, [bool(shift.any()) for shift in jolts]
 
@@ -129,6 +137,7 @@ class Footage:
         """The same nodes and jolts under another model's motion and sensor, with no flow."""
         other = copy(self)
         other.world, other.passages, other.flow = world, _passages(world, self.times), None
+        other.views = views_of(world, self._sensors, other.passages)
         return other
 
     def moved(self, scan: int, move: Move, means: Floats, covariances: Floats) -> Image:
@@ -151,13 +160,18 @@ class Footage:
 
 def footage_of(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Footage:
     """Of a whole run."""
-    times, nodes = scans.times.tolist(), nodes_of(world, scans.points, records, scans.features)
-    passages, earlier = (
-        _passages(world, times),
-        map(nodes.rows, [slice(0), *spans(nodes.scans, len(times) - 1)]),
-    )
+    times = scans.times.tolist()
+    passages = _passages(world, times)
+    nodes = nodes_of(views_of(world, scans.lookers, passages), scans.points, records, scans.features)
+    earlier = map(nodes.rows, [slice(0), *spans(nodes.scans, len(times) - 1)])
     jolts = [jolt_after(world, *given) for given in zip(earlier, passages, scans.points, strict=True)]
-    return Footage(world, times, passages, nodes, np.array(jolts), tails)
+    return Footage(world, times, passages, scans.lookers, nodes, np.array(jolts), tails)
+
+
+def views_of(world: World, sensors: Ints, passages: list[Passage]) -> list[World]:
+    return [
+        world.view(sensor, passage.steps) for sensor, passage in zip(sensors.tolist(), passages, strict=True)
+    ]
 
 
 def _passages(world: World, times: list[float]) -> list[Passage]:

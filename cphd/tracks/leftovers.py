@@ -24,10 +24,15 @@ _MOST_PAIRS = 3_000_000  # of detections in consecutive scans, in the whole run;
 
 def unused(world: World, scans: Scans, tracks: Tracks) -> Iterator[str]:
     total = sum(map(len, scans.points))
-    left, expected = total - int((tracks.detections >= 0).sum()), world.clutter.rate * len(scans.times)
+    steps = np.diff(scans.times, prepend=world.clock.before(scans.times[0])) / world.clock.step
+    rates = np.append([view.clutter.rate for view in world.views], 0.0)[scans.lookers]
+    left, expected = (
+        total - int((tracks.detections >= 0).sum()),
+        (rates * steps if world.report_rate else rates).sum(),
+    )
     if left > _MANY * total and left > _BEYOND_CLUTTER * expected + 20:
         cure = "Check the units, the noise levels, the births' speeds and clutter.rate"
-        if not world.model.time.regular and total < 2 * len(scans.times):
+        if not (world.clock.regular or world.report_rate) and total < 2 * len(scans.times):
             cure = (
                 "If each target reports at its own times, give report_rate in place of detection_probability"
             )
@@ -65,7 +70,7 @@ def misfit(scans: Scans, records: list[Record], tracks: Tracks) -> Iterator[str]
 def straight_trail(world: World, scans: Scans, tracks: Tracks) -> Iterator[str]:
     """Leftovers at a steady velocity, however fast, for longer than clutter would manage by chance."""
     region, sizes = world.clutter.region, list(map(len, scans.points))
-    if region is None or len(sizes) < 4 or region.periods.any():
+    if region is None or len(sizes) < 4 or region.periods.any() or world.several or world.report_rate:
         return
     free = np.ones(sum(sizes) + 1, bool)
     free[tracks.detections] = False

@@ -12,6 +12,9 @@ from cphd.recursion.kalman import averaged, branched, measured
 from cphd.tracks.footage import Beliefs, Footage, joined
 
 _LONGEST_GAP = 200  # scans: bounds the work where a target can hide for ever
+# Real targets report at rates of their own. A gamma law of this shape over the rates makes a long silence
+# far likelier than one Poisson process would.
+_REGULARITY = 2.0
 _NO_NEWBORN = np.empty(0)
 
 
@@ -65,24 +68,28 @@ def reach(
     Returns the pairs; the targets still unseen at the end; and as owners and weights, all the chances that
     the targets had to be detected.
     """
-    world, sensing = footage.world, footage.world.sensing
     waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
-    no_states = waiting[2:]
+    no_states, rate, times = waiting[2:], footage.world.report_rate, np.array(footage.times)
     found, owners, detected = (
         [Reach(arrived, arrived, waiting.weights, *no_states)],
         [arrived],
         [waiting.weights],
     )
-    log_floor = np.log(least) + world.log_background
-    for scan, (time, nodes) in enumerate(zip(footage.times, footage.nodes, strict=True)):
-        beliefs = joined([survivors(footage, scan, waiting), *arrivals(scan)])
+    longest = len(times) if rate else _LONGEST_GAP * len(footage.world.views)
+    for scan, (time, nodes, view) in enumerate(zip(footage.times, footage.nodes, footage.views, strict=True)):
+        beliefs, sensing = joined([survivors(footage, scan, waiting), *arrivals(scan)]), view.sensing
         if not len(beliefs.owners):
             continue
         arrived = np.concatenate([arrived, np.full(len(beliefs.owners) - len(arrived), scan)])
+        chance, wanted = averaged(view.detection, time, *beliefs[2:]), arrived > scan - longest
+        if rate and tails < np.inf:
+            silences = (times[scan - 1] - times[arrived - 1]) / view.clock.step
+            chance = -np.expm1(-rate * footage.passages[scan].steps / (1 + rate * silences / _REGULARITY))
+            wanted &= time < footage.horizons[beliefs.owners]
         owners.append(beliefs.owners)
-        detected.append(beliefs.weights * averaged(world.detection, time, *beliefs[2:]))
-        if len(points := footage.points[nodes]):
-            image = measured(sensing, time, *beliefs[2:])
+        detected.append(beliefs.weights * chance)
+        if len(points := view.own(footage.points[nodes])):
+            image, log_floor = measured(sensing, time, *beliefs[2:]), np.log(least) + view.log_background
             pairs = pairs_of(image, detected[-1], points, sensing.periods, log_floor, tails)
             targets = np.arange(len(points)).repeat(pairs.starts[1:] - pairs.starts[:-1])
             moments = (
@@ -93,7 +100,10 @@ def reach(
             log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
             found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))
         missed = beliefs.weights - detected[-1]
-        (kept,) = ((missed > least) & (arrived > scan - _LONGEST_GAP)).nonzero()
+        (kept,) = ((missed > least) & wanted).nonzero()
+        if rate and len(kept) < len(missed):  # those that are let go would have reported later
+            owners.append(beliefs.owners[~wanted])
+            detected.append(missed[~wanted])
         waiting, arrived = Beliefs(beliefs.owners, missed, *beliefs[2:]).rows(kept), arrived[kept]
     chances = np.concatenate(owners), np.concatenate(detected)
     return Reach(*map(np.concatenate, zip(*found, strict=True))), waiting, chances

@@ -24,11 +24,23 @@ def all_of(parts: list[Tracks]) -> Tracks:
     return Tracks._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
+def shown(rows: Tracks, moments: Ints, reporters_only: bool) -> Tracks:
+    """From a row for each look to one for each time, numbered by `moments`: that of the track's last look."""
+    if reporters_only:
+        rows = Tracks._make(field[rows.detections >= 0] for field in rows)
+    if len(moments) == moments[-1] + 1:
+        return rows
+    keys = moments[rows.scans] * (rows.ids.max(initial=0) + 1) + rows.ids
+    last = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+    return Tracks._make(field[last] for field in rows._replace(scans=moments[rows.scans]))
+
+
 class Look(NamedTuple):
-    """A scan that the filter has taken in."""
+    """One sensor's scan, which the filter has taken in."""
 
     points: Floats  # (n, m)
     record: Record
+    sensor: int
     counted: int  # the detections before it
     features: Floats | None = None  # (n, f)
 

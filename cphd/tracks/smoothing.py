@@ -90,8 +90,8 @@ def filter_along(
     about: Beliefs | None = None,
 ) -> Forward:
     """`first` has the moments in each chain's first row; `about`, states at which to linearise."""
-    sensing, (means, covariances) = footage.world.sensing, (first[0].copy(), first[1].copy())
-    count, width, size = len(means), len(footage.world.columns), len(sensing.columns)
+    means, covariances = first[0].copy(), first[1].copy()
+    count, width, size = len(means), len(footage.world.columns), footage.world.width
     predicted, expected = (
         Image(np.zeros((count, n)), np.zeros((count, n, n)), np.zeros((count, n, width)))
         for n in (width, size)
@@ -100,14 +100,15 @@ def filter_along(
         going = span.start + np.flatnonzero(earlier[span] >= 0)
         if not len(going):
             continue
-        before = earlier[going]
+        before, sensing = earlier[going], footage.views[scan].sensing
         prior = footage.moved(scan, footage.passages[scan].moves[0], means[before], covariances[before])
         if about is None:
             image = measured(sensing, time, *prior[:2])
         else:
             image = measured_about(sensing, time, *prior[:2], about.means[going], about.covariances[going])
-        for whole, part in zip((*predicted, *expected[:2]), (*prior, *image[:2]), strict=True):
-            whole[going] = part
+        predicted.means[going], predicted.covariances[going], predicted.crosses[going] = prior
+        own = len(sensing.columns)
+        expected.means[going, :own], expected.covariances[going, :own, :own] = image[:2]
         means[going], covariances[going] = condition(
             *prior[:2], image, footage.points, sensing.periods, np.arange(len(going)), nodes[going]
         )

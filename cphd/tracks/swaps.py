@@ -35,10 +35,10 @@ def _future_likelihoods(
     footage: Footage, paths: Paths, scans: Ints, heads: Ints, spawned: np.ndarray, tails: Ints
 ) -> Floats:
     """log p(the next detections of chain tails[i], from scans[i] on | row heads[i]). Scans ascend."""
-    sensing, scores = footage.world.sensing, np.zeros(len(scans))
+    scores, ahead = np.zeros(len(scans)), _LOOK_AHEAD * len(footage.world.views)
     active = paths.filtered.rows(slice(0))
     for scan, new in enumerate(spans(scans, len(footage.times))):
-        active = active.rows(np.flatnonzero(scans[active.owners] > scan - _LOOK_AHEAD))
+        active = active.rows(np.flatnonzero(scans[active.owners] > scan - ahead))
         if not len(active.owners) and new.start == new.stop:
             continue
         active = survivors(footage, scan, active)
@@ -47,8 +47,10 @@ def _future_likelihoods(
             active = joined([active, Beliefs(owners, np.ones(len(owners)), *begun)])
         rows = paths.rows_of(tails[active.owners], scan)
         nodes = np.where(rows >= 0, paths.nodes[rows], -1)
+        view = footage.views[scan]
+        sensing = view.sensing
         image = measured(sensing, footage.times[scan], *active[2:])
-        residuals = wrap(footage.points[nodes] - image.means, sensing.periods)
+        residuals = wrap(view.own(footage.points[nodes]) - image.means, sensing.periods)
         scores[active.owners] += np.where(nodes >= 0, log_normal_density(residuals, image.covariances), 0.0)
         updated = condition(*active[2:], image, footage.points, sensing.periods, np.arange(len(nodes)), nodes)
         active = Beliefs(active.owners, active.weights, *updated)
@@ -105,7 +107,7 @@ def swapped(
     for k in kept[np.argsort(-gains)[: np.count_nonzero(gains > 1e-6)]]:
         cuts = ((first[k], first_cut[k]), (second[k], second_cut[k]))
         if any(
-            abs(scans[k] - scan) < _LOOK_AHEAD or cut == done
+            abs(scans[k] - scan) < _LOOK_AHEAD * len(footage.world.views) or cut == done
             for c, cut in cuts
             for scan, done in spent.get(c, ())
         ):

@@ -17,7 +17,7 @@ _PLAUSIBLE = 40.0  # a squared distance from a Gaussian birth, past which a unif
 
 
 class Told(NamedTuple):
-    """The truth, scan by scan. Its states serve only to tell which birth gave each target."""
+    """The truth, look by look. Its states serve only to tell which birth gave each target."""
 
     scans: Scans
     ids: list[Ints]
@@ -59,8 +59,8 @@ def source_of(world: World, state: Floats, first_scan: bool) -> Source | None:
 
 def gaussian_floor(world: World, told: Told) -> Floor:
     """By the Kalman filter and the Rauch-Tung-Striebel smoother; unscented where nonlinear."""
-    width, sensing, last = len(world.columns), world.sensing, world.model.time.before(told.scans.times[0])
-    count = sum(map(len, told.ids))
+    width, last = len(world.columns), world.model.time.before(told.scans.times[0])
+    count, sensors = sum(map(len, told.ids)), told.scans.lookers.tolist()
     means, covariances = np.zeros((count, width)), np.tile(np.eye(width), (count, 1, 1))
     predicted, earlier = Image(means.copy(), covariances.copy(), covariances.copy()), np.full(count, -1)
     rows_before, spans, first = dict[int, int](), [], 0
@@ -70,7 +70,8 @@ def gaussian_floor(world: World, told: Told) -> Floor:
             told.ids[scan].tolist(),
             told.detections[scan].copy(),
         )
-        rows = first + np.arange(len(ids))
+        rows, view = first + np.arange(len(ids)), world.view(sensors[scan], transition.interval.steps)
+        sensing = view.sensing
         earlier[rows] = [rows_before.get(target, -1) for target in ids]
         going = rows[earlier[rows] >= 0]
         image = moved(transition.moves[0], means[earlier[going]], covariances[earlier[going]])
@@ -86,8 +87,8 @@ def gaussian_floor(world: World, told: Told) -> Floor:
             elif source := source_of(world, told.states[scan][k], not scan):
                 start = source.mean[None], source.covariance[None]
                 start = moved(transition.moves[0], *start)[:2] if source.initial else start
-            elif seen[k] >= 0:
-                start, seen[k] = located(world, points[seen[k], None], time, *world.usual_unseen), -1
+            elif seen[k] >= 0 and view in world.birthplaces:
+                start, seen[k] = located(view, view.own(points[seen[k], None]), time, *view.usual_unseen), -1
             else:
                 known[k] = False
                 continue

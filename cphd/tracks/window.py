@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.models.world import World
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 from cphd.recursion.kalman import averaged
 from cphd.recursion.passage import Passages
 from cphd.recursion.protocol import Generator
@@ -32,6 +32,7 @@ class Recent(NamedTuple):
     """Scan 0 stands for all before the window, as in `Footage`."""
 
     times: Floats  # (scans,)
+    sensors: Ints  # (scans,)
     jolts: Floats  # (scans, m)
     nodes: Nodes  # with the states of their chains
     unseen: Beliefs
@@ -44,19 +45,22 @@ class GaussianWindow:
 
     def __init__(self, world: World, lag: int) -> None:
         self._world, self._passages = world, Passages(world)
-        self._length = max(_SHORTEST, lag + _LEAST_BEHIND)
+        self._length = max(_SHORTEST * len(world.views), lag + _LEAST_BEHIND)
 
     def advance(self, recent: Recent | None, look: Look, rng: Generator) -> Recent:
         world, time = self._world, look.record.scan.time
-        new = nodes_of(world, [look.points], [look.record], look.features)
-        recent = recent or self._before(time, new)
-        old, times, rows = recent.nodes, [*recent.times.tolist(), time], recent.rows
+        times = [*(recent.times.tolist() if recent else [world.clock.before(time)]), time]
         passages = list(map(self._passages.between, times, times[1:]))
+        new = nodes_of(
+            [world.view(look.sensor, passages[-1].steps)], [look.points], [look.record], look.features
+        )
+        recent = recent or self._before(time, new)
+        old, rows, sensors = recent.nodes, recent.rows, np.append(recent.sensors, look.sensor)
         last = old.rows(slice(np.searchsorted(old.scans, len(times) - 2), None))
         jolts = np.vstack([recent.jolts, jolt_after(world, last, passages[-1], look.points)])
         new = new._replace(scans=new.scans + len(times) - 1, detections=new.detections + look.counted)
         nodes = Nodes._make(map(np.concatenate, zip(old, new, strict=True)))
-        footage = Footage(world, times, [passages[0], *passages], nodes, jolts, unseen=recent.unseen)
+        footage = Footage(world, times, [passages[0], *passages], sensors, nodes, jolts, unseen=recent.unseen)
 
         barred = np.append(rows.chains, np.full(len(new.scans), CLUTTER))
         found = Hindsight(footage, starts(footage, rows.states, spans(rows.scans, len(times)), barred))
@@ -94,7 +98,13 @@ class GaussianWindow:
             found.parents,
         )
         recent = Recent(
-            np.array(times), jolts, nodes, footage.unseen, rows, recent.names.extended(len(new.scans))
+            np.array(times),
+            sensors,
+            jolts,
+            nodes,
+            footage.unseen,
+            rows,
+            recent.names.extended(len(new.scans)),
         )
         return _without_oldest(recent, found) if len(times) > self._length else recent
 
@@ -108,7 +118,7 @@ class GaussianWindow:
         initial = parentless(world, world.initial.gaussian, initial=True)
         times, jolts = np.array([world.model.time.before(first_scan)]), np.zeros((1, like.points.shape[1]))
         rows = Rows(none, none, initial.rows(none), none, none)
-        return Recent(times, jolts, like.rows(none), initial, rows, unnamed())
+        return Recent(times, np.zeros(1, np.int64), jolts, like.rows(none), initial, rows, unnamed())
 
 
 def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
@@ -117,7 +127,9 @@ def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
     world, time = footage.world, footage.times[1]
 
     def missed(beliefs: Beliefs) -> Beliefs:
-        return beliefs._replace(weights=beliefs.weights * (1 - averaged(world.detection, time, *beliefs[2:])))
+        return beliefs._replace(
+            weights=beliefs.weights * (1 - averaged(footage.views[1].detection, time, *beliefs[2:]))
+        )
 
     # The targets that were detected there, or born there by a division, with the node that each stands for.
     seen = paths.rows[1].start + np.flatnonzero(
@@ -167,4 +179,6 @@ def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
         rows.scans[rest] - 1, rows.detections[rest], rows.states.rows(rest), rows.chains[kept], rows.parents
     )
     names = recent.names.handed_to(kept, count, found.chains)
-    return Recent(recent.times[1:], recent.jolts[1:], nodes, unseen.rows(heaviest), rows, names)
+    return Recent(
+        recent.times[1:], recent.sensors[1:], recent.jolts[1:], nodes, unseen.rows(heaviest), rows, names
+    )

@@ -30,10 +30,12 @@ def particle_tracks(world: World, scans: Scans, rng: Generator) -> Tracks:
     origins: Origins = defaultdict(Counter)
     forward, held, counted = Forward(world), 0, 0
     front = forward.start(scans.times[0], rng)
-    for scan, (time, points) in enumerate(zip(scans.times.tolist(), scans.points, strict=True), 1):
-        front, frame = forward.advance(front, time, points, counted, rng)
+    for scan, look in enumerate(
+        zip(scans.times.tolist(), scans.points, scans.lookers.tolist(), strict=True), 1
+    ):
+        front, frame = forward.advance(front, *look, counted, rng)
         window.append(frame)
-        held, counted = held + frame.particles.states.size, counted + len(points)
+        held, counted = held + frame.particles.states.size, counted + len(look[1])
         if (last := scan == len(scans.times)) or (held > _MOST_NUMBERS and len(window) >= _FEWEST_FRAMES):
             done = len(window) if last else len(window) // 2
             rows += list(rows_back(window, len(rows), world.position, origins, rng))[::-1][:done]

@@ -54,29 +54,32 @@ class Front(NamedTuple):
 class Forward:
     def __init__(self, world: World) -> None:
         self._world, self.passages = world, Passages(world)
-        self._intensity = ParticleIntensity(world, _EFFORT_IF_LOCATED if world.locates else _EFFORT)
+        self._effort = _EFFORT_IF_LOCATED if world.locates else _EFFORT
         self._undetected = Undetected(world) if world.has_uniform_birth else None
 
     def start(self, first_scan: float, rng: Generator) -> Front:
         particles, pool = (
-            self._intensity.initial(rng),
+            ParticleIntensity(self._world, self._effort).initial(rng),
             self._undetected.initial() if self._undetected else None,
         )
         owners = np.full(len(particles.groups) - 1, UNSEEN)
         return Front(self._world.model.time.before(first_scan), particles, owners, pool)
 
     def advance(
-        self, front: Front, time: float, points: Floats, counted: int, rng: Generator
+        self, front: Front, time: float, points: Floats, sensor: int, counted: int, rng: Generator
     ) -> tuple[Front, Frame]:
-        world, undetected, pool = self._world, self._undetected, front.pool
-        passage, newborn = self.passages.between(front.time, time), Newborn.none(len(world.columns))
+        passage, undetected, pool = self.passages.between(front.time, time), self._undetected, front.pool
+        view = self._world.view(sensor, passage.steps)
+        points, newborn = view.own(points), Newborn.none(len(view.columns))
         if undetected and pool:
             pool, newborn = undetected.explain(
-                undetected.predict(pool, passage, 0.0, np.ones(1))[0], points, time
+                undetected.predict(pool, passage, 0.0, np.ones(1))[0], view, points, time
             )
-        floor = _LOG_LEAST + world.log_background
-        scan = Observation(time, points, world.finite_log_clutter(points), newborn, floor, False)
-        frame = _advance(self._intensity, front.particles, front.owners, passage, scan, counted, rng)
+        floor = _LOG_LEAST + view.log_background
+        scan = Observation(time, points, view.finite_log_clutter(points), newborn, floor, False)
+        frame = _advance(
+            ParticleIntensity(view, self._effort), front.particles, front.owners, passage, scan, counted, rng
+        )
         return Front(time, frame.particles, frame.owners, pool), frame
 
 

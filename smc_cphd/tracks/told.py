@@ -27,7 +27,9 @@ def particle_floor(model: Model, told: Told, rng: Generator) -> Floor:
         "clutter": None,
         "motion.survival_probability": 1.0,
     }
-    lone = model.replace(alone | {"smc.particles": _PARTICLES})
+    alone |= {f"{view.key}.clutter": None for view in world.views}
+    origins = {f"{view.key}.origin": world.chart for view in world.views if view.geodetic}
+    lone = model.replace({**alone, **origins, "smc.particles": _PARTICLES})
     going = Forward(World(lone))
     fronts, frames, floor = dict[int, Front](), defaultdict[int, list[tuple[int, Frame]]](list), Floor([], [])
 
@@ -40,23 +42,25 @@ def particle_floor(model: Model, told: Told, rng: Generator) -> Floor:
         }
         return Forward(World(lone.replace({table: [birth]})))
 
-    for scan, (time, points) in enumerate(zip(times, told.scans.points, strict=True)):
+    for scan, (time, points, sensor) in enumerate(
+        zip(times, told.scans.points, told.scans.lookers.tolist(), strict=True)
+    ):
         before, fronts, last = fronts, {}, times[scan - 1] if scan else model.time.before(time)
         for target, parent, state, row in zip(*(of[scan] for of in told[1:]), strict=True):
             forward, front, seen = going, before.get(target), points[[row] if row >= 0 else []]
-            if front is None and parent in before and model.spawn:
+            if front is None and parent in before and model.spawn and time > last:
                 forward, front = Forward(World(_only_a_daughter(lone, model))), before[parent]
                 front = front._replace(owners=np.full_like(front.owners, UNSEEN))
             elif front is None:
-                if source := source_of(world, state, not scan):
+                if time > last and (source := source_of(world, state, not scan)):
                     forward = starting(*source[1:], "initial" if source.initial else "birth")
-                elif row >= 0:
-                    means, covariances = located(world, seen, time, *world.usual_unseen)
+                elif row >= 0 and time > last and (view := world.views[sensor]) in world.birthplaces:
+                    means, covariances = located(view, view.own(seen), time, *view.usual_unseen)
                     forward, seen = starting(means[0], covariances[0], "birth"), seen[:0]
                 else:
                     continue
                 front = forward.start(time, rng)._replace(time=last)
-            front, frame = forward.advance(front, time, seen, 0, rng)
+            front, frame = forward.advance(front, time, seen, sensor, 0, rng)
             frame = _certain(frame, bool(len(seen)), target)
             fronts[target] = front._replace(particles=frame.particles, owners=frame.owners)
             frames[target].append((scan, frame))

@@ -27,14 +27,14 @@ class ParticleWindow:
     memory = Recent
 
     def __init__(self, world: World, lag: int) -> None:
-        self._world, self._forward, self._length = world, Forward(world), lag + _BEHIND
+        self._world, self._forward, self._length = world, Forward(world), lag + _BEHIND * len(world.views)
 
     def advance(self, recent: Recent | None, look: Look, rng: Generator) -> Recent:
         time = look.record.scan.time
         if recent is None:
             front = self._forward.start(time, rng)
             recent = Recent(front, np.array([front.time]), (), np.empty((0, 3), np.int64), 0)
-        front, frame = self._forward.advance(recent.front, time, look.points, look.counted, rng)
+        front, frame = self._forward.advance(recent.front, time, look.points, look.sensor, look.counted, rng)
         unbound: Any = None
         frames = (*recent.frames, frame._replace(passage=unbound))[-self._length :]
         names = recent.names[np.isin(recent.names[:, 0], np.concatenate([kept.owners for kept in frames]))]

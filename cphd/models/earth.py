@@ -1,0 +1,94 @@
+"""Latitude and longitude on WGS84, and the plane in which targets on it move."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cphd.models.part import InvalidKeyError
+from cphd.models.region import Bounds, Region
+from cphd.numerics.arrays import Floats
+
+GEODETIC = ("lat", "lon", "alt")
+PERIODS = np.array([0.0, 360.0, 0.0])
+_GRID = 33  # points each way that outline a region
+
+
+@cache
+def _ellipsoid() -> Any:
+    from pyproj import Geod
+
+    return Geod(ellps="WGS84")
+
+
+@cache
+def _to_centred() -> Any:
+    from pyproj import Transformer
+
+    return Transformer.from_pipeline("+proj=cart +ellps=WGS84")
+
+
+def centred(places: Floats) -> Floats:
+    """Earth-centred metres (n, 3) of rows lat, lon and perhaps alt."""
+    heights = places[:, 2] if places.shape[1] > 2 else np.zeros(len(places))
+    return np.column_stack(
+        _to_centred().transform(places[:, 1].tolist(), places[:, 0].tolist(), heights.tolist())
+    )
+
+
+def middle_of(places: Floats) -> tuple[float, float]:
+    """The latitude and longitude amid some places, wherever the date line runs."""
+    points = centred(places[:, :2])
+    x, y, z = (points.min(axis=0) + points.max(axis=0)) / 2
+    across = np.hypot(x, y) * (1 - _ellipsoid().es)
+    return round(float(np.degrees(np.arctan2(z, across))), 3), round(float(np.degrees(np.arctan2(y, x))), 3)
+
+
+def outline(bounds: Bounds) -> Floats:
+    """Places all over a box of latitude and longitude."""
+    if not {"lat", "lon"} <= set(bounds):
+        raise InvalidKeyError(
+            ("region", "needs bounds for lat and lon; or for x and y, if the sensor has an origin")
+        )
+    if max(map(abs, bounds["lat"])) > 90:
+        raise InvalidKeyError(("region.lat", "a latitude lies between -90 and 90; are lat and lon swapped?"))
+    fractions = np.indices((_GRID, _GRID)).reshape(2, -1).T / (_GRID - 1)
+    return Region.from_bounds("region", bounds, GEODETIC[:2], PERIODS[:2]).at(fractions)
+
+
+class Chart(NamedTuple):
+    """The azimuthal equidistant plane about an origin, at which x points east and y north. z is the altitude.
+
+    Distances from the origin are exact, and those across are too long by 0.4% at 1,000 km and 3.8% at 3,000
+    km.
+    """
+
+    latitude: float
+    longitude: float
+
+    def flat(self, places: Floats) -> Floats:
+        """From rows of lat, lon and perhaps alt."""
+        bearings, _, ranges = _ellipsoid().inv(
+            *self._origins(len(places)), places[:, 1].tolist(), places[:, 0].tolist()
+        )
+        bearings = np.radians(bearings)
+        return np.column_stack([ranges * np.sin(bearings), ranges * np.cos(bearings), places[:, 2:]])
+
+    def geodetic(self, points: Floats) -> Floats:
+        east, north = points[:, 0], points[:, 1]
+        bearings, ranges = np.degrees(np.arctan2(east, north)).tolist(), np.hypot(east, north).tolist()
+        longitudes, latitudes, _ = _ellipsoid().fwd(*self._origins(len(points)), bearings, ranges)
+        return np.column_stack([latitudes, longitudes, points[:, 2:]])
+
+    def box_around(self, bounds: Bounds) -> Bounds:
+        """The least box in the plane that holds one of latitude and longitude."""
+        points = self.flat(outline(bounds))
+        box = dict(
+            zip("xy", zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), strict=True), strict=True)
+        )
+        return box | {
+            "z" if name == "alt" else name: ends for name, ends in bounds.items() if name not in GEODETIC[:2]
+        }
+
+    def _origins(self, count: int) -> tuple[list[float], list[float]]:
+        return [self.longitude] * count, [self.latitude] * count
