@@ -70,9 +70,7 @@ class ParticleCPHD(Filter):
 
     @staticmethod
     def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        if world.linear_gaussian or (
-            _smooth(world) and (world.locates or curvature(world, records) < _STRAIGHT)
-        ):
+        if gaussians_suffice(world) or (_smooth(world) and curvature(world, records) < _STRAIGHT):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):
                 return tracks
@@ -89,7 +87,7 @@ class ParticleCPHD(Filter):
 
 def gaussians_suffice(world: World) -> bool:
     """For a target with known detections, as far as the model alone can tell."""
-    return world.linear_gaussian or (_smooth(world) and world.locates)
+    return world.linear_gaussian or (_smooth(world) and any(view.locates for view in world.views))
 
 
 def _smooth(world: World) -> bool:

@@ -76,7 +76,7 @@ class Rows:
         scale, (before, after) = self.scale or cutoff, self.links
         moves = np.linalg.norm(self.positions[after] - self.positions[before], axis=1)
         slow = max(_MOVES * np.median(moves), _LEAST * scale) if len(moves) and self.scale else np.inf
-        return float(f"{min(_NEAR * scale, slow, cutoff):.2g}")
+        return float(f"{min(_NEAR * scale, slow):.2g}")
 
     @cached_property
     def spawns(self) -> tuple[Points, Points]:

@@ -29,6 +29,7 @@ Tables = dict[str, Any]
 _TRIAL_ROUNDS, _LAST_ROUNDS = 3, 4
 _EVIDENCE = 12.0  # the log-likelihood by which a richer model must win: about that of its few extra numbers
 _REPORTS, _REPORT_ROUNDS = 2000, 2  # time stamps in the sample, and rounds of their fit
+_FRESH = 0.98  # of the fixes: with fewer, a receiver repeats its last
 _PATIENCE = 1.5
 _NOTABLE = 0.02  # a gain in log-likelihood for each row: axes that differ by about a third
 _ALTERNATIVES = {"noise_covariance": "noise_std", "covariance": "std", "existence": "rate"}
@@ -83,6 +84,12 @@ def infer(
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
 
     everywhere = [points for part in parts or [scans] for points in part.points]
+    if (
+        earth
+        and "spawn" not in known
+        and len(np.unique(fixes := np.concatenate(everywhere), axis=0)) < _FRESH * len(fixes)
+    ):
+        spawns = ()  # a jump after stale fixes would pass for a spawn
     may_report = "detection_probability" not in stated and (earth or not world.clock.regular)
     if may_report and (reports := reports_of(scans, stated=reporting)):
         fit, sample, targets = *_of_reports(reports, scans, everywhere, known, run, progress), True

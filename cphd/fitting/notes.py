@@ -49,7 +49,9 @@ def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targe
     if spawn is None and sensor.report_rate:
         notes.append("Splitting: none; among reports it is not looked for.")
     elif spawn is None:
-        notes.append(f"Splitting: none, {'as stated' if 'spawn' in known else 'as births explain as much'}.")
+        notes.append(
+            f"Splitting: none, {'as stated' if 'spawn' in known else 'as none could be told from births'}."
+        )
     elif spawn.kind == "division":
         apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""
         notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets divide in a scan{apart}.")

@@ -19,6 +19,7 @@ from cphd.tracks.flow import Flow, Moves
 from cphd.tracks.footage import TAILS, Beliefs, Footage, footage_of
 from cphd.tracks.records import Tracks
 from cphd.tracks.smoothing import smooth
+from cphd.tracks.stale import rejoined
 from cphd.tracks.swaps import swapped
 
 _MOST_ROUNDS = 8  # most files settle in three
@@ -194,6 +195,19 @@ def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks
     hindsight = in_hindsight(world, scans, records)
     paths, detections = hindsight.paths, np.append(hindsight.footage.detections, -1)
     owners, _, means, covariances = paths.smoothed
-    return Tracks(
-        paths.scans, owners + 1, hindsight.parents[owners] + 1, means, covariances, detections[paths.nodes]
+    ids, parents = np.arange(1, len(paths.first_nodes) + 1), hindsight.parents + 1
+    if not (world.geodetic and world.planar):
+        return Tracks(paths.scans, ids[owners], parents[owners], means, covariances, detections[paths.nodes])
+    origins = rejoined(hindsight.footage, paths)
+    ids = np.unique(origins, return_inverse=True)[1] + 1
+    rows = Tracks(
+        paths.scans,
+        ids[owners],
+        np.append(0, ids)[parents[origins]][owners],
+        means,
+        covariances,
+        detections[paths.nodes],
     )
+    # A chain that trails on unseen gives way to the one that it was joined to.
+    kept = len(owners) - 1 - np.unique((rows.scans * (len(ids) + 1) + rows.ids)[::-1], return_index=True)[1]
+    return Tracks._make(field[kept] for field in rows)

@@ -70,7 +70,7 @@ def _opposite(starts: Ints, offsets: Floats, prompt: Ints, spreads: Floats) -> t
     return found[0, :count], found[1, :count], found[2, :count]
 
 
-def _log_student(errors: Floats, covariances: Floats, tails: float) -> Floats:
+def log_student(errors: Floats, covariances: Floats, tails: float) -> Floats:
     """As for links: a Gaussian's peak, with the tails of Student's t."""
     peaks = log_normal_density(np.zeros_like(errors), covariances)
     halves = peaks - log_normal_density(errors, covariances)
@@ -94,7 +94,7 @@ def _log_apart(footage: Footage, separations: Floats, covariances: Floats, late:
     """`covariances` are the whole separation's, of which the ring is a part."""
     assert footage.world.division is not None
     if not ((radius := footage.world.division.separation) and footage.world.sees_position):
-        return _log_student(separations, covariances, footage.tails)
+        return log_student(separations, covariances, footage.tails)
     # Daughters' opposite velocities carry them apart, so one that is seen late is further out.
     world, (survivor, daughter) = footage.world, footage.world.one_step.moves[:2]
     drift = 0.0
@@ -160,7 +160,7 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
         log_masses = np.log(expected_number * chance)[mother] + np.log(
             np.where(late, looks[-1][2][mother], chance[mother])
         )
-    log_masses += _log_student(midpoints, spread := middle[mother] + growth / 4, footage.tails)
+    log_masses += log_student(midpoints, spread := middle[mother] + growth / 4, footage.tails)
     log_masses += _log_apart(footage, separations, 4 * (image.covariances - middle)[mother] + growth, late)
     when = np.full(len(mother), scan)
     return Divisions(

@@ -7,12 +7,13 @@ import numpy as np
 from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse
-from cphd.tracks.footage import Beliefs, Footage
+from cphd.tracks.footage import Beliefs, Footage, joined
 from cphd.tracks.reach import Reach, daughters, reach, survivors
 
 NO_PARENT = -1
 LEAST_LINK = 1e-5  # the least chance of surviving unseen for which a gap is bridged
 LEAST_START = 1e-5  # the least expected number of unseen newborn that is followed
+_RESTING, _RESTING_TAILS = 0.5, 3.0  # of the reporters that may be still; and they swing at their moorings
 _UNMODELLED = 1e-9  # the odds of a start or an end that the model rules out: one slip must not cost a track
 
 
@@ -35,15 +36,41 @@ def links_and_ends(footage: Footage, states: Beliefs, dividing: Floats) -> tuple
 
     Also the scans for which its track then goes on: to the file's end, if it more likely lasts that long.
     """
-    certain = states._replace(weights=footage.alive)
+    certain, world = states._replace(weights=footage.alive), footage.world
+    still = _at_rest(world, certain) if world.report_rate and world.unseen else None
+    certain = certain._replace(weights=certain.weights - still.weights) if still else certain
 
     def leaving(scan: int) -> list[Beliefs]:
         return [survivors(footage, scan, certain.rows(footage.nodes[scan - 1]))] if scan else []
 
     links, unseen, chances = reach(footage, leaving, LEAST_LINK, tails=footage.tails)
+    if still:
+        rests = reach(
+            footage,
+            lambda scan: [still.rows(footage.nodes[scan - 1])] * bool(scan),
+            LEAST_LINK,
+            tails=_RESTING_TAILS,
+            resting=True,
+        )
+        links, unseen = (
+            Reach(*map(np.concatenate, zip(links, rests[0], strict=True))),
+            joined([unseen, rests[1]]),
+        )
+        chances = np.append(chances[0], rests[2][0]), np.append(chances[1], rests[2][1])
     never = np.maximum(1 - np.bincount(*chances, len(states.owners)) - dividing, _UNMODELLED)
     lasts = np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2
     return links, np.log(never), lasts * (len(footage.times) - 1 - footage.scan_of)
+
+
+def _at_rest(world: World, states: Beliefs) -> Beliefs:
+    """The part of each belief that stays put, as a moored ship does: no noise suits both it and a mover."""
+    unseen = list(world.unseen)
+    speeds, spreads = (
+        states.means[:, unseen],
+        states.covariances[:, unseen][:, :, unseen] + 1e-300 * np.eye(len(unseen)),
+    )
+    distances = np.einsum("ni,ni->n", speeds, np.linalg.solve(spreads, speeds[..., None])[..., 0])
+    return states._replace(weights=states.weights * _RESTING * np.exp(-distances / 2))
 
 
 def parentless(world: World, gaussians: Arrivals, initial: bool) -> Beliefs:

@@ -15,6 +15,7 @@ _LONGEST_GAP = 200  # scans: bounds the work where a target can hide for ever
 # Real targets report at rates of their own. A gamma law of this shape over the rates makes a long silence
 # far likelier than one Poisson process would.
 _REGULARITY = 2.0
+_LONGEST_REST = 80  # usual gaps between reports: bounds the work, as _LONGEST_GAP does
 _NO_NEWBORN = np.empty(0)
 
 
@@ -62,11 +63,12 @@ def reach(
     *,
     states: bool = False,
     tails: float = np.inf,
+    resting: bool = False,
 ) -> tuple[Reach, Beliefs, tuple[Ints, Floats]]:
     """Follow arrivals(scan), predicted to that scan, through misses until their weight is below `least`.
 
     Returns the pairs; the targets still unseen at the end; and as owners and weights, all the chances that
-    the targets had to be detected.
+    the targets had to be detected. `resting` ones stay where they are.
     """
     waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
     no_states, rate, times = waiting[2:], footage.world.report_rate, np.array(footage.times)
@@ -77,7 +79,12 @@ def reach(
     )
     longest = len(times) if rate else _LONGEST_GAP * len(footage.world.views)
     for scan, (time, nodes, view) in enumerate(zip(footage.times, footage.nodes, footage.views, strict=True)):
-        beliefs, sensing = joined([survivors(footage, scan, waiting), *arrivals(scan)]), view.sensing
+        carried = (
+            waiting._replace(weights=branched(footage.passages[scan], *waiting[1:])[0][0])
+            if resting
+            else survivors(footage, scan, waiting)
+        )
+        beliefs, sensing = joined([carried, *arrivals(scan)]), view.sensing
         if not len(beliefs.owners):
             continue
         arrived = np.concatenate([arrived, np.full(len(beliefs.owners) - len(arrived), scan)])
@@ -85,7 +92,7 @@ def reach(
         if rate and tails < np.inf:
             silences = (times[scan - 1] - times[arrived - 1]) / view.clock.step
             chance = -np.expm1(-rate * footage.passages[scan].steps / (1 + rate * silences / _REGULARITY))
-            wanted &= time < footage.horizons[beliefs.owners]
+            wanted &= rate * silences < _LONGEST_REST if resting else time < footage.horizons[beliefs.owners]
         owners.append(beliefs.owners)
         detected.append(beliefs.weights * chance)
         if len(points := view.own(footage.points[nodes])):

@@ -82,7 +82,9 @@ class GaussianWindow:
             found.restart()
         found.polish(1)
 
-        states, paths = found.states(), found.paths
+        # Where a detection fixes no place, a wrong chain's states would only confirm it; the filter's weigh
+        # all.
+        states, paths = found.states() if world.locates else footage.sighted, found.paths
         nodes = nodes._replace(means=states.means, covariances=states.covariances)
         # A target from before the window that is never seen again is only as likely a parent as it is alive.
         weights = np.ones(len(paths.scans))

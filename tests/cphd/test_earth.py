@@ -116,3 +116,14 @@ def test_a_latitude_past_a_pole_and_swapped_columns_are_named(write):
         pacific.step(20, [[91, 0]])
     with pytest.raises(InputError, match="--columns lat=lon,lon=lat"):
         europe.run(write("time,lat,lon\n20,-5,45\n40,-5,45\n"))
+
+
+def test_a_target_keeps_its_id_when_its_receiver_repeats_a_stale_fix():
+    truth, detections = flights(PLACES["date line"][1])
+    detections.loc[20:29, ["lat", "lon"]] = detections.loc[19, ["lat", "lon"]].to_numpy()
+    model = model_of(PLACES["date line"][0]).replace(
+        {"motion.noise_std": 1, "birth": [{"kind": "uniform", "rate": 0.05, "std": 200}]}
+    )
+    assert GaussianCPHD(model).run(detections).linked()["track_id"].groupby(
+        truth["id"]
+    ).nunique().tolist() == [1, 1]

@@ -43,7 +43,8 @@ def test_others_reports_do_not_change_a_targets_motion():
 
 def test_all_are_counted_and_tracked_and_no_table_grows_with_the_targets(backend, scene):
     result, targets = backend(MODEL).run(scene.detections), scene.truth["id"].nunique()
-    assert abs(result.scans["count_map"].median() - targets) <= 1
+    lives = scene.truth.groupby("id")["time"].agg(np.ptp).sum() / np.ptp(scene.truth["time"])
+    assert result.scans["count_mean"].mean() == pytest.approx(lives, abs=1)
     for table in (result.tracks(), result.live(2)):
         assert score(table, scene.truth)["edge_f1"] > 0.97 and table["id"].nunique() <= targets + 1
     assert len(result.estimates) <= len(scene.detections) and result.cardinality["time"].nunique() <= 31
