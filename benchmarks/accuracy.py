@@ -86,10 +86,10 @@ def trials(case: Path, seeds: int) -> Iterator[tuple[str, list[Result]]]:
         )
         fit, seconds = bench.timed(GaussianCPHD(model).fit, detections)
         yield f"fitted in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
-    if "x" in columns:
+    if {"x", "lat"} & set(columns):
         fit, seconds = bench.timed(infer, detections)
         yield f"inferred in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
-        if features := [name for name in columns if name not in ("time", "x", "y", "z")]:
+        if features := [name for name in columns if name not in ("time", "z", *fit.model.detection_columns)]:
             yield (
                 f"the same, with `{', '.join(features)}`",
                 [GaussianCPHD(fit.model).run(detections, features=features)],
@@ -98,8 +98,6 @@ def trials(case: Path, seeds: int) -> Iterator[tuple[str, list[Result]]]:
 
 def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:
     for truth in sorted(folder.glob("*/truth.csv")):
-        if "lat" in pd.read_csv(truth, nrows=0):
-            continue
         cutoff = CUTOFFS.get(truth.parent.name, 100)
         for name, results in trials(truth.parent, seeds):
             online = np.mean([score(r.estimates, truth, cutoff=cutoff)["ospa_position"] for r in results])

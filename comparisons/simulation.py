@@ -96,7 +96,7 @@ def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[Scans,
     }
     for sensor, view in enumerate(world.views):
         if own := np.flatnonzero(due[:, sensor]).tolist():
-            part = Truth(truth.times[own], *([field[scan] for scan in own] for field in truth[1:]))
+            part = Truth._make([truth.times[own], *([field[scan] for scan in own] for field in truth[1:])])
             for scan, points, rows in zip(own, *_sense(view, part, rng), strict=True):
                 looks[scan, sensor] = world.padded(points), rows
     scans, sensors = np.array(order := sorted(looks)).T

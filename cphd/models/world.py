@@ -65,6 +65,10 @@ class World:
     the first.
     """
 
+    locates: bool
+    constant: bool
+    _places_births: bool
+
     def __init__(self, model: Blueprint) -> None:
         self.model, self.clock, self.columns = model, model._clock, model.state_columns
         self.position = np.array(

@@ -112,7 +112,7 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
             raise InputError(_OUT_OF_MEMORY) from None
 
     def advance(
-        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int
+        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int = 0
     ) -> tuple[State[Intensity], Diagnostics]:
         """Predict to `time`, and update with one sensor's detections (n, m). Errors name the scan."""
         try:

@@ -53,6 +53,6 @@ class Replay(NamedTuple):
         rng, scans, recursion = deepcopy(self.rng), self.scans, Recursion(World(self.model), self.represent)
         looks = zip(scans.times.tolist(), scans.points, scans.lookers.tolist(), strict=True)
         state = recursion.start(scans.times[0], rng)
-        for time, points, sensor in islice(looks, np.count_nonzero(scans.moments <= scan)):
+        for time, points, sensor in islice(looks, int(np.sum(scans.moments <= scan))):
             state, _ = recursion.advance(state, time, points, rng, sensor)
         return Intensity(recursion, state, sensor, points)

@@ -52,10 +52,8 @@ def links_and_ends(footage: Footage, states: Beliefs, dividing: Floats) -> tuple
             tails=_RESTING_TAILS,
             resting=True,
         )
-        links, unseen = (
-            Reach(*map(np.concatenate, zip(links, rests[0], strict=True))),
-            joined([unseen, rests[1]]),
-        )
+        links = Reach._make(map(np.concatenate, zip(links, rests[0], strict=True)))
+        unseen = joined([unseen, rests[1]])
         chances = np.append(chances[0], rests[2][0]), np.append(chances[1], rests[2][1])
     never = np.maximum(1 - np.bincount(*chances, len(states.owners)) - dividing, _UNMODELLED)
     lasts = np.bincount(unseen.owners, unseen.weights, len(never)) > never / 2

@@ -57,7 +57,8 @@ def rejoined(footage: Footage, paths: Paths) -> Ints:
             )
             gains = odds - np.logaddexp(footage.log_newborn[nodes], footage.log_clutter[nodes])
             found.append((waiting.owners[old][gains > 0], new[gains > 0], gains[gains > 0]))
-    heirs = best_matching(*map(np.concatenate, zip(*found, strict=True)), count)
+    ended, begun, gains = map(np.concatenate, zip(*found, strict=True))
+    heirs = best_matching(ended, begun, gains, count)
     for chain in np.flatnonzero(heirs >= 0):  # chains are numbered in order of time
         origins[heirs[chain]] = origins[chain]
     return origins

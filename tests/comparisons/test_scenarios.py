@@ -53,8 +53,11 @@ def test_built_ins_have_units_daughters_and_stay_in_view(name):
     assert set(scenario.units) == {"time", *model.state_columns, *model.detection_columns}
     assert list(scenario.variants) == ["birth", "bernoulli", "poisson", "zip"]
     assert simulation.truth["parent"].notna().any()
-    inside = [simulation.detections[column].between(*span) for column, span in model.clutter.region.items()]
-    assert np.all(inside, axis=0).mean() > 0.99
+    for name, sensor in (model.sensors or {None: model.sensor}).items():
+        seen = simulation.detections.dropna()
+        seen = seen[seen["sensor"] == name] if name else seen
+        region = (sensor.clutter or model.clutter).region
+        assert np.all([seen[column].between(*span) for column, span in region.items()], axis=0).mean() > 0.99
 
 
 @pytest.mark.parametrize(

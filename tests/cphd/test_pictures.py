@@ -47,9 +47,10 @@ def dots(axes):
 def with_tracks(monkeypatch, specs, scans):
     """A result whose tracks are (id, parent, first time, last time)."""
     result = GaussianCPHD(model()).run([[[30, 40]]] * scans)
-    rows = [(t, name, parent, name, t) for name, parent, a, b in specs for t in range(a, b + 1)]
-    table = pd.DataFrame(rows, columns=["time", "id", "parent", "x", "y"]).astype({"parent": "Int64"})
-    monkeypatch.setattr(result, "tracks", lambda: table)
+    rows = [(t - 1, name, parent or 0) for name, parent, a, b in specs for t in range(a, b + 1)]
+    times, ids, parents = np.array(rows).T
+    tracks = result._tracks._make(field[np.zeros(len(rows), int)] for field in result._tracks)
+    monkeypatch.setattr(result, "_tracks", tracks._replace(scans=times, ids=ids, parents=parents))
     return result
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.scans import check_points, read_scans
+from cphd.files.arrays import check_points
+from cphd.files.scans import read_scans
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -124,7 +125,7 @@ def test_a_workbook_with_notes_a_title_and_numbers_as_text(tmp_path, plane):
 
 def test_mot_challenge_boxes_become_centres(write, plane):
     path = write("1,-1,10,20,4,8,0.9,-1,-1,-1\n3,-1,100,200,30,50,0.5,-1,-1,-1\n", "det.txt")
-    assert read_scans(path, plane).to_frame("xy").to_numpy().tolist() == [[1, 12, 24], [3, 115, 225]]
+    assert read_scans(path, plane).to_frame(plane).to_numpy().tolist() == [[1, 12, 24], [3, 115, 225]]
 
 
 def test_the_users_own_names_beat_the_usual_ones(write, plane):

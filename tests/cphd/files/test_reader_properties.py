@@ -54,7 +54,7 @@ def test_jitter_and_row_order_change_nothing(plane, rows, step, seed):
     model = plane.replace({"time.step": step})
     scans, shuffled = read_scans(table, model), read_scans(rng.permutation(table), model)
     assert [points.tolist() for points in scans.points] == by_scan(rows)
-    assert scans.to_frame("xy").equals(shuffled.to_frame("xy"))
+    assert scans.to_frame(plane).equals(shuffled.to_frame(plane))
     assert np.diff(scans.times) == pytest.approx(step)
 
 
@@ -90,7 +90,7 @@ def test_any_text_is_read_as_finite_numbers_or_refused_by_name(path, plane, head
     path.write_text(header + "".join(noise), encoding="utf-8")
     model = plane.replace({"time.regular": False})
     for read in (
-        lambda: read_scans(path, model).to_frame("xy")[["x", "y"]],
+        lambda: read_scans(path, model).to_frame(plane)[["x", "y"]],
         lambda: read_states(path)["time"],
     ):
         with warnings.catch_warnings(action="error"):

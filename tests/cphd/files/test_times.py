@@ -39,10 +39,10 @@ def test_decimal_steps_are_written_as_people_would(read, plane):
 
 
 @pytest.mark.parametrize("regular", [True, False])
-def test_a_header_alone_is_a_run_of_empty_scans(read, regular):
+def test_a_header_alone_is_a_run_of_empty_scans(read, plane, regular):
     scans = read([], start=0, end=3.5, regular=regular)
     assert (scans.labels.tolist(), counts(scans)) == ([1, 2, 3], [0, 0, 0])
-    assert scans.to_frame("xy").shape == (0, 3)
+    assert scans.to_frame(plane).shape == (0, 3)
 
 
 def test_jittered_times_run_on_the_grid_and_keep_their_labels(read):
@@ -195,5 +195,5 @@ def test_dates_in_a_workbook(tmp_path, plane):
 @pytest.mark.parametrize("time", ["7", "7.0", "1710410400123.5", "2024-03-14T10:00:00Z", '"Mar 14, 2024"'])
 def test_times_are_written_as_they_were_read(time, write, plane, tmp_path):
     text = f"time,x,y\n{time},0.30000000000000004,-1e-300\n"
-    write_csv(read_scans(write(text), plane).to_frame("xy"), tmp_path / "again.csv")
+    write_csv(read_scans(write(text), plane).to_frame(plane), tmp_path / "again.csv")
     assert (tmp_path / "again.csv").read_text() == text

@@ -35,7 +35,7 @@ std = 0
     ("changes", "message"),
     [
         ({"clutter.rat": 1}, "clutter.rat: unknown key; did you mean 'rate'"),
-        ({"sensors": {}}, "sensors: unknown key; did you mean 'sensor'"),
+        ({"senser": {}}, "senser: unknown key; did you mean 'sensor'"),
         ({"spawn.kind": "bernouli"}, "spawn.kind: .*did you mean 'bernoulli'"),
         ({"motion.kind": None}, "motion.kind: this key is required"),
         ({"motion.noise_std": None}, "motion.noise_std: this key is required"),
