@@ -1,5 +1,6 @@
 """The examples, the benchmarks and the Python blocks of the manual, run as a reader would run them."""
 
+import importlib
 import os
 import re
 import shutil
@@ -15,7 +16,8 @@ from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = ["cphd", "gm_cphd", "smc_cphd", "comparisons", "cphd.exports", "cphd.pictures", "cphd.stonesoup"]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -50,10 +52,23 @@ def test_the_python_blocks_of_a_page_run(page, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
+def test_links_lead_to_files_and_their_headings(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], name
+
+
+def test_the_reference_has_exactly_the_public_names():
+    sections = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("\n## ")[1:]
+    listed = {
+        section.split("`")[1]: sorted(re.findall(r"\w+", " ".join(re.findall(r"(?m)^\| (`.*?) \|", section))))
+        for section in sections
+    }
+    assert listed == {module: sorted(importlib.import_module(module).__all__) for module in PUBLIC}
 
 
 def test_new_dynamics_are_compared_on_both_backends_in_25_lines(tmp_path):

@@ -81,7 +81,7 @@ def test_an_export_is_read_with_no_flag_and_named(write, plane, caplog, name, he
 
 
 def test_every_layout_is_tried_and_in_the_manual(pytestconfig):
-    manual = (pytestconfig.rootpath / "docs" / "tracking.md").read_text(encoding="utf-8").lower()
+    manual = (pytestconfig.rootpath / "docs" / "input.md").read_text(encoding="utf-8").lower()
     assert all(
         any(name in layout.name for name, *_ in EXPORTS) and layout.name.lower() in manual
         for layout in LAYOUTS
