@@ -6,14 +6,15 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Annotated, Any
 
 import typer
 
 from cphd_cli.compare import compare
 from cphd_cli.fit import fit
+from cphd_cli.progress import listening
 from cphd_cli.report import report
 from cphd_cli.score import score
 from cphd_cli.simulate import simulate
@@ -83,21 +84,13 @@ def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"cphd: warning: {message}", file=sys.stderr)
 
 
-@contextmanager
-def _notes_shown() -> Iterator[None]:
+def _notes_shown() -> AbstractContextManager[None]:
     """How files were read and written, each said once."""
-    logger, handler, said = logging.getLogger("cphd.files"), logging.StreamHandler(sys.stderr), set[str]()
+    said = set[str]()
 
-    def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in said
-        said.add(record.getMessage())
-        return new
+    def say(record: logging.LogRecord) -> None:
+        if (note := record.getMessage()) not in said:
+            said.add(note)
+            print(f"cphd: note: {note}", file=sys.stderr)
 
-    handler.addFilter(is_new)
-    handler.setFormatter(logging.Formatter("cphd: note: %(message)s"))
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
+    return listening("cphd.files", logging.INFO, say)

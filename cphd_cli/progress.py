@@ -1,8 +1,9 @@
 """Progress on standard error: a bar on a terminal, and an occasional line in a log."""
 
+import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -32,6 +33,49 @@ def progress_bar(description: str) -> Iterator[Update]:
             bar.update(task, completed=done, total=total, description=_status(description, done, total, note))
 
         yield update
+
+
+class _Relay(logging.Handler):
+    def __init__(self, receive: Callable[[logging.LogRecord], None]) -> None:
+        super().__init__()
+        self._receive = receive
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._receive(record)
+
+
+@contextmanager
+def listening(name: str, level: int, receive: Callable[[logging.LogRecord], None]) -> Iterator[None]:
+    """Hands on what the library says to the logger of this name."""
+    logger, handler = logging.getLogger(name), _Relay(receive)
+    before = logger.level
+    logger.setLevel(level)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before)
+
+
+@contextmanager
+def stages_shown() -> Iterator[None]:
+    """On a terminal, the stage that the library has reached. In a pipe or a log, nothing."""
+    if not sys.stderr.isatty():
+        yield
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = (SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as line:
+        task = line.add_task("", total=None)
+        with listening(
+            "cphd.progress", logging.DEBUG, lambda record: line.update(task, description=record.getMessage())
+        ):
+            yield
 
 
 def _line_printer(description: str) -> Update:

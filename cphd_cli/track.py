@@ -58,8 +58,10 @@ def track(
     from cphd.exports import EXPORT_FILES, GEOJSON_FILE, require_geff
     from cphd.files.writing import write_csv, write_rows
     from cphd.pictures.writing import PICTURE_FILES
+    from cphd.progress import reached
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
     from cphd_cli.pipe import follow
+    from cphd_cli.progress import stages_shown
 
     check_backend(backend, particles)
     if geff:
@@ -84,20 +86,24 @@ def track(
         make_filter(chosen, model, backend, particles, seed),
         options.parse_names(features),
     )
-    result: Result | Groups = (
-        tracker.run_groups(detections, by, **reading) if by else tracker.run(detections, **reading)
-    )
+    with stages_shown():
+        reached("Reading")
+        result: Result | Groups = (
+            tracker.run_groups(detections, by, **reading) if by else tracker.run(detections, **reading)
+        )
 
-    if lag is not None:
-        write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
-    tracks = result.tracks(uncertainty=uncertainty)
-    estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
-    for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
-        write_csv(table, out / name)
-    write_rows(result.linked(), out / _LINKED)
-    parts = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
-    refuse_overwrite([folder / name for folder in parts for name in views], inputs)
-    written = [_write_views(part, folder, geff, replay) for folder, part in parts.items()]
+        if lag is not None:
+            write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
+        tracks = result.tracks(uncertainty=uncertainty)
+        estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
+        reached("Writing tables")
+        for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
+            write_csv(table, out / name)
+        write_rows(result.linked(), out / _LINKED)
+        parts = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
+        refuse_overwrite([folder / name for folder in parts for name in views], inputs)
+        reached("Drawing pictures")
+        written = [_write_views(part, folder, geff, replay) for folder, part in parts.items()]
 
     firsts = tracks.drop_duplicates("id")
     if by:

@@ -80,4 +80,4 @@ def reduced_posterior(
         mixture.weights[h] *= mass / kept
     sighted = collapse(detection, len(points), weight, new_means, new_covariances)
     branches = Branches(ancestors, spawned, detection, groups, weight)
-    return mixture, Outcome(mixture, branches, sighted, None)
+    return mixture, Outcome(mixture, branches, sighted, np.nan)

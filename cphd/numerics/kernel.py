@@ -15,6 +15,7 @@ from numba.extending import is_jitted, typeof_impl
 
 from cphd.errors import InputError
 from cphd.numerics.cache import discard_damaged, seal, stamp
+from cphd.progress import reached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,20 +66,23 @@ def _type_of_kernel(callee: _Kernel, _: Any) -> Any:
     return numba.typeof(callee.compiled)
 
 
-class _FirstCompilation(event.Listener):
-    """Explains the wait, once. numba sends no event when it loads a kernel from its cache."""
+class _Compilations(event.Listener):
+    """Explains the wait, and counts. numba sends no event when it loads a kernel from its cache."""
 
-    noticed = False
+    begun = 0
 
     def on_start(self, compilation: event.Event) -> None:
-        if self.noticed or all(each.compiled is not compilation.data["dispatcher"] for each in _kernels):
+        if all(each.compiled is not compilation.data["dispatcher"] for each in _kernels):
             return
-        self.noticed = True
+        self.begun += 1
+        reached("Compiling, kernel", self.begun)
+        if self.begun > 1:
+            return
         atexit.register(lambda: seal(_folders()))
         if multiprocessing.parent_process() is None:
             logging.getLogger("cphd").warning(
-                "cphd: compiling numerical kernels, which can take a minute. %s",
-                "This happens once per installation."
+                "cphd: compiling the numerical kernels that this job needs, which can take a minute. %s",
+                "They are kept; only a new kind of job compiles more."
                 if all(each.folder for each in _kernels)
                 else "No cache folder is writable, or it was damaged. If this recurs, set NUMBA_CACHE_DIR.",
             )
@@ -87,7 +91,7 @@ class _FirstCompilation(event.Listener):
         """Required by numba's listener interface."""
 
 
-event.register("numba:compile", _FirstCompilation())
+event.register("numba:compile", _Compilations())
 
 
 def kernel(function: Function) -> Function:

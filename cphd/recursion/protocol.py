@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     parts: Mixture  # their weights and moments
     branches: Branches
     sighted: Mixture  # per detection: the weight, mean and covariance behind it
-    effective_sample_size: float | None
+    effective_sample_size: float  # NaN for a mixture: with None, kernels would compile for two types
 
 
 class Weighted(Protocol):

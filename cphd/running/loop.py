@@ -1,5 +1,6 @@
 """The one loop over scans: the recursion, and then the estimates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
+from cphd.progress import reached
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion, State
 
@@ -46,6 +48,7 @@ def observe(
     """Take in one look's detections (n, m)."""
     state, seen = recursion.advance(position.state, time, points, rng, sensor)
     labels, found = label(position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world))
+    effective = seen.outcome.effective_sample_size
     scan = Scan(
         time,
         *found[:4],
@@ -53,7 +56,7 @@ def observe(
         updated=state.cardinality,
         log_likelihood=seen.update.log_likelihood,
         detections=len(points),
-        effective_sample_size=seen.outcome.effective_sample_size,
+        effective_sample_size=None if math.isnan(effective) else effective,
         covariances=found.covariances,
     )
     return Position(state, labels), Record(scan, seen.outcome.sighted, seen.newborn.log_masses, seen.at_cap)
@@ -64,6 +67,7 @@ def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut |
     times, sensors, records = scans.times.tolist(), scans.lookers.tolist(), list[Record]()
     position = start(recursion, times[0], rng)
     for first in range(0, len(times), _BATCH):
+        reached("Filtering, scan", first, len(times))
         batch, points, done = (
             times[first : first + _BATCH],
             scans.points[first : first + _BATCH],

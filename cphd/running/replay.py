@@ -13,6 +13,7 @@ from cphd.files.looks import Looks
 from cphd.files.scans import Scans
 from cphd.models.model import Model
 from cphd.models.world import World
+from cphd.progress import reached
 from cphd.recursion.protocol import Generator, Representation
 from cphd.recursion.step import Recursion
 from cphd.running.following import Due, Following, MakeWindow
@@ -31,6 +32,7 @@ class Replay(NamedTuple):
 
     def tracks(self, records: list[Record]) -> Tracks:
         world = World(self.model)
+        reached("Making tracks")
         tracks = self.trace(world, self.scans, records, deepcopy(self.rng))
         warn_of_doubts(world, self.scans, records, tracks)
         return tracks
@@ -39,7 +41,8 @@ class Replay(NamedTuple):
         following, due = Following.begun(self.window, World(self.model), lag, deepcopy(self.rng)), Due()
         moments, sensors = self.scans.moments, self.scans.lookers.tolist()
         each = spans(moments, moments[-1] + 1)
-        for own in each:
+        for done, own in enumerate(each):
+            reached("Making live tracks, scan", done, len(each))
             looks = Looks(zip(sensors[own], self.scans.points[own], strict=True))
             following, reported = following.after(looks, records[own], self.scans.features)
             due += reported

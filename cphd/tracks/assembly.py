@@ -10,6 +10,7 @@ from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
+from cphd.progress import reached
 from cphd.tracks import features
 from cphd.tracks.broods import successors_with_broods
 from cphd.tracks.chains import CLUTTER, Events, chains_of, chances_of, likely_divisions
@@ -164,13 +165,14 @@ class Hindsight:
 def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Hindsight:
     """Of a whole run: rounds until the chains settle."""
     footage = footage_of(world, scans, records, tails)
-    states, nobody = footage.sighted, np.full(len(footage.points), CLUTTER)
-    found = Hindsight(footage, starts(footage, states, footage.nodes, nobody))
+    nobody = np.full(len(footage.points), CLUTTER)
+    found = Hindsight(footage, starts(footage, footage.sighted, footage.nodes, nobody))
     if world.report_rate:
         footage.horizons = scans.times[footage.scan_of] + _FURTHER * world.clock.step / world.report_rate
     for attempt in range(_MOST_ROUNDS):
+        reached("Making tracks, round", attempt + 1)
         was_clutter, assumed = found.chains == CLUTTER, found.begun.log_masses
-        found.choose(states)
+        found.choose(found.states() if attempt else footage.sighted)
         found.smooth()
         found.restart()
         firsts = found.paths.first_nodes
@@ -185,7 +187,7 @@ def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float
             _FLOW_ROUNDS if footage.flow or len(found.divided.mothers) or world.report_rate else 0
         ):
             break
-        states = found.states()
+    reached("Smoothing tracks")
     found.polish(_RELINEARISATIONS)
     return found
 

@@ -99,34 +99,38 @@ def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred:
     """
     world = footage.world
     sources = len(world.one_step.births.gaussian.weights) + len(world.initial.gaussian.weights)
+    # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
+    count, means, covariances = len(footage.points), *(field.copy() for field in footage.sighted[2:])
+    totals = np.exp(np.logaddexp(footage.log_newborn, np.log(_UNMODELLED) + footage.log_clutter))
+
+    def masses_of(pairs: Reach) -> Floats:
+        return np.exp(pairs.log_masses) * ((pairs.owners < 0) | (pairs.owners != barred[pairs.nodes]))
+
+    def merge(pairs: Reach) -> None:
+        first, size = pairs.nodes[0], int(pairs.nodes[-1] - pairs.nodes[0]) + 1
+        own = slice(first, first + size)
+        totals[own], means[own], covariances[own] = collapse(
+            np.concatenate([pairs.nodes - first, np.arange(size)]),
+            size,
+            np.concatenate([masses_of(pairs), totals[own]]),
+            np.concatenate([pairs.means, means[own]]),
+            np.concatenate([pairs.covariances, covariances[own]]),
+        )
+
     pairs, _, _ = reach(
         footage,
         lambda scan: appearing(footage, scan, parents.rows(parent_rows[scan - 1])),
         LEAST_START,
-        states=True,
+        take_states=merge,
     )
-    allowed = (pairs.owners < 0) | (pairs.owners != barred[pairs.nodes])
-    count, nodes = len(footage.points), footage.sighted.owners
-    # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
-    log_background = np.logaddexp(footage.log_newborn, np.log(_UNMODELLED) + footage.log_clutter)
-    masses = np.exp(np.concatenate([np.where(allowed, pairs.log_masses, -np.inf), log_background]))
-    totals, means, covariances = collapse(
-        np.concatenate([pairs.nodes, nodes]),
-        count,
-        masses,
-        np.concatenate([pairs.means, footage.sighted.means]),
-        np.concatenate([pairs.covariances, footage.sighted.covariances]),
-    )
-
-    spawned = np.flatnonzero(allowed & (pairs.owners >= 0))
+    masses = masses_of(pairs)
+    spawned = np.flatnonzero((masses > 0) & (pairs.owners >= 0))
     families, family = np.unique(pairs.owners[spawned] * count + pairs.nodes[spawned], return_inverse=True)
     by_mass = families[np.argsort(np.bincount(family, masses[spawned]), kind="stable")]
     likeliest = np.full(count, NO_PARENT)
     likeliest[by_mass % count] = by_mass // count  # the last assignment, the heaviest, stands
     shares = np.zeros((count, sources + 3))
-    np.add.at(
-        shares, (pairs.nodes, np.where(pairs.owners < 0, pairs.owners + sources, -2)), masses[: len(allowed)]
-    )
+    np.add.at(shares, (pairs.nodes, np.where(pairs.owners < 0, pairs.owners + sources, -2)), masses)
     shares[:, -3], shares[:, -1] = np.exp(footage.log_newborn), _UNMODELLED * np.exp(footage.log_clutter)
     shares /= totals[:, None]
     parent = np.where(shares[:, -2] > 0.5, likeliest, NO_PARENT)

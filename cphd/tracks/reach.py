@@ -16,6 +16,7 @@ _LONGEST_GAP = 200  # scans: bounds the work where a target can hide for ever
 # far likelier than one Poisson process would.
 _REGULARITY = 2.0
 _LONGEST_REST = 80  # usual gaps between reports: bounds the work, as _LONGEST_GAP does
+_PAIRS_AT_ONCE = 100_000  # with their states, which in a long film would fill the memory
 _NO_NEWBORN = np.empty(0)
 
 
@@ -25,7 +26,7 @@ class Reach(NamedTuple):
     owners: Ints  # (pairs,)
     nodes: Ints  # (pairs,)
     log_masses: Floats  # (pairs,)
-    means: Floats  # (pairs, d), its state given that detection; empty unless asked for
+    means: Floats  # (pairs, d), its state given that detection; empty except for `take_states`
     covariances: Floats  # (pairs, d, d)
 
 
@@ -61,14 +62,15 @@ def reach(
     arrivals: Callable[[int], list[Beliefs]],
     least: float,
     *,
-    states: bool = False,
+    take_states: Callable[[Reach], None] | None = None,
     tails: float = np.inf,
     resting: bool = False,
 ) -> tuple[Reach, Beliefs, tuple[Ints, Floats]]:
     """Follow arrivals(scan), predicted to that scan, through misses until their weight is below `least`.
 
     Returns the pairs; the targets still unseen at the end; and as owners and weights, all the chances that
-    the targets had to be detected. `resting` ones stay where they are.
+    the targets had to be detected. `resting` ones stay where they are. Only `take_states` sees the pairs'
+    states: it is given the pairs of some whole scans at a time.
     """
     waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
     no_states, rate, times = waiting[2:], footage.world.report_rate, np.array(footage.times)
@@ -77,6 +79,13 @@ def reach(
         [arrived],
         [waiting.weights],
     )
+    batch, held = list[Reach](), 0
+
+    def hand_over() -> None:
+        if take_states and batch:
+            take_states(Reach._make(map(np.concatenate, zip(*batch, strict=True))))
+        batch.clear()
+
     longest = len(times) if rate else _LONGEST_GAP * len(footage.world.views)
     for scan, (time, nodes, view) in enumerate(zip(footage.times, footage.nodes, footage.views, strict=True)):
         carried = (
@@ -99,18 +108,20 @@ def reach(
             image, log_floor = measured(sensing, time, *beliefs[2:]), np.log(least) + view.log_background
             pairs = pairs_of(image, detected[-1], points, sensing.periods, log_floor, tails)
             targets = np.arange(len(points)).repeat(pairs.starts[1:] - pairs.starts[:-1])
-            moments = (
-                condition(*beliefs[2:], image, points, sensing.periods, pairs.sources, targets)
-                if states
-                else no_states
-            )
             log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[targets]
-            found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *moments))
+            found.append(Reach(beliefs.owners[pairs.sources], nodes.start + targets, log_masses, *no_states))
+            if take_states and len(targets):
+                moments = condition(*beliefs[2:], image, points, sensing.periods, pairs.sources, targets)
+                batch.append(Reach(*found[-1][:3], *moments))
+                if (held := held + len(targets)) > _PAIRS_AT_ONCE:
+                    hand_over()
+                    held = 0
         missed = beliefs.weights - detected[-1]
         (kept,) = ((missed > least) & wanted).nonzero()
         if rate and len(kept) < len(missed):  # those that are let go would have reported later
             owners.append(beliefs.owners[~wanted])
             detected.append(missed[~wanted])
         waiting, arrived = Beliefs(beliefs.owners, missed, *beliefs[2:]).rows(kept), arrived[kept]
+    hand_over()
     chances = np.concatenate(owners), np.concatenate(detected)
     return Reach(*map(np.concatenate, zip(*found, strict=True))), waiting, chances

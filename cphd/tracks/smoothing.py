@@ -141,8 +141,9 @@ def smooth(
     scans, owners, nodes = (begins[owners] + ages)[order], owners[order], nodes[order]
 
     rows, origins = spans(scans, len(footage.times)), first_nodes[owners]
-    first = starts.means[origins], starts.covariances[origins]
-    means, covariances, predicted, _ = filter_along(footage, rows, nodes, earlier, first, about)
+    means, covariances, predicted = filter_along(
+        footage, rows, nodes, earlier, (starts.means[origins], starts.covariances[origins]), about
+    )[:3]
     filtered = Beliefs(owners, np.ones(len(owners)), means.copy(), covariances.copy())
     smooth_back(means, covariances, earlier, *predicted)
     smoothed, keys = (

@@ -281,3 +281,13 @@ def test_a_file_that_lacks_keys_is_completed_and_a_whole_one_keeps_its_meaning(c
     (tmp_path / "whole.toml").write_text(re.sub("spawn = .*", "", MODEL))
     assert "of which spawned: 0" in cphd("track scene/detections.csv --model whole.toml --out whole").out
     assert not (tmp_path / "whole" / "model.toml").exists()
+
+
+def test_stages_are_shown_on_a_terminal_and_not_in_a_pipe(cphd, monkeypatch):
+    command = "track scene/detections.csv --model scene/model.toml"
+    assert "Drawing" not in cphd(command).err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    printed = cphd(command)
+    assert "Drawing pictures" in printed.err
+    assert printed.out.startswith("Scans: 40")

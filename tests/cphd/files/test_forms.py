@@ -242,7 +242,7 @@ def test_a_bad_scan_is_refused(points, message):
 
 
 def test_the_limits_on_detections(monkeypatch, write, plane):
-    monkeypatch.setattr("cphd.files.scans.MAX_DETECTIONS_PER_SCAN", 1)
+    monkeypatch.setattr("cphd.files.arrays.MAX_DETECTIONS_PER_SCAN", 1)
     with pytest.raises(InputError, match="time 0: 2 detections in one scan"):
         read_scans(FRAME, plane)
     monkeypatch.setattr("cphd.files.sheet.MAX_DETECTIONS", 3)

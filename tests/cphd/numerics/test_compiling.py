@@ -49,7 +49,7 @@ def run(tmp_path):
 
 
 def test_kernels_compile_once_and_again_when_what_they_import_changes(run, tmp_path):
-    assert "once per installation" in run()
+    assert "They are kept" in run()
     assert run() == ""
     with (tmp_path / "cphd" / "limits.py").open("a") as file:
         file.write("MAX_TARGETS = 6\n")

@@ -127,3 +127,11 @@ def test_cells(backend, shared_data):
 
 def test_pedestrians_beat_the_raw_detections(backend, shared_data):
     assert scored(backend, shared_data / "pedestrians", 40)["ospa_position"] < 22.1
+
+
+def test_tracks_do_not_depend_on_how_many_starts_are_held_at_once(monkeypatch):
+    scene = simulate("paper", rng=2)
+    whole = GaussianCPHD(scene.model).run(scene.scans).tracks(uncertainty=True)
+    monkeypatch.setattr("cphd.tracks.reach._PAIRS_AT_ONCE", 30)
+    parts = GaussianCPHD(scene.model).run(scene.scans).tracks(uncertainty=True)
+    pd.testing.assert_frame_equal(parts, whole, rtol=1e-9)
