@@ -7,6 +7,7 @@ reweighed by the true model.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _PRIORITY_IN_SURPRISE = 0.5  # when a scan is too surprising for gates, no detec
 # part of the particles left unsteered, keep the importance weights bounded.
 _FOR_OWN_LIKELIHOOD = 3.0, 0.5  # it may be nothing like its stand-in
 _FOR_NONLINEAR_SENSOR = 20.0, 0.05  # only the slope can mislead
+_SCOUTS, _SCOUTING_PAYS = 100, 1000  # sources: a sample shows which columns the sensor reads, among so many
 
 
 class Proposer:
@@ -143,10 +145,19 @@ class Proposer:
             return Linearisation(_times(sensing.matrix, centres), jacobians, *moments, sources.clouds)
         clouds = _cloud_of_each(sources)
         scales = deviations_of(sources.covariances)[clouds]
-        varied = () if self._blind else sensing.seen
-        expected, jacobians = slopes(
-            lambda x: sensing.measure(x, time), centres.T, scales, varied, sensing.periods
-        )
+
+        def rough(rows: slice, columns: Sequence[int]) -> tuple[Floats, Floats]:
+            """Slopes only steer, and the weights then correct for them, so they need not be exact."""
+            states = centres.T[rows]
+            return slopes(
+                lambda x: sensing.measure(x, time), states, scales[rows], columns, sensing.periods, sides=1
+            )
+
+        varied: Sequence[int] = () if self._blind else sensing.seen
+        if len(varied) == len(centres) and len(clouds) > _SCOUTING_PAYS:  # it may yet ignore some columns
+            scouted = rough(slice(None, None, len(clouds) // _SCOUTS), varied)[1]
+            varied = np.flatnonzero(scouted.any(axis=(0, 1))).tolist()
+        expected, jacobians = rough(slice(None), varied)
         moments = linear_moments(jacobians, sources.covariances, clouds, sensing.covariance)
         return Linearisation(expected.T.copy(), jacobians, *moments, np.arange(len(clouds) + 1))
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cphd import InputError
+from cphd import InputError, Model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 from smc_cphd.resampling import SCHEMES, resample
@@ -85,3 +85,25 @@ def test_wrong_options_are_named(plane, options, message):
 def test_a_singular_sensor_is_sent_to_the_mixture(plane):
     with pytest.raises(InputError, match=r"sensor: .*singular.*GaussianCPHD"):
         ParticleCPHD(plane.replace({"sensor.noise_std": 0}), rng=0, proposal="bootstrap")
+
+
+def test_steering_takes_slopes_only_along_the_columns_that_a_sensor_reads():
+    rows = []
+
+    def bent(states):
+        rows.append(len(states))
+        return states[:, :1] + 0.01 * states[:, :1] ** 2
+
+    sensor = {"kind": "function", "function": bent, "columns": ["depth"], "noise_std": 0.01}
+    model = Model.from_dict(
+        {
+            "motion": {"kind": "constant_velocity", "noise_std": 1, "survival_probability": 1},
+            "sensor": {**sensor, "detection_probability": 1},
+            "initial": [{"kind": "gaussian", "existence": 1, "mean": [0, 0, 0, 0], "std": 0.1}],
+        }
+    )
+    tracker = ParticleCPHD(model, rng=0, particles=4000)
+    rows.clear()
+    scan = tracker.step(1, [[0.3]])
+    assert sum(rows) < 4 * 4000  # a value, one slope and the true likelihood; all four slopes would be 6
+    assert scan.effective_sample_size > 2000  # unsteered, one particle in 30 would fit
