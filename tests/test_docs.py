@@ -87,6 +87,7 @@ def test_particles_track_each_example_scenario(path):
     )
 
 
+@pytest.mark.benchmarks
 @pytest.mark.parametrize(
     ("command", "rows"),
     [
