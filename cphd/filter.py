@@ -38,7 +38,7 @@ class Filter(ABC):
 
     _table: ClassVar[str]  # the model's table of this backend's settings
     _intensity: ClassVar[type]  # the NamedTuple that holds its intensity
-    _shortcut: ClassVar[loop.Shortcut | None] = None
+    _shortcut: loop.Shortcut | None = None
 
     def __init__(self, model: Model, rng: Any, **settings: Any) -> None:
         if not isinstance(model, Model):
@@ -87,7 +87,7 @@ class Filter(ABC):
         )
         rng = np.random.default_rng(self._seed)
         replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace, self._window)
-        records = loop.run(self._recursion, scans, rng, type(self)._shortcut)
+        records = loop.run(self._recursion, scans, rng, self._shortcut)
         warn_of_cap(self._model, records)
         check_run(world, scans, records)
         return Result(replay, records)

@@ -81,6 +81,7 @@ def compare(
     """Compare backends and models over many runs, and write a report that recommends one."""
     from comparisons.comparing import carry_out, prepare
     from comparisons.study.store import conflict
+    from cphd_cli.compiling import compile_for_study
 
     chosen: dict[str, Any] = {
         "backends": backends,
@@ -106,6 +107,7 @@ def compare(
         names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
         out = next(folder for name in names if not conflict(folder := options.DEFAULT_OUT / name, manifest))
     try:
+        compile_for_study(plan, jobs)
         with progress_bar("Runs") as update:
             study = carry_out(plan, manifest, out, [detections, truth], jobs, scheduler, update)
         present(study, out, budget_ms, rank)

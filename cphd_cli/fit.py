@@ -27,11 +27,15 @@ def fit(
     from cphd import InputError, Model
     from cphd.disk.atomic import refuse_overwrite
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
+    from cphd_cli.compiling import compile_for_file
 
     target, reading = out / "model.toml", options.parse_reading(columns, date_order, minimum)
     refuse_overwrite([target], [detections, *filter(None, [model])])
     check_backend(backend, particles)
-    if isinstance(chosen := read_model(model), Model):
+    chosen = read_model(model)
+    if detections.exists():
+        compile_for_file(backend, chosen)
+    if isinstance(chosen, Model):
         with progress_bar("Filter runs") as update:
             fitted = make_filter(chosen, model, backend, particles, seed).fit(
                 detections,

@@ -5,7 +5,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -21,16 +22,12 @@ def progress_bar(description: str) -> Iterator[Update]:
         yield _line_printer(description)
         return
 
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, TimeElapsedColumn, TimeRemainingColumn
 
-    text = TextColumn("{task.description}", markup=False)
-    columns = (text, BarColumn(), TimeElapsedColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(description, total=None)
+    with _live_line(description, BarColumn(), TimeElapsedColumn(), TimeRemainingColumn()) as show:
 
         def update(done: int, total: int | None = None, note: str = "") -> None:
-            bar.update(task, completed=done, total=total, description=_status(description, done, total, note))
+            show(completed=done, total=total, description=_status(description, done, total, note))
 
         yield update
 
@@ -65,17 +62,24 @@ def stages_shown() -> Iterator[None]:
         yield
         return
 
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import SpinnerColumn, TimeElapsedColumn
 
-    columns = (SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    console = Console(stderr=True, soft_wrap=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as line:
-        task = line.add_task("", total=None)
-        with listening(
-            "cphd.progress", logging.DEBUG, lambda record: line.update(task, description=record.getMessage())
-        ):
-            yield
+    with (
+        _live_line("", SpinnerColumn(), TimeElapsedColumn()) as show,
+        listening("cphd.progress", logging.DEBUG, lambda record: show(description=record.getMessage())),
+    ):
+        yield
+
+
+@contextmanager
+def _live_line(description: str, *columns: Any) -> Iterator[Callable[..., None]]:
+    """Text and then these columns, on a line that is erased at the end."""
+    from rich.console import Console
+    from rich.progress import Progress, TextColumn
+
+    text, console = TextColumn("{task.description}", markup=False), Console(stderr=True, soft_wrap=True)
+    with Progress(text, *columns, console=console, transient=True, redirect_stdout=False) as line:
+        yield partial(line.update, line.add_task(description, total=None))
 
 
 def _line_printer(description: str) -> Update:

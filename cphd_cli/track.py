@@ -60,6 +60,7 @@ def track(
     from cphd.pictures.writing import PICTURE_FILES
     from cphd.progress import reached
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
+    from cphd_cli.compiling import compile_for_file
     from cphd_cli.pipe import follow
     from cphd_cli.progress import stages_shown
 
@@ -79,6 +80,8 @@ def track(
     inputs, by = [detections, *filter(None, [model])], options.parse_names(group)
     views = (*EXPORT_FILES, GEOJSON_FILE, *PICTURE_FILES, *[_REPLAY] * replay)
     refuse_overwrite([out / name for name in (*_TABLES, *others, *views)], inputs)
+    if detections.exists():
+        compile_for_file(backend, chosen)
     if not isinstance(chosen, Model):
         chosen = inferred(detections, chosen, model, group=by, **reading).model
         chosen.to_toml(out / _MODEL)
@@ -86,6 +89,7 @@ def track(
         make_filter(chosen, model, backend, particles, seed),
         options.parse_names(features),
     )
+    tracker._shortcut = None  # one pass over a file never wins back the time to compile it
     with stages_shown():
         reached("Reading")
         result: Result | Groups = (

@@ -18,7 +18,7 @@ class GaussianCPHD(Filter):
 
     _table = "gm"
     _intensity = Mixture
-    _shortcut = observe_steadily
+    _shortcut = staticmethod(observe_steadily)
 
     def __init__(self, model: Model, *, form: Form | None = None) -> None:
         super().__init__(model, 0, form=form)  # the mixture draws nothing

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Index, Ints
+from cphd.numerics.arrays import Bools, Floats, Index, Ints, Matrices, Matrix
 from cphd.numerics.boxes import ascending, points_in_boxes
 from cphd.numerics.kernel import inlined, kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor, whiten
@@ -20,7 +20,7 @@ def _in_box(means: Floats, radii: Floats, centre: Index, other: Index, offset: F
 
 @kernel
 def merge_groups(
-    weights: Floats, means: Floats, covariances: Floats, slight: Bools, threshold: float, most: int
+    weights: Floats, means: Matrix, covariances: Matrices, slight: Bools, threshold: float, most: int
 ) -> tuple[Ints, int]:
     """Each component's group, or -1 if the cap drops it, and the number of groups.
 

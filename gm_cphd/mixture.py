@@ -8,7 +8,7 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Image, Mixture
-from cphd.numerics.kernel import kernel, total_of
+from cphd.numerics.kernel import glue, total_of
 from cphd.recursion.kalman import averaged, branched, measured, moved
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
@@ -16,7 +16,7 @@ from gm_cphd.posterior import reduced_posterior
 from gm_cphd.records import Prediction, Reduction, Workings
 
 
-@kernel
+@glue
 def explained(
     predicted: Prediction,
     scan: Observation,

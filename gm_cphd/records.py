@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Matrices, Matrix
 from cphd.numerics.gating import Pairs
 from cphd.numerics.gaussians import Image
 from cphd.recursion.protocol import Observation
@@ -12,8 +12,8 @@ class Prediction(NamedTuple):
     """Every parent under the survivor's move, then under each spawn component; then the births."""
 
     weights: Floats
-    means: Floats
-    covariances: Floats
+    means: Matrix
+    covariances: Matrices
     parents: int
     moves: int
 

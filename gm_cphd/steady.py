@@ -15,7 +15,8 @@ from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
 from cphd.estimates.labels import Estimates, Labels, Rule, label
 from cphd.estimates.scan import Record, Scan
-from cphd.numerics.arrays import Floats, Ints
+from cphd.models.world import World
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Mixture, through_matrix
 from cphd.numerics.kernel import kernel, total_of, upto
 from cphd.recursion.protocol import Newborn, Observation
@@ -30,15 +31,15 @@ _CROWDED = 500  # detections a scan: beyond these Python's share is too small to
 
 class _Constants(NamedTuple):
     multipliers: Floats  # (moves,)
-    matrices: Floats  # (moves, d, d)
-    offsets: Floats  # (moves, d)
-    noises: Floats  # (moves, d, d)
+    matrices: Matrices  # (moves, d, d)
+    offsets: Matrix  # (moves, d)
+    noises: Matrices  # (moves, d, d)
     births: Mixture
     offspring: Floats
     birth_count: Cardinality
     cap: int
-    sensor: Floats  # (m, d)
-    sensor_noise: Floats  # (m, m)
+    sensor: Matrix  # (m, d)
+    sensor_noise: Matrix  # (m, m)
     sensor_volume: float
     detection: float
     clutter_rate: float
@@ -83,7 +84,7 @@ def _run(
     mixture: Mixture,
     labels: Labels,
     bounds: Ints,
-    points: Floats,
+    points: Matrix,
     log_clutter: Floats,
 ) -> tuple[Mixture, Labels, list[_Row]]:
     """Scan k has the rows from bounds[k]. It stops before a scan that needs wider gates or windows."""
@@ -126,14 +127,18 @@ def _run(
     return mixture, labels, rows
 
 
+def is_steady(world: World) -> bool:
+    plain = world.linear_gaussian and world.clock.regular and not (world.has_uniform_birth or world.names)
+    return plain and world.model.gm.form in ("auto", "linear")
+
+
 def observe_steadily(
     recursion: Recursion, position: Position, times: Sequence[float], points: Sequence[Floats]
 ) -> tuple[Position, list[Record]]:
     """Take in some of the first of these scans, or none."""
     world, (state, labels) = recursion.world, position
-    steady = world.linear_gaussian and world.clock.regular and not (world.has_uniform_birth or world.names)
     bounds = np.cumsum([0, *map(len, points)])
-    if not steady or world.model.gm.form not in ("auto", "linear") or bounds[-1] > _CROWDED * len(points):
+    if not is_steady(world) or bounds[-1] > _CROWDED * len(points):
         return position, []
     rows, joined, none = list[_Row](), np.concatenate(points), np.empty(0)
     with suppress(InputError):  # the loop in Python meets it again, and names the scan

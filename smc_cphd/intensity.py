@@ -8,14 +8,13 @@ import numpy as np
 from cphd.limits import MAX_PARTICLES
 from cphd.models.world import Arrivals, World
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import Mixture
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
-from smc_cphd.records import Draw, Particles, Sources
+from smc_cphd.records import Births, Draw, Particles, Sources
 from smc_cphd.rows import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
@@ -69,7 +68,7 @@ class ParticleIntensity:
         if len(births.weights) and not self.proposer.by_cloud:
             each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
             centres, covariances = _samples(births, each, 1 - _BIRTH_KERNEL, rng), _BIRTH_KERNEL * covariances
-        born, strength = Mixture(births.weights, centres, covariances), self._settings.regularisation
+        born, strength = Births(births.weights, centres, covariances), self._settings.regularisation
         sources = assemble_sources(
             carried, moved, groups, passage.noises, self._drawn, strength, rng.random(), born
         )

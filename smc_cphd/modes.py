@@ -6,7 +6,7 @@ places into one.
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.kernel import kernel, upto
 from cphd.numerics.triangular import factorise, new_factor
 from smc_cphd.records import Draw
@@ -43,7 +43,7 @@ def _valley(values: Floats, weights: Floats, scale: float) -> tuple[float, float
 
 
 @kernel
-def _cut(places: Floats, weights: Floats, order: Ints, first: int, last: int) -> int:
+def _cut(places: Matrix, weights: Floats, order: Ints, first: int, last: int) -> int:
     """Bring one side of the clearest valley to the front of this range; return where it ends, or `first`."""
     size, count = len(places), last - first
     mean, covariance, factor = np.empty(size), np.empty((1, size, size)), new_factor(size)
@@ -94,7 +94,7 @@ def _cut(places: Floats, weights: Floats, order: Ints, first: int, last: int) ->
 
 
 @kernel
-def cut_at_valleys(places: Floats, weights: Floats, groups: Ints) -> tuple[Ints, Ints]:
+def cut_at_valleys(places: Matrix, weights: Floats, groups: Ints) -> tuple[Ints, Ints]:
     """An order of the particles within their groups, and where each mode starts in it.
 
     places (columns, n) and weights (n,) are overwritten.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.gaussians import Mixture, collapse
 from cphd.numerics.kernel import ONE, kernel, span
 from cphd.recursion.protocol import Branches, Outcome
@@ -49,7 +49,7 @@ def _branches(draw: Draw, weights: Floats, sources: Sources) -> Branches:
 
 @kernel
 def weigh_groups(
-    states: Floats, draw: Draw, sources: Sources, masses: Floats, count: int
+    states: Matrix, draw: Draw, sources: Sources, masses: Floats, count: int
 ) -> tuple[Particles, Outcome]:
     """The posterior in which the groups have these masses, for a scan of `count` detections."""
     groups, shares, width = draw.groups, draw.weights, len(states)

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.gaussians import Mixture
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, upto
-from smc_cphd.records import Sources
+from smc_cphd.records import Births, Sources
 from smc_cphd.rows import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
@@ -20,7 +19,7 @@ def squared_bandwidth(effective: float, width: int) -> float:
 
 @kernel
 def _regularise(
-    weights: Floats, centres: Floats, clouds: Ints, covariances: Floats, noises: Floats, strength: float
+    weights: Floats, centres: Matrix, clouds: Ints, covariances: Matrices, noises: Matrices, strength: float
 ) -> None:
     """Where process noise is too small to keep a cloud's particles apart, trade spread for a kernel.
 
@@ -67,19 +66,19 @@ def _stride(carried: Floats, move: int, first: int, last: int) -> int:
 
 @kernel
 def assemble_sources(
-    carried: Floats,
-    moved: Floats,
+    carried: Matrix,
+    moved: Matrices,
     groups: Ints,
-    noises: Floats,
+    noises: Matrices,
     drawn: Bools,
     strength: float,
     uniform: float,
-    born: Mixture,
+    born: Births,
 ) -> Sources:
     """The prediction, cloud by cloud.
 
     carried (moves, n) and moved (moves, d, n) are each particle's weight and mean under each move, whose
-    noise (moves, d, d) is still to come unless it was `drawn`. born.means is (births, d, sources each).
+    noise (moves, d, d) is still to come unless it was `drawn`.
     """
     (moves, width, _), (birth_weights, birth_centres, birth_covariances) = moved.shape, born
     births, _, each = birth_centres.shape

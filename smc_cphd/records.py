@@ -5,7 +5,7 @@ States are stored as (d, n), so that every loop runs along particles and vectori
 
 from typing import NamedTuple
 
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.gating import Pairs
 
 
@@ -17,6 +17,14 @@ class Particles(NamedTuple):
     groups: Ints  # (groups + 1,), where each starts
 
 
+class Births(NamedTuple):
+    """Gaussian births, each spread over some equally weighted centres."""
+
+    weights: Floats  # (births,)
+    centres: Matrices  # (births, d, each)
+    covariances: Matrices  # (births, d, d), about each centre
+
+
 class Sources(NamedTuple):
     """The prediction: the sum of weights[i] N(centres[:, i], the covariance of i's cloud).
 
@@ -25,9 +33,9 @@ class Sources(NamedTuple):
     """
 
     weights: Floats  # (n,)
-    centres: Floats  # (d, n)
+    centres: Matrix  # (d, n)
     clouds: Ints  # (clouds + 1,), where each starts
-    covariances: Floats  # (clouds, d, d)
+    covariances: Matrices  # (clouds, d, d)
     ancestors: Ints  # (clouds,), the group that each came from, or -1
     spawned: Bools  # (clouds,)
     families: Ints  # (families + 1,), where each starts among the sources
@@ -48,10 +56,10 @@ class Draw(NamedTuple):
 class Linearisation(NamedTuple):
     """The sensor about each source. A patch is a whole cloud for a linear sensor, else a single source."""
 
-    expected: Floats  # (m, sources)
-    jacobians: Floats  # (patches, m, d), or one for all
-    innovations: Floats  # (patches, m, m)
-    crosses: Floats  # (patches, m, d)
+    expected: Matrix  # (m, sources)
+    jacobians: Matrices  # (patches, m, d), or one for all
+    innovations: Matrices  # (patches, m, m)
+    crosses: Matrices  # (patches, m, d)
     patches: Ints  # (patches + 1,)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, summing, upto
 
 
@@ -58,7 +58,7 @@ def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floa
 
 
 @kernel
-def apply_matrix(matrix: Floats, offset: Floats, states: Floats, images: Floats) -> None:
+def apply_matrix(matrix: Matrix, offset: Floats, states: Matrix, images: Matrix) -> None:
     """images = matrix @ states + offset, if any. BLAS is slow for so small and sparse a matrix."""
     for a in range(len(matrix)):
         shift = offset[a] if len(offset) else 0.0

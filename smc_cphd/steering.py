@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.angles import wrapped
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import kernel, span
 from cphd.numerics.triangular import factorise, new_factor
 from smc_cphd.records import Draw, Linearisation
@@ -27,7 +27,7 @@ def dealt(pool: Floats, rows: int, count: int) -> Floats:
 
 
 @kernel
-def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, normals: Floats) -> Floats:
+def scatter(centres: Matrix, covariances: Matrices, sources: Ints, clouds: Ints, normals: Matrix) -> Floats:
     """States (d, n) drawn about these sources: centre + L normal, with L L' the cloud's covariance.
 
     L has a zero column for each direction without noise, so no density or inverse is needed. Particles
@@ -51,14 +51,14 @@ def scatter(centres: Floats, covariances: Floats, sources: Ints, clouds: Ints, n
 
 @kernel
 def steer(
-    states: Floats,
-    centres: Floats,
+    states: Matrix,
+    centres: Matrix,
     linear: Linearisation,
-    points: Floats,
+    points: Matrix,
     periods: Floats,
     draw: Draw,
     patches: Ints,
-    errors: Floats,
+    errors: Matrix,
     steered: Floats,
 ) -> None:
     """Turn draws from the prior into draws from the posterior of the linearised sensor, in place.

@@ -21,7 +21,7 @@ import numpy as np
 
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL, Cardinality
 from cphd.cardinality.windows import add_scaled, bounds_above, poisson
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, IntMatrix, Ints
 from cphd.numerics.kernel import inlined, kernel
 
 _PRODUCT_TAIL = 1e-40  # shorter windows are faster, but need recentring more often
@@ -106,7 +106,7 @@ def _multiply_up(
 
 
 @kernel
-def _weigh_down(values: Floats, nodes: Ints, root: Floats) -> Floats:
+def _weigh_down(values: Floats, nodes: IntMatrix, root: Floats) -> Floats:
     """d<u, P> / d(each coefficient), given that of the root: a coefficient times it is a probability."""
     slopes = np.zeros(len(values))
     add_scaled(slopes, nodes[1, 0], root, 0, len(root), 1.0)

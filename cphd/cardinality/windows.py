@@ -4,7 +4,6 @@ Every term is non-negative and nothing is subtracted, so small probabilities kee
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -70,7 +69,7 @@ def poisson(rate: float, cap: int, tail: float) -> tuple[int, Floats]:
 
 @kernel
 def compose(
-    offset: int, outer: Floats, inner_offset: Any, inner: Floats, cap: int, tail: float
+    offset: int, outer: Floats, inner_offset: int, inner: Floats, cap: int, tail: float
 ) -> tuple[int, Floats]:
     """sum_j outer_j inner(z)^j: the total of a random number of independent counts."""
     start, row = 0, np.ones(1)  # inner^j; first raised to j = offset by repeated squaring

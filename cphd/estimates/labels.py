@@ -11,7 +11,7 @@ import numpy as np
 from cphd.estimates.hypotheses import Hypotheses, gather, renamed
 from cphd.estimates.places import locate
 from cphd.estimates.seats import allot, exclusive
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, IntMatrix, Ints
 from cphd.numerics.association import UNSEEN
 from cphd.numerics.boxes import ascending
 from cphd.numerics.gaussians import Mixture
@@ -24,7 +24,9 @@ _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into 
 class Labels(NamedTuple):
     """The labels of hypothesis h are the rows from h along the links in the last column."""
 
-    table: Ints  # (hypotheses + extra labels, 3): id (0 for none yet), parent (0 for none), next row or -1
+    table: (
+        IntMatrix  # (hypotheses + extra labels, 3): id (0 for none yet), parent (0 for none), next row or -1
+    )
     hypotheses: Ints  # (parts,), the hypothesis of each part of the intensity
     next_id: int
     masses: Floats  # (hypotheses,), of the intensity

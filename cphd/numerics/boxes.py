@@ -3,7 +3,7 @@
 import numpy as np
 
 from cphd.numerics.angles import wrapped
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.kernel import ONE, inlined, kernel, upto
 
 _FEW_POINTS = 256  # up to here, testing every point is faster than sorting them
@@ -73,7 +73,7 @@ def _grown(values: Ints, size: int) -> Ints:
 
 
 @kernel
-def points_in_boxes(centres: Floats, radii: Floats, points: Floats, periods: Floats) -> tuple[Ints, Ints]:
+def points_in_boxes(centres: Matrix, radii: Matrix, points: Matrix, periods: Floats) -> tuple[Ints, Ints]:
     """For each box b, members[starts[b] : starts[b + 1]] are the points within its radii of its centre.
 
     Only the first two columns are compared, and a negative radius makes a box empty. Points are cut by rank

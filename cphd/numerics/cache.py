@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,15 @@ def stamp(source: Path) -> str:
     for module in reached:
         reached += [other for other in _read(module)[1] if other not in reached]
     return f"{zlib.crc32(repr([_read(module)[0] for module in reached]).encode()):08x}"
+
+
+def is_stored(function: Callable[..., object], folder: Path) -> bool:
+    """Whether numba has an index for it that is newer than its source. A wrong guess only costs time."""
+    source = Path(function.__code__.co_filename)
+    indices = folder.glob(f"{source.stem}.{function.__qualname__}-*.nbi")
+    with suppress(OSError):
+        return any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
+    return False
 
 
 def _checksum(code: Path) -> bytes:

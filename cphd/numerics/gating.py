@@ -7,7 +7,7 @@ import numpy as np
 
 from cphd.errors import ImpossibleScanError
 from cphd.numerics.angles import wrapped
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.boxes import points_in_boxes
 from cphd.numerics.kernel import kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor
@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
 
 
 @kernel
-def vagueness(innovations: Floats, sensor_volume: float) -> Floats:
+def vagueness(innovations: Matrices, sensor_volume: float) -> Floats:
     """How many times too vague each patch is, or 1; and last another 1, for the index -1.
 
     A detection of a vague source is light only because it could have been anywhere. It is as sharp as any
@@ -42,7 +42,7 @@ def vagueness(innovations: Floats, sensor_volume: float) -> Floats:
 
 @kernel
 def _reach(
-    expected: Floats, weights: Floats, patches: Ints, innovations: Floats, log_floor: float, tails: float
+    expected: Matrix, weights: Floats, patches: Ints, innovations: Matrices, log_floor: float, tails: float
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, bool]:
     """Per patch: its whitening, its log normaliser, and the box outside which its pairs are negligible."""
     count, size = len(innovations), len(expected)
@@ -88,11 +88,11 @@ def _reach(
 
 @kernel
 def gate(
-    expected: Floats,
+    expected: Matrix,
     weights: Floats,
     patches: Ints,
-    innovations: Floats,
-    points: Floats,
+    innovations: Matrices,
+    points: Matrix,
     periods: Floats,
     log_newborn: Floats,
     log_floor: float,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.numerics.angles import wrap, wrapped
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import ONE, kernel, upto
 from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 
@@ -23,8 +23,8 @@ class Mixture(NamedTuple):
     """Weighted Gaussians."""
 
     weights: Floats  # (n,)
-    means: Floats  # (n, d)
-    covariances: Floats  # (n, d, d)
+    means: Matrix  # (n, d)
+    covariances: Matrices  # (n, d, d)
 
 
 class SigmaPoints(NamedTuple):
@@ -43,14 +43,14 @@ class SigmaPoints(NamedTuple):
 class Image(NamedTuple):
     """The moments of y = f(x) + noise for n Gaussians x."""
 
-    means: Floats  # (n, m)
-    covariances: Floats  # (n, m, m)
-    crosses: Floats  # (n, m, d), the covariance of y with x
+    means: Matrix  # (n, m)
+    covariances: Matrices  # (n, m, m)
+    crosses: Matrices  # (n, m, d), the covariance of y with x
 
 
 @kernel
 def linear_moments(
-    jacobians: Floats, covariances: Floats, which: Ints, noise: Floats
+    jacobians: Matrices, covariances: Matrices, which: Ints, noise: Matrix
 ) -> tuple[Floats, Floats]:
     """J P J' + noise and J P, for P = covariances[which[i]]; for every P if `which` is empty.
 
@@ -89,7 +89,7 @@ EVERY: Ints = np.zeros(0, np.int64)
 
 @kernel
 def through_matrix(
-    matrix: Floats, offset: Floats, noise: Floats, means: Floats, covariances: Floats
+    matrix: Matrix, offset: Floats, noise: Matrix, means: Matrix, covariances: Matrices
 ) -> Image:
     """The Kalman filter's moments of y = matrix x + offset + noise."""
     centres = np.empty((len(means), len(matrix)))
@@ -188,10 +188,10 @@ def unscented(
 
 @kernel
 def condition(
-    means: Floats,
-    covariances: Floats,
+    means: Matrix,
+    covariances: Matrices,
     image: Image,
-    points: Floats,
+    points: Matrix,
     periods: Floats,
     sources: Ints,
     detections: Ints,
@@ -235,7 +235,7 @@ def condition(
 
 
 @kernel
-def collapse(groups: Ints, count: int, weights: Floats, means: Floats, covariances: Floats) -> Mixture:
+def collapse(groups: Ints, count: int, weights: Floats, means: Matrix, covariances: Matrices) -> Mixture:
     """The weight, mean and covariance of each group of Gaussians. Members of group -1 are left out.
 
     Members join in turn, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').

@@ -5,26 +5,28 @@ import logging
 import multiprocessing
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import is_jitted, typeof_impl
+from numba.extending import register_jitable, typeof_impl
 
 from cphd.errors import InputError
-from cphd.numerics.cache import discard_damaged, seal, stamp
+from cphd.numerics.arrays import Floats
+from cphd.numerics.cache import discard_damaged, is_stored, seal, stamp
 from cphd.progress import reached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 
-_kernels: list["_Kernel"] = []
+KERNELS: list["Kernel"] = []
 
 
-class _Kernel:
+class Kernel:
     """A compiled function that outlives a damaged or unwritable cache."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -39,6 +41,16 @@ class _Kernel:
     def abandon_cache(self) -> None:
         self.compiled, self.folder = numba.njit(error_model="numpy")(self.function), None
 
+    def compile(self, types: tuple[Any, ...]) -> None:
+        """Ahead of any call. A fault is left for the call to meet."""
+        with suppress(Exception):
+            self.compiled.compile(types)
+
+    @property
+    def ready(self) -> bool:
+        """Whether it is compiled, here or in the cache."""
+        return bool(self.compiled.signatures or (self.folder and is_stored(self.function, self.folder)))
+
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         try:
             return self.compiled(*arguments, **named)
@@ -51,17 +63,31 @@ class _Kernel:
             for stored in folder.glob("*.nb[ic]"):
                 with suppress(OSError):
                     stored.unlink()
-        for each in _kernels:
+        for each in KERNELS:
             each.abandon_cache()
         return self.compiled(*arguments, **named)
 
 
 def _folders() -> set[Path]:
-    return {each.folder for each in _kernels if each.folder}
+    return {each.folder for each in KERNELS if each.folder}
 
 
-@typeof_impl.register(_Kernel)
-def _type_of_kernel(callee: _Kernel, _: Any) -> Any:
+def seal_cache() -> None:
+    seal(_folders())
+
+
+@cache
+def explain_wait() -> None:
+    logging.getLogger("cphd").warning(
+        "cphd: compiling the numerical kernels that this job needs, which can take a minute. %s",
+        "They are kept; only a new kind of job compiles more."
+        if all(each.folder for each in KERNELS)
+        else "No cache folder is writable, or it was damaged. If this recurs, set NUMBA_CACHE_DIR.",
+    )
+
+
+@typeof_impl.register(Kernel)
+def _type_of_kernel(callee: Kernel, _: Any) -> Any:
     """Lets kernels call each other."""
     return numba.typeof(callee.compiled)
 
@@ -72,20 +98,14 @@ class _Compilations(event.Listener):
     begun = 0
 
     def on_start(self, compilation: event.Event) -> None:
-        if all(each.compiled is not compilation.data["dispatcher"] for each in _kernels):
+        if all(each.compiled is not compilation.data["dispatcher"] for each in KERNELS):
             return
         self.begun += 1
         reached("Compiling, kernel", self.begun)
-        if self.begun > 1:
-            return
-        atexit.register(lambda: seal(_folders()))
-        if multiprocessing.parent_process() is None:
-            logging.getLogger("cphd").warning(
-                "cphd: compiling the numerical kernels that this job needs, which can take a minute. %s",
-                "They are kept; only a new kind of job compiles more."
-                if all(each.folder for each in _kernels)
-                else "No cache folder is writable, or it was damaged. If this recurs, set NUMBA_CACHE_DIR.",
-            )
+        if self.begun == 1:
+            atexit.register(seal_cache)
+            if multiprocessing.parent_process() is None:
+                explain_wait()
 
     def on_end(self, compilation: event.Event) -> None:
         """Required by numba's listener interface."""
@@ -96,21 +116,26 @@ event.register("numba:compile", _Compilations())
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result beside the package or in the user's cache folder."""
-    if not is_jitted(span):  # NUMBA_DISABLE_JIT: plain Python, which overflows as quietly as compiled code
+    if numba.config.DISABLE_JIT:  # plain Python, which overflows as quietly as compiled code
         return np.errstate(all="ignore")(function)
     function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))}"  # part of the cache's key
-    _kernels.append(_Kernel(function))
-    return cast(Function, _kernels[-1])
+    KERNELS.append(Kernel(function))
+    return cast(Function, KERNELS[-1])
+
+
+def glue(function: Function) -> Function:
+    """A few calls of kernels: plain Python, unless a kernel calls it."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+    return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
 def summing(function: Function) -> Function:
     """A long sum, for kernels to call, whose terms may be reordered to vectorise."""
-    return cast(Function, numba.njit(fastmath={"reassoc"}, error_model="numpy")(function))
+    return cast(Function, register_jitable(fastmath={"reassoc"}, error_model="numpy")(function))
 
 
 @inlined
@@ -126,7 +151,7 @@ def upto(count: Any) -> range:
 
 
 @kernel
-def total_of(values: Any) -> float:
+def total_of(values: Floats) -> float:
     """A sum that is quicker to call than NumPy's, and to compile than numba's."""
     total = 0.0
     for value in values:

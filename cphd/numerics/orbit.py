@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Matrix
 from cphd.numerics.kernel import kernel
 
 _SUBSTEP = 0.004  # radians of a circular orbit: millimetres of error per low orbit
@@ -23,7 +23,7 @@ def _derivative(state: Floats, mu: float, j2_radius2: float, out: Floats) -> Non
 
 
 @kernel
-def propagate(states: Floats, duration: float, mu: float, j2: float, radius: float) -> Floats:
+def propagate(states: Matrix, duration: float, mu: float, j2: float, radius: float) -> Floats:
     """States (n, 6) in an inertial frame whose z is the polar axis, after `duration`."""
     # The fastest orbit that clears the surface sets the substep, so the map is smooth in the state.
     count = max(1, math.ceil(abs(duration) * math.sqrt(mu / radius**3) / _SUBSTEP))

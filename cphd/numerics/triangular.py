@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Index
+from cphd.numerics.arrays import Floats, Index, Matrices, Matrix
 from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
 
 _RANK_TOLERANCE = 1e-13  # of a variance: a smaller pivot is rounding error
@@ -57,7 +57,7 @@ def whiten(factor: Floats, vector: Floats) -> float:
 
 
 @kernel
-def factors_of(matrices: Floats) -> Floats:
+def factors_of(matrices: Matrices) -> Floats:
     """Lower-triangular L (n, d, d) with L L' = matrices."""
     factors, factor = np.zeros(matrices.shape), new_factor(matrices.shape[1])
     for index in upto(len(matrices)):
@@ -69,7 +69,7 @@ def factors_of(matrices: Floats) -> Floats:
 
 
 @kernel
-def log_normal_density(residuals: Floats, covariances: Floats) -> Floats:
+def log_normal_density(residuals: Matrix, covariances: Matrices) -> Floats:
     """log N(residuals[i]; 0, covariances[i]), with one covariance for all if only one is given."""
     count, size = residuals.shape
     factor, vector, result = new_factor(size), np.empty(size), np.empty(count)

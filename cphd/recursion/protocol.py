@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Mixture
 from cphd.recursion.passage import Passage
 
@@ -15,8 +15,8 @@ class Newborn(NamedTuple):
     """Uniform birth realised at each detection. All are empty if the model has none."""
 
     log_masses: Floats  # (detections,), the mass that explains each
-    means: Floats  # (detections, d)
-    covariances: Floats  # (detections, d, d)
+    means: Matrix  # (detections, d)
+    covariances: Matrices  # (detections, d, d)
 
     @classmethod
     def none(cls, width: int) -> "Newborn":
@@ -27,7 +27,7 @@ class Observation(NamedTuple):
     """One scan, as a representation sees it."""
 
     time: float
-    points: Floats  # (detections, m)
+    points: Matrix  # (detections, m)
     log_clutter: Floats  # (detections,)
     newborn: Newborn
     log_floor: float  # a pair of a source and a detection with less mass may be dropped; -inf keeps all

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd
 
 from cphd.models.world import Arrivals, World
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
 from cphd.numerics.gaussians import Mixture, collapse, unscented
 from cphd.numerics.kernel import kernel
@@ -31,7 +31,7 @@ class Pool(NamedTuple):
 
 
 @kernel
-def _chance_inside(fractions: Floats, blur: Floats) -> Floats:
+def _chance_inside(fractions: Matrix, blur: Floats) -> Floats:
     """That the target is in the unit cube, for detections (n, m) in its coordinates with noise `blur`."""
     chances = np.empty(len(fractions))
     for i in range(len(fractions)):

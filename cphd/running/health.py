@@ -11,7 +11,7 @@ from cphd.files.scans import Scans
 from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
 from cphd.models.model import Model
 from cphd.models.world import World
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Ints, Matrix
 from cphd.numerics.boxes import points_in_boxes
 from cphd.numerics.kernel import kernel
 
@@ -25,7 +25,7 @@ _PLAIN = 14  # scans in a row; clutter alone gives such a trail about once in 1e
 
 
 @kernel
-def _longest_trail(points: Floats, bounds: Ints, radius: float) -> tuple[int, int]:
+def _longest_trail(points: Matrix, bounds: Ints, radius: float) -> tuple[int, int]:
     """The length and last point of the longest run of near points in consecutive scans."""
     lengths, radii = np.zeros(len(points), np.int64), np.empty(points.shape)
     for i in range(len(points)):

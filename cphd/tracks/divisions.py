@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.angles import wrap
-from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.boxes import members_of
 from cphd.numerics.gaussians import collapse, condition
 from cphd.numerics.kernel import kernel
@@ -45,7 +45,7 @@ class Divisions(NamedTuple):
 
 
 @kernel
-def _opposite(starts: Ints, offsets: Floats, prompt: Ints, spreads: Floats) -> tuple[Ints, Ints, Ints]:
+def _opposite(starts: Ints, offsets: Matrix, prompt: Ints, spreads: Matrices) -> tuple[Ints, Ints, Ints]:
     """Mother i has the candidates from starts[i], of which those before prompt[i] are not late."""
     found = np.empty((3, _MOST_PAIRS * len(spreads)), np.int64)
     factor, middle, distances, count = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Image, condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, new_factor, whiten
@@ -35,7 +35,12 @@ class Paths(NamedTuple):
 
 @kernel
 def smooth_back(
-    means: Floats, covariances: Floats, earlier: Ints, predicted: Floats, spreads: Floats, crosses: Floats
+    means: Matrix,
+    covariances: Matrices,
+    earlier: Ints,
+    predicted: Matrix,
+    spreads: Matrices,
+    crosses: Matrices,
 ) -> None:
     """From the last row to the first, in place; earlier[row] is the same chain a scan before, or -1.
 

@@ -7,7 +7,7 @@ That is exact for a linear Gaussian model at any bandwidth, and for any model as
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import kernel, upto
 from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 from cphd.recursion.protocol import Generator
@@ -18,7 +18,7 @@ _WINDOW, _LEAST_WINDOW = 2.0, 0.01  # its covariance is the paths' times the fir
 
 
 @kernel
-def _whitened(covariance: Floats, rows: Floats) -> Floats:
+def _whitened(covariance: Matrices, rows: Matrix) -> Floats:
     """L^-1 of each row (n, d), with L L' = covariance (1, d, d). Directions with no variance give 0."""
     factor, result = new_factor(rows.shape[1]), rows.copy()
     factorise(covariance, 0, factor)
@@ -28,7 +28,7 @@ def _whitened(covariance: Floats, rows: Floats) -> Floats:
 
 
 @kernel
-def _picked(centres: Floats, points: Floats, uniforms: Floats) -> Ints:
+def _picked(centres: Matrix, points: Matrix, uniforms: Floats) -> Ints:
     """For each point (m, d), one of the centres (d, n), with chances exp(-distance^2 / 2)."""
     chosen, levels = np.empty(len(points), np.int64), np.empty(centres.shape[1])
     for k in range(len(points)):
@@ -57,7 +57,7 @@ def step_back(
         y = c + u + K (K + Q)^-1 (later - c - u - v)      the state before its noise
         x = earlier + B (y - moved)                       B regresses earlier on moved
     """
-    mean, h2 = moved.mean(axis=0), squared_bandwidth(effective, moved.shape[1])
+    mean, h2 = moved.mean(axis=0), squared_bandwidth(float(effective), moved.shape[1])
     offsets = moved - mean
     spread = offsets.T @ offsets / len(offsets)
     centres, kernels, total = np.sqrt(1 - h2) * offsets, h2 * spread, (h2 * spread + noise)[None]

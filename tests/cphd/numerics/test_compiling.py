@@ -31,7 +31,12 @@ def past_limit():
 def run(tmp_path):
     """Calls a kernel in a new process, on a copy of just the modules that it needs."""
     (tmp_path / "cphd" / "numerics").mkdir(parents=True)
-    for name in ("errors.py", "limits.py", "progress.py", "numerics/kernel.py", "numerics/cache.py"):
+    for name in (
+        "errors.py",
+        "limits.py",
+        "progress.py",
+        *(f"numerics/{n}.py" for n in ("arrays", "cache", "kernel")),
+    ):
         shutil.copy(Path(cphd.__file__).parent / name, tmp_path / "cphd" / name)
     (tmp_path / "cphd" / "__init__.py").touch()
     (tmp_path / "cphd" / "sample.py").write_text(KERNELS)

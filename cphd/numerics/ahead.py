@@ -1,0 +1,90 @@
+"""Compiling a job's kernels before it starts, on all cores. Workers hand them over through the cache."""
+
+import importlib
+from collections.abc import Iterable
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from functools import cache
+from typing import Annotated, Any, get_args, get_origin, get_type_hints
+
+import numba
+
+from cphd.numerics.kernel import KERNELS, Kernel, explain_wait, seal_cache
+from cphd.progress import reached
+
+_MOST_JOBS = 4  # kernels wait on those that they call, so more would find little to do
+_FEWEST = 4  # kernels: fewer are compiled before a worker has started
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+
+
+def signature(kernel: Kernel) -> tuple[Any, ...]:
+    """The types that its annotations promise."""
+    return _types_in(kernel.function)
+
+
+def _types_in(annotated: Any) -> tuple[Any, ...]:
+    hints = get_type_hints(annotated, include_extras=True)
+    return tuple(_type_of(hint) for name, hint in hints.items() if name != "return")
+
+
+def _type_of(hint: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if hasattr(hint, "_fields"):
+        return numba.types.BaseTuple.from_types(_types_in(hint), hint)
+    array, axes = get_args(hint) if get_origin(hint) is Annotated else (hint, 1)
+    element = get_args(array)[-1]  # as NumPy's version has it: the scalar, or a dtype of it
+    return numba.types.Array(numba.from_dtype((*get_args(element), element)[0]), axes, "C")
+
+
+@cache
+def _called_by(function: Any) -> frozenset[Kernel]:
+    """However indirectly."""
+    named = [function.__globals__.get(name) for name in function.__code__.co_names]
+    kernels = {each for each in named if isinstance(each, Kernel)}
+    between = [each for each in named if "cphd." in getattr(each, "__globals__", {}).get("__name__", "")]
+    return frozenset(kernels).union(*map(_called_by, [*(each.function for each in kernels), *between]))
+
+
+def in_order(roots: Iterable[Kernel]) -> list[Kernel]:
+    """With all that they call. Each comes before its callers, and the longest lines of callers go first."""
+    kernels = {each for root in roots for each in (root, *_called_by(root.function))}
+
+    @cache
+    def work_from(kernel: Kernel) -> int:
+        # numba optimises a kernel's callees again as a part of it.
+        own = sum(len(each.function.__code__.co_code) for each in (kernel, *_called_by(kernel.function)))
+        callers = [each for each in kernels if kernel in _called_by(each.function)]
+        return own + max(map(work_from, callers), default=0)
+
+    return sorted(kernels, key=lambda kernel: (-work_from(kernel), _name_of(kernel)))
+
+
+def _name_of(kernel: Kernel) -> tuple[str, str]:
+    return kernel.function.__module__, kernel.function.__name__
+
+
+def _compile(name: tuple[str, str]) -> None:
+    kernel = getattr(importlib.import_module(name[0]), name[1])
+    kernel.compile(signature(kernel))
+
+
+def compile_ahead(modules: Iterable[str], jobs: int | None = None) -> None:
+    """The kernels of these imported modules or packages. Any that this misses compile at their first call."""
+    prefixes = tuple(f"{module}." for module in modules)
+    roots = [each for each in KERNELS if f"{each.function.__module__}.".startswith(prefixes)]
+    missing = [each for each in in_order(roots) if each.folder and not each.ready]
+    if len(missing) < _FEWEST:
+        return
+    from joblib import cpu_count
+
+    from cphd.processes import in_workers
+
+    if (jobs := min(jobs or cpu_count(), _MOST_JOBS)) < 2:
+        return
+    explain_wait()
+    reached("Compiling, kernel", 0, len(missing))
+    with suppress(BrokenProcessPool, OSError):
+        for done, _ in enumerate(in_workers(_compile, map(_name_of, missing), jobs), 1):
+            reached("Compiling, kernel", done, len(missing))
+    seal_cache()
