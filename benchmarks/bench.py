@@ -3,7 +3,9 @@
 import os
 import platform
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -14,7 +16,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import numpy as np  # noqa: E402
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = ROOT / "examples"
+_MEGABYTE = 1e6 / (1 if sys.platform == "darwin" else 1024)  # in the unit of ru_maxrss
 SCENARIOS = [
     "paper",
     "turning",
@@ -49,9 +53,19 @@ def make_filter(backend: str, model: Any, seed: int = 0) -> Any:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MEGABYTE
+
+
+def command(arguments: Sequence[object], checkout: Path = ROOT, **variables: str) -> tuple[float, float]:
+    """The wall-clock seconds and peak megabytes of a cphd command."""
+    words, started = [sys.executable, "-m", "cphd_cli", *map(str, arguments)], time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        child = subprocess.Popen(words, cwd=checkout, env=os.environ | variables, stdout=log, stderr=log)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+        if child.returncode:
+            log.seek(0)
+            sys.exit(log.read())
+    return time.perf_counter() - started, usage.ru_maxrss / _MEGABYTE
 
 
 def with_error(values: Any, digits: int = 1, sign: str = "") -> str:

@@ -20,7 +20,7 @@ from cphd.disk.atomic import PathLike, atomic_folder, atomic_path
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.writing import write_csv
 from cphd.models.motion import AXES
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 from cphd.result import Result
 
 __all__ = ["ctc_lineage", "geojson_tracks", "napari_tracks", "write_geff"]
@@ -146,20 +146,26 @@ def _napari_table(tracks: Result | pd.DataFrame, rows: pd.DataFrame) -> pd.DataF
     if len(position) == 1:
         table["y"] = 0.0  # napari needs a plane
     table |= {axis: rows[name] for axis, name in reversed(list(zip(AXES, position, strict=False)))}
-    return pd.DataFrame(table).sort_values(["track_id", "t"])
+    return pd.DataFrame(table, copy=False).iloc[_by_track(rows["id"], rows["time"])]
+
+
+def _by_track(ids: pd.Series, frames: Any) -> Ints:
+    """The order by id and frame, in half the memory that `sort_values` takes."""
+    return np.lexsort((frames, pd.factorize(ids, sort=True)[0]))
 
 
 def _frames(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> pd.DataFrame:
     """The tracks with frames for times, sorted by id and frame."""
     if isinstance(tracks, Result):
-        tracks, times = tracks.tracks(), tracks.scans["time"]
+        wanted = ["time", "id", "parent", *tracks.model.motion.position_columns[:3]]
+        tracks, times = tracks.tracks()[wanted], tracks.scans["time"]
     if missing := [name for name in ("time", "id") if name not in tracks or tracks[name].isna().any()]:
         raise InputError(f"The tracks need a {missing[0]} in every row; add it.")
     scans = pd.Index(np.sort(tracks["time"].unique()) if times is None else times)
     if not scans.is_unique or ((frames := scans.get_indexer(tracks["time"])) < 0).any():
         raise InputError("times: must list the time of every scan once, in order, written as in the tracks.")
-    rows = tracks.assign(time=frames).sort_values(["id", "time"], ignore_index=True)
-    if (repeated := rows.duplicated(["id", "time"])).any():
+    rows = tracks.assign(time=frames).iloc[_by_track(tracks["id"], frames)].reset_index(drop=True)
+    if (repeated := rows["id"].eq(rows["id"].shift()).fillna(False) & rows["time"].diff().eq(0)).any():
         target, frame = (rows[name][repeated].iloc[0] for name in ("id", "time"))
         raise InputError(f"The tracks have id {target} twice at time {scans[frame]}; keep one of the rows.")
     return rows

@@ -28,8 +28,8 @@ from cphd.running.health import check_run, warn_of_cap
 from cphd.running.live import LiveTracker
 from cphd.running.replay import Replay
 from cphd.running.stream import Stream
-from cphd.tracks.assembly import gaussian_tracks
 from cphd.tracks.records import Tracks, Window
+from cphd.tracks.stretches import gaussian_tracks
 from cphd.tracks.window import GaussianWindow
 
 

@@ -4,6 +4,7 @@ import atexit
 import gc
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -75,6 +76,9 @@ def _set_up_process() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names that the terminal cannot show
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny, and idle threads spin
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own keeps what tables have freed
+    # Leave as Ctrl-C does, so that a file that is half written is removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Imports make a million lasting objects. Searching them for cycles, then and at exit, takes a second.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)

@@ -11,7 +11,8 @@ from cphd_cli import options
 if TYPE_CHECKING:
     from cphd import Groups, Result
 
-_TABLES = ("estimates.csv", "cardinality.csv", "scans.csv", "tracks.csv")
+_FILTERED, _TRACKS = ("estimates.csv", "cardinality.csv", "scans.csv"), "tracks.csv"
+_TABLES = (*_FILTERED, _TRACKS)
 _REPLAY, _GROUPS = "replay.html", "groups"
 _LINKED, _LIVE, _MODEL, _GEFF = "linked.csv", "live.csv", "model.toml", "tracks.geff"
 
@@ -99,17 +100,20 @@ def track(
         if lag is not None:
             write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
         tracks = result.tracks(uncertainty=uncertainty)
-        estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
         reached("Writing tables")
-        for name, table in zip(_TABLES, (estimates, result.cardinality, result.scans, tracks), strict=True):
-            write_csv(table, out / name)
+        write_csv(tracks, out / _TRACKS)
+        firsts = tracks.drop_duplicates("id")
+        del tracks  # a long film's tables are held one at a time
         write_rows(result.linked(), out / _LINKED)
         parts = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
         refuse_overwrite([folder / name for folder in parts for name in views], inputs)
         reached("Drawing pictures")
         written = [_write_views(part, folder, geff, replay) for folder, part in parts.items()]
+        reached("Writing estimates")
+        estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
+        for name, table in zip(_FILTERED, (estimates, result.cardinality, result.scans), strict=True):
+            write_csv(table, out / name)
 
-    firsts = tracks.drop_duplicates("id")
     if by:
         print(f"Groups: {len(parts):,}")
     print(f"Scans: {len(result.scans):,}, with {result.scans['detections'].sum():,} detections")

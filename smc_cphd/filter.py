@@ -1,6 +1,5 @@
 """The particle filter as users meet it."""
 
-import os
 import warnings
 
 import numpy as np
@@ -8,12 +7,13 @@ import numpy as np
 from cphd import Filter, InputError, Model, TrackingWarning
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
+from cphd.limits import require_memory
 from cphd.models.document import tables
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
-from cphd.tracks.assembly import gaussian_tracks
 from cphd.tracks.doubts import curvature, shortfall
 from cphd.tracks.records import Tracks, Window
+from cphd.tracks.stretches import gaussian_tracks
 from cphd.tracks.window import GaussianWindow
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
@@ -62,10 +62,7 @@ class ParticleCPHD(Filter):
         needed = (
             (world.model.smc.particles or 0) * _LEAST_BYTES * len(world.columns) * len(world.one_step.moves)
         )
-        if needed > _memory():  # the system would kill the process rather than refuse it
-            raise InputError(
-                f"smc.particles: these need over {needed / 1e9:,.0f} GB, more than the memory; lower it"
-            )
+        require_memory(needed, "smc.particles: these", "lower it")
         return ParticleIntensity(world)
 
     @staticmethod
@@ -99,10 +96,3 @@ def _smooth(world: World) -> bool:
     functions: list[object] = []
     tables(world.model, functions.append)
     return world.constant and not functions
-
-
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows, which does refuse
-        return np.inf

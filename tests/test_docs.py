@@ -95,6 +95,7 @@ def test_particles_track_each_example_scenario(path):
         ("live.py --scenarios gyre --runs 1 --lags 0 --jobs 1", 2),
         ("nonlinear.py --scenarios seabed --particles 100 --runs 2", 1),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
+        ("long_film.py --targets 30 --scans 10 20", 2),
         ("online_memory.py --scans 50", 10),
         ("choosing.py --scenarios gyre --runs 2 --tuning-runs 1 --jobs 1", 2),
         ("hindsight.py --scenarios gyre --runs 2 --paper-runs 1 --jobs 1", 2),

@@ -79,7 +79,8 @@ def predict(
     productive = total_of(offspring[1:])  # 1 - b_0, summed so as not to cancel
     thinning = np.empty(2)
     thinning[0], thinning[1] = offspring[0], productive
-    start, law = compose(offset, prior, np.int64(0), thinning, cap, tail)
+    # A plain 0 would compile `compose` again, for just that value.
+    start, law = compose(offset, prior, np.int64(0), thinning, cap, tail)  # type: ignore[arg-type]
     if productive > 0:
         first, last = bounds_above(offspring, 1, len(offspring), tail * productive)
         leaves = np.zeros(last - first)  # h(z)

@@ -16,7 +16,10 @@ class Origin(NamedTuple):
 
     def rows(self) -> tuple[pd.DataFrame, Ints]:
         """The table as it was given, and each row's detection or -1."""
-        body = self.body if isinstance(self.body, pd.DataFrame) else self.body().loc[self.detections.index]
+        body, rows = self.body, self.detections.index
+        if not isinstance(body, pd.DataFrame):
+            body = body()
+            body = body if body.index.equals(rows) else body.loc[rows]
         if self.header is None:
             return body, self.detections.reindex(range(len(body)), fill_value=-1).to_numpy()
         numbers = self.detections.reindex(body.index, fill_value=-1).to_numpy()

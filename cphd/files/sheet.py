@@ -7,7 +7,9 @@ import pandas as pd
 
 from cphd.errors import InputError
 from cphd.files.numbers import is_number
-from cphd.limits import MAX_DETECTIONS
+from cphd.limits import MAX_DETECTIONS, require_memory
+
+_BYTES_A_ROW = 300  # the least that reading and tracking take
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ def check_length(source: str, rows: int) -> None:
         raise InputError(
             f"{source} has {rows:,} rows, past the limit of {MAX_DETECTIONS:,}. Split it by time."
         )
+    require_memory(rows * _BYTES_A_ROW, f"{source}: its {rows:,} rows", "split it by time.")
 
 
 def check_title(source: str, above: Sequence[Sequence[str]], header: Sequence[str]) -> None:

@@ -46,7 +46,9 @@ def open_sheet(source: Any, wanted: Wanted) -> Sheet:
         return _parquet_sheet(raw, name)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected workbook. Save it as plain xlsx or CSV.")
-    return text_sheet(decode(raw, wanted.own.values()), name, wanted)
+    text = decode(raw, wanted.own.values())
+    del raw  # a long file is held in as few forms as can be
+    return text_sheet(text, name, wanted)
 
 
 def _memory_sheet(source: Any) -> Sheet:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from functools import partial
 from itertools import repeat
 
@@ -22,6 +23,7 @@ _COMMENT = re.compile(r"^(#( .*)?|```.*|sep=.)$", re.MULTILINE)
 # From 3.1, pandas reads floats exactly without being asked.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_BLOCK, _ROWS_AT_ONCE = 1_000_000, 50_000  # characters, and rows
 _UNEVEN = "Give every column a name, put decimal commas in quotes, and leave no field out."
 
 
@@ -39,6 +41,7 @@ def text_sheet(text: str, source: str, wanted: Wanted, skipped: int = 0) -> Shee
     separator, header = separators[at], split(top[at], separators[at])
     check_title(source, [split(line, separator) for line in lines[:at]], header)
     below = "\n".join(lines[at + 1 :])
+    del lines
     if "#" in below or "```" in below:
         below = _COMMENT.sub("", below)
     if separator == _SPACES and top[at].startswith((" ", '"')) and _starts_with_index(below, len(header)):
@@ -92,34 +95,44 @@ def _starts_with_index(text: str, width: int) -> bool:
     return bool(text.strip()) and all(len(row) == width + 1 and row[0].isdecimal() for row in rows if row)
 
 
+def _lines(text: str) -> Iterator[str]:
+    """As from `split`, but never all held at once."""
+    start = 0
+    while (end := text.find("\n", start + _BLOCK)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
+
+
 def _body(text: str, source: str, separator: str, width: int, first: int, ids: list[int]) -> pd.DataFrame:
     """The rows of `text`, the first of which is row `first` of the file."""
-    lines = text.split("\n")
     if separator == _SPACES:
         words = _WORD.findall if re.search(r'[":(\[]', text) else str.split
-        rows = [words(line) for line in lines]
+        rows = [words(line) for line in _lines(text)]
         for number, row in enumerate(rows, first):
             if row and len(row) != width:
                 raise InputError(f"{source}, row {number}: has {len(row)} fields, not {width}. {_UNEVEN}")
         text, separator, widest = "\n".join(map("\t".join, rows)), "\t", width
     else:
-        widest = max(width, min(max(map(str.count, lines, repeat(separator))) + 1, width + 256))
+        widest = max(width, min(max(map(str.count, _lines(text), repeat(separator))) + 1, width + 256))
     # Where a comma is inside a field, 1.234 may not mean what pandas takes it to.
     commas = "," in text if separator != "," else '"' in text and re.search(r'"[-+\d.]+,[\d.,e+-]+"', text)
+    read = partial(
+        pd.read_csv,
+        io.BytesIO(f"{separator * widest}\n{text}".encode()),  # its first row sets pandas's width
+        sep=separator,
+        header=None,
+        dtype=str if commas else dict.fromkeys(ids, str),
+        dtype_backend="numpy_nullable",
+        keep_default_na=False,
+        na_values=[""],
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        **_EXACT_FLOATS,
+    )
     try:
-        body = pd.read_csv(
-            io.BytesIO(f"{separator * widest}\n{text}".encode()),  # its first row sets pandas's width
-            sep=separator,
-            header=None,
-            dtype=str if commas else dict.fromkeys(ids, str),
-            dtype_backend="numpy_nullable",
-            keep_default_na=False,
-            na_values=[""],
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-            **_EXACT_FLOATS,
-        )
+        # A column's type is told from all its cells. Where all are text, parts take far less memory.
+        body = read(low_memory=False) if len(ids) < width else pd.concat(read(chunksize=_ROWS_AT_ONCE))
     except pd.errors.ParserError as error:
         place = re.search(r"(row|line) (\d+)", str(error))
         where = f", row {first + int(place[2]) - 1 - (place[1] == 'line')}" if place else ""

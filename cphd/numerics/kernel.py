@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import register_jitable, typeof_impl
+from numba.extending import is_jitted, register_jitable, typeof_impl
 
 from cphd.errors import InputError
 from cphd.numerics.arrays import Floats
@@ -116,7 +116,9 @@ event.register("numba:compile", _Compilations())
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result beside the package or in the user's cache folder."""
-    if numba.config.DISABLE_JIT:  # plain Python, which overflows as quietly as compiled code
+    if not is_jitted(
+        numba.njit(function)
+    ):  # NUMBA_DISABLE_JIT: plain Python, which overflows as quietly as compiled code
         return np.errstate(all="ignore")(function)
     function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))}"  # part of the cache's key
     KERNELS.append(Kernel(function))

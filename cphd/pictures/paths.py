@@ -25,7 +25,7 @@ def tracks_figure(result: Result) -> Figure:
     """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
     model, scans, forest = result.model, result._scans, Forest.of(result)
     world = World(model)
-    sensing, covariances = world.sensing, result.track_covariances[forest.rows]
+    sensing, covariances = world.sensing, result.track_covariances
     position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
     planes = list(combinations(position, 2))
     located = bool(planes) and sensing.locate is not None and set(position) <= set(sensing.seen)
@@ -48,7 +48,7 @@ def tracks_figure(result: Result) -> Figure:
         )
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], places[:, plane])
-        _draw_regions(axes, forest, forest.states[:, plane], covariances[:, plane][:, :, plane])
+        _draw_regions(axes, forest, plane, covariances)
         for number, place in enumerate(filter(None, (view.sensing.place for view in world.views))):
             route = np.array([place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
             if max(map(position.index, plane)) < route.shape[1]:
@@ -135,10 +135,13 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         _name_ends(axes, forest.ids, ends)
 
 
-def _draw_regions(axes: Axes, forest: Forest, paths: Floats, covariances: Floats) -> None:
+def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int], covariances: Floats) -> None:
     if len(rows := np.arange(0, len(forest.scan), 1 + len(forest.scan) // _MAX_ELLIPSES)):
         colours = forest.colours()[np.searchsorted(forest.last, rows)]
-        draw_ellipses(axes, paths[rows], covariances[rows], facecolors=colours, alpha=0.18, linewidths=0)
+        spreads = covariances[forest.rows[rows]][:, plane][:, :, plane]
+        draw_ellipses(
+            axes, forest.states[rows][:, plane], spreads, facecolors=colours, alpha=0.18, linewidths=0
+        )
         axes.plot([], [], "o", color="#c4dcea", label="95% region")
 
 
@@ -147,7 +150,7 @@ def _sensed_deviations(sensing: Sensing, forest: Forest, covariances: Floats, ti
 
     def variances(rows: Floats, time: float) -> Floats:
         index = rows.astype(int)
-        image = kalman.measured(sensing, time, forest.states[index], covariances[index])
+        image = kalman.measured(sensing, time, forest.states[index], covariances[forest.rows[index]])
         return np.einsum("nii->ni", image.covariances - sensing.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)

@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.disk.spill import Spill
 from cphd.estimates.labels import Labels, Rule, label, unlabelled
 from cphd.estimates.scan import Record, Scan
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
+from cphd.numerics.gaussians import Mixture
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion, State
 
 _BATCH = 128  # scans offered to a shortcut at once, during which Ctrl-C must wait
+_WORTH_SPILLING = 10  # detections in a scan
 
 
 class Position(NamedTuple):
@@ -66,22 +69,29 @@ def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut |
     """A record of each look."""
     times, sensors, records = scans.times.tolist(), scans.lookers.tolist(), list[Record]()
     position = start(recursion, times[0], rng)
-    for first in range(0, len(times), _BATCH):
-        reached("Filtering, scan", first, len(times))
-        batch, points, done = (
-            times[first : first + _BATCH],
-            scans.points[first : first + _BATCH],
-            list[Record](),
-        )
-        if shortcut:
-            position, done = shortcut(recursion, position, batch, points)
-        records += done
-        for look in range(len(records), first + len(batch)):
-            position, record = observe(
-                recursion, position, times[look], scans.points[look], rng, sensors[look]
-            )
-            records.append(_of_reporters(record, recursion.world) if recursion.world.report_rate else record)
+    with Spill() as spill:
+        for first in range(0, len(times), _BATCH):
+            batch = slice(first, min(first + _BATCH, len(times)))
+            if shortcut:
+                position, done = shortcut(recursion, position, times[batch], scans.points[batch])
+                records += [_spilt(record, spill) for record in done]
+            for look in range(len(records), batch.stop):
+                reached("Filtering, scan", look, len(times))
+                position, record = observe(
+                    recursion, position, times[look], scans.points[look], rng, sensors[look]
+                )
+                reporters = recursion.world.report_rate
+                records.append(_spilt(_of_reporters(record, recursion.world) if reporters else record, spill))
     return records
+
+
+def _spilt(record: Record, spill: Spill) -> Record:
+    """Covariances are most of a record, and few tables need them."""
+    weights, means, covariances = record.sighted
+    if len(weights) < _WORTH_SPILLING:
+        return record
+    record.scan.covariances = spill.keep([record.scan.covariances])
+    return record._replace(sighted=Mixture(weights, spill.keep([means]), spill.keep([covariances])))
 
 
 def merged(records: list[Record]) -> Scan:

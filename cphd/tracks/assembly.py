@@ -10,7 +10,6 @@ from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
-from cphd.progress import reached
 from cphd.tracks import features
 from cphd.tracks.broods import successors_with_broods
 from cphd.tracks.chains import CLUTTER, Events, chains_of, chances_of, likely_divisions
@@ -18,9 +17,7 @@ from cphd.tracks.divisions import divisions, newborn_states, no_divisions
 from cphd.tracks.evidence import Starts, links_and_ends, starts
 from cphd.tracks.flow import Flow, Moves
 from cphd.tracks.footage import TAILS, Beliefs, Footage, footage_of
-from cphd.tracks.records import Tracks
 from cphd.tracks.smoothing import smooth
-from cphd.tracks.stale import rejoined
 from cphd.tracks.swaps import swapped
 
 _MOST_ROUNDS = 8  # most files settle in three
@@ -163,14 +160,20 @@ class Hindsight:
 
 
 def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Hindsight:
-    """Of a whole run: rounds until the chains settle."""
-    footage = footage_of(world, scans, records, tails)
+    """Of a whole run at once."""
+    return settled(footage_of(world, scans, records, tails))
+
+
+def settled(footage: Footage) -> Hindsight:
+    """Rounds until the chains settle."""
+    world = footage.world
     nobody = np.full(len(footage.points), CLUTTER)
     found = Hindsight(footage, starts(footage, footage.sighted, footage.nodes, nobody))
     if world.report_rate:
-        footage.horizons = scans.times[footage.scan_of] + _FURTHER * world.clock.step / world.report_rate
+        footage.horizons = (
+            np.take(footage.times, footage.scan_of) + _FURTHER * world.clock.step / world.report_rate
+        )
     for attempt in range(_MOST_ROUNDS):
-        reached("Making tracks, round", attempt + 1)
         was_clutter, assumed = found.chains == CLUTTER, found.begun.log_masses
         found.choose(found.states() if attempt else footage.sighted)
         found.smooth()
@@ -182,34 +185,10 @@ def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float
             found.look_further()
         if footage.flow or not attempt:
             found.find_flow()
-        settled = changed <= _SETTLED * len(nobody) and orphans <= _SETTLED * len(firsts)
-        if settled and attempt >= (
+        steady = changed <= _SETTLED * len(nobody) and orphans <= _SETTLED * len(firsts)
+        if steady and attempt >= (
             _FLOW_ROUNDS if footage.flow or len(found.divided.mothers) or world.report_rate else 0
         ):
             break
-    reached("Smoothing tracks")
     found.polish(_RELINEARISATIONS)
     return found
-
-
-def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks:
-    """With each target's state held as a Gaussian."""
-    hindsight = in_hindsight(world, scans, records)
-    paths, detections = hindsight.paths, np.append(hindsight.footage.detections, -1)
-    owners, _, means, covariances = paths.smoothed
-    ids, parents = np.arange(1, len(paths.first_nodes) + 1), hindsight.parents + 1
-    if not (world.geodetic and world.planar):
-        return Tracks(paths.scans, ids[owners], parents[owners], means, covariances, detections[paths.nodes])
-    origins = rejoined(hindsight.footage, paths)
-    ids = np.unique(origins, return_inverse=True)[1] + 1
-    rows = Tracks(
-        paths.scans,
-        ids[owners],
-        np.append(0, ids)[parents[origins]][owners],
-        means,
-        covariances,
-        detections[paths.nodes],
-    )
-    # A chain that trails on unseen gives way to the one that it was joined to.
-    kept = len(owners) - 1 - np.unique((rows.scans * (len(ids) + 1) + rows.ids)[::-1], return_index=True)[1]
-    return Tracks._make(field[kept] for field in rows)

@@ -20,6 +20,7 @@ from cphd.tracks.flow import FEWEST_FOR_A_JOLT, Flow, jolt
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
 # of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
 TAILS = 8.0
+CERTAIN = 50.0  # the log odds with which a target from before the footage starts its chain
 
 
 class Beliefs(NamedTuple):
@@ -158,14 +159,31 @@ class Footage:
         return image
 
 
-def footage_of(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Footage:
-    """Of a whole run."""
-    times = scans.times.tolist()
-    passages = _passages(world, times)
-    nodes = nodes_of(views_of(world, scans.lookers, passages), scans.points, records, scans.features)
+def footage_of(
+    world: World,
+    scans: Scans,
+    records: list[Record],
+    tails: float = TAILS,
+    looks: slice = slice(0, None),
+    known: Nodes | None = None,
+) -> Footage:
+    """Of a whole run, or of some looks. `known` are the targets at the look before those, as scan 0."""
+    first, sensors, points = looks.start, scans.lookers[looks], scans.points[looks]
+    times, counted = scans.times[looks].tolist(), sum(map(len, scans.points[:first]))
+    passages = _passages(world, times, float(scans.times[first - 1]) if first else None)
+    features = None if scans.features is None else scans.features[counted:]
+    nodes = nodes_of(views_of(world, sensors, passages), points, records[looks], features)
+    nodes, unseen = nodes._replace(detections=nodes.detections + counted), None
+    if known is not None:
+        nodes = Nodes._make(
+            map(np.concatenate, zip(known, nodes._replace(scans=nodes.scans + 1), strict=True))
+        )
+        times, passages = [float(scans.times[first - 1]), *times], [passages[0], *passages]
+        sensors, points = np.append(scans.lookers[first - 1], sensors), [points[0], *points]
+        unseen = Beliefs(nodes.scans, *nodes[3:6]).rows(slice(0))
     earlier = map(nodes.rows, [slice(0), *spans(nodes.scans, len(times) - 1)])
-    jolts = [jolt_after(world, *given) for given in zip(earlier, passages, scans.points, strict=True)]
-    return Footage(world, times, passages, scans.lookers, nodes, np.array(jolts), tails)
+    jolts = [jolt_after(world, *given) for given in zip(earlier, passages, points, strict=True)]
+    return Footage(world, times, passages, sensors, nodes, np.array(jolts), tails, unseen)
 
 
 def views_of(world: World, sensors: Ints, passages: list[Passage]) -> list[World]:
@@ -174,10 +192,10 @@ def views_of(world: World, sensors: Ints, passages: list[Passage]) -> list[World
     ]
 
 
-def _passages(world: World, times: list[float]) -> list[Passage]:
-    """Into each scan."""
-    passages = Passages(world)
-    return [passages.between(*pair) for pair in pairwise([world.model.time.before(times[0]), *times])]
+def _passages(world: World, times: list[float], before: float | None = None) -> list[Passage]:
+    """Into each scan: into the first from `before`, or else from the run's start."""
+    passages, start = Passages(world), world.model.time.before(times[0]) if before is None else before
+    return [passages.between(*pair) for pair in pairwise([start, *times])]
 
 
 def spans(scan_of: Ints, scans: int) -> list[slice]:

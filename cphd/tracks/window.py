@@ -16,13 +16,12 @@ from cphd.recursion.protocol import Generator
 from cphd.tracks.assembly import Hindsight
 from cphd.tracks.chains import CLUTTER
 from cphd.tracks.evidence import LEAST_LINK, LEAST_START, appearing, parentless, starts
-from cphd.tracks.footage import Beliefs, Footage, Nodes, joined, jolt_after, nodes_of, spans
+from cphd.tracks.footage import CERTAIN, Beliefs, Footage, Nodes, joined, jolt_after, nodes_of, spans
 from cphd.tracks.names import Names, Rows, named, unnamed
 from cphd.tracks.reach import survivors
 from cphd.tracks.records import Look, Tracks
 
 _SHORTEST, _LEAST_BEHIND = 5, 2  # scans in the window, and those of them that were reported
-_CERTAIN = 50.0  # the log odds with which a target from before the window starts its chain
 _OVERLOOKED = 0.05  # of the filter's belief: little, as it also believes in clutter beside a target
 _CROWD = 200  # rows in the window, below which a shared movement could not be told from chance
 _MOST_UNSEEN = 200  # for each source of them, where they can hide for ever
@@ -170,7 +169,7 @@ def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
     kept = np.append(anchors.owners, later)
     nodes = nodes.rows(kept)
     nodes.scans[:] -= 1
-    nodes.scans[:count], nodes.log_newborn[:count] = 0, nodes.log_clutter[:count] + _CERTAIN
+    nodes.scans[:count], nodes.log_newborn[:count] = 0, nodes.log_clutter[:count] + CERTAIN
     nodes.weights[:count], nodes.means[:count], nodes.covariances[:count] = anchors[1:]
 
     unseen = missed(joined(appearing(footage, 1, rows.states.rows(paths.rows[0]))))

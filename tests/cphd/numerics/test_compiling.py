@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -12,8 +13,10 @@ import pytest
 
 import cphd
 from comparisons import simulate
+from cphd.numerics.ahead import in_order, signature
+from cphd.numerics.kernel import KERNELS
 
-KERNELS = """
+SAMPLE = """
 from cphd.limits import MAX_TARGETS
 from cphd.numerics.kernel import kernel
 
@@ -24,6 +27,14 @@ def limit():
 @kernel
 def past_limit():
     return limit() + 1
+
+@kernel
+def one_more(value: int):
+    return value + 1
+
+@kernel
+def two_more(value: int):
+    return one_more(one_more(value))
 """
 
 
@@ -34,12 +45,13 @@ def run(tmp_path):
     for name in (
         "errors.py",
         "limits.py",
+        "processes.py",
         "progress.py",
-        *(f"numerics/{n}.py" for n in ("arrays", "cache", "kernel")),
+        *(f"numerics/{n}.py" for n in ("ahead", "arrays", "cache", "kernel")),
     ):
         shutil.copy(Path(cphd.__file__).parent / name, tmp_path / "cphd" / name)
     (tmp_path / "cphd" / "__init__.py").touch()
-    (tmp_path / "cphd" / "sample.py").write_text(KERNELS)
+    (tmp_path / "cphd" / "sample.py").write_text(SAMPLE)
 
     def run(expected=1_000_001, before="", **variables):
         code = f"from cphd.sample import past_limit\n{before}\nprint(past_limit())"
@@ -88,6 +100,33 @@ def test_kernels_work_with_nowhere_to_cache(run, tmp_path):
 def test_kernels_work_when_the_disk_is_full(run):
     pytest.importorskip("resource")
     assert "compiling" in run(before="import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))")
+
+
+def test_workers_compile_ahead_for_the_process_that_waits(run):
+    ahead = (
+        "import logging; logging.basicConfig(); logging.getLogger('cphd.progress').setLevel('DEBUG')\n"
+        "from cphd.numerics.ahead import compile_ahead; compile_ahead(['cphd.sample'], jobs=2)"
+    )
+    assert re.findall(r"kernel (\d.*)", run(before=ahead)) == [f"{done} of 4" for done in range(5)]
+    assert run(before=ahead) == ""
+
+
+def test_kernels_are_called_with_just_the_types_that_they_are_compiled_ahead_for(backend, dividing):
+    for scene in (simulate("paper", rng=0), simulate("turning", rng=0), simulate(dividing, rng=0)):
+        backend(scene.model).run(scene.scans.points[:12]).tracks()
+    used = [kernel for kernel in KERNELS if kernel.compiled.signatures]
+    assert len(used) > 15
+    assert [
+        kernel.function.__name__ for kernel in used if signature(kernel) not in kernel.compiled.signatures
+    ] == []
+
+
+def test_kernels_compile_after_those_that_they_call():
+    from gm_cphd.steady import _run
+
+    names = [kernel.function.__name__ for kernel in in_order([_run])]
+    line = ["ascending", "points_in_boxes", "gate", "_run"]
+    assert [name for name in names if name in line] == line
 
 
 UNCOMPILED = """
