@@ -1,11 +1,18 @@
 """Which kernels each command needs."""
 
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 from comparisons.study.plan import Plan
-from cphd import Model
+from cphd import InputError, Model
+from cphd.files.names import own_names
+from cphd.files.scans import detection_table
+from cphd.fitting.survey import outline_of
 from cphd.models.world import World
-from cphd.numerics.ahead import compile_ahead
+from cphd.numerics.ahead import compile_ahead, uncompiled
 from cphd_cli.progress import stages_shown
 from gm_cphd.steady import is_steady
 
@@ -23,12 +30,25 @@ def _filtering(backends: Iterable[str]) -> list[str]:
     return [*_FILTER, *(module for backend in backends for module in _BACKENDS.get(backend, ()))]
 
 
-def compile_for_file(backend: str, model: Model | dict) -> None:
+def compile_for_file(detections: Path, model: Model | dict, backend: str, reading: dict[str, Any]) -> None:
     """To track or fit. Inferring the rest of a partial model takes the mixture, and tries divisions."""
     whole = isinstance(model, Model)
     dividing = not isinstance(model, Model) or getattr(model.spawn, "kind", None) == "division"
-    with stages_shown():
-        compile_ahead([*_filtering([backend, *["gm"] * (not whole)]), *_TRACKS, *_DIVISIONS * dividing])
+    missing = uncompiled([*_filtering([backend, *["gm"] * (not whole)]), *_TRACKS, *_DIVISIONS * dividing])
+    if missing and detections.is_file() and _opens(detections, model, reading):
+        with stages_shown():
+            compile_ahead(missing)
+
+
+def _opens(detections: Path, model: Model | dict, reading: dict[str, Any]) -> bool:
+    """A wrong file should be refused before the wait. The command does that, and gives any warnings."""
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        if isinstance(model, Model):
+            detection_table(detections, model, own_names(reading["columns"]))
+        else:
+            outline_of(detections, reading["columns"], reading["date_order"], None)
+        return True
+    return False
 
 
 def compile_for_study(plan: Plan, jobs: int | None) -> None:
@@ -38,7 +58,6 @@ def compile_for_study(plan: Plan, jobs: int | None) -> None:
         for entry, model in zip(world.entry.filters, world.models, strict=True)
     ]
     steady = any(backend == "gm" and is_steady(World(model)) for backend, model in filters)
+    modules = [*_filtering(backend for backend, _ in filters), *_TRACKS, *["gm_cphd.steady"] * steady]
     with stages_shown():
-        compile_ahead(
-            [*_filtering(backend for backend, _ in filters), *_TRACKS, *["gm_cphd.steady"] * steady], jobs
-        )
+        compile_ahead(uncompiled(modules), jobs)

@@ -33,8 +33,7 @@ def fit(
     refuse_overwrite([target], [detections, *filter(None, [model])])
     check_backend(backend, particles)
     chosen = read_model(model)
-    if detections.exists():
-        compile_for_file(backend, chosen)
+    compile_for_file(detections, chosen, backend, reading)
     if isinstance(chosen, Model):
         with progress_bar("Filter runs") as update:
             fitted = make_filter(chosen, model, backend, particles, seed).fit(

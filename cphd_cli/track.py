@@ -81,8 +81,7 @@ def track(
     inputs, by = [detections, *filter(None, [model])], options.parse_names(group)
     views = (*EXPORT_FILES, GEOJSON_FILE, *PICTURE_FILES, *[_REPLAY] * replay)
     refuse_overwrite([out / name for name in (*_TABLES, *others, *views)], inputs)
-    if detections.exists():
-        compile_for_file(backend, chosen)
+    compile_for_file(detections, chosen, backend, reading)
     if not isinstance(chosen, Model):
         chosen = inferred(detections, chosen, model, group=by, **reading).model
         chosen.to_toml(out / _MODEL)

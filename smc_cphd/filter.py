@@ -8,7 +8,6 @@ from cphd import Filter, InputError, Model, TrackingWarning
 from cphd.estimates.scan import Record
 from cphd.files.scans import Scans
 from cphd.limits import require_memory
-from cphd.models.document import tables
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
 from cphd.tracks.doubts import curvature, shortfall
@@ -17,6 +16,7 @@ from cphd.tracks.stretches import gaussian_tracks
 from cphd.tracks.window import GaussianWindow
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
+from smc_cphd.shapes import gaussians_suffice, is_smooth
 from smc_cphd.tracks.assembly import particle_tracks
 from smc_cphd.tracks.window import ParticleWindow
 
@@ -67,7 +67,7 @@ class ParticleCPHD(Filter):
 
     @staticmethod
     def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
-        if gaussians_suffice(world) or (_smooth(world) and curvature(world, records) < _STRAIGHT):
+        if gaussians_suffice(world) or (is_smooth(world) and curvature(world, records) < _STRAIGHT):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):
                 return tracks
@@ -80,19 +80,3 @@ class ParticleCPHD(Filter):
     @staticmethod
     def _window(world: World, lag: int) -> Window:
         return GaussianWindow(world, lag) if gaussians_suffice(world) else ParticleWindow(world, lag)
-
-
-def gaussians_suffice(world: World) -> bool:
-    """For a target with known detections, as far as the model alone can tell."""
-    return world.linear_gaussian or (_smooth(world) and any(view.locates for view in world.views))
-
-
-def _smooth(world: World) -> bool:
-    """Whether every part is built in, and the probabilities are constant.
-
-    If the sensor also leaves each target in one place, a Gaussian carries thin shapes, such as an orbit's or
-    a radar's arc, better than particles do.
-    """
-    functions: list[object] = []
-    tables(world.model, functions.append)
-    return world.constant and not functions

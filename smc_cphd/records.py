@@ -3,6 +3,7 @@
 States are stored as (d, n), so that every loop runs along particles and vectorises in any dimension.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
@@ -54,19 +55,27 @@ class Draw(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The sensor about each source. A patch is a whole cloud for a linear sensor, else a single source."""
+    """The sensor's value at each source, and its slope in patches: each cloud, then any single sources."""
 
     expected: Matrix  # (m, sources)
     jacobians: Matrices  # (patches, m, d), or one for all
     innovations: Matrices  # (patches, m, m)
     crosses: Matrices  # (patches, m, d)
-    patches: Ints  # (patches + 1,)
+
+
+class Survey(NamedTuple):
+    """The sensor across each cloud."""
+
+    linear: Linearisation
+    spreads: Floats  # (clouds, m, m), the mean covariance of a source's detection
+    curved: Bools  # (clouds,), where one slope does not serve all the sources
+    columns: Sequence[int]  # of the state, that the sensor reads
 
 
 class Pairing(NamedTuple):
     """A scan's sources against its detections, before any particle is drawn."""
 
     sources: Sources
-    linear: Linearisation
+    survey: Survey
     chance: float | Floats  # of detection, as assumed for each source
     pairs: Pairs

@@ -5,6 +5,8 @@ import numpy as np
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, summing, upto
 
+_NO_OFFSET = np.empty(0)
+
 
 @inlined
 def run_end(labels: Ints, first: int, limit: int) -> int:
@@ -66,3 +68,9 @@ def apply_matrix(matrix: Matrix, offset: Floats, states: Matrix, images: Matrix)
             images[a, i] = shift
         for b in range(matrix.shape[1]):
             add_row(images, a, states, b, 0, states.shape[1], matrix[a, b])
+
+
+def times(matrix: Floats, columns: Floats) -> Floats:
+    product = np.empty((len(matrix), columns.shape[1]))
+    apply_matrix(matrix, _NO_OFFSET, columns, product)
+    return product

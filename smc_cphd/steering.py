@@ -4,10 +4,12 @@ import numpy as np
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
-from cphd.numerics.kernel import kernel, span
-from cphd.numerics.triangular import factorise, new_factor
+from cphd.numerics.kernel import kernel, span, upto
+from cphd.numerics.triangular import factorise, new_factor, whiten
 from smc_cphd.records import Draw, Linearisation
 from smc_cphd.rows import add_row, run_end
+
+_LARGEST_EXPONENT = 50.0  # beyond it the unsteered part is nothing, and the rest must not overflow
 
 
 @kernel
@@ -67,7 +69,7 @@ def steer(
     perturbed observation. Each particle's patch indexes J, S and C. `steered` (n,) is 1, or 0 to leave a
     particle as it is; if empty, all are steered. `errors` (m, n) is overwritten.
     """
-    expected, jacobians, innovations, crosses, _ = linear
+    expected, jacobians, innovations, crosses = linear
     groups, detections, sources = draw.groups, draw.detections, draw.sources
     size, width = crosses.shape[1:]
     factor, gain = new_factor(size), np.empty((size, width))
@@ -102,3 +104,49 @@ def steer(
                         gain[c, a] *= inverse
                         add_row(states, a, errors, c, first, last, gain[c, a])
             first = last
+
+
+@kernel
+def log_proposals(
+    states: Matrix,
+    centres: Matrix,
+    linear: Linearisation,
+    patches: Ints,
+    points: Matrix,
+    periods: Floats,
+    noise: Matrix,
+    draw: Draw,
+    masses: Floats,
+    unsteered: float,
+) -> Floats:
+    """log(proposal(x) / prior(x)) for each particle that explains a detection; void for the others.
+
+    Its source, of this mass, was chosen with chance s, and then the proposal is prior(x) times
+    u + (1 - u) l(z | x) / A: for the unsteered part u, the linearised likelihood l and its integral A.
+    So the prior cancels, and need not have a density.
+    """
+    (expected, jacobians, innovations, _), size = linear, len(noise)
+    result, gap, error = np.zeros(states.shape[1]), np.empty(size), np.empty(size)
+    of_noise, of_patch = new_factor(size), new_factor(size)
+    noise_volume, odds, latest = factorise(noise.reshape((1, size, size)), 0, of_noise), 0.0, -1
+    groups, sources, shares, mass, log_mass = draw.groups, draw.sources, draw.shares, 1.0, 0.0
+    for group, z in enumerate(draw.detections):
+        for i in span(groups[group], groups[group + 1] if z >= 0 else 0):
+            source, patch = np.uint64(sources[i]), patches[i]
+            if patch < 0:
+                continue
+            if patch != latest:
+                odds, latest = (1 - unsteered) * factorise(innovations, patch, of_patch) / noise_volume, patch
+            own = np.uint64(min(patch, len(jacobians) - 1))
+            for c in upto(size):
+                gap[c] = value = wrapped(points[z, c] - expected[c, source], periods[c])
+                for a in upto(len(states)):
+                    value -= jacobians[own, c, a] * (states[a, i] - centres[a, source])
+                error[c] = value
+            exponent = (whiten(of_patch, gap) - whiten(of_noise, error)) / 2
+            taken = max(exponent - _LARGEST_EXPONENT, 0.0)
+            mixed = unsteered + odds * np.exp(exponent - taken)
+            if masses[source] != mass:  # neighbours share a weight, and so a logarithm
+                mass, log_mass = masses[source], np.log(masses[source])
+            result[i] = taken + np.log(mixed * shares[i]) - log_mass
+    return result

@@ -6,7 +6,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from cphd import Model
-from cphd.numerics.ahead import compile_ahead
+from cphd.numerics.ahead import compile_ahead, uncompiled
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
@@ -18,7 +18,7 @@ threadpool_limits(1)  # tests already run on every core
 
 def pytest_configure(config):
     if config.getoption("numprocesses", None):  # or else each of its workers would compile every kernel
-        compile_ahead(["cphd", "gm_cphd", "smc_cphd"])
+        compile_ahead(uncompiled(["cphd", "gm_cphd", "smc_cphd"]))
 
 
 @pytest.fixture(scope="session")

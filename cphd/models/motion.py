@@ -118,7 +118,8 @@ class CoordinatedTurn(Motion):
             x, y, vx, vy, rate = states.T
             # The chord of the arc is dt sinc(half) long and points half-way round; exact at rate 0.
             half = rate * dt / 2
-            cos, sin, chord = np.cos(half), np.sin(half), dt * np.sinc(half / np.pi)
+            cos, sin = np.cos(half), np.sin(half)
+            chord = dt * np.divide(sin, half, out=np.ones_like(half), where=half != 0)
             ux, uy = cos * vx - sin * vy, sin * vx + cos * vy
             return np.array(
                 [x + chord * ux, y + chord * uy, cos * ux - sin * uy, sin * ux + cos * uy, rate]
@@ -147,7 +148,9 @@ class Orbit(Motion):
         dt = float(interval.duration)
 
         def orbit(states: Floats) -> Floats:
-            moved = propagate(np.ascontiguousarray(states, dtype=float), dt, self.mu, self.j2, self.radius)
+            moved = propagate(
+                np.ascontiguousarray(states.T, dtype=float), dt, self.mu, self.j2, self.radius
+            ).T
             if not np.isfinite(moved).all():
                 raise InputError("motion: an orbit passes through the centre of the body; check the units")
             return moved

@@ -69,11 +69,15 @@ def _compile(name: tuple[str, str]) -> None:
     kernel.compile(signature(kernel))
 
 
-def compile_ahead(modules: Iterable[str], jobs: int | None = None) -> None:
-    """The kernels of these imported modules or packages. Any that this misses compile at their first call."""
+def uncompiled(modules: Iterable[str]) -> list[Kernel]:
+    """Of these imported modules or packages, in order. None is listed that could not be cached."""
     prefixes = tuple(f"{module}." for module in modules)
     roots = [each for each in KERNELS if f"{each.function.__module__}.".startswith(prefixes)]
-    missing = [each for each in in_order(roots) if each.folder and not each.ready]
+    return [each for each in in_order(roots) if each.folder and not each.ready]
+
+
+def compile_ahead(missing: list[Kernel], jobs: int | None = None) -> None:
+    """Any kernel that this does not compile is compiled at its first call."""
     if len(missing) < _FEWEST:
         return
     from joblib import cpu_count

@@ -43,10 +43,10 @@ def vagueness(innovations: Matrices, sensor_volume: float) -> Floats:
 @kernel
 def _reach(
     expected: Matrix, weights: Floats, patches: Ints, innovations: Matrices, log_floor: float, tails: float
-) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, bool]:
-    """Per patch: its whitening, its log normaliser, and the box outside which its pairs are negligible."""
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, bool]:
+    """Per patch: its whitening, its log normaliser, and the distance and box past which no pair counts."""
     count, size = len(innovations), len(expected)
-    factors, log_norms = np.zeros((count, size, size)), np.empty(count)
+    factors, log_norms, gates = np.zeros((count, size, size)), np.empty(count), np.empty(count)
     centres, radii = np.zeros((count, size)), np.empty((count, size))
     whitened, log_weights = np.zeros((size, len(weights))), np.empty(len(weights))
     factor, regular = new_factor(size), True
@@ -67,6 +67,7 @@ def _reach(
         headroom = heaviest + log_norms[patch] - log_floor
         # The squared distance at which the heaviest source's mass falls to the floor.
         gate = 2 * headroom if tails == np.inf else tails * np.expm1(2 * headroom / (tails + size))
+        gates[patch] = gate
         for a in range(size):
             radii[patch, a] = -1.0
             if not (gate > 0 and determinant > 0):
@@ -83,7 +84,7 @@ def _reach(
             factors[patch, a, a] = factor[size, a]
             centres[patch, a] = (low + high) / 2
             radii[patch, a] = (high - low) / 2 + np.sqrt(gate * innovations[patch, a, a])
-    return factors, log_norms, centres, radii, whitened, log_weights, regular
+    return factors, log_norms, gates, centres, radii, whitened, log_weights, regular
 
 
 @kernel
@@ -105,7 +106,7 @@ def gate(
     the Gaussian's decay by that of a Student's t with so many degrees of freedom.
     """
     count, size = points.shape
-    factors, log_norms, centres, radii, whitened, log_weights, regular = _reach(
+    factors, log_norms, gates, centres, radii, whitened, log_weights, regular = _reach(
         expected, weights, patches, innovations, log_floor, tails
     )
     box_starts, members = points_in_boxes(centres, radii, points, periods)
@@ -142,8 +143,9 @@ def gate(
                     step = value - whitened[a, np.uint64(first) + i]
                     distances[i] = step * step + (distances[i] if a else 0.0)
             if tails < np.inf:
-                for i in range(length):
-                    distances[i] = (tails + size) * np.log1p(distances[i] / tails)
+                for i in upto(length):  # logarithms are slow, and most of a wide patch is out of reach
+                    within = distances[i] <= gates[patch]
+                    distances[i] = (tails + size) * np.log(1 + distances[i] / tails) if within else np.inf
             for i in range(length):
                 log_mass = log_weights[np.uint64(first + i)] + log_norms[patch] - distances[i] / 2
                 sources[np.uint64(found)], shares[np.uint64(found)] = first + i, log_mass

@@ -112,30 +112,35 @@ def slopes(
     columns: Sequence[int],
     periods: Floats = _NO_ANGLES,
     *,
-    sides: int = 2,
+    known: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """Values (n, m) and Jacobians (n, m, d) by central differences, in one call of the function.
 
-    Steps are a small part of `scales`, the spread of each state; only `columns` are varied. One side,
-    a forward difference, is less exact and half the work.
+    Steps are a small part of `scales`, the spread of each state; only `columns` are varied. With the values
+    `known`, differences are forward: less exact, and less than half the work.
     """
-    count, width = states.shape
+    (count, width), sides = states.shape, 2 if known is None else 1
     # Laid out column by column, so that every operation here and in most functions runs along the points.
-    probes = np.empty((width, sides * len(columns) + 1, count))
+    probes = np.empty((width, sides * len(columns) + sides - 1, count))
     probes[:] = states.T[:, None]
     for k, column in enumerate(columns):
         step = _STEP_OF_SPREAD * scales[:, column] + _STEP_OF_VALUE * np.abs(states[:, column]) + _LEAST_STEP
-        probes[column, sides * k + 1] += step
-        if sides == 2:
-            probes[column, 2 * k + 2] -= step
+        probes[column, sides * k] += step
+        if known is None:
+            probes[column, 2 * k + 1] -= step
     values = function(probes.reshape(width, -1).T).T
     values = values.reshape(len(values), probes.shape[1], count)
+    centres = values[:, -1].T.copy() if known is None else known
     jacobians = np.zeros((count, len(values), width))
     for k, column in enumerate(columns):
-        above, below = sides * k + 1, 2 * k + 2 if sides == 2 else 0
-        rise = wrap((values[:, above] - values[:, below]).T, periods).T
-        jacobians[:, :, column] = (rise / (probes[column, above] - probes[column, below])).T
-    return values[:, 0].T.copy(), jacobians
+        low, at = (
+            (values[:, 2 * k + 1], probes[column, 2 * k + 1])
+            if known is None
+            else (known.T, states[:, column])
+        )
+        rise = wrap((values[:, sides * k] - low).T, periods).T
+        jacobians[:, :, column] = (rise / (probes[column, sides * k] - at)).T
+    return centres, jacobians
 
 
 def deviations_of(covariances: Floats) -> Floats:

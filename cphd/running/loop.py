@@ -19,7 +19,7 @@ from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion, State
 
 _BATCH = 128  # scans offered to a shortcut at once, during which Ctrl-C must wait
-_WORTH_SPILLING = 10  # detections in a scan
+_WORTH_SPILLING = 50_000  # detections in a run
 
 
 class Position(NamedTuple):
@@ -69,27 +69,26 @@ def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut |
     """A record of each look."""
     times, sensors, records = scans.times.tolist(), scans.lookers.tolist(), list[Record]()
     position = start(recursion, times[0], rng)
+    long, reporters = sum(map(len, scans.points)) > _WORTH_SPILLING, recursion.world.report_rate
     with Spill() as spill:
         for first in range(0, len(times), _BATCH):
             batch = slice(first, min(first + _BATCH, len(times)))
             if shortcut:
                 position, done = shortcut(recursion, position, times[batch], scans.points[batch])
-                records += [_spilt(record, spill) for record in done]
+                records += [_spilt(record, spill) for record in done] if long else done
             for look in range(len(records), batch.stop):
                 reached("Filtering, scan", look, len(times))
                 position, record = observe(
                     recursion, position, times[look], scans.points[look], rng, sensors[look]
                 )
-                reporters = recursion.world.report_rate
-                records.append(_spilt(_of_reporters(record, recursion.world) if reporters else record, spill))
+                record = _of_reporters(record, recursion.world) if reporters else record
+                records.append(_spilt(record, spill) if long else record)
     return records
 
 
 def _spilt(record: Record, spill: Spill) -> Record:
     """Covariances are most of a record, and few tables need them."""
     weights, means, covariances = record.sighted
-    if len(weights) < _WORTH_SPILLING:
-        return record
     record.scan.covariances = spill.keep([record.scan.covariances])
     return record._replace(sighted=Mixture(weights, spill.keep([means]), spill.keep([covariances])))
 

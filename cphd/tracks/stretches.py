@@ -22,17 +22,15 @@ from cphd.tracks.stale import rejoined
 
 _STRETCH = 100_000  # detections
 _LEAST_BEYOND, _MOST_BEYOND = 8, 200  # scans; between these, a quarter of the stretch
-_BEYOND_HIDING = 100  # the least where the chance of detection varies, so that targets can hide
+_PATIENT = 100  # the least where targets can hide, or a nonlinear model can be slow to show their states
 _BYTES = 250  # the least that hindsight takes for each state column of a row or detection
 
 
 def stretches(world: World, scans: Scans) -> Iterator[tuple[int, int, int]]:
     """The first look of each, its end, and the end of what hindsight sees for it."""
     totals, first, looks = np.cumsum([0, *map(len, scans.points)]), 0, len(scans.points)
-    hiding = any(view.detection.constant is None for view in world.views)
-    least, most = np.multiply(
-        [_BEYOND_HIDING if hiding else _LEAST_BEYOND, _MOST_BEYOND], len(world.views)
-    ).tolist()
+    plain = world.linear_gaussian and all(view.detection.constant is not None for view in world.views)
+    least, most = (count * len(world.views) for count in (_LEAST_BEYOND if plain else _PATIENT, _MOST_BEYOND))
     while first < looks:
         length = max(int(np.searchsorted(totals, totals[first] + _STRETCH)) - first, 2 * least)
         beyond = min(max(length // 4, least), most)

@@ -121,6 +121,7 @@ def test_a_latitude_past_a_pole_and_swapped_columns_are_named(write):
 @pytest.mark.parametrize("stretch", [1, 100_000])
 def test_a_target_keeps_its_id_when_its_receiver_repeats_a_stale_fix(stretch, monkeypatch):
     monkeypatch.setattr("cphd.tracks.stretches._STRETCH", stretch)
+    monkeypatch.setattr("cphd.tracks.stretches._PATIENT", 8)
     truth, detections = flights(PLACES["date line"][1])
     detections.loc[20:29, ["lat", "lon"]] = detections.loc[19, ["lat", "lon"]].to_numpy()
     model = model_of(PLACES["date line"][0]).replace(

@@ -108,7 +108,7 @@ def test_far_more_targets_than_expected_are_still_counted(backend, plane):
 
 
 def test_more_particles_than_memory_holds_are_refused(plane, monkeypatch):
-    monkeypatch.setattr("os.sysconf", lambda name: 2**15, raising=False)  # a gigabyte
+    monkeypatch.setattr("cphd.limits.machine_memory", lambda: 1e9)
     with pytest.raises(InputError, match=r"smc.particles: these need over .* GB"):
         ParticleCPHD(plane, rng=0, particles=20_000_000)
 

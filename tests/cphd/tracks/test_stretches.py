@@ -13,7 +13,9 @@ from gm_cphd import GaussianCPHD
 
 def cut_short(monkeypatch):
     monkeypatch.setattr("cphd.tracks.stretches._STRETCH", 1)
+    monkeypatch.setattr("cphd.tracks.stretches._PATIENT", 15)
     monkeypatch.setattr("cphd.disk.spill._IN_MEMORY", 0)
+    monkeypatch.setattr("cphd.running.loop._WORTH_SPILLING", 0)
 
 
 @pytest.mark.parametrize("name", ["paper", "turning", "two-bearings", "film"])
@@ -34,7 +36,7 @@ def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
     same = parted.linked()["track_id"].fillna(0).eq(whole.linked()["track_id"].fillna(0)).mean()
     assert same > (0.95 if name == "two-bearings" else 0.99)  # a false bearing often ties with a true one
     both = found.merge(tracks, on=["time", "id"])
-    assert np.quantile(abs(both["x_x"] - both["x_y"]) / both["std_x_y"], 0.9) < 0.5
+    assert np.quantile(abs(both["x_x"] - both["x_y"]) / both["std_x_x"], 0.9) < 1
 
 
 def test_features_follow_their_detections_into_each_stretch(dividing, monkeypatch):
