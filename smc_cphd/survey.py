@@ -58,7 +58,7 @@ def surveyed(sensing: Sensing, time: float, sources: Sources) -> Survey:
         expected, jacobians, *linear_moments(jacobians, covariances, EVERY, sensing.covariance)
     )
     curved = (spreads > _CURVED * linear.innovations).diagonal(axis1=1, axis2=2).any(axis=1)
-    return Survey(linear, spreads, curved, scouted.jacobians.any(axis=(0, 1)).nonzero()[0].tolist())
+    return Survey(linear, spreads, curved, np.flatnonzero(scouted.jacobians.any(axis=(0, 1))).tolist())
 
 
 def gated_patches(survey: Survey, sources: Sources, periods: Floats) -> tuple[Floats, Ints, Floats]:

@@ -291,3 +291,27 @@ def test_stages_are_shown_on_a_terminal_and_not_in_a_pipe(cphd, monkeypatch):
     printed = cphd(command)
     assert "Drawing pictures" in printed.err
     assert printed.out.startswith("Scans: 40")
+
+
+def test_a_command_that_is_told_to_stop_leaves_no_part_of_a_file(cphd):
+    stopping = (
+        "import signal, pandas; from cphd_cli import main\n"
+        "def half(table, path=None, **_):\n"
+        "    if path: path.write_text('half'); signal.raise_signal(signal.SIGTERM)\n"
+        "    return ''\n"
+        "pandas.DataFrame.to_csv = half; main()"
+    )
+    done = subprocess.run([sys.executable, "-c", stopping, *TRACK.split()], capture_output=True, text=True)
+    assert (done.returncode, os.listdir("out")) == (143, ["tracks.csv"]), done.stderr
+
+
+def test_a_wrong_file_is_refused_before_any_compiling(cphd, monkeypatch, write):
+    waits = []
+    monkeypatch.setattr("cphd_cli.compiling.uncompiled", lambda modules: ["a kernel"])
+    monkeypatch.setattr("cphd_cli.compiling.compile_ahead", waits.append)
+    write("when,where\n1,2\n", "wrong.csv")
+    for model in ("", "--model scene/model.toml"):
+        assert "time" in cphd(f"track wrong.csv {model}", status=2).err
+    assert not waits
+    cphd(TRACK)
+    assert waits == [["a kernel"]]
