@@ -43,7 +43,7 @@ def stretches(world: World, scans: Scans) -> Iterator[tuple[int, int, int]]:
 
 def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks:
     plan, parts = list(stretches(world, scans)), list[Tracks]()
-    sizes = [max(record.scan.detections, record.scan.updated.offset) for record in records]
+    sizes = [max(record.scan.detections, record.scan.updated.mode) for record in records]
     cure = "track a part of the scene at a time" if len(plan) > 1 else "split the table by time"
     widest = max(sum(sizes[first:seen]) for first, _, seen in plan)
     require_memory(_BYTES * len(world.columns) * widest, "the tracks", cure)
