@@ -266,3 +266,15 @@ def test_degrees_are_taken_when_the_model_says_so(write, plane):
         read_scans(path, radians)
     with pytest.warns(TrackingWarning, match="looks like degrees"):
         read_scans(write("time,bearing,range\n1,170,5\n"), radians)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_text_that_is_read_in_parts_keeps_its_rows(size, monkeypatch, write, plane):
+    path = write('time,x,y,note\n1,1.50,2,"a\nb"\n\n\n2,3,4\n2,5,6,007,,\n\n3,7,8,\n3,9,9,z\n\n')
+    whole, numbers = read_scans(path, plane).origin.rows()
+    assert whole["note"].fillna("").tolist() == ["a\nb", "", "007", "", "z"]
+    monkeypatch.setattr("cphd.files.text._ROWS_AT_ONCE", size)
+    monkeypatch.setattr("cphd.files.text._BLOCK", size)
+    parted, same = read_scans(path, plane).origin.rows()
+    pd.testing.assert_frame_equal(parted, whole)
+    assert same.tolist() == numbers.tolist()
