@@ -60,4 +60,4 @@ def compile_for_study(plan: Plan, jobs: int | None) -> None:
     steady = any(backend == "gm" and is_steady(World(model)) for backend, model in filters)
     modules = [*_filtering(backend for backend, _ in filters), *_TRACKS, *["gm_cphd.steady"] * steady]
     with stages_shown():
-        compile_ahead(uncompiled(modules), jobs)
+        compile_ahead(uncompiled(modules, jobs), jobs)

@@ -24,9 +24,7 @@ _LEAST_FLOW = 0.1  # of an estimate's weight: a thinner flow carries no id into 
 class Labels(NamedTuple):
     """The labels of hypothesis h are the rows from h along the links in the last column."""
 
-    table: (
-        IntMatrix  # (hypotheses + extra labels, 3): id (0 for none yet), parent (0 for none), next row or -1
-    )
+    table: IntMatrix  # (hypotheses + extra labels, 3): id (0 for none yet), parent (or 0), next row or -1
     hypotheses: Ints  # (parts,), the hypothesis of each part of the intensity
     next_id: int
     masses: Floats  # (hypotheses,), of the intensity

@@ -69,26 +69,29 @@ def _compile(name: tuple[str, str]) -> None:
     kernel.compile(signature(kernel))
 
 
-def uncompiled(modules: Iterable[str]) -> list[Kernel]:
-    """Of these imported modules or packages, in order. None is listed that could not be cached."""
+def _workers(jobs: int | None) -> int:
+    from joblib import cpu_count
+
+    return min(jobs or cpu_count(), _MOST_JOBS)
+
+
+def uncompiled(modules: Iterable[str], jobs: int | None = None) -> list[Kernel]:
+    """Of these imported modules or packages, in order; or none, if workers would not be quicker."""
     prefixes = tuple(f"{module}." for module in modules)
     roots = [each for each in KERNELS if f"{each.function.__module__}.".startswith(prefixes)]
-    return [each for each in in_order(roots) if each.folder and not each.ready]
+    missing = [each for each in in_order(roots) if each.folder and not each.ready]
+    return missing if len(missing) >= _FEWEST and _workers(jobs) > 1 else []
 
 
 def compile_ahead(missing: list[Kernel], jobs: int | None = None) -> None:
     """Any kernel that this does not compile is compiled at its first call."""
-    if len(missing) < _FEWEST:
+    if not missing:
         return
-    from joblib import cpu_count
-
     from cphd.processes import in_workers
 
-    if (jobs := min(jobs or cpu_count(), _MOST_JOBS)) < 2:
-        return
     explain_wait()
     reached("Compiling, kernel", 0, len(missing))
     with suppress(BrokenProcessPool, OSError):
-        for done, _ in enumerate(in_workers(_compile, map(_name_of, missing), jobs), 1):
+        for done, _ in enumerate(in_workers(_compile, map(_name_of, missing), _workers(jobs)), 1):
             reached("Compiling, kernel", done, len(missing))
     seal_cache()

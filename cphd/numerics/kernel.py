@@ -23,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 ONE = np.uint64(1)  # an unsigned index plus a plain 1 would be a float
 
+_COMPILING = is_jitted(numba.njit(lambda: None))  # unless NUMBA_DISABLE_JIT is set
 KERNELS: list["Kernel"] = []
 
 
@@ -116,9 +117,7 @@ event.register("numba:compile", _Compilations())
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result beside the package or in the user's cache folder."""
-    if not is_jitted(
-        numba.njit(function)
-    ):  # NUMBA_DISABLE_JIT: plain Python, which overflows as quietly as compiled code
+    if not _COMPILING:  # plain Python, which overflows as quietly as compiled code
         return np.errstate(all="ignore")(function)
     function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))}"  # part of the cache's key
     KERNELS.append(Kernel(function))

@@ -29,8 +29,8 @@ _BYTES = 250  # the least that hindsight takes for each state column of a row or
 def stretches(world: World, scans: Scans) -> Iterator[tuple[int, int, int]]:
     """The first look of each, its end, and the end of what hindsight sees for it."""
     totals, first, looks = np.cumsum([0, *map(len, scans.points)]), 0, len(scans.points)
-    plain = world.linear_gaussian and all(view.detection.constant is not None for view in world.views)
-    least, most = (count * len(world.views) for count in (_LEAST_BEYOND if plain else _PATIENT, _MOST_BEYOND))
+    least = len(world.views) * (_LEAST_BEYOND if world.linear_gaussian else _PATIENT)
+    most = len(world.views) * _MOST_BEYOND
     while first < looks:
         length = max(int(np.searchsorted(totals, totals[first] + _STRETCH)) - first, 2 * least)
         beyond = min(max(length // 4, least), most)

@@ -106,7 +106,7 @@ def test_workers_compile_ahead_for_the_process_that_waits(run):
     ahead = (
         "import logging; logging.basicConfig(); logging.getLogger('cphd.progress').setLevel('DEBUG')\n"
         "from cphd.numerics.ahead import compile_ahead, uncompiled\n"
-        "compile_ahead(uncompiled(['cphd.sample']), jobs=2)"
+        "compile_ahead(uncompiled(['cphd.sample'], jobs=2), jobs=2)"
     )
     assert re.findall(r"kernel (\d.*)", run(before=ahead)) == [f"{done} of 4" for done in range(5)]
     assert run(before=ahead) == ""
