@@ -24,7 +24,7 @@ from stonesoup.updater.particle import SMCPHDUpdater
 from stonesoup.updater.pointprocess import PHDUpdater
 
 from cphd import Model
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 
 GATE = 3.0  # Mahalanobis distance, as in Stone Soup's GM-PHD tutorial
@@ -34,7 +34,7 @@ PARTICLES, BIRTH_SHARE = 10_000, 0.5
 
 
 class Peer:
-    def __init__(self, model: Model, scans: Scans) -> None:
+    def __init__(self, model: Model, scans: DetectionSeries) -> None:
         world = World(model)
         self.model, self.initial, self.births = model, world.initial.gaussian, world.one_step.births.gaussian
         self.move = world.one_step.moves[0]

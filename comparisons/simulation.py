@@ -12,11 +12,11 @@ from comparisons.scenarios import Scenario, load_scenario
 from comparisons.scenarios.reports import reported
 from comparisons.scenarios.truth import Truth
 from cphd import InputError, Model
-from cphd.files.looks import scheduled
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
+from cphd.files.sensor_scans import scheduled
 from cphd.files.times import number_labels
 from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
-from cphd.models.world import NOBODY, World
+from cphd.models.world import NO_SENSOR, World
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.result import on_earth
 
@@ -26,7 +26,7 @@ class Simulation:
     """One draw of a scenario. The lists have an array for each scan; a parent of 0 is none."""
 
     model: Model
-    scans: Scans
+    scans: DetectionSeries
     truth_states: list[Floats]
     truth_ids: list[Ints]
     truth_parents: list[Ints]
@@ -75,7 +75,7 @@ def simulate(
     truth = scenario._draw_truth(world, generator)
     if world.report_rate:
         truth, points, detected = reported(world, truth, generator)
-        scans = Scans(
+        scans = DetectionSeries(
             truth.times, points, truth.times, sensors=np.zeros(len(points), np.int64) if world.names else None
         )
     else:
@@ -85,13 +85,13 @@ def simulate(
     )
 
 
-def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[Scans, list[Ints]]:
+def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[DetectionSeries, list[Ints]]:
     """A sensor with no schedule looks at every scan."""
     due = scheduled(world, truth.times) | [
         view.sensor.schedule is None or not world.clock.regular for view in world.views
     ]
     looks = {
-        (scan, NOBODY): (np.empty((0, world.width)), np.full(len(truth.ids[scan]), -1))
+        (scan, NO_SENSOR): (np.empty((0, world.width)), np.full(len(truth.ids[scan]), -1))
         for scan in np.flatnonzero(~due.any(axis=1)).tolist()
     }
     for sensor, view in enumerate(world.views):
@@ -101,7 +101,9 @@ def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[Scans,
                 looks[scan, sensor] = world.padded(points), rows
     scans, sensors = np.array(order := sorted(looks)).T
     times, labels = truth.times[scans], number_labels(truth.times)[scans]
-    found = Scans(times, [looks[key][0] for key in order], labels, sensors=sensors if world.names else None)
+    found = DetectionSeries(
+        times, [looks[key][0] for key in order], labels, sensors=sensors if world.names else None
+    )
     return found, [looks[key][1] for key in order]
 
 

@@ -3,7 +3,7 @@
 from cphd.cardinality import Cardinality
 from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
 from cphd.estimates.intensity import Intensity
-from cphd.estimates.scan import Scan
+from cphd.estimates.records import Scan
 from cphd.filter import Filter
 from cphd.fitting.outcome import Fit
 from cphd.groups import Groups

@@ -12,8 +12,8 @@ import numpy as np
 
 from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity
-from cphd.estimates.scan import Record, Scan
-from cphd.files.scans import Scans, read_groups, read_scans
+from cphd.estimates.records import FilterRecord, Scan
+from cphd.files.scans import DetectionSeries, read_groups, read_scans
 from cphd.fitting.methods import fit
 from cphd.fitting.outcome import Fit
 from cphd.groups import Groups, track_groups
@@ -23,10 +23,10 @@ from cphd.recursion.protocol import Representation
 from cphd.recursion.step import Recursion
 from cphd.result import Result
 from cphd.running import checkpoint, loop
+from cphd.running.finished_run import FinishedRun
 from cphd.running.following import Following
 from cphd.running.health import check_run, warn_of_cap
 from cphd.running.live import LiveTracker
-from cphd.running.replay import Replay
 from cphd.running.stream import Stream
 from cphd.tracks.records import Tracks, Window
 from cphd.tracks.stretches import gaussian_tracks
@@ -54,7 +54,9 @@ class Filter(ABC):
     def _representation(world: World) -> Representation: ...
 
     @staticmethod
-    def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+    def _trace(
+        world: World, scans: DetectionSeries, records: list[FilterRecord], rng: np.random.Generator
+    ) -> Tracks:
         return gaussian_tracks(world, scans, records)
 
     @staticmethod
@@ -86,7 +88,9 @@ class Filter(ABC):
             detections, world, columns=columns, date_order=date_order, features=features, minimum=minimum
         )
         rng = np.random.default_rng(self._seed)
-        replay = Replay(self._model, scans, deepcopy(rng), self._representation, self._trace, self._window)
+        replay = FinishedRun(
+            self._model, scans, deepcopy(rng), self._representation, self._trace, self._window
+        )
         records = loop.run(self._recursion, scans, rng, self._shortcut)
         warn_of_cap(self._model, records)
         check_run(world, scans, records)
@@ -109,7 +113,7 @@ class Filter(ABC):
         return made
 
     @classmethod
-    def _run_afresh(cls, model: Model, seed: Any, scans: Scans) -> Result:
+    def _run_afresh(cls, model: Model, seed: Any, scans: DetectionSeries) -> Result:
         return cls._made(model, deepcopy(seed)).run(scans)
 
     def step(self, time: Any, points: Any) -> Scan:
@@ -168,7 +172,7 @@ class Filter(ABC):
         )
 
     @classmethod
-    def _records(cls, seed: int, model: Model, scans: Scans) -> list[Record]:
+    def _records(cls, seed: int, model: Model, scans: DetectionSeries) -> list[FilterRecord]:
         """One trial of a fit. The seed gives every trial the same random numbers."""
         world = World(model)
         return loop.run(

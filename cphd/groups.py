@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.result import Result, linked_rows
 
 _WORTH_WORKERS = 20_000  # detections: fewer are tracked before a process has started
@@ -75,7 +75,10 @@ class Groups:
 
 
 def track_groups(
-    run: Callable[[Scans], Result], columns: list[str], groups: Mapping[tuple, Scans], jobs: int | None
+    run: Callable[[DetectionSeries], Result],
+    columns: list[str],
+    groups: Mapping[tuple, DetectionSeries],
+    jobs: int | None,
 ) -> Groups:
     from joblib import Parallel, cpu_count, delayed
 
@@ -96,7 +99,9 @@ def track_groups(
     return Groups(columns, results)
 
 
-def _tracked(run: Callable[[Scans], Result], scans: Scans, name: str) -> tuple[Result, list[tuple[str, Any]]]:
+def _tracked(
+    run: Callable[[DetectionSeries], Result], scans: DetectionSeries, name: str
+) -> tuple[Result, list[tuple[str, Any]]]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             (result := run(scans)).tracks()

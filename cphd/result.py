@@ -8,16 +8,16 @@ import pandas as pd
 
 from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity, with_deviations
-from cphd.estimates.scan import Record, Scan
+from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.origin import joined
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.models.clock import JITTER
 from cphd.models.earth import GEODETIC
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
+from cphd.running.finished_run import FinishedRun
 from cphd.running.live import LiveScan
 from cphd.running.loop import merged
-from cphd.running.replay import Replay
 from cphd.running.stream import seconds_of
 from cphd.tracks.footage import spans
 from cphd.tracks.records import Tracks, shown
@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and u
 class Result:
     """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
 
-    def __init__(self, replay: Replay, records: list[Record]) -> None:
+    def __init__(self, replay: FinishedRun, records: list[FilterRecord]) -> None:
         self.model = replay.model
         self._replay, self._looks, self._records = replay, replay.scans, records
 
@@ -38,7 +38,7 @@ class Result:
         return World(self.model)
 
     @cached_property
-    def _scans(self) -> Scans:
+    def _scans(self) -> DetectionSeries:
         """One for each time, with the detections of the sensor that pictures show."""
         return self._looks.seen_by(world := self._world, world.leader) if self.model.sensors else self._looks
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.estimates.scan import Scan
+from cphd.estimates.records import Scan
 from cphd.filter import Filter
 from cphd.models.clock import epoch_seconds
 from cphd.running.live import LiveScan

@@ -11,12 +11,12 @@ from typing import Any, Protocol
 _SECONDS_BETWEEN_LINES = 10
 
 
-class Update(Protocol):
+class ShowProgress(Protocol):
     def __call__(self, done: int, total: int | None = None, note: str = "") -> None: ...
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Update]:
+def progress_bar(description: str) -> Iterator[ShowProgress]:
     """Yields update(done, total=None, note=""). With no total, the bar only shows that work goes on."""
     if not sys.stderr.isatty():
         yield _line_printer(description)
@@ -82,7 +82,7 @@ def _live_line(description: str, *columns: Any) -> Iterator[Callable[..., None]]
         yield partial(line.update, line.add_task(description, total=None))
 
 
-def _line_printer(description: str) -> Update:
+def _line_printer(description: str) -> ShowProgress:
     due = 0.0
 
     def update(done: int, total: int | None = None, note: str = "") -> None:

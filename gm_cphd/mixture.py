@@ -7,24 +7,24 @@ import numpy as np
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
-from cphd.numerics.gaussians import Image, Mixture
+from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
 from cphd.recursion.kalman import averaged, branched, measured, moved
 from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
-from gm_cphd.records import Prediction, Reduction, Workings
+from gm_cphd.records import MixtureUpdate, Prediction, Reduction
 
 
 @glue
 def explained(
     predicted: Prediction,
     scan: Observation,
-    image: Image,
+    image: TransformedMoments,
     chance: float | Floats,
     periods: Floats,
     volume: float,
-) -> tuple[float, Floats, Workings]:
+) -> tuple[float, Floats, MixtureUpdate]:
     """The answer to `explain`, given each component's expected detection and chance of being detected."""
     weights, expected, patches = predicted.weights, image.means.T.copy(), np.arange(len(image.means) + 1)
     newborn, floor = scan.newborn.log_masses, scan.log_floor
@@ -35,7 +35,7 @@ def explained(
     return (
         total_of(missed),
         pairs.log_explained,
-        Workings(predicted, scan, image, pairs, missed, periods, volume),
+        MixtureUpdate(predicted, scan, image, pairs, missed, periods, volume),
     )
 
 
@@ -68,11 +68,11 @@ class GaussianMixture(NamedTuple):
 
     def explain(
         self, predicted: Prediction, scan: Observation, rng: Generator
-    ) -> tuple[float, Floats, Workings]:
+    ) -> tuple[float, Floats, MixtureUpdate]:
         world, means, covariances = self.world, predicted.means, predicted.covariances
         chance = averaged(world.detection, scan.time, means, covariances)
         image = measured(world.sensing, scan.time, means, covariances, world.model.gm.form)
         return explained(predicted, scan, image, chance, world.sensing.periods, world.sensing.volume)
 
-    def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
+    def correct(self, workings: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         return reduced_posterior(workings, self.reduction, missed, origins)

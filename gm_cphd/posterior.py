@@ -8,7 +8,7 @@ from cphd.numerics.gaussians import Mixture, collapse, condition
 from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.protocol import Branches, Outcome
 from gm_cphd.merging import merge_groups
-from gm_cphd.records import Reduction, Workings
+from gm_cphd.records import MixtureUpdate, Reduction
 
 # With no max_components: the paper's 100, and this many more for each target.
 _BASE_COMPONENTS = 100
@@ -44,7 +44,7 @@ def _unpruned(
 
 @kernel
 def reduced_posterior(
-    workings: Workings, reduction: Reduction, missed: float, origins: Floats
+    workings: MixtureUpdate, reduction: Reduction, missed: float, origins: Floats
 ) -> tuple[Mixture, Outcome]:
     """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
     (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods, _ = workings
@@ -78,6 +78,6 @@ def reduced_posterior(
     kept = total_of(mixture.weights)
     for h in range(count):
         mixture.weights[h] *= mass / kept
-    sighted = collapse(detection, len(points), weight, new_means, new_covariances)
+    detection_posteriors = collapse(detection, len(points), weight, new_means, new_covariances)
     branches = Branches(ancestors, spawned, detection, groups, weight)
-    return mixture, Outcome(mixture, branches, sighted, np.nan)
+    return mixture, Outcome(mixture, branches, detection_posteriors, np.nan)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from cphd.numerics.arrays import Floats, Matrices, Matrix
 from cphd.numerics.gating import Pairs
-from cphd.numerics.gaussians import Image
+from cphd.numerics.gaussians import TransformedMoments
 from cphd.recursion.protocol import Observation
 
 
@@ -18,10 +18,10 @@ class Prediction(NamedTuple):
     moves: int
 
 
-class Workings(NamedTuple):
+class MixtureUpdate(NamedTuple):
     predicted: Prediction
     scan: Observation
-    image: Image
+    image: TransformedMoments
     pairs: Pairs
     missed: Floats  # (n,), each component's weight times its chance of a miss
     periods: Floats  # (m,)

@@ -14,14 +14,14 @@ from cphd.cardinality import Cardinality, predict
 from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
 from cphd.estimates.labels import Estimates, Labels, Rule, label
-from cphd.estimates.scan import Record, Scan
+from cphd.estimates.records import FilterRecord, Scan
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Mixture, through_matrix
 from cphd.numerics.kernel import kernel, total_of, upto
 from cphd.recursion.protocol import Newborn, Observation
 from cphd.recursion.step import Recursion, at_cap, first_floor, weigh
-from cphd.running.loop import Position, rule_of
+from cphd.running.loop import FilterState, rule_of
 from gm_cphd.mixture import GaussianMixture, explained
 from gm_cphd.posterior import reduced_posterior
 from gm_cphd.records import Prediction, Reduction
@@ -120,7 +120,7 @@ def _run(
                 expected,
                 counts,
                 result.log_likelihood,
-                outcome.sighted,
+                outcome.detection_posteriors,
                 at_cap(counts, cut, model.cap),
             )
         )
@@ -133,8 +133,8 @@ def is_steady(world: World) -> bool:
 
 
 def observe_steadily(
-    recursion: Recursion, position: Position, times: Sequence[float], points: Sequence[Floats]
-) -> tuple[Position, list[Record]]:
+    recursion: Recursion, position: FilterState, times: Sequence[float], points: Sequence[Floats]
+) -> tuple[FilterState, list[FilterRecord]]:
     """Take in some of the first of these scans, or none."""
     world, (state, labels) = recursion.world, position
     bounds = np.cumsum([0, *map(len, points)])
@@ -149,18 +149,18 @@ def observe_steadily(
     if not rows:
         return position, []
     records = [
-        Record(
+        FilterRecord(
             Scan(time, *found[:4], before, after, likelihood, len(scan), None, found.covariances),
-            sighted,
+            detection_posteriors,
             none,
             cap,
         )
-        for time, scan, (found, before, after, likelihood, sighted, cap) in zip(
+        for time, scan, (found, before, after, likelihood, detection_posteriors, cap) in zip(
             times, points, rows, strict=False
         )
     ]
     last = records[-1].scan
-    return Position(
+    return FilterState(
         state._replace(time=last.time, cardinality=last.updated, intensity=mixture), labels
     ), records
 

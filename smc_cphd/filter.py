@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from cphd import Filter, InputError, Model, TrackingWarning
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.limits import require_memory
 from cphd.models.settings import Proposal, Resampling
 from cphd.models.world import World
@@ -66,7 +66,9 @@ class ParticleCPHD(Filter):
         return ParticleIntensity(world)
 
     @staticmethod
-    def _trace(world: World, scans: Scans, records: list[Record], rng: np.random.Generator) -> Tracks:
+    def _trace(
+        world: World, scans: DetectionSeries, records: list[FilterRecord], rng: np.random.Generator
+    ) -> Tracks:
         if gaussians_suffice(world) or (is_smooth(world) and curvature(world, records) < _STRAIGHT):
             tracks = gaussian_tracks(world, scans, records)
             if world.linear_gaussian or not shortfall(records, tracks):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.limits import MAX_PARTICLES
-from cphd.models.world import Arrivals, World
+from cphd.models.world import BirthComponents, World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.passage import Passage
@@ -14,7 +14,7 @@ from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
-from smc_cphd.records import Births, Draw, Particles, Sources
+from smc_cphd.records import BirthSamples, Draw, Particles, Sources
 from smc_cphd.rows import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
@@ -23,7 +23,7 @@ _BIRTH_KERNEL = 0.1
 _BASE_PARTICLES, _FOR_EACH_OF_FEW, _FEW_TARGETS, _FOR_EACH_OF_MANY = 2000, 1000, 20, 100
 
 
-class Workings(NamedTuple):
+class ParticleUpdate(NamedTuple):
     sources: Sources
     draw: Draw
     states: Floats
@@ -68,7 +68,7 @@ class ParticleIntensity:
         if len(births.weights) and not self.proposer.by_cloud:
             each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
             centres, covariances = _samples(births, each, 1 - _BIRTH_KERNEL, rng), _BIRTH_KERNEL * covariances
-        born, strength = Births(births.weights, centres, covariances), self._settings.regularisation
+        born, strength = BirthSamples(births.weights, centres, covariances), self._settings.regularisation
         sources = assemble_sources(
             carried, moved, groups, passage.noises, self._drawn, strength, rng.random(), born
         )
@@ -76,13 +76,13 @@ class ParticleIntensity:
 
     def explain(
         self, predicted: Sources, scan: Observation, rng: Generator
-    ) -> tuple[float, Floats, Workings]:
+    ) -> tuple[float, Floats, ParticleUpdate]:
         budget = self.budget_for(predicted, scan)
         draw, states = self.proposer.draw(self.proposer.pair(predicted, scan, rng), scan, budget, rng)
         missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(scan.points))
-        return missed, log_explained, Workings(predicted, draw, states, missed, log_explained)
+        return missed, log_explained, ParticleUpdate(predicted, draw, states, missed, log_explained)
 
-    def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
+    def correct(self, workings: ParticleUpdate, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
         sources, draw, states, predicted_missed, log_explained = workings
         scale = missed / predicted_missed if predicted_missed else 0.0
         return weigh_groups(
@@ -112,7 +112,7 @@ def _likely_newborn(scan: Observation) -> float:
     )
 
 
-def _samples(targets: Arrivals, each: int, variance: float, rng: Generator) -> Floats:
+def _samples(targets: BirthComponents, each: int, variance: float, rng: Generator) -> Floats:
     """Draws (targets, d, each) from each Gaussian, with its covariance scaled by `variance`."""
     normals = rng.standard_normal((*targets.means.shape, each))
     return targets.means[:, :, None] + math.sqrt(variance) * factors_of(targets.covariances) @ normals

@@ -66,12 +66,15 @@ def weigh_groups(
             for b in range(a + 1):
                 covariances[group, a, b] = co_moment(shares, states, first, last, mean, a, b)
                 covariances[group, b, a] = covariances[group, a, b]
-    parts, sighted = (
+    parts, detection_posteriors = (
         Mixture(masses, means, covariances),
         collapse(draw.detections, count, masses, means, covariances),
     )
     outcome = Outcome(
-        parts, _branches(draw, weights, sources), sighted, total**2 / squares if squares > 0 else 0.0
+        parts,
+        _branches(draw, weights, sources),
+        detection_posteriors,
+        total**2 / squares if squares > 0 else 0.0,
     )
     return Particles(weights, states, groups), outcome
 

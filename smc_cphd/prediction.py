@@ -4,7 +4,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, upto
-from smc_cphd.records import Births, Sources
+from smc_cphd.records import BirthSamples, Sources
 from smc_cphd.rows import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
@@ -73,7 +73,7 @@ def assemble_sources(
     drawn: Bools,
     strength: float,
     uniform: float,
-    born: Births,
+    born: BirthSamples,
 ) -> Sources:
     """The prediction, cloud by cloud.
 

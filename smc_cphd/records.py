@@ -18,7 +18,7 @@ class Particles(NamedTuple):
     groups: Ints  # (groups + 1,), where each starts
 
 
-class Births(NamedTuple):
+class BirthSamples(NamedTuple):
     """Gaussian births, each spread over some equally weighted centres."""
 
     weights: Floats  # (births,)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cphd.models.sensing import Sensing
+from cphd.models.measurement import MeasurementModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
@@ -24,7 +24,12 @@ def cloud_of_each(sources: Sources) -> Ints:
 
 
 def _slopes_at(
-    sensing: Sensing, time: float, sources: Sources, expected: Floats, rows: Ints, columns: Sequence[int]
+    sensing: MeasurementModel,
+    time: float,
+    sources: Sources,
+    expected: Floats,
+    rows: Ints,
+    columns: Sequence[int],
 ) -> Linearisation:
     clouds = np.searchsorted(sources.clouds, rows, side="right") - 1
     scales, states = deviations_of(sources.covariances).take(clouds, 0), sources.centres.take(rows, 1).T
@@ -41,7 +46,7 @@ def _slopes_at(
     )
 
 
-def surveyed(sensing: Sensing, time: float, sources: Sources) -> Survey:
+def surveyed(sensing: MeasurementModel, time: float, sources: Sources) -> Survey:
     covariances, bounds = sources.covariances, sources.clouds
     curved = np.zeros(len(covariances), bool)
     if sensing.matrix is not None:
@@ -78,7 +83,7 @@ def gated_patches(survey: Survey, sources: Sources, periods: Floats) -> tuple[Fl
 
 
 def about_drawn(
-    sensing: Sensing, time: float, survey: Survey, sources: Sources, draw: Draw
+    sensing: MeasurementModel, time: float, survey: Survey, sources: Sources, draw: Draw
 ) -> tuple[Linearisation, Ints]:
     """The lines by which to steer, and each particle's patch among them."""
     if not survey.curved.any():

@@ -12,7 +12,7 @@ from comparisons.metrics.alignment import Alignment, align
 from comparisons.metrics.distances import check_positive, set_distances
 from comparisons.metrics.lineage import (
     SPAWN_SCANS,
-    Rows,
+    TrackRows,
     edge_scores,
     identity_switches,
     link_scores,
@@ -132,7 +132,7 @@ def _position_columns(
     return chosen
 
 
-def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -> Rows:
+def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -> TrackRows:
     order = np.argsort(scans, kind="stable")
     table, scans = table.iloc[order], scans[order]
     positions = table[position].to_numpy(float)
@@ -140,17 +140,17 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     if tuple(position[:2]) == GEODETIC[:2]:
         positions = centred(positions)
     if "id" not in table:
-        return Rows(scans, positions, None, None)
+        return TrackRows(scans, positions, None, None)
     ids, known = pd.factorize(table["id"])
     repeated = pd.MultiIndex.from_arrays([scans, ids]).duplicated()
     _refuse(table, repeated, name, "repeats an id within one scan; keep one row for each time and id")
     if "parent" not in table:
-        return Rows(scans, positions, ids, None)
+        return TrackRows(scans, positions, ids, None)
     parent = table["parent"]
     placeholder = parent.astype("string").isin(["0", "-1"]) & ~parent.isin(
         table["id"]
     )  # other tools' ways to write "none"
-    return Rows(
+    return TrackRows(
         scans, positions, ids, pd.factorize(parent.mask(placeholder))[0], pd.Index(known).get_indexer(parent)
     )
 
@@ -162,7 +162,7 @@ def _refuse(table: pd.DataFrame, wrong: np.ndarray, name: str, complaint: str) -
         raise InputError(f"{name}: the row at time {table['time'].iloc[row]:.15g}{which} {complaint}.")
 
 
-def _mean_distances(estimates: Rows, truth: Rows, cutoff: float, order: float) -> dict[str, float]:
+def _mean_distances(estimates: TrackRows, truth: TrackRows, cutoff: float, order: float) -> dict[str, float]:
     used = np.union1d(estimates.scans, truth.scans)
     count = int(used[-1]) + 1  # scans that are empty on both sides add 0 to every sum
     ours, theirs = ([rows.positions[rows.span(scan)] for scan in used] for rows in (estimates, truth))

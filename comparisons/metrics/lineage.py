@@ -22,7 +22,7 @@ _INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
 @dataclass(frozen=True)
-class Rows:
+class TrackRows:
     """A table of states, sorted by scan. Ids and parents are codes from 0; a parent of -1 is none."""
 
     scans: Indices  # (r,)
@@ -90,7 +90,7 @@ class Rows:
         return events.index.get_level_values(1).to_numpy(float), events.to_numpy()
 
 
-def matched_rows(estimates: Rows, truth: Rows, radius: float) -> Indices:
+def matched_rows(estimates: TrackRows, truth: TrackRows, radius: float) -> Indices:
     """The row of the truth for each of ours, one to one in each scan, or -1."""
     matches = np.full(len(estimates.scans), -1)
     for scan in np.intersect1d(estimates.scans, truth.scans):
@@ -100,7 +100,7 @@ def matched_rows(estimates: Rows, truth: Rows, radius: float) -> Indices:
     return matches
 
 
-def edge_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, float]:
+def edge_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dict[str, float]:
     """An edge is right if the truth has it; a division, if the truth's row has exactly the same successors.
 
     Unlike links and spawns, neither depends on who keeps the id at a division.
@@ -120,7 +120,7 @@ def edge_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, flo
     return scores | _f1("division", int(whole.sum()), int((found > 1).sum()), int((true > 1).sum()))
 
 
-def link_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, float]:
+def link_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dict[str, float]:
     """A link is right when both its ends match the same true id."""
     assert truth.ids is not None
     true_id = np.append(truth.ids, -1)[matches]
@@ -129,7 +129,7 @@ def link_scores(estimates: Rows, truth: Rows, matches: Indices) -> dict[str, flo
     return _f1("link", int(right), len(before), len(truth.links[0]))
 
 
-def identity_switches(estimates: Rows, truth: Rows, radius: float) -> int:
+def identity_switches(estimates: TrackRows, truth: TrackRows, radius: float) -> int:
     """How often a true target is matched to another id than it last was.
 
     As in CLEAR MOT, a pair stays matched while it is within the radius, so a near pass is no switch.
@@ -152,7 +152,7 @@ def identity_switches(estimates: Rows, truth: Rows, radius: float) -> int:
     return switches
 
 
-def spawn_scores(estimates: Rows, truth: Rows, radius: float) -> dict[str, float]:
+def spawn_scores(estimates: TrackRows, truth: TrackRows, radius: float) -> dict[str, float]:
     """Match as many spawn events as possible, one to one, within the radius and SPAWN_SCANS."""
     (scans, places), (true_scans, true_places) = estimates.spawns, truth.spawns
     right = 0

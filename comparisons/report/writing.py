@@ -10,7 +10,7 @@ import pandas as pd
 
 from comparisons.tables import formats
 from comparisons.tables.catalogue import KINDS, Tables
-from comparisons.tables.sheets import Sheet, make_sheet, summary_sheet
+from comparisons.tables.sheets import FormattedTable, make_sheet, summary_sheet
 from cphd.disk.atomic import atomic_path
 from cphd.disk.encoding import printable
 
@@ -59,7 +59,7 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
     return folder / PAGE
 
 
-def _write_table(stem: Path, frame: pd.DataFrame, sheet: Sheet | None) -> None:
+def _write_table(stem: Path, frame: pd.DataFrame, sheet: FormattedTable | None) -> None:
     if sheet is None:  # such as the failures of an earlier attempt
         for suffix in _FORMATS:
             stem.with_suffix(f".{suffix}").unlink(missing_ok=True)

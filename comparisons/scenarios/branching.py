@@ -6,7 +6,7 @@ from comparisons.scenarios.truth import Truth, scan_times, start_time
 from cphd import InputError
 from cphd.limits import MAX_DETECTIONS, MAX_TARGETS
 from cphd.models.noise import noise_factor
-from cphd.models.world import Arrivals, World
+from cphd.models.world import BirthComponents, World
 from cphd.numerics.arrays import Floats, Ints
 
 
@@ -73,7 +73,7 @@ def _halves(states: Floats, broods: Ints, world: World, rng: np.random.Generator
     return np.repeat(mothers, 2), pairs.reshape(-1, states.shape[1])
 
 
-def _draw(arrivals: Arrivals, rng: np.random.Generator) -> Floats:
+def _draw(arrivals: BirthComponents, rng: np.random.Generator) -> Floats:
     drawn = [arrivals.means[:0]]
     for weight, mean, covariance, single in zip(*arrivals, strict=True):
         if count := int(rng.random() < weight) if single else rng.poisson(weight):
@@ -82,7 +82,7 @@ def _draw(arrivals: Arrivals, rng: np.random.Generator) -> Floats:
     return np.concatenate(drawn)
 
 
-def _uniform(world: World, arrivals: Arrivals, time: float, rng: np.random.Generator) -> Floats:
+def _uniform(world: World, arrivals: BirthComponents, time: float, rng: np.random.Generator) -> Floats:
     unseen, region = _draw(arrivals, rng), world.clutter.region
     if region is None or not len(unseen):
         return np.empty((0, len(world.columns)))

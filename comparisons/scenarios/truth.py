@@ -9,8 +9,8 @@ import numpy as np
 from cphd import InputError, Model
 from cphd.files.states import read_states
 from cphd.limits import MAX_SCANS
-from cphd.models.blueprint import Blueprint
 from cphd.models.clock import JITTER
+from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats, Ints
 
 
@@ -23,11 +23,11 @@ class Truth(NamedTuple):
     parents: list[Ints]
 
 
-def start_time(model: Blueprint) -> float:
+def start_time(model: ModelTables) -> float:
     return model.time.start or 0.0
 
 
-def scan_times(model: Blueprint, last: float | None = None) -> Floats:
+def scan_times(model: ModelTables, last: float | None = None) -> Floats:
     """Every step from start + step to the model's end, else to `last`."""
     end = last if model.time.end is None else model.time.end
     if end is None:

@@ -13,7 +13,7 @@ from comparisons.scenarios import Scenario
 from comparisons.simulation import simulate
 from cphd import Model
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.scans import Scans, read_scans
+from cphd.files.scans import DetectionSeries, read_scans
 from cphd.files.states import read_states
 from cphd.models.clock import JITTER
 from cphd.models.earth import GEODETIC
@@ -22,7 +22,7 @@ from cphd.tracks.told import Told
 
 
 @dataclass(frozen=True)
-class Truth:
+class ScoredTruth:
     columns: tuple[str, ...]
     states: Sequence[np.ndarray]  # K of (n, columns)
     ids: Sequence[np.ndarray] | None  # K of (n,)
@@ -38,8 +38,8 @@ class Truth:
 
 @dataclass(frozen=True)
 class Case:
-    scans: Scans
-    truth: Truth | None
+    scans: DetectionSeries
+    truth: ScoredTruth | None
     told: Told | None = None  # of a simulation
 
 
@@ -47,7 +47,7 @@ def simulated_case(scenario: Scenario, seed: int) -> Case:
     drawn = simulate(scenario, rng=seed)
     columns = scenario.model.state_columns
     truth, looks = (
-        Truth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents),
+        ScoredTruth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents),
         drawn.scans.moments.tolist(),
     )
     ids, parents, states = (
@@ -74,7 +74,7 @@ def recorded_case(
     return Case(scans, _truth_by_scan(table, name, np.unique(scans.times), model))
 
 
-def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Model) -> Truth:
+def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Model) -> ScoredTruth:
     if missing := [column for column in model.motion.position_columns if column not in table]:
         raise InputError(f"{name} has no column {', '.join(missing)}. Name the positions as the model does.")
     columns = [column for column in model.state_columns if column in table and table[column].notna().all()]
@@ -98,7 +98,7 @@ def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Mod
     bounds = np.searchsorted(scan, np.arange(1, len(times)))
     states = np.split(np.ascontiguousarray(table[columns].to_numpy(float)), bounds)
     if "id" not in table or table["id"].isna().any():
-        return Truth(tuple(columns), states, None, None)
+        return ScoredTruth(tuple(columns), states, None, None)
 
     if (repeated := pd.MultiIndex.from_arrays([scan, table["id"]]).duplicated()).any():
         time, target = (table[column].iloc[repeated.argmax()] for column in ("time", "id"))
@@ -106,4 +106,4 @@ def _truth_by_scan(table: pd.DataFrame, name: str, times: np.ndarray, model: Mod
     names = pd.Index(table["id"].unique())
     ids = names.get_indexer(table["id"]) + 1
     parents = names.get_indexer(table["parent"]) + 1 if "parent" in table else np.zeros_like(ids)
-    return Truth(tuple(columns), states, np.split(ids, bounds), np.split(parents, bounds))
+    return ScoredTruth(tuple(columns), states, np.split(ids, bounds), np.split(parents, bounds))

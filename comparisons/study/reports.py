@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from comparisons.study.cases import Truth
+from comparisons.study.cases import ScoredTruth
 
 
-def alive(truth: Truth) -> list[int] | None:
+def alive(truth: ScoredTruth) -> list[int] | None:
     """At each time stamp, the targets that are between their first report and their last."""
     if truth.ids is None or len(truth.ids) != len(truth.states):
         return None

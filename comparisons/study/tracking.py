@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from comparisons.metrics.distances import set_distances
-from comparisons.metrics.lineage import Rows, edge_scores, matched_rows
+from comparisons.metrics.lineage import TrackRows, edge_scores, matched_rows
 from comparisons.study.cases import Case
 
 
@@ -35,7 +35,7 @@ def track_scores(
     return errors, scores.get("edge_f1", np.nan), scores.get("division_f1", np.nan)
 
 
-def _rows(scans: np.ndarray, positions: np.ndarray, ids: np.ndarray, parents: np.ndarray) -> Rows:
+def _rows(scans: np.ndarray, positions: np.ndarray, ids: np.ndarray, parents: np.ndarray) -> TrackRows:
     codes, known = pd.factorize(ids)
     mothers = pd.Index(known).get_indexer(parents)
-    return Rows(scans, positions, codes, mothers, mothers)
+    return TrackRows(scans, positions, codes, mothers, mothers)

@@ -33,7 +33,7 @@ from comparisons.study.reports import alive, by_step
 from comparisons.study.tracking import track_scores
 from cphd import Model, Result, Scan
 from cphd.errors import UnstartedTargetWarning
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 
 METRICS = [
     *("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_updated"),
@@ -162,7 +162,7 @@ def _reporting(model: Model) -> bool:
     return any(sensor.report_rate for sensor in model._sensors.values())
 
 
-def _filtered(backend: str, model: Model, seed: int, scans: Scans) -> Result:
+def _filtered(backend: str, model: Model, seed: int, scans: DetectionSeries) -> Result:
     return BACKENDS[backend](model, seed).run(scans)
 
 

@@ -5,7 +5,7 @@ import unicodedata
 
 import pandas as pd
 
-from comparisons.tables.sheets import Sheet
+from comparisons.tables.sheets import FormattedTable
 from cphd.files.writing import inert
 
 _MARKDOWN = {"&": "&amp;", "<": "&lt;", ">": "&gt;"} | {mark: "\\" + mark for mark in "\\`*_[]|~$"}
@@ -35,7 +35,7 @@ def to_csv(frame: pd.DataFrame) -> str:
     return frame.assign(**text).rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 
-def to_markdown(sheet: Sheet) -> str:
+def to_markdown(sheet: FormattedTable) -> str:
     def line(cells: list[str]) -> str:
         return "| " + " | ".join(cells) + " |\n"
 
@@ -51,7 +51,7 @@ def to_markdown(sheet: Sheet) -> str:
     )
 
 
-def to_latex(sheet: Sheet) -> str:
+def to_latex(sheet: FormattedTable) -> str:
     """A tabular for the booktabs package."""
 
     def cell(text: str, is_number: bool) -> str:
@@ -79,7 +79,7 @@ def to_latex(sheet: Sheet) -> str:
     return "\n".join(lines) + "\n"
 
 
-def to_text(sheet: Sheet) -> str:
+def to_text(sheet: FormattedTable) -> str:
     """For a terminal, with headings on two lines."""
     tops, bottoms = [], []
     for text in sheet.headings:

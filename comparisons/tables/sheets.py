@@ -15,27 +15,27 @@ _COMPANIONS = ("_se", "_low", "_high")
 
 
 @dataclass(frozen=True)
-class Sheet:
+class FormattedTable:
     headings: list[str]
     numeric: list[bool]
     rows: list[list[str]]
 
 
-def make_sheet(frame: pd.DataFrame, manifest: Manifest) -> Sheet:
+def make_sheet(frame: pd.DataFrame, manifest: Manifest) -> FormattedTable:
     """A value shares its cell with its standard error or interval. The label stands for backend and model."""
     names = [
         name
         for name in frame
         if name not in ("backend", "model") and not name.endswith(_COMPANIONS) and frame[name].notna().any()
     ]
-    return Sheet(
+    return FormattedTable(
         [heading(name, manifest) for name in names],
         [pd.api.types.is_numeric_dtype(frame[name]) for name in names],
         [list(row) for row in zip(*(_cells(frame, name) for name in names), strict=True)],
     )
 
 
-def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> Sheet:
+def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> FormattedTable:
     metrics = list(HEADLINE)
     if manifest.settings.recorded:
         metrics.insert(-1, "log_likelihood")

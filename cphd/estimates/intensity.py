@@ -12,8 +12,8 @@ from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import box_probabilities
 from cphd.numerics.gaussians import Mixture, deviations_of
 from cphd.numerics.triangular import factors_of
-from cphd.recursion.step import Recursion, State
-from cphd.recursion.undetected import Undetected
+from cphd.recursion.step import Posterior, Recursion
+from cphd.recursion.undetected import UndetectedTargets
 
 
 class Intensity:
@@ -24,7 +24,9 @@ class Intensity:
     never been seen, which are not among them.
     """
 
-    def __init__(self, recursion: Recursion, state: State, sensor: int, detections: Floats | None) -> None:
+    def __init__(
+        self, recursion: Recursion, state: Posterior, sensor: int, detections: Floats | None
+    ) -> None:
         self._world, self._pool, self._view = (
             recursion.world,
             state.pool,
@@ -62,7 +64,7 @@ class Intensity:
                 gaussians.weights @ box_probabilities(gaussians.means[:, chosen], factors, low, high)
             )
 
-        unseen = inside(Undetected(self._world).spread(self._pool, self.time)) if self._pool else 0.0
+        unseen = inside(UndetectedTargets(self._world).spread(self._pool, self.time)) if self._pool else 0.0
         if self.covariances is not None:
             return unseen + inside(Mixture(self.weights, self.states, self.covariances))
         places = self.states[:, chosen]

@@ -82,7 +82,7 @@ def label(labels: Labels, outcome: Outcome, count: int, rule: Rule) -> tuple[Lab
         gathered = Hypotheses(np.arange(len(credited)), credited, np.ones(len(credited), np.bool_))
     else:
         descent = Branches(ancestors, spawned, detections, parts, flows)
-        flows, owners = exclusive(descent, outcome.sighted.weights, earlier)
+        flows, owners = exclusive(descent, outcome.detection_posteriors.weights, earlier)
         credited = _totals(parts, flows, len(part_weights))
         gathered = gather(len(old), credited, Branches(ancestors, spawned, detections, parts, flows))
     weights, hypotheses = gathered.weights, renamed(parts, gathered.homes)

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.looks import Looks
 from cphd.files.names import own_names
 from cphd.files.rows import coordinates
 from cphd.files.scans import detection_table, wanted_by
+from cphd.files.sensor_scans import SensorScans
 from cphd.files.text import header_of, split, text_sheet
 from cphd.files.times import read_times
-from cphd.models.blueprint import Blueprint
+from cphd.models.tables import ModelTables
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
 
 class Arrival(NamedTuple):
     time: float
-    looks: Looks
+    looks: SensorScans
     label: Any  # the time as it was written
     write: Callable[[Floats], np.ndarray]  # labels for scans that had no row
     place: str  # of its first row
@@ -30,7 +30,7 @@ class Arrival(NamedTuple):
 def arrivals(
     lines: Iterable[str],
     source: str,
-    model: Blueprint,
+    model: ModelTables,
     columns: Mapping[str, str] | None,
     date_order: str | None,
     minimum: Mapping[str, float] | None,
@@ -51,7 +51,7 @@ def arrivals(
         sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
         table = detection_table(sheet, model, own)
         times = read_times(table, date_order)
-        (points, sensors), looks = coordinates(table, times, world, minimum, one_scan=True), Looks()
+        (points, sensors), looks = coordinates(table, times, world, minimum, one_scan=True), SensorScans()
         for sensor in np.unique(sensors).tolist():
             seen = points[(sensors == sensor) & ~np.isnan(points[:, 0])]
             looks[sensor] = seen[np.lexsort(seen.T[::-1])]  # as in a file

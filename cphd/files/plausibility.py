@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.looks import columns_of
+from cphd.files.sensor_scans import columns_of
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.looks import BEYOND_A_POLE, columns_of, inward
 from cphd.files.numbers import CellError
+from cphd.files.sensor_scans import BEYOND_A_POLE, columns_of, inward
 from cphd.files.table import Table
 from cphd.files.times import Times
 from cphd.limits import MAX_GROUPS

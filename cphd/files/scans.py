@@ -12,22 +12,22 @@ import pandas as pd
 from cphd.errors import InputError
 from cphd.files.arrays import check_size, listed, points_by_scan
 from cphd.files.faults import faults_of
-from cphd.files.looks import columns_of, completed, given_looks, outward, scheduled
 from cphd.files.names import Wanted, own_names
 from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
 from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
+from cphd.files.sensor_scans import columns_of, completed, given_looks, outward, scheduled
 from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
-from cphd.models.blueprint import Blueprint
-from cphd.models.world import NOBODY, World
+from cphd.models.tables import ModelTables
+from cphd.models.world import NO_SENSOR, World
 from cphd.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scans:
+class DetectionSeries:
     """K looks, empty ones included. With one sensor these are the scans; with several, times repeat."""
 
     times: Floats  # (K,)
@@ -39,7 +39,7 @@ class Scans:
     sensors: Ints | None = None  # (K,), if the model names them
 
     @property
-    def lookers(self) -> Ints:
+    def sensor_indices(self) -> Ints:
         return np.zeros(len(self.times), np.int64) if self.sensors is None else self.sensors
 
     @property
@@ -52,7 +52,7 @@ class Scans:
         """The first look of each time."""
         return np.flatnonzero(np.diff(self.times, prepend=-np.inf) > 0)
 
-    def seen_by(self, view: World, sensor: int) -> "Scans":
+    def seen_by(self, view: World, sensor: int) -> "DetectionSeries":
         """One scan for each time, with this sensor's detections."""
         if self.sensors is None:
             return self
@@ -60,15 +60,21 @@ class Scans:
         points = {
             moments[look]: view.own(self.points[look]) for look in np.flatnonzero(self.sensors == sensor)
         }
-        return Scans(
+        return DetectionSeries(
             self.times[firsts], [points.get(k, none) for k in range(len(firsts))], self.labels[firsts]
         )
 
-    def to_frame(self, model: Blueprint, *, mark_empty: bool = False) -> pd.DataFrame:
+    def to_frame(self, model: ModelTables, *, mark_empty: bool = False) -> pd.DataFrame:
         """A row for each detection and, with `mark_empty`, a row with no coordinates for each empty look."""
         world, sizes = World(model), np.array([len(scan) for scan in self.points])
-        look = np.repeat(np.arange(len(sizes)), np.maximum(sizes, mark_empty & (self.lookers != NOBODY)))
-        points, sensors, rows = np.concatenate(self.points), self.lookers[look], np.flatnonzero(sizes[look])
+        look = np.repeat(
+            np.arange(len(sizes)), np.maximum(sizes, mark_empty & (self.sensor_indices != NO_SENSOR))
+        )
+        points, sensors, rows = (
+            np.concatenate(self.points),
+            self.sensor_indices[look],
+            np.flatnonzero(sizes[look]),
+        )
         table = {name: np.full(len(look), np.nan) for name in model.detection_columns}
         for sensor, view in enumerate(world.views):
             own = sensors[rows] == sensor
@@ -80,13 +86,13 @@ class Scans:
 
 def read_scans(
     source: Any,
-    model: Blueprint | World,
+    model: ModelTables | World,
     *,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     features: Sequence[str] = (),
     minimum: Mapping[str, float] | None = None,
-) -> Scans:
+) -> DetectionSeries:
     """Read a file, a DataFrame, an array of rows (time, coordinates), or an array for each scan.
 
     Arrays for each scan are at start + step, start + 2 step, ..., and are the whole run, whatever `end` is.
@@ -94,7 +100,7 @@ def read_scans(
     if (features or minimum) and not is_table(source):
         option = "features" if features else "minimum"
         raise InputError(f"{option}: these are columns, so give the detections as a file or a DataFrame.")
-    if isinstance(source, Scans):
+    if isinstance(source, DetectionSeries):
         return source
     world = model if isinstance(model, World) else World(model)
     clock, width = world.model.time, len(world.sensing.columns)
@@ -107,7 +113,7 @@ def read_scans(
         points = points_by_scan(source, world.sensing.columns)
         check_against_model(np.concatenate(points), world, "the arrays", {})
         times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
-        return Scans(times, points, number_labels(times))
+        return DetectionSeries(times, points, number_labels(times))
     looks = []
     for scan, given in enumerate(listed(source), 1):
         time = (clock.start or 0.0) + clock.step * scan
@@ -116,7 +122,7 @@ def read_scans(
             for look in completed(given_looks(given, world, f"scan {scan}"), world, time).items()
         ]
     times, sensors = (np.array([look[field] for look in looks]) for field in range(2))
-    return Scans(
+    return DetectionSeries(
         times, [look[2] for look in looks], number_labels(times), sensors=sensors if world.names else None
     )
 
@@ -125,7 +131,7 @@ def _is_row(entry: Any, width: int) -> bool:
     return isinstance(entry, list | tuple) and len(entry) == width + 1 and np.isscalar(entry[-1])
 
 
-def wanted_by(model: Blueprint, own: dict[str, str]) -> Wanted:
+def wanted_by(model: ModelTables, own: dict[str, str]) -> Wanted:
     names = ("time", *["sensor"] * (len(model._sensors) > 1), *model.detection_columns)
     optional = ("sensor",) * (len(model.sensors or ()) == 1)
     # One mapping may serve the truth as well, so it may name state columns.
@@ -138,7 +144,7 @@ def wanted_by(model: Blueprint, own: dict[str, str]) -> Wanted:
     return Wanted(names, optional, {name: own[name] for name in (*names, *optional) if name in own})
 
 
-def detection_table(source: Any, model: Blueprint, own: dict[str, str]) -> Table:
+def detection_table(source: Any, model: ModelTables, own: dict[str, str]) -> Table:
     wanted = wanted_by(model, own)
     names = wanted.required
     table = read_table(source, wanted, lambda width: names if width == len(names) else None, insist=True)
@@ -156,7 +162,7 @@ def read_groups(
     date_order: str | None = None,
     features: Sequence[str] = (),
     minimum: Mapping[str, float] | None = None,
-) -> tuple[list[str], dict[tuple, Scans]]:
+) -> tuple[list[str], dict[tuple, DetectionSeries]]:
     """The headings of the group's columns, and the scans of each of their values, in order of appearance."""
     if not is_table(source):
         raise InputError("group: this is a column, so give the detections as a file or a DataFrame.")
@@ -175,18 +181,18 @@ def _from_table(
     date_order: str | None,
     features: Sequence[str],
     minimum: Mapping[str, float] | None,
-) -> Scans:
+) -> DetectionSeries:
     times = read_times(table, date_order)
     points, sensors = coordinates(table, times, world, minimum)
     scan_times, scan = schedule(table, times, world.clock)
-    labels, lookers = _labels(times, scan_times, scan), None
+    labels, sensor_indices = _labels(times, scan_times, scan), None
     if world.names:  # from scans to looks
         looked = scheduled(world, scan_times)
         looked[scan[scan >= 0], sensors[scan >= 0]] = True
         looked = np.column_stack([~looked.any(axis=1), looked])  # the first column is for nobody
         scan = np.where(scan < 0, -1, (looked.cumsum().reshape(looked.shape) - 1)[scan, sensors + 1])
         moments, columns = looked.nonzero()
-        scan_times, labels, lookers = scan_times[moments], labels[moments], columns - 1
+        scan_times, labels, sensor_indices = scan_times[moments], labels[moments], columns - 1
 
     kept = np.flatnonzero((scan >= 0) & ~np.isnan(points[:, 0]))
     # Sorted within each scan, so that the order of the rows cannot change any result.
@@ -203,14 +209,14 @@ def _from_table(
     origin, faults = origin_of(source, table, numbers), faults_of(table, world, kept, scan, points)
     features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
-    return Scans(
+    return DetectionSeries(
         scan_times,
         [points[a:b] for a, b in pairwise(edges.tolist())],
         labels,
         origin,
         values,
         faults,
-        lookers,
+        sensor_indices,
     )
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cphd.files.arrays import points_by_scan
-from cphd.files.looks import BEYOND_A_POLE
 from cphd.files.names import Wanted, own_names
 from cphd.files.numbers import BLANKS, tidy
+from cphd.files.sensor_scans import BEYOND_A_POLE
 from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, Table, read_table
 from cphd.files.times import read_times

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cphd.errors import InputError
-from cphd.files.scans import Scans, read_groups, read_scans
+from cphd.files.scans import DetectionSeries, read_groups, read_scans
 from cphd.fitting.methods import Run
 from cphd.fitting.noises import fit_noises
 from cphd.fitting.notes import notes_on
@@ -18,7 +18,7 @@ from cphd.fitting.reports import fit_reports
 from cphd.fitting.rounds import Fitter, Progress, Round
 from cphd.fitting.survey import Reports, motion_of, outline_of, region_of, reports_of, sample_of
 from cphd.models.document import changed
-from cphd.models.earth import Chart
+from cphd.models.earth import MapProjection
 from cphd.models.model import Model
 from cphd.models.motion import VELOCITIES
 from cphd.models.part import InvalidKeyError
@@ -62,7 +62,7 @@ def infer(
     earth: Tables = {"kind": "geodetic", "origin": stated.pop("origin", origin)} if origin else {}
     known = known | ({"sensor": stated} if "sensor" in known else {})
     if earth and "lat" in (bounds := known.get("clutter", {}).get("region", {})):
-        known["clutter"] = {**known["clutter"], "region": Chart(*earth["origin"]).box_around(bounds)}
+        known["clutter"] = {**known["clutter"], "region": MapProjection(*earth["origin"]).box_around(bounds)}
     reporting = "report_rate" in stated
     dimensions = known.get("motion", {}).get("dimensions", dimensions)
     still = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
@@ -102,16 +102,16 @@ def infer(
 
 def _of_reports(
     reports: Reports,
-    scans: Scans,
+    scans: DetectionSeries,
     everywhere: list[Floats],
     known: Tables,
     run: Run,
     progress: Progress | None,
-) -> tuple[Fit, Scans]:
+) -> tuple[Fit, DetectionSeries]:
     """Steady targets that do not split, fitted on the first reports."""
     (gap, speed, move), size = reports, scans.points[0].shape[1]
     step, first = known.get("time", {}).get("step", gap), slice(_REPORTS)
-    sample = Scans(scans.times[first], scans.points[first], scans.labels[first])
+    sample = DetectionSeries(scans.times[first], scans.points[first], scans.labels[first])
     targets = sum(map(len, sample.points)) * gap / (np.ptp(sample.times) + gap)
     speeds = (
         {"std": dict.fromkeys(VELOCITIES[:size], speed)}
@@ -138,14 +138,14 @@ def _of_reports(
 
 
 def _of_scans(
-    scans: Scans,
+    scans: DetectionSeries,
     everywhere: list[Floats],
     known: Tables,
     clock: Tables,
     kinds: tuple[tuple[str, ...], ...],
     run: Run,
     progress: Progress | None,
-) -> tuple[Fit, Scans, bool]:
+) -> tuple[Fit, DetectionSeries, bool]:
     """Also the sample, and whether there are targets at all."""
     (motions, spawns), (sample, kept) = kinds, sample_of(scans)
     rivals = _Rivals(Fitter(run, sample, progress), known, clock, kept)
@@ -326,7 +326,7 @@ class _Rivals:
             else None
         )
 
-    def for_whole(self, fit: Fit, scans: Scans, everywhere: list[Floats]) -> Fit:
+    def for_whole(self, fit: Fit, scans: DetectionSeries, everywhere: list[Floats]) -> Fit:
         """With the region, the first targets and the rates of all the scans rather than the sample's."""
         growth = max(len(scans.points[0]), 1) / max(len(self.fitter.scans.points[0]), 1)
         factors = {"clutter.rate": 1 / self._kept, "birth.0.rate": 1 / self._kept, "initial.0.rate": growth}

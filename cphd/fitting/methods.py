@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.fitting.outcome import Fit, table_of
 from cphd.fitting.parameters import as_of_a_lone_sensor, free_parameters, is_fixed, model_at
 from cphd.fitting.reports import fit_reports
@@ -20,13 +20,18 @@ from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.tracks.records import Tracks
 
-Run = Callable[[Model, Scans], list[Record]]
-Trace = Callable[[World, Scans, list[Record]], Tracks]
+Run = Callable[[Model, DetectionSeries], list[FilterRecord]]
+Trace = Callable[[World, DetectionSeries, list[FilterRecord]], Tracks]
 _DETECTION = "sensor.detection_probability"
 
 
 def fit(
-    model: Model, scans: Scans, run: Run, trace: Trace, fixed: Sequence[str], progress: Progress | None
+    model: Model,
+    scans: DetectionSeries,
+    run: Run,
+    trace: Trace,
+    fixed: Sequence[str],
+    progress: Progress | None,
 ) -> Fit:
     if not free_parameters(model, fixed):
         raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
@@ -41,7 +46,12 @@ def fit(
 
 
 def _searched(
-    model: Model, scans: Scans, run: Run, trace: Trace, fixed: Sequence[str], progress: Progress | None
+    model: Model,
+    scans: DetectionSeries,
+    run: Run,
+    trace: Trace,
+    fixed: Sequence[str],
+    progress: Progress | None,
 ) -> Fit:
     """By the filter's likelihood; but that favours a low detection probability, which is counted instead."""
     free, likelihoods = free_parameters(model, fixed), partial(_log_likelihoods, run, scans)
@@ -62,5 +72,5 @@ def _searched(
     return Fit(fitted, table, float(likelihoods(fitted).sum()), float(likelihoods(model).sum()))
 
 
-def _log_likelihoods(run: Run, scans: Scans, model: Model) -> Floats:
+def _log_likelihoods(run: Run, scans: DetectionSeries, model: Model) -> Floats:
     return np.array([record.scan.log_likelihood for record in run(model, scans)])

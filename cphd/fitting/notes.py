@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.fitting.outcome import Fit
 
 
@@ -18,7 +18,9 @@ def _shown(value: Any, form: str = ".3g") -> str:
     return format(value, form) if isinstance(value, float) else "as stated"
 
 
-def notes_on(fit: Fit, scans: Scans, sample: Scans, known: dict[str, Any], targets: bool) -> tuple[str, ...]:
+def notes_on(
+    fit: Fit, scans: DetectionSeries, sample: DetectionSeries, known: dict[str, Any], targets: bool
+) -> tuple[str, ...]:
     model: Any = fit.model
     motion, sensor, spawn, clock = model.motion, model.sensor, model.spawn, model.time
     count, used = (sum(map(len, each.points)) for each in (scans, sample))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.fitting.noises import Noises, fit_noises
 from cphd.fitting.outcome import Fit, table_of
 from cphd.fitting.parameters import VAGUE, Parameter, free_parameters, is_fixed, model_at
@@ -49,12 +49,15 @@ class Fitter:
     """Fits models to one set of scans."""
 
     def __init__(
-        self, run: Callable[[Model, Scans], list[Record]], scans: Scans, progress: Progress | None
+        self,
+        run: Callable[[Model, DetectionSeries], list[FilterRecord]],
+        scans: DetectionSeries,
+        progress: Progress | None,
     ) -> None:
         self.scans, self._run, self._progress = scans, run, progress
         self._runs, self._best, self._tails = 0, -np.inf, TAILS
 
-    def filtered(self, model: Model) -> tuple[list[Record], float]:
+    def filtered(self, model: Model) -> tuple[list[FilterRecord], float]:
         records = self._run(model, self.scans)
         total = sum(record.scan.log_likelihood for record in records)
         self._runs, self._best = self._runs + 1, max(self._best, total)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.fitting.parameters import VAGUE, Parameter, model_at
 from cphd.models.model import Model
 from cphd.models.world import World
@@ -17,7 +17,9 @@ _SWEEPS, _PROBE, _LONGEST_STEP = 6, 0.05, 1.5  # of Newton's method, in logits
 _SLIP = 1e-6  # the chance of a hit or a miss that the model rules out
 
 
-def counted(model: Model, scans: Scans, tracks: Tracks, levels: Sequence[Parameter]) -> tuple[Floats, Floats]:
+def counted(
+    model: Model, scans: DetectionSeries, tracks: Tracks, levels: Sequence[Parameter]
+) -> tuple[Floats, Floats]:
     """The logits of the levels, and their standard errors.
 
     Only rows between a track's first and last hits count, since those two are hits by definition.
@@ -31,7 +33,7 @@ def counted(model: Model, scans: Scans, tracks: Tracks, levels: Sequence[Paramet
 
     def total(point: Floats) -> float:
         world, chances = World(model_at(model, levels, point)), np.empty(len(hit))
-        for time, sensor, span in zip(times.tolist(), scans.lookers.tolist(), rows, strict=True):
+        for time, sensor, span in zip(times.tolist(), scans.sensor_indices.tolist(), rows, strict=True):
             if span.stop > span.start:
                 chances[span] = world.view(sensor, 1.0).detection(states[span], time)
         jeffreys = np.log(expit(point) * expit(-point)).sum() / 2

@@ -11,7 +11,7 @@ from scipy.special import gamma
 from cphd.errors import TrackingWarning
 from cphd.files.layouts import DEGREES
 from cphd.files.names import Wanted, own_names, plain
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.files.sources import is_table
 from cphd.files.table import Table, read_table
 from cphd.files.times import read_times
@@ -93,7 +93,7 @@ def _clock(times: Floats) -> dict[str, Any]:
     return {"step": float(f"{np.median(gaps):.6g}"), "regular": False}
 
 
-def sample_of(scans: Scans) -> tuple[Scans, float]:
+def sample_of(scans: DetectionSeries) -> tuple[DetectionSeries, float]:
     """Scans from the middle, cut to the scene's middle if they are crowded; and the part that is kept."""
     totals = np.cumsum([len(points) for points in scans.points])
     first, last = np.searchsorted(totals, (totals[-1] + np.array([-_SAMPLE, _SAMPLE])) / 2)
@@ -107,7 +107,7 @@ def sample_of(scans: Scans) -> tuple[Scans, float]:
         centre, extent = np.median(joined, axis=0), np.maximum(np.ptp(joined, axis=0), 1e-300)
         reach = np.quantile((abs(joined - centre) / extent).max(axis=1), 2 * _SAMPLE / len(joined))
         points = [scan[(abs(scan - centre) <= reach * extent).all(axis=1)] for scan in points]
-    return Scans(scans.times[chosen], points, scans.labels[chosen]), sum(map(len, points)) / max(
+    return DetectionSeries(scans.times[chosen], points, scans.labels[chosen]), sum(map(len, points)) / max(
         len(joined), 1
     )
 
@@ -132,7 +132,7 @@ class Motion(NamedTuple):
     share: float  # of the detections that have such a successor
 
 
-def motion_of(scans: Scans, volume: float) -> Motion:
+def motion_of(scans: DetectionSeries, volume: float) -> Motion:
     """By a two-part mixture: a detection's neighbours in the next scan are chance, or one is its own."""
     stride = 1 + sum(map(len, scans.points)) // _PAIRED
     distances, densities, size = [], [], scans.points[0].shape[1]
@@ -162,7 +162,7 @@ class Reports(NamedTuple):
     move: float  # the typical distance
 
 
-def reports_of(scans: Scans, *, stated: bool) -> Reports | None:
+def reports_of(scans: DetectionSeries, *, stated: bool) -> Reports | None:
     """If they are `stated` to be reports, or one's nearest successor typically comes several stamps later."""
     times, points = np.repeat(scans.times, list(map(len, scans.points))), np.concatenate(scans.points)
     if len(times) > _CROWDED_STAMP * len(scans.times) and not stated:

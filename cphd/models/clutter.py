@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.models.earth import Chart
-from cphd.models.functions import Checked, Function
+from cphd.models.earth import MapProjection
+from cphd.models.functions import CheckedFunction, Function
+from cphd.models.measurement import MeasurementModel
 from cphd.models.part import InvalidKeyError, NonNegative, Part, require_names
 from cphd.models.region import Bounds, Region
-from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import cube_points
 
@@ -26,14 +26,16 @@ class Clutter(Part):
     density: Function | None = None
 
 
-class FalseAlarms:
+class ClutterModel:
     """Clutter fitted to a sensor."""
 
-    def __init__(self, clutter: Clutter | None, sensing: Sensing, chart: Chart | None) -> None:
+    def __init__(
+        self, clutter: Clutter | None, sensing: MeasurementModel, chart: MapProjection | None
+    ) -> None:
         self.rate = 0.0 if clutter is None else clutter.rate
         self.width = len(sensing.columns)
         self.region: Region | None = None
-        self._shape: Checked | None = None
+        self._shape: CheckedFunction | None = None
         if clutter is not None:
             bounds = (
                 chart.box_around(clutter.region) if chart and "x" not in clutter.region else clutter.region
@@ -44,7 +46,9 @@ class FalseAlarms:
                     ("region", f"needs bounds for {'alt' if chart else ', '.join(missing)}")
                 )
             self.region = Region.from_bounds("region", bounds, sensing.columns, sensing.periods)
-            self._shape = Checked("clutter.density", clutter.density, None) if clutter.density else None
+            self._shape = (
+                CheckedFunction("clutter.density", clutter.density, None) if clutter.density else None
+            )
         self.log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
 
     def over(self, steps: float) -> Self:

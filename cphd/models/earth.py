@@ -56,7 +56,7 @@ def outline(bounds: Bounds) -> Floats:
     return Region.from_bounds("region", bounds, GEODETIC[:2], PERIODS[:2]).at(fractions)
 
 
-class Chart(NamedTuple):
+class MapProjection(NamedTuple):
     """The azimuthal equidistant plane about an origin, at which x points east and y north. z is the altitude.
 
     Distances from the origin are exact, and those across are too long by 0.4% at 1,000 km and 3.8% at 3,000

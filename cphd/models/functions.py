@@ -110,7 +110,7 @@ class FilterpyFunction:
         return [np.ravel(self.function(state.reshape(self.shape), *more)) for state in states]
 
 
-class Checked:
+class CheckedFunction:
     """Calls a user's function on rows of an array, and refuses a result of the wrong shape or not finite.
 
     Arguments past the first `required` are passed only if the function asks for them, so a sensor may be

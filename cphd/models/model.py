@@ -9,12 +9,12 @@ from pydantic import model_validator
 
 from cphd.errors import InputError
 from cphd.models import document
-from cphd.models.blueprint import Blueprint
 from cphd.models.identity import identify_function
+from cphd.models.tables import ModelTables
 from cphd.models.world import World
 
 
-class Model(Blueprint):
+class Model(ModelTables):
     """Everything that a filter needs to know. One model runs on either backend."""
 
     @model_validator(mode="after")

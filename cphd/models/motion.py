@@ -9,12 +9,12 @@ from pydantic import Field, model_validator
 
 from cphd.errors import InputError
 from cphd.models.clock import Interval
-from cphd.models.functions import Checked, FilterpyFunction, Function
+from cphd.models.functions import CheckedFunction, FilterpyFunction, Function
 from cphd.models.move import Move
 from cphd.models.noise import Covariance, Deviations, covariance_of, deviations
 from cphd.models.part import (
     Columns,
-    Matrix,
+    MatrixRows,
     NonNegative,
     Number,
     Part,
@@ -190,7 +190,7 @@ class LinearMotion(_OwnState):
     """x' = transition x + noise, for one step."""
 
     kind: Literal["linear"] = "linear"
-    transition: Matrix
+    transition: MatrixRows
 
     def _move(self, interval: Interval) -> Move:
         require_size("transition", self.transition, self.columns)
@@ -219,13 +219,13 @@ class FunctionMotion(_OwnState):
         dt, width, rule = interval.duration, len(self.columns), None
         if isinstance(self.function, FilterpyFunction) and self.function.step is not None:
             dt, rule = self.function.step * interval.steps, self.function.sigma_points
-        mean = Checked("motion.function", self.function, width)
+        mean = CheckedFunction("motion.function", self.function, width)
         move = Move(
             lambda states: mean(states, dt), self._noise_per_step() * interval.steps, sigma_points=rule
         )
         if self.sampler is None:
             return move
-        draw = Checked("motion.sampler", self.sampler, width, required=3)
+        draw = CheckedFunction("motion.sampler", self.sampler, width, required=3)
         return replace(move, sampler=lambda states, rng: draw(states, interval.duration, rng))
 
 

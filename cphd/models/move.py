@@ -12,7 +12,7 @@ from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import SigmaPoints
 
 
-class Mirrored(NamedTuple):
+class DivisionNoise(NamedTuple):
     """The Gaussian parts of the noise of a division's daughters: covariances (d, d)."""
 
     shared: Floats
@@ -28,7 +28,7 @@ class Move:
     affine: tuple[Floats, Floats] | None = None  # F (d, d) and offset (d,), where mean(x) = F x + offset
     sampler: Callable[[Floats, np.random.Generator], Floats] | None = None
     sigma_points: SigmaPoints | None = None  # in place of the default rule
-    mirrored: Mirrored | None = None  # for a division
+    mirrored: DivisionNoise | None = None  # for a division
 
     @classmethod
     def linear(cls, matrix: Floats, covariance: Floats, offset: Floats | None = None) -> Self:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, PlainValidator
 
-from cphd.models.part import InvalidKeyError, Matrix, require_names, require_size
+from cphd.models.part import InvalidKeyError, MatrixRows, require_names, require_size
 from cphd.numerics.arrays import Floats
 
 _ROUNDING = 1e-9  # of a correlation: what a matrix typed to ten digits can be off by
@@ -45,7 +45,7 @@ def _deviations(value: Any) -> Any:
     return tuple(map(_deviation, value)) if isinstance(value, list | tuple) else _deviation(value)
 
 
-Covariance = Annotated[Matrix, AfterValidator(_valid_covariance)]
+Covariance = Annotated[MatrixRows, AfterValidator(_valid_covariance)]
 # One number for every column, a list in column order, or a table by column name.
 Deviations = Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(_deviations)]
 

@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import PlainValidator
 
 from cphd.errors import InputError
-from cphd.models.earth import GEODETIC, PERIODS, Chart
-from cphd.models.functions import Checked, load_function
+from cphd.models.earth import GEODETIC, PERIODS, MapProjection
+from cphd.models.functions import CheckedFunction, load_function
+from cphd.models.measurement import MeasurementModel, TimedFunction
 from cphd.models.part import (
     InvalidKeyError,
     NonNegative,
@@ -23,24 +24,23 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.region import Bounds, Region
-from cphd.models.sensing import Sensing, TimedFunction
 from cphd.numerics.arrays import Floats
 
 
-class Space(NamedTuple):
+class ProfileContext(NamedTuple):
     """What the names in a profile can refer to."""
 
     columns: tuple[str, ...]
     position_columns: tuple[str, ...]
-    sensing: Sensing
-    chart: Chart | None
+    sensing: MeasurementModel
+    chart: MapProjection | None
 
 
 class Profile(Part):
     """A built-in function of the state."""
 
     @abstractmethod
-    def _function(self, space: Space) -> TimedFunction: ...
+    def _function(self, space: ProfileContext) -> TimedFunction: ...
 
 
 class Radial(Profile):
@@ -51,7 +51,7 @@ class Radial(Profile):
     scale: Positive
     centre: Vector | None = None
 
-    def _function(self, space: Space) -> TimedFunction:
+    def _function(self, space: ProfileContext) -> TimedFunction:
         require_size("centre", self.centre, space.position_columns)
         position = [space.columns.index(name) for name in space.position_columns]
         place = space.sensing.place if self.centre is None else None
@@ -71,7 +71,7 @@ class _Zone(Profile):
     inside: NonNegative
     outside: NonNegative
 
-    def _function(self, space: Space) -> TimedFunction:
+    def _function(self, space: ProfileContext) -> TimedFunction:
         sensing, names = space.sensing, tuple(self.region)
         geodetic = GEODETIC[: len(space.position_columns)] if space.chart else ()
         known = space.columns + sensing.columns + geodetic
@@ -137,7 +137,7 @@ VaryingProbability = Annotated[Varying, PlainValidator(_varying_probability)]
 class StateFunction:
     """A probability or rate of a model, evaluated on states (n, d) at a time."""
 
-    def __init__(self, key: str, value: Varying, space: Space, *, most: float = 1.0) -> None:
+    def __init__(self, key: str, value: Varying, space: ProfileContext, *, most: float = 1.0) -> None:
         self.key, self.most = key, most
         self.constant = value if isinstance(value, float) else None
         self.function: TimedFunction
@@ -147,7 +147,7 @@ class StateFunction:
             with inside(key):
                 self.function = value._function(space)
         else:
-            self.function = Checked(key, value, None)
+            self.function = CheckedFunction(key, value, None)
 
     def __call__(self, states: Floats, time: float) -> Floats:
         values = self.function(states, time)

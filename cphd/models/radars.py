@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cphd.models.earth import centred
+from cphd.models.measurement import MeasurementModel
 from cphd.models.motion import Motion
-from cphd.models.part import InvalidKeyError, Matrix, Number, Part, Positive, Vector, require_size
-from cphd.models.sensing import Sensing
+from cphd.models.part import InvalidKeyError, MatrixRows, Number, Part, Positive, Vector, require_size
 from cphd.models.sensors import FULL_TURN, AngleUnit, Sensor
 from cphd.numerics.arrays import Floats
 
@@ -67,7 +67,7 @@ class _Radar(Sensor):
 
     position: Vector | None = None
     velocity: Vector | None = None
-    path: Matrix | None = None
+    path: MatrixRows | None = None
     bearing_from: Literal["north", "east"] = "north"  # clockwise from +y, or anticlockwise from +x
     angle_unit: AngleUnit = "radians"
 
@@ -92,7 +92,7 @@ class _Radar(Sensor):
             if (np.diff(np.array(self.path)[:, 0]) <= 0).any():
                 raise InvalidKeyError(("path", "the times in its first column must increase"))
 
-    def _sensing(self, motion: Motion) -> Sensing:
+    def _sensing(self, motion: Motion) -> MeasurementModel:
         axes = motion.position_columns[: self._space]
         self._check_place(axes)
         seen = [motion._columns.index(name) for name in axes]
@@ -124,7 +124,7 @@ class _Radar(Sensor):
             ]
             return place + points[:, :1] * (np.stack(local[: self._space], axis=1) @ frame[order])
 
-        return Sensing(
+        return MeasurementModel(
             self.columns,
             measure,
             self._noise(self.columns),

@@ -9,13 +9,14 @@ from pydantic import Field, model_validator
 from cphd.models.clock import JITTER, Instant, Time
 from cphd.models.clutter import Clutter
 from cphd.models.earth import GEODETIC
-from cphd.models.functions import Checked, FilterpyFunction, Function
+from cphd.models.functions import CheckedFunction, FilterpyFunction, Function
+from cphd.models.measurement import MeasurementModel
 from cphd.models.motion import AXES, Motion, Orbit
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.part import (
     Columns,
     InvalidKeyError,
-    Matrix,
+    MatrixRows,
     Number,
     Part,
     Positive,
@@ -24,7 +25,6 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability
-from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Bools, Floats
 
 AngleUnit = Literal["radians", "degrees"]
@@ -72,16 +72,16 @@ class Sensor(Part):
         return getattr(self, "columns", None) or motion.position_columns
 
     @abstractmethod
-    def _sensing(self, motion: Motion) -> Sensing: ...
+    def _sensing(self, motion: Motion) -> MeasurementModel: ...
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         return covariance_of("noise_", self.noise_std, self.noise_covariance, columns)
 
-    def _linear_sensing(self, columns: tuple[str, ...], matrix: Floats) -> Sensing:
+    def _linear_sensing(self, columns: tuple[str, ...], matrix: Floats) -> MeasurementModel:
         seen = np.flatnonzero(matrix.any(axis=0))
         invertible = len(seen) == len(columns) == np.linalg.matrix_rank(matrix)
         inverse = np.linalg.inv(matrix[:, seen]) if invertible else None
-        return Sensing(
+        return MeasurementModel(
             columns,
             lambda states, _: states @ matrix.T,
             self._noise(columns),
@@ -98,7 +98,7 @@ class PositionSensor(Sensor):
     kind: Literal["position"] = "position"
     columns: Columns | None = None
 
-    def _sensing(self, motion: Motion) -> Sensing:
+    def _sensing(self, motion: Motion) -> MeasurementModel:
         columns, state = self.columns or motion.position_columns, motion._columns
         require_names("columns", columns, state)
         return self._linear_sensing(columns, np.eye(len(state))[[state.index(name) for name in columns]])
@@ -116,7 +116,7 @@ class GeodeticSensor(Sensor):
     def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
         return GEODETIC[: len(motion.position_columns)]
 
-    def _sensing(self, motion: Motion) -> Sensing:
+    def _sensing(self, motion: Motion) -> MeasurementModel:
         axes, state = motion.position_columns, motion._columns
         if axes not in (AXES[:2], AXES) or isinstance(motion, Orbit):
             raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
@@ -135,9 +135,9 @@ class LinearSensor(Sensor):
 
     kind: Literal["linear"] = "linear"
     columns: Columns
-    matrix: Matrix
+    matrix: MatrixRows
 
-    def _sensing(self, motion: Motion) -> Sensing:
+    def _sensing(self, motion: Motion) -> MeasurementModel:
         require_size("matrix", self.matrix, self.columns)
         require_size("matrix.0", self.matrix[0], motion._columns)
         return self._linear_sensing(self.columns, np.array(self.matrix))
@@ -161,7 +161,7 @@ class FunctionSensor(Sensor):
     log_likelihood: Function | None = None
     sampler: Function | None = None
 
-    def _sensing(self, motion: Motion) -> Sensing:
+    def _sensing(self, motion: Motion) -> MeasurementModel:
         state, width = motion._columns, len(self.columns)
         require_names("angles", self.angles, self.columns)
         require_names("sees", self.sees or (), state)
@@ -170,16 +170,20 @@ class FunctionSensor(Sensor):
         if self.sampler is not None and self.log_likelihood is None:
             raise InvalidKeyError(("log_likelihood", "is needed to weigh the noise that `sampler` draws"))
         seen = tuple(state.index(name) for name in self.sees or state)
-        return Sensing(
+        return MeasurementModel(
             self.columns,
-            Checked("sensor.function", self.function, width),
+            CheckedFunction("sensor.function", self.function, width),
             self._noise(self.columns),
             np.array([FULL_TURN[self.angle_unit] * (name in self.angles) for name in self.columns]),
             seen,
-            locate=Checked("sensor.inverse", self.inverse, len(seen)) if self.inverse else None,
-            log_likelihood=Checked("sensor.log_likelihood", self.log_likelihood, None, required=2, log=True)
+            locate=CheckedFunction("sensor.inverse", self.inverse, len(seen)) if self.inverse else None,
+            log_likelihood=CheckedFunction(
+                "sensor.log_likelihood", self.log_likelihood, None, required=2, log=True
+            )
             if self.log_likelihood
             else None,
-            sampler=Checked("sensor.sampler", self.sampler, width, required=3) if self.sampler else None,
+            sampler=CheckedFunction("sensor.sampler", self.sampler, width, required=3)
+            if self.sampler
+            else None,
             sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,
         )

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from cphd.models.clock import Interval
-from cphd.models.functions import Checked, Function
-from cphd.models.move import Mirrored, Move
+from cphd.models.functions import CheckedFunction, Function
+from cphd.models.move import DivisionNoise, Move
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.part import (
     InvalidKeyError,
-    Matrix,
+    MatrixRows,
     NonNegative,
     Part,
     Positive,
@@ -27,7 +27,7 @@ from cphd.numerics.arrays import Ints
 
 def _transition(value: Any) -> Any:
     if not isinstance(value, str):
-        return TypeAdapter(Matrix).validate_python(value)
+        return TypeAdapter(MatrixRows).validate_python(value)
     if value != "motion":
         raise ValueError(f'must be a matrix or "motion", not {value!r}')
     return value
@@ -44,7 +44,7 @@ class SpawnComponent(Part):
     covariance: Covariance | None = None
     weight: Positive = 1.0
     offset: Vector | None = None
-    transition: Annotated[Matrix | Literal["motion"], PlainValidator(_transition)] | None = None
+    transition: Annotated[MatrixRows | Literal["motion"], PlainValidator(_transition)] | None = None
     function: Function | None = None
     sampler: Function | None = None
 
@@ -61,7 +61,7 @@ class SpawnComponent(Part):
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
         if self.function is not None:
-            function = Checked("spawn.components.function", self.function, width)
+            function = CheckedFunction("spawn.components.function", self.function, width)
             move = Move(lambda states: function(states, dt) + offset, covariance)
         elif self.transition != "motion":
             matrix = np.eye(width) if self.transition is None else np.array(self.transition)
@@ -74,7 +74,7 @@ class SpawnComponent(Part):
             move = Move(lambda states: motion.mean(states) + offset, covariance)
         if self.sampler is None:
             return move
-        draw = Checked("spawn.components.sampler", self.sampler, width, required=3)
+        draw = CheckedFunction("spawn.components.sampler", self.sampler, width, required=3)
         return replace(move, sampler=lambda states, rng: draw(states, dt, rng))
 
 
@@ -148,7 +148,9 @@ class Division(Spawn):
             shared = covariance_of("midpoint_", self.midpoint_std, None, columns)
         apart = component.covariance.copy()
         apart[position, position] += self.separation**2 / (4 * len(position))
-        return replace(component, covariance=shared + apart, mirrored=Mirrored(shared, component.covariance))
+        return replace(
+            component, covariance=shared + apart, mirrored=DivisionNoise(shared, component.covariance)
+        )
 
 
 SPAWNS = (BernoulliSpawn, PoissonSpawn, ZeroInflatedPoissonSpawn, TabulatedSpawn, Division)

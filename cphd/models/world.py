@@ -9,24 +9,24 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
-from cphd.models.blueprint import Blueprint
 from cphd.models.clock import Interval
-from cphd.models.clutter import FalseAlarms
-from cphd.models.earth import Chart, middle_of, outline
-from cphd.models.fertility import Fertility
+from cphd.models.clutter import ClutterModel
+from cphd.models.earth import MapProjection, middle_of, outline
 from cphd.models.move import Move
+from cphd.models.offspring import OffspringModel
 from cphd.models.part import MISSING, InvalidKeyError, inside
-from cphd.models.profiles import Space, StateFunction
+from cphd.models.profiles import ProfileContext, StateFunction
 from cphd.models.sensors import GeodeticSensor
 from cphd.models.spawn import Division
+from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Bools, Floats
 
-NOBODY = -1  # the sensor of a scan at which none looked
+NO_SENSOR = -1  # the sensor of a scan at which none looked
 _NO_CLUTTER = 1e-12  # of the sensor's peak density: stands in for clutter where there is none
 _CLUTTER_DEPTH = 20  # e^-20 of the background is too little to change any decision
 
 
-class Arrivals(NamedTuple):
+class BirthComponents(NamedTuple):
     """Births of one kind. For uniform ones, the Gaussians are over the unseen state columns."""
 
     weights: Floats  # (b,), expected numbers
@@ -34,7 +34,7 @@ class Arrivals(NamedTuple):
     covariances: Floats  # (b, d, d)
     single: Bools  # (b,), at most one target, rather than a Poisson number
 
-    def over(self, steps: float) -> "Arrivals":
+    def over(self, steps: float) -> "BirthComponents":
         """The births of so many steps."""
         if steps == 1:
             return self
@@ -43,8 +43,8 @@ class Arrivals(NamedTuple):
 
 
 class Births(NamedTuple):
-    gaussian: Arrivals
-    uniform: Arrivals
+    gaussian: BirthComponents
+    uniform: BirthComponents
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class World:
     constant: bool
     _places_births: bool
 
-    def __init__(self, model: Blueprint) -> None:
+    def __init__(self, model: ModelTables) -> None:
         self.model, self.clock, self.columns = model, model._clock, model.state_columns
         self.position = np.array(
             [self.columns.index(name) for name in model.motion.position_columns], np.int64
@@ -99,19 +99,19 @@ class World:
         with inside(key):
             self.sensing = self.sensor._sensing(model.motion)
         with inside("clutter" if model.sensor else f"{key}.clutter"):
-            self.clutter = FalseAlarms(
+            self.clutter = ClutterModel(
                 model.clutter or self.sensor.clutter, self.sensing, self.chart if self.geodetic else None
             )
         # The log intensity against which a mass is negligible: the clutter's, or far below the sensor's peak.
         variances = np.diag(self.sensing.covariance)
         no_clutter = float(np.log(_NO_CLUTTER) - np.log(variances[variances > 0]).sum() / 2)
         self.log_background = float(self.clutter.log_level) if self.clutter.rate else no_clutter
-        self._space = Space(self.columns, model.motion.position_columns, self.sensing, self.chart)
+        self._space = ProfileContext(self.columns, model.motion.position_columns, self.sensing, self.chart)
         chance = -math.expm1(-self.report_rate) if self.report_rate else self.sensor.detection_probability
         assert chance is not None
         self.detection = StateFunction(f"{key}.detection_probability", chance, self._space)
         if not hasattr(self, "fertility"):
-            self.fertility = Fertility(model.motion, model.spawn, self._space)
+            self.fertility = OffspringModel(model.motion, model.spawn, self._space)
         self.unseen = tuple(i for i in range(len(self.columns)) if i not in self.sensing.seen)
         self.locates = self.sensing.locate is not None and set(self.position) <= set(self.sensing.seen)
         self._places_births = self.sensing.locate is not None and self.clutter.region is not None
@@ -130,9 +130,9 @@ class World:
 
     def view(self, sensor: int, steps: float) -> "World":
         """For one look, so many steps after the last."""
-        if sensor != NOBODY and not self.report_rate:
+        if sensor != NO_SENSOR and not self.report_rate:
             return self.views[sensor]
-        view, steps = copy(self.views[max(sensor, 0)]), steps * (sensor != NOBODY)
+        view, steps = copy(self.views[max(sensor, 0)]), steps * (sensor != NO_SENSOR)
         view.detection = StateFunction(
             view.detection.key, -math.expm1(-(self.report_rate or 0.0) * steps), view._space
         )
@@ -159,7 +159,7 @@ class World:
         """Between two sensors' looks at one time."""
         still = Move.linear(np.eye(len(self.columns)), np.zeros((len(self.columns),) * 2))
         moves = tuple(replace(still, mirrored=move.mirrored) for move in self.one_step.moves)
-        none = Births(*(Arrivals._make(field[:0] for field in arrivals) for arrivals in self._birth))
+        none = Births(*(BirthComponents._make(field[:0] for field in arrivals) for arrivals in self._birth))
         return Transition(Interval(0.0, 0.0), moves, self.one_step.shares, none)
 
     def _interval(self, duration: float, steps: float) -> Interval:
@@ -257,7 +257,7 @@ class World:
         )
 
 
-def _chart(model: Blueprint) -> Chart | None:
+def _chart(model: ModelTables) -> MapProjection | None:
     """The one plane of all geodetic sensors."""
     sensors = {key: sensor for key, sensor in model._sensors.items() if isinstance(sensor, GeodeticSensor)}
     if len(origins := {sensor.origin for sensor in sensors.values() if sensor.origin}) > 1:
@@ -273,12 +273,12 @@ def _chart(model: Blueprint) -> Chart | None:
                 f"{MISSING}: a latitude and longitude amid the scene; or give a clutter region",
             )
         )
-    return Chart(*origins.pop()) if origins else None
+    return MapProjection(*origins.pop()) if origins else None
 
 
 def _arrivals(
     key: str, births: tuple[Birth, ...], kind: type[GaussianBirth | UniformBirth], columns: tuple[str, ...]
-) -> Arrivals:
+) -> BirthComponents:
     weights, means, covariances, single = [], [], [], []
     for index, birth in enumerate(births):
         if isinstance(birth, kind):
@@ -290,7 +290,7 @@ def _arrivals(
                 covariances.append(covariance)
                 single.append(birth.rate is None)
     shape = (len(weights), len(columns))
-    return Arrivals(
+    return BirthComponents(
         np.array(weights, dtype=float),
         np.array(means).reshape(shape),
         np.array(covariances).reshape(*shape, len(columns)),

@@ -40,7 +40,7 @@ class SigmaPoints(NamedTuple):
         return cls(rule.sigma_points(np.zeros(dimensions), np.eye(dimensions)), rule.Wm, rule.Wc)
 
 
-class Image(NamedTuple):
+class TransformedMoments(NamedTuple):
     """The moments of y = f(x) + noise for n Gaussians x."""
 
     means: Matrix  # (n, m)
@@ -90,7 +90,7 @@ EVERY: Ints = np.zeros(0, np.int64)
 @kernel
 def through_matrix(
     matrix: Matrix, offset: Floats, noise: Matrix, means: Matrix, covariances: Matrices
-) -> Image:
+) -> TransformedMoments:
     """The Kalman filter's moments of y = matrix x + offset + noise."""
     centres = np.empty((len(means), len(matrix)))
     for i in upto(len(means)):
@@ -99,7 +99,7 @@ def through_matrix(
             for b in upto(means.shape[1]):
                 value += matrix[a, b] * means[i, b]
             centres[i, a] = value
-    return Image(
+    return TransformedMoments(
         centres,
         *linear_moments(matrix.reshape((1, *matrix.shape)), covariances, np.empty(0, np.int64), noise),
     )
@@ -150,10 +150,10 @@ def deviations_of(covariances: Floats) -> Floats:
 
 def extended(
     function: ArrayFunction, means: Floats, covariances: Floats, noise: Floats, periods: Floats = _NO_ANGLES
-) -> Image:
+) -> TransformedMoments:
     """The extended Kalman filter's moments."""
     centres, jacobians = slopes(function, means, deviations_of(covariances), range(means.shape[1]), periods)
-    return Image(centres, *linear_moments(jacobians, covariances, EVERY, noise))
+    return TransformedMoments(centres, *linear_moments(jacobians, covariances, EVERY, noise))
 
 
 @cache
@@ -176,7 +176,7 @@ def unscented(
     noise: Floats,
     periods: Floats = _NO_ANGLES,
     rule: SigmaPoints | None = None,
-) -> Image:
+) -> TransformedMoments:
     """The unscented Kalman filter's moments. Angles are averaged as offsets from the central point's."""
     count, width = means.shape
     unit, mean_weights, spread_weights = rule or _sigma_points(width)
@@ -188,14 +188,16 @@ def unscented(
     relative -= shift[:, None]
     weighted = relative.transpose(0, 2, 1) * spread_weights
     spreads = weighted @ relative
-    return Image(values[:, 0] + shift, (spreads + spreads.transpose(0, 2, 1)) / 2 + noise, weighted @ offsets)
+    return TransformedMoments(
+        values[:, 0] + shift, (spreads + spreads.transpose(0, 2, 1)) / 2 + noise, weighted @ offsets
+    )
 
 
 @kernel
 def condition(
     means: Matrix,
     covariances: Matrices,
-    image: Image,
+    image: TransformedMoments,
     points: Matrix,
     periods: Floats,
     sources: Ints,

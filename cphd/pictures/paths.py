@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from cphd.models.sensing import Sensing
+from cphd.models.measurement import MeasurementModel
 from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
@@ -85,7 +85,7 @@ def _title(forest: Forest, stride: int) -> str:
 
 
 def by_scan(
-    sensing: Sensing,
+    sensing: MeasurementModel,
     function: Callable[[Floats, float], Floats],
     rows: Floats,
     scan: Ints,
@@ -145,7 +145,9 @@ def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int], covariance
         axes.plot([], [], "o", color="#c4dcea", label="95% region")
 
 
-def _sensed_deviations(sensing: Sensing, forest: Forest, covariances: Floats, times: Floats) -> Floats:
+def _sensed_deviations(
+    sensing: MeasurementModel, forest: Forest, covariances: Floats, times: Floats
+) -> Floats:
     """Of what a sensor without noise would see of each row."""
 
     def variances(rows: Floats, time: float) -> Floats:

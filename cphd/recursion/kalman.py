@@ -4,18 +4,25 @@ from functools import cache
 
 import numpy as np
 
+from cphd.models.measurement import MeasurementModel
 from cphd.models.move import Move
 from cphd.models.profiles import StateFunction
-from cphd.models.sensing import Sensing
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import normal_points
-from cphd.numerics.gaussians import Image, deviations_of, extended, spread_points, through_matrix, unscented
+from cphd.numerics.gaussians import (
+    TransformedMoments,
+    deviations_of,
+    extended,
+    spread_points,
+    through_matrix,
+    unscented,
+)
 from cphd.recursion.passage import Passage
 
 _USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms use sigma points
 
 
-def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") -> Image:
+def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") -> TransformedMoments:
     """The prediction of each Gaussian."""
     if move.affine is not None and form in _USES_MATRIX:
         return through_matrix(*move.affine, move.covariance, means, covariances)
@@ -24,7 +31,9 @@ def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") ->
     return unscented(move.mean, means, covariances, move.covariance, rule=move.sigma_points)
 
 
-def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, form: str = "auto") -> Image:
+def measured(
+    sensing: MeasurementModel, time: float, means: Floats, covariances: Floats, form: str = "auto"
+) -> TransformedMoments:
     """The detection that each Gaussian expects."""
     if sensing.matrix is not None and form in _USES_MATRIX:
         no_offset = sensing.periods  # all 0, as a linear sensor has no angles
@@ -40,13 +49,18 @@ def measured(sensing: Sensing, time: float, means: Floats, covariances: Floats, 
 
 
 def measured_about(
-    sensing: Sensing, time: float, means: Floats, covariances: Floats, centres: Floats, spreads: Floats
-) -> Image:
+    sensing: MeasurementModel,
+    time: float,
+    means: Floats,
+    covariances: Floats,
+    centres: Floats,
+    spreads: Floats,
+) -> TransformedMoments:
     """`measured`, by the straight line z = A x + b that best fits the sensor over N(centres, spreads)."""
     expected, innovations, crosses = measured(sensing, time, centres, spreads)
     scales = np.maximum(deviations_of(spreads), 1e-150)[:, None]  # so that units do not decide the rank
     slopes = crosses / scales @ np.linalg.pinv(spreads / (scales * scales.mT), 1e-12, hermitian=True) / scales
-    return Image(
+    return TransformedMoments(
         expected + np.einsum("nmd,nd->nm", slopes, means - centres),
         innovations + slopes @ (covariances - spreads) @ slopes.mT,
         slopes @ covariances,

@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
 
     parts: Mixture  # their weights and moments
     branches: Branches
-    sighted: Mixture  # per detection: the weight, mean and covariance behind it
+    detection_posteriors: Mixture  # per detection: the weight, mean and covariance behind it
     effective_sample_size: float  # NaN for a mixture: with None, kernels would compile for two types
 
 
@@ -61,31 +61,37 @@ class Weighted(Protocol):
     def weights(self) -> Floats: ...
 
 
-Intensity = TypeVar("Intensity", bound=Weighted)  # a NamedTuple of arrays, so that checkpoints can hold it
-Predicted = TypeVar("Predicted", bound=Weighted)
-Workings = TypeVar("Workings")
+IntensityType = TypeVar(
+    "IntensityType", bound=Weighted
+)  # a NamedTuple of arrays, so that checkpoints can hold it
+PredictedType = TypeVar("PredictedType", bound=Weighted)
+PendingUpdate = TypeVar("PendingUpdate")
 
 
-class Representation(Protocol[Intensity, Predicted, Workings]):
+class Representation(Protocol[IntensityType, PredictedType, PendingUpdate]):
     """One way to hold the intensity. No method changes its input."""
 
     @property
     def tolerance(self) -> float:
         """The posterior weight that gating may lose for each pair."""
 
-    def initial(self, rng: Generator) -> Intensity:
+    def initial(self, rng: Generator) -> IntensityType:
         """The intensity of the model's Gaussian initial targets."""
 
-    def contents(self, intensity: Intensity) -> tuple[Floats, Floats, Floats | None]:
+    def contents(self, intensity: IntensityType) -> tuple[Floats, Floats, Floats | None]:
         """For users to look at: weights (n,), states (n, d) and, unless they are points, covariances."""
 
-    def predict(self, intensity: Intensity, passage: Passage, rng: Generator) -> tuple[Predicted, Floats]:
+    def predict(
+        self, intensity: IntensityType, passage: Passage, rng: Generator
+    ) -> tuple[PredictedType, Floats]:
         """The prediction, and the offspring law averaged over the intensity."""
 
     def explain(
-        self, predicted: Predicted, scan: Observation, rng: Generator
-    ) -> tuple[float, Floats, Workings]:
+        self, predicted: PredictedType, scan: Observation, rng: Generator
+    ) -> tuple[float, Floats, PendingUpdate]:
         """The mass that is missed, the log mass that explains each detection, and workings for `correct`."""
 
-    def correct(self, workings: Workings, missed: float, origins: Floats) -> tuple[Intensity, Outcome]:
+    def correct(
+        self, workings: PendingUpdate, missed: float, origins: Floats
+    ) -> tuple[IntensityType, Outcome]:
         """The reduced posterior, whose missed part has mass `missed`, and detection z's part origins[z]."""

@@ -16,15 +16,15 @@ from cphd.numerics.kernel import kernel, total_of
 from cphd.recursion.passage import Passages, count_of
 from cphd.recursion.protocol import (
     Generator,
-    Intensity,
+    IntensityType,
     Newborn,
     Observation,
     Outcome,
-    Predicted,
+    PendingUpdate,
+    PredictedType,
     Representation,
-    Workings,
 )
-from cphd.recursion.undetected import Pool, Undetected
+from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
 
 _LOG_USUAL_GAIN = math.log(1e3)  # gates are first drawn for a scan that magnifies no mass by more
 _LOG_WIDENING = 200  # a retry lowers the floor by at most this: a gate of about 20 standard deviations
@@ -34,11 +34,11 @@ _WINDOW_TOLERANCE = 1e-12  # the posterior probability that may lie outside the 
 _OUT_OF_MEMORY = "there is not enough memory; lower smc.particles or gm.max_components"
 
 
-class State(NamedTuple, Generic[Intensity]):
+class Posterior(NamedTuple, Generic[IntensityType]):
     time: float
     cardinality: Cardinality
-    intensity: Intensity
-    pool: Pool | None
+    intensity: IntensityType
+    pool: UndetectedIntensity | None
 
 
 class Weighing(NamedTuple):
@@ -89,31 +89,33 @@ def at_cap(posterior: Cardinality, cut: float, cap: int) -> float:
     )
 
 
-class Recursion(Generic[Intensity, Predicted, Workings]):
+class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
     """The filter's mathematics for one model and representation. It holds no state of a run."""
 
     def __init__(
-        self, world: World, represent: Callable[[World], Representation[Intensity, Predicted, Workings]]
+        self,
+        world: World,
+        represent: Callable[[World], Representation[IntensityType, PredictedType, PendingUpdate]],
     ) -> None:
         self.world, self.passages, self._represent = world, Passages(world), represent
         self._of_view = {view: represent(view) for view in world.views}
         self.representation = self._of_view[world.views[0]]
-        self._undetected = Undetected(world) if world.has_uniform_birth else None
+        self._undetected = UndetectedTargets(world) if world.has_uniform_birth else None
         self.cap = world.model.cardinality.max_targets or MAX_TARGETS
         self._no_newborn = Newborn.none(len(world.columns))
 
-    def start(self, first_scan: float, rng: Generator) -> State[Intensity]:
+    def start(self, first_scan: float, rng: Generator) -> Posterior[IntensityType]:
         """The state before the first scan."""
         time = float(self.world.model.time.before(first_scan))
         pool = self._undetected.initial() if self._undetected else None
         try:
-            return State(time, count_of(self.world.initial), self.representation.initial(rng), pool)
+            return Posterior(time, count_of(self.world.initial), self.representation.initial(rng), pool)
         except MemoryError:
             raise InputError(_OUT_OF_MEMORY) from None
 
     def advance(
-        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int = 0
-    ) -> tuple[State[Intensity], Diagnostics]:
+        self, state: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int = 0
+    ) -> tuple[Posterior[IntensityType], Diagnostics]:
         """Predict to `time`, and update with one sensor's detections (n, m). Errors name the scan."""
         try:
             return self._advance(state, time, points, rng, sensor)
@@ -126,8 +128,8 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
             ) from error.__cause__
 
     def _advance(
-        self, state: State[Intensity], time: float, points: Floats, rng: Generator, sensor: int
-    ) -> tuple[State[Intensity], Diagnostics]:
+        self, state: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int
+    ) -> tuple[Posterior[IntensityType], Diagnostics]:
         passage = self.passages.between(state.time, time)
         world = self.world.view(sensor, passage.steps)
         representation, points = self._of_view.get(world) or self._represent(world), world.own(points)
@@ -179,4 +181,4 @@ class Recursion(Generic[Intensity, Predicted, Workings]):
         posterior, outcome = representation.correct(workings, scale * missed, result.origins)
         pool = pool._replace(masses=scale * pool.masses) if pool else None
         seen = Diagnostics(predicted, result, outcome, newborn, at_cap(result.posterior, cut, self.cap))
-        return State(time, result.posterior, posterior, pool), seen
+        return Posterior(time, result.posterior, posterior, pool), seen

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyadd
 
-from cphd.models.world import Arrivals, World
+from cphd.models.world import BirthComponents, World
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
 from cphd.numerics.gaussians import Mixture, collapse, unscented
@@ -24,7 +24,7 @@ _SPREAD_POINTS = 4096  # a region's share of the pool is then right to about a t
 _EDGE = 1e-3  # of the region's width: a noiseless detection that was rounded may lie this far out
 
 
-class Pool(NamedTuple):
+class UndetectedIntensity(NamedTuple):
     masses: Floats  # (cells,)
     mean: Floats  # (u,), of the state columns that the sensor does not see
     covariance: Floats  # (u, u)
@@ -83,8 +83,11 @@ class _Patch:
         return self.cells.start + np.ravel_multi_index(tuple(cells.T), self.shape)
 
 
-class Undetected:
-    """The recursion's three steps for a `Pool`. Sensors that can place a birth get equal shares of them."""
+class UndetectedTargets:
+    """The recursion's three steps for a `UndetectedIntensity`.
+
+    Sensors that can place a birth get equal shares of them.
+    """
 
     def __init__(self, world: World) -> None:
         self._world, self._patches, first = world, dict[str, _Patch](), 0
@@ -94,12 +97,14 @@ class Undetected:
         sizes = [len(patch.centres) for patch in self._patches.values()]
         self._divisors = np.repeat(np.multiply(sizes, len(sizes)), sizes)  # of the births, for each cell
 
-    def initial(self) -> Pool:
+    def initial(self) -> UndetectedIntensity:
         size = len(self._world.unseen)
-        empty = Pool(np.zeros(len(self._divisors)), np.zeros(size), np.zeros((size, size)))
+        empty = UndetectedIntensity(np.zeros(len(self._divisors)), np.zeros(size), np.zeros((size, size)))
         return self._joined(empty, self._world.initial.uniform)
 
-    def predict(self, pool: Pool, passage: Passage, others: float, their_law: Floats) -> tuple[Pool, Floats]:
+    def predict(
+        self, pool: UndetectedIntensity, passage: Passage, others: float, their_law: Floats
+    ) -> tuple[UndetectedIntensity, Floats]:
         """The pool with its daughters and the step's births, and the offspring law of the whole intensity.
 
         `others` is the mass outside the pool.
@@ -114,7 +119,9 @@ class Undetected:
             law = polyadd(share * law, (1 - share) * their_law)
         return self._joined(pool._replace(masses=carried.sum(axis=0)), passage.births.uniform), law
 
-    def explain(self, pool: Pool, view: World, points: Floats, time: float) -> tuple[Pool, Newborn]:
+    def explain(
+        self, pool: UndetectedIntensity, view: World, points: Floats, time: float
+    ) -> tuple[UndetectedIntensity, Newborn]:
         """The part of the pool that a look misses, and what each detection realises."""
         if (patch := self._patches.get(view.key)) is None:
             return pool, Newborn.none(len(view.columns))
@@ -127,7 +134,7 @@ class Undetected:
             log_masses = np.log(density * inside * view.detection(means, time))
         return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
 
-    def spread(self, pool: Pool, time: float) -> Mixture:
+    def spread(self, pool: UndetectedIntensity, time: float) -> Mixture:
         """The pool as Gaussians at evenly spread places, with variance only in the unseen columns."""
         weights, places, unseen = [], [], np.array(self._world.unseen, int)
         for patch in self._patches.values():
@@ -140,11 +147,13 @@ class Undetected:
         covariances[:, unseen[:, None], unseen] = pool.covariance
         return Mixture(np.concatenate(weights), means, covariances)
 
-    def _joined(self, pool: Pool, births: Arrivals) -> Pool:
+    def _joined(self, pool: UndetectedIntensity, births: BirthComponents) -> UndetectedIntensity:
         if not len(births.weights):
             return pool
         weights = np.append(births.weights, pool.masses.sum())
         means = np.vstack([births.means, pool.mean])
         covariances = np.concatenate([births.covariances, pool.covariance[None]])
         _, mean, covariance = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
-        return Pool(pool.masses + births.weights.sum() / self._divisors, mean[0], covariance[0])
+        return UndetectedIntensity(
+            pool.masses + births.weights.sum() / self._divisors, mean[0], covariance[0]
+        )

@@ -17,10 +17,10 @@ from cphd.models.identity import identify_in_version_1
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.recursion.passage import Passage
-from cphd.recursion.step import State
-from cphd.recursion.undetected import Pool
+from cphd.recursion.step import Posterior
+from cphd.recursion.undetected import UndetectedIntensity
 from cphd.running.following import Following, MakeWindow, Waiting
-from cphd.running.loop import Position
+from cphd.running.loop import FilterState
 from cphd.running.stream import Stream
 
 FORMAT_VERSION = 2  # 1 identifies functions in another way, and has no labels.masses or live tracks
@@ -125,9 +125,11 @@ def _stream(header: dict[str, Any], arrays: dict[str, Any], intensity: type, poo
     if "time" in header:
         if header["format_version"] == 1:  # the masses only refine the next scan's estimates
             arrays["labels.masses"] = (arrays["labels.table"][:, 0] > 0).astype(float)
-        pool = part("pool", Pool) if pooled else None
-        state = State(header["time"], part("cardinality", Cardinality), part("intensity", intensity), pool)
-        stream.position, stream.origin = Position(state, part("labels", Labels)), header["origin"]
+        pool = part("pool", UndetectedIntensity) if pooled else None
+        state = Posterior(
+            header["time"], part("cardinality", Cardinality), part("intensity", intensity), pool
+        )
+        stream.position, stream.origin = FilterState(state, part("labels", Labels)), header["origin"]
     return stream
 
 

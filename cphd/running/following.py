@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.estimates.scan import Record
-from cphd.files.looks import Looks
+from cphd.estimates.records import FilterRecord
+from cphd.files.sensor_scans import SensorScans
 from cphd.limits import MAX_LAG
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
@@ -45,7 +45,7 @@ class Following(NamedTuple):
         return cls(window(world, (int(lag) + 1) * len(world.views) - 1), int(lag), rng)
 
     def after(
-        self, looks: Looks, records: list[Record], features: Floats | None = None
+        self, looks: SensorScans, records: list[FilterRecord], features: Floats | None = None
     ) -> tuple["Following", Due]:
         """With the looks of one more time. `features` are those of the whole run."""
         recent, counted, before = self.recent, self.counted, []

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
 from cphd.models.model import Model
 from cphd.models.world import World
@@ -45,7 +45,7 @@ def _longest_trail(points: Matrix, bounds: Ints, radius: float) -> tuple[int, in
     return lengths[best] + 1, best
 
 
-def warn_of_cap(model: Model, records: list[Record]) -> None:
+def warn_of_cap(model: Model, records: list[FilterRecord]) -> None:
     if max(record.at_cap for record in records) > _NOTABLE_AT_CAP:
         message = (
             "the number of targets reached cardinality.max_targets, so counts are too low; "
@@ -56,14 +56,14 @@ def warn_of_cap(model: Model, records: list[Record]) -> None:
         warnings.warn(message, TrackingWarning, stacklevel=3)
 
 
-def check_run(world: World, scans: Scans, records: list[Record]) -> None:
+def check_run(world: World, scans: DetectionSeries, records: list[FilterRecord]) -> None:
     """The health check at the end of a run. `cphd.tracks.doubts` goes on with it once there are tracks."""
     for message in (*scans.faults, *_dropped_scans(world, scans, records)):
         warnings.warn(message, TrackingWarning, stacklevel=3)
     _warn_of_unstarted(world, scans, records)
 
 
-def _dropped_scans(world: World, scans: Scans, records: list[Record]) -> Iterator[str]:
+def _dropped_scans(world: World, scans: DetectionSeries, records: list[FilterRecord]) -> Iterator[str]:
     """Runs of empty scans that neither the model nor the scans around them would lead one to expect."""
     counts = np.array([record.scan.detections for record in records])
     filled = np.flatnonzero(counts * (not world.several))
@@ -85,9 +85,9 @@ def _dropped_scans(world: World, scans: Scans, records: list[Record]) -> Iterato
         )
 
 
-def _warn_of_unstarted(world: World, scans: Scans, records: list[Record]) -> None:
+def _warn_of_unstarted(world: World, scans: DetectionSeries, records: list[FilterRecord]) -> None:
     """Warn if the model starts no targets, or if detections that it took for clutter form a long trail."""
-    origins = [record.sighted.weights for record in records]
+    origins = [record.detection_posteriors.weights for record in records]
     ignored = np.flatnonzero(np.concatenate(origins) < 0.5)
     region, cure = world.clutter.region, 'Add a [[birth]] that covers it, such as one of kind "uniform".'
     if not len(ignored) or region is None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cphd.estimates.scan import Record
-from cphd.files.looks import Looks
+from cphd.estimates.records import FilterRecord
+from cphd.files.sensor_scans import SensorScans
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
@@ -54,7 +54,7 @@ class LiveTracker:
         """
         following, due, drawn = self._following, Due(), self._following.rng.bit_generator.state
 
-        def follow(looks: Looks, records: list[Record]) -> None:
+        def follow(looks: SensorScans, records: list[FilterRecord]) -> None:
             nonlocal following
             following, reported = following.after(looks, records)
             due.extend(reported)

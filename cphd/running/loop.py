@@ -9,34 +9,36 @@ import numpy as np
 
 from cphd.disk.spill import Spill
 from cphd.estimates.labels import Labels, Rule, label, unlabelled
-from cphd.estimates.scan import Record, Scan
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord, Scan
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Mixture
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator
-from cphd.recursion.step import Recursion, State
+from cphd.recursion.step import Posterior, Recursion
 
 _BATCH = 128  # scans offered to a shortcut at once, during which Ctrl-C must wait
 _WORTH_SPILLING = 50_000  # detections in a run
 
 
-class Position(NamedTuple):
+class FilterState(NamedTuple):
     """All that is carried from one scan to the next."""
 
-    state: State
+    state: Posterior
     labels: Labels
 
 
 # Takes in the first of some scans faster than `observe` would, and with the same results.
-Shortcut = Callable[[Recursion, Position, list[float], list[Floats]], tuple[Position, list[Record]]]
+Shortcut = Callable[
+    [Recursion, FilterState, list[float], list[Floats]], tuple[FilterState, list[FilterRecord]]
+]
 
 
-def start(recursion: Recursion, first_scan: float, rng: Generator) -> Position:
+def start(recursion: Recursion, first_scan: float, rng: Generator) -> FilterState:
     initial = recursion.world.initial.gaussian
     most = np.where(initial.single, initial.weights, np.inf)  # a Poisson number may be any
-    return Position(recursion.start(first_scan, rng), unlabelled(most))
+    return FilterState(recursion.start(first_scan, rng), unlabelled(most))
 
 
 def rule_of(world: World) -> Rule:
@@ -46,8 +48,8 @@ def rule_of(world: World) -> Rule:
 
 
 def observe(
-    recursion: Recursion, position: Position, time: float, points: Floats, rng: Generator, sensor: int
-) -> tuple[Position, Record]:
+    recursion: Recursion, position: FilterState, time: float, points: Floats, rng: Generator, sensor: int
+) -> tuple[FilterState, FilterRecord]:
     """Take in one look's detections (n, m)."""
     state, seen = recursion.advance(position.state, time, points, rng, sensor)
     labels, found = label(position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world))
@@ -62,12 +64,16 @@ def observe(
         effective_sample_size=None if math.isnan(effective) else effective,
         covariances=found.covariances,
     )
-    return Position(state, labels), Record(scan, seen.outcome.sighted, seen.newborn.log_masses, seen.at_cap)
+    return FilterState(state, labels), FilterRecord(
+        scan, seen.outcome.detection_posteriors, seen.newborn.log_masses, seen.at_cap
+    )
 
 
-def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut | None) -> list[Record]:
+def run(
+    recursion: Recursion, scans: DetectionSeries, rng: Generator, shortcut: Shortcut | None
+) -> list[FilterRecord]:
     """A record of each look."""
-    times, sensors, records = scans.times.tolist(), scans.lookers.tolist(), list[Record]()
+    times, sensors, records = scans.times.tolist(), scans.sensor_indices.tolist(), list[FilterRecord]()
     position = start(recursion, times[0], rng)
     long, reporters = sum(map(len, scans.points)) > _WORTH_SPILLING, recursion.world.report_rate
     with Spill() as spill:
@@ -86,14 +92,16 @@ def run(recursion: Recursion, scans: Scans, rng: Generator, shortcut: Shortcut |
     return records
 
 
-def _spilt(record: Record, spill: Spill) -> Record:
+def _spilt(record: FilterRecord, spill: Spill) -> FilterRecord:
     """Covariances are most of a record, and few tables need them."""
-    weights, means, covariances = record.sighted
+    weights, means, covariances = record.detection_posteriors
     record.scan.covariances = spill.keep([record.scan.covariances])
-    return record._replace(sighted=Mixture(weights, spill.keep([means]), spill.keep([covariances])))
+    return record._replace(
+        detection_posteriors=Mixture(weights, spill.keep([means]), spill.keep([covariances]))
+    )
 
 
-def merged(records: list[Record]) -> Scan:
+def merged(records: list[FilterRecord]) -> Scan:
     """The looks of one time as one scan."""
     if len(records) == 1:
         return records[0].scan
@@ -102,9 +110,9 @@ def merged(records: list[Record]) -> Scan:
     return replace(scans[-1], predicted=scans[0].predicted, log_likelihood=total, detections=count)
 
 
-def _of_reporters(record: Record, world: World) -> Record:
+def _of_reporters(record: FilterRecord, world: World) -> FilterRecord:
     """With only the estimates nearest to the reporters: all at every time stamp would fill the memory."""
-    scan, (weights, means, _) = record.scan, record.sighted
+    scan, (weights, means, _) = record.scan, record.detection_posteriors
     gaps = means[weights > 0.5][:, None, world.position] - scan.states[:, world.position]
     rows = np.unique((gaps**2).sum(axis=2).argmin(axis=1)) if gaps.size else np.empty(0, np.int64)
     kept = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from cphd.errors import InputError
-from cphd.estimates.scan import Record
-from cphd.files.looks import Looks, completed, given_looks
+from cphd.estimates.records import FilterRecord
+from cphd.files.sensor_scans import SensorScans, completed, given_looks
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import Time, epoch_seconds
 from cphd.models.document import tables
@@ -15,13 +15,13 @@ from cphd.models.identity import identify_function
 from cphd.numerics.arrays import Floats
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion
-from cphd.running.loop import Position, observe, start
+from cphd.running.loop import FilterState, observe, start
 
 
 @dataclass
 class Stream:
     rng: Generator
-    position: Position | None = None
+    position: FilterState | None = None
     origin: float = 0.0  # of the grid of scans
     first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
     look: tuple[int, Floats | None] = (0, None)  # the last one's sensor and detections, for pictures
@@ -31,8 +31,8 @@ class Stream:
         recursion: Recursion,
         time: Any,
         points: Any,
-        then: Callable[[Looks, list[Record]], None] | None = None,
-    ) -> list[Record]:
+        then: Callable[[SensorScans, list[FilterRecord]], None] | None = None,
+    ) -> list[FilterRecord]:
         """Take in one scan, after any skipped ones, and pass each to `then`. An error changes nothing."""
         world, time = recursion.world, seconds_of(time)
         given, drawn = given_looks(points, world, f"scan at time {time:.15g}"), self.rng.bit_generator.state
@@ -42,7 +42,7 @@ class Stream:
             origin = self.origin if self.position else position.state.time
             times = _scan_times(world.clock, origin, position.state.time, time)
             for at in times:
-                looks, records = completed(given if at == times[-1] else Looks(), world, at), []
+                looks, records = completed(given if at == times[-1] else SensorScans(), world, at), []
                 for sensor, own in looks.items():
                     position, record = observe(recursion, position, at, own, self.rng, sensor)
                     records.append(record)

@@ -6,8 +6,8 @@ far, whose states are free of rival hypotheses and whose smoothed paths are the 
 
 import numpy as np
 
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.tracks import features
@@ -43,7 +43,10 @@ class Hindsight:
 
     def states(self) -> Beliefs:
         """At each node: its chain's filtered state, or for clutter the filter's own."""
-        paths, states = self.paths, self.footage.sighted.rows(self.footage.sighted.owners)
+        paths, states = (
+            self.paths,
+            self.footage.detection_posteriors.rows(self.footage.detection_posteriors.owners),
+        )
         detected = np.flatnonzero(paths.nodes >= 0)
         states.means[paths.nodes[detected]] = paths.filtered.means[detected]
         states.covariances[paths.nodes[detected]] = paths.filtered.covariances[detected]
@@ -51,7 +54,7 @@ class Hindsight:
 
     def choose(self, states: Beliefs) -> None:
         footage, log_clutter = self.footage, self.footage.log_clutter
-        (splits, dividing), nodes = divisions(footage, states), footage.sighted.owners
+        (splits, dividing), nodes = divisions(footage, states), footage.detection_posteriors.owners
         links, ends, self._trails = links_and_ends(footage, states, dividing)
         odds = [
             links.log_masses - log_clutter[links.nodes],
@@ -97,7 +100,7 @@ class Hindsight:
         footage, successors = self.footage, self._successors
         times, ends = (
             np.array(footage.times)[footage.scan_of],
-            (successors < 0) | (successors == footage.sighted.owners),
+            (successors < 0) | (successors == footage.detection_posteriors.owners),
         )
         further = (
             times
@@ -159,7 +162,9 @@ class Hindsight:
         return parents[self.paths.first_nodes]
 
 
-def in_hindsight(world: World, scans: Scans, records: list[Record], tails: float = TAILS) -> Hindsight:
+def in_hindsight(
+    world: World, scans: DetectionSeries, records: list[FilterRecord], tails: float = TAILS
+) -> Hindsight:
     """Of a whole run at once."""
     return settled(footage_of(world, scans, records, tails))
 
@@ -168,14 +173,14 @@ def settled(footage: Footage) -> Hindsight:
     """Rounds until the chains settle."""
     world = footage.world
     nobody = np.full(len(footage.points), CLUTTER)
-    found = Hindsight(footage, starts(footage, footage.sighted, footage.nodes, nobody))
+    found = Hindsight(footage, starts(footage, footage.detection_posteriors, footage.nodes, nobody))
     if world.report_rate:
         footage.horizons = (
             np.take(footage.times, footage.scan_of) + _FURTHER * world.clock.step / world.report_rate
         )
     for attempt in range(_MOST_ROUNDS):
         was_clutter, assumed = found.chains == CLUTTER, found.begun.log_masses
-        found.choose(found.states() if attempt else footage.sighted)
+        found.choose(found.states() if attempt else footage.detection_posteriors)
         found.smooth()
         found.restart()
         firsts = found.paths.first_nodes

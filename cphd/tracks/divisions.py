@@ -178,7 +178,11 @@ def _at_scan(footage: Footage, scan: int, mothers: Beliefs, seen: Floats) -> Div
 
 
 def no_divisions(footage: Footage) -> Divisions:
-    none, nobody, blank = np.empty(0, np.int64), footage.sighted.rows(slice(0)), footage.points[:0]
+    none, nobody, blank = (
+        np.empty(0, np.int64),
+        footage.detection_posteriors.rows(slice(0)),
+        footage.points[:0],
+    )
     return Divisions(none, none, none, np.empty(0), none, *nobody[2:], blank, blank, np.empty(0))
 
 

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.recursion.kalman import moved, probes
@@ -19,20 +19,23 @@ _MOST_CURVATURE = 0.2  # of a predicted detection's variance; a smooth sensor st
 _SAMPLE = 20  # scans, and estimates in each
 
 
-def shortfall(records: list[Record], tracks: Tracks) -> str | None:
+def shortfall(records: list[FilterRecord], tracks: Tracks) -> str | None:
     """A sentence, if the tracks explain far fewer detections than the filter did."""
-    ours, filtered = (tracks.detections >= 0).sum(), sum(record.sighted.weights.sum() for record in records)
+    ours, filtered = (
+        (tracks.detections >= 0).sum(),
+        sum(record.detection_posteriors.weights.sum() for record in records),
+    )
     if ours >= _LEAST_EXPLAINED * filtered or filtered - ours < _NOTABLE:
         return None
     return f"they explain {ours:,} detections, where the filter took about {filtered:,.0f} for targets"
 
 
-def curvature(world: World, records: list[Record]) -> float:
+def curvature(world: World, records: list[FilterRecord]) -> float:
     """The typical part of an estimate's next detection that no straight line through its spread explains."""
     return max(_curvature(view, records) for view in world.views)
 
 
-def _curvature(world: World, records: list[Record]) -> float:
+def _curvature(world: World, records: list[FilterRecord]) -> float:
     sensing, shares = world.sensing, []
     for scan in [record.scan for record in records if len(record.scan.ids)][:: 1 + len(records) // _SAMPLE]:
         predicted = moved(world.one_step.moves[0], scan.states[:_SAMPLE], scan.covariances[:_SAMPLE])
@@ -46,7 +49,7 @@ def _curvature(world: World, records: list[Record]) -> float:
     return float(np.median(shares)) if shares else 0.0
 
 
-def warn_of_doubts(world: World, scans: Scans, records: list[Record], tracks: Tracks) -> None:
+def warn_of_doubts(world: World, scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks) -> None:
     cure = "check the model's noise levels"
     reason = shortfall(records, tracks)
     if records[0].scan.effective_sample_size is not None:

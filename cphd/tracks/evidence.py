@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.models.world import Arrivals, World
+from cphd.models.world import BirthComponents, World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import collapse
 from cphd.tracks.footage import Beliefs, Footage, joined
@@ -71,7 +71,7 @@ def _at_rest(world: World, states: Beliefs) -> Beliefs:
     return states._replace(weights=states.weights * _RESTING * np.exp(-distances / 2))
 
 
-def parentless(world: World, gaussians: Arrivals, initial: bool) -> Beliefs:
+def parentless(world: World, gaussians: BirthComponents, initial: bool) -> Beliefs:
     """Gaussian births or initial targets, owned by their source's number less the count of sources."""
     first = len(gaussians.weights) + (0 if initial else len(world.initial.gaussian.weights))
     return Beliefs(np.arange(len(gaussians.weights)) - first, *gaussians[:3])
@@ -100,7 +100,10 @@ def starts(footage: Footage, parents: Beliefs, parent_rows: list[slice], barred:
     world = footage.world
     sources = len(world.one_step.births.gaussian.weights) + len(world.initial.gaussian.weights)
     # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
-    count, means, covariances = len(footage.points), *(field.copy() for field in footage.sighted[2:])
+    count, means, covariances = (
+        len(footage.points),
+        *(field.copy() for field in footage.detection_posteriors[2:]),
+    )
     totals = np.exp(np.logaddexp(footage.log_newborn, np.log(_UNMODELLED) + footage.log_clutter))
 
     def masses_of(pairs: Reach) -> Floats:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.models.move import Move
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Image
+from cphd.numerics.gaussians import TransformedMoments
 from cphd.recursion.kalman import measured, moved
 from cphd.recursion.passage import Passage, Passages
 from cphd.recursion.undetected import located
@@ -62,10 +62,10 @@ class Nodes(NamedTuple):
 
 
 def nodes_of(
-    views: list[World], scans: list[Floats], records: list[Record], features: Floats | None
+    views: list[World], scans: list[Floats], records: list[FilterRecord], features: Floats | None
 ) -> Nodes:
     weights, means, covariances = map(
-        np.concatenate, zip(*(record.sighted for record in records), strict=True)
+        np.concatenate, zip(*(record.detection_posteriors for record in records), strict=True)
     )
     log_newborn, log_clutter, first = np.full(len(weights), -np.inf), np.empty(len(weights)), 0
     for view, padded, record in zip(views, scans, records, strict=True):
@@ -124,7 +124,7 @@ class Footage:
         self.world, self.times, self.passages, self.tails, self.unseen = world, times, passages, tails, unseen
         self.scan_of, self.detections, self.points = nodes[:3]
         self.log_newborn, self.log_clutter, self.features = nodes[6:]
-        self.nodes, self.sighted = (
+        self.nodes, self.detection_posteriors = (
             spans(self.scan_of, len(times)),
             Beliefs(np.arange(len(nodes.scans)), *nodes[3:6]),
         )
@@ -141,7 +141,7 @@ class Footage:
         other.views = views_of(world, self._sensors, other.passages)
         return other
 
-    def moved(self, scan: int, move: Move, means: Floats, covariances: Floats) -> Image:
+    def moved(self, scan: int, move: Move, means: Floats, covariances: Floats) -> TransformedMoments:
         """Gaussians carried into this scan by a move, and by what their neighbours did."""
         image, sensing = moved(move, means, covariances), self.world.sensing
         if not (self.flow or self._jolted[scan]) or not len(means):
@@ -161,14 +161,14 @@ class Footage:
 
 def footage_of(
     world: World,
-    scans: Scans,
-    records: list[Record],
+    scans: DetectionSeries,
+    records: list[FilterRecord],
     tails: float = TAILS,
     looks: slice = slice(0, None),
     known: Nodes | None = None,
 ) -> Footage:
     """Of a whole run, or of some looks. `known` are the targets at the look before those, as scan 0."""
-    first, sensors, points = looks.start, scans.lookers[looks], scans.points[looks]
+    first, sensors, points = looks.start, scans.sensor_indices[looks], scans.points[looks]
     times, counted = scans.times[looks].tolist(), sum(map(len, scans.points[:first]))
     passages = _passages(world, times, float(scans.times[first - 1]) if first else None)
     features = None if scans.features is None else scans.features[counted:]
@@ -179,7 +179,7 @@ def footage_of(
             map(np.concatenate, zip(known, nodes._replace(scans=nodes.scans + 1), strict=True))
         )
         times, passages = [float(scans.times[first - 1]), *times], [passages[0], *passages]
-        sensors, points = np.append(scans.lookers[first - 1], sensors), [points[0], *points]
+        sensors, points = np.append(scans.sensor_indices[first - 1], sensors), [points[0], *points]
         unseen = Beliefs(nodes.scans, *nodes[3:6]).rows(slice(0))
     earlier = map(nodes.rows, [slice(0), *spans(nodes.scans, len(times) - 1)])
     jolts = [jolt_after(world, *given) for given in zip(earlier, passages, points, strict=True)]

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import median_filter
 
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import points_in_boxes
@@ -22,10 +22,10 @@ _REACH = 3.0  # standard deviations within which a trail's next point must lie
 _MOST_PAIRS = 3_000_000  # of detections in consecutive scans, in the whole run; later scans are not searched
 
 
-def unused(world: World, scans: Scans, tracks: Tracks) -> Iterator[str]:
+def unused(world: World, scans: DetectionSeries, tracks: Tracks) -> Iterator[str]:
     total = sum(map(len, scans.points))
     steps = np.diff(scans.times, prepend=world.clock.before(scans.times[0])) / world.clock.step
-    rates = np.append([view.clutter.rate for view in world.views], 0.0)[scans.lookers]
+    rates = np.append([view.clutter.rate for view in world.views], 0.0)[scans.sensor_indices]
     left, expected = (
         total - int((tracks.detections >= 0).sum()),
         (rates * steps if world.report_rate else rates).sum(),
@@ -42,7 +42,7 @@ def unused(world: World, scans: Scans, tracks: Tracks) -> Iterator[str]:
         )
 
 
-def misfit(scans: Scans, records: list[Record], tracks: Tracks) -> Iterator[str]:
+def misfit(scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks) -> Iterator[str]:
     """A scan that fits far worse than its neighbours, and that hindsight could not make sense of either."""
     if len(records) < _AROUND:
         return
@@ -67,7 +67,7 @@ def misfit(scans: Scans, records: list[Record], tracks: Tracks) -> Iterator[str]
         )
 
 
-def straight_trail(world: World, scans: Scans, tracks: Tracks) -> Iterator[str]:
+def straight_trail(world: World, scans: DetectionSeries, tracks: Tracks) -> Iterator[str]:
     """Leftovers at a steady velocity, however fast, for longer than clutter would manage by chance."""
     region, sizes = world.clutter.region, list(map(len, scans.points))
     if region is None or len(sizes) < 4 or region.periods.any() or world.several or world.report_rate:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import Pairs, gate
-from cphd.numerics.gaussians import Image, condition
+from cphd.numerics.gaussians import TransformedMoments, condition
 from cphd.recursion.kalman import averaged, branched, measured
 from cphd.tracks.footage import Beliefs, Footage, joined
 
@@ -50,7 +50,12 @@ def daughters(footage: Footage, scan: int, beliefs: Beliefs) -> list[Beliefs]:
 
 
 def pairs_of(
-    image: Image, weights: Floats, points: Floats, periods: Floats, log_floor: float, tails: float
+    image: TransformedMoments,
+    weights: Floats,
+    points: Floats,
+    periods: Floats,
+    log_floor: float,
+    tails: float,
 ) -> Pairs:
     """`gate`, for Gaussians that each have their own spread."""
     expected, patches = image.means.T.copy(), np.arange(len(weights) + 1)
@@ -72,7 +77,7 @@ def reach(
     the targets had to be detected. `resting` ones stay where they are. Only `take_states` sees the pairs'
     states: it is given the pairs of some whole scans at a time.
     """
-    waiting, arrived = footage.sighted.rows(slice(0)), np.empty(0, np.int64)
+    waiting, arrived = footage.detection_posteriors.rows(slice(0)), np.empty(0, np.int64)
     no_states, rate, times = waiting[2:], footage.world.report_rate, np.array(footage.times)
     found, owners, detected = (
         [Reach(arrived, arrived, waiting.weights, *no_states)],

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from cphd.estimates.scan import Record
+from cphd.estimates.records import FilterRecord
 from cphd.numerics.arrays import Floats, Ints
 from cphd.recursion.protocol import Generator
 
@@ -39,7 +39,7 @@ class Look(NamedTuple):
     """One sensor's scan, which the filter has taken in."""
 
     points: Floats  # (n, m)
-    record: Record
+    record: FilterRecord
     sensor: int
     counted: int  # the detections before it
     features: Floats | None = None  # (n, f)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
-from cphd.numerics.gaussians import Image, condition
+from cphd.numerics.gaussians import TransformedMoments, condition
 from cphd.numerics.kernel import kernel
 from cphd.numerics.triangular import factorise, new_factor, whiten
 from cphd.recursion.kalman import measured, measured_about
@@ -82,8 +82,8 @@ class Forward(NamedTuple):
 
     means: Floats
     covariances: Floats
-    predicted: Image  # of the state
-    expected: Image  # of the detection
+    predicted: TransformedMoments  # of the state
+    expected: TransformedMoments  # of the detection
 
 
 def filter_along(
@@ -98,7 +98,7 @@ def filter_along(
     means, covariances = first[0].copy(), first[1].copy()
     count, width, size = len(means), len(footage.world.columns), footage.world.width
     predicted, expected = (
-        Image(np.zeros((count, n)), np.zeros((count, n, n)), np.zeros((count, n, width)))
+        TransformedMoments(np.zeros((count, n)), np.zeros((count, n, n)), np.zeros((count, n, width)))
         for n in (width, size)
     )
     for scan, (time, span) in enumerate(zip(footage.times, rows, strict=True)):

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cphd.disk.spill import Spill, let_go
-from cphd.estimates.scan import Record
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
 from cphd.limits import require_memory
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
@@ -26,7 +26,7 @@ _PATIENT = 100  # the least where targets can hide, or a nonlinear model can be 
 _BYTES = 250  # the least that hindsight takes for each state column of a row or detection
 
 
-def stretches(world: World, scans: Scans) -> Iterator[tuple[int, int, int]]:
+def stretches(world: World, scans: DetectionSeries) -> Iterator[tuple[int, int, int]]:
     """The first look of each, its end, and the end of what hindsight sees for it."""
     totals, first, looks = np.cumsum([0, *map(len, scans.points)]), 0, len(scans.points)
     least = len(world.views) * (_LEAST_BEYOND if world.linear_gaussian else _PATIENT)
@@ -41,7 +41,7 @@ def stretches(world: World, scans: Scans) -> Iterator[tuple[int, int, int]]:
         first += length
 
 
-def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks:
+def gaussian_tracks(world: World, scans: DetectionSeries, records: list[FilterRecord]) -> Tracks:
     plan, parts = list(stretches(world, scans)), list[Tracks]()
     sizes = [max(record.scan.detections, record.scan.updated.mode) for record in records]
     cure = "track a part of the scene at a time" if len(plan) > 1 else "split the table by time"
@@ -52,7 +52,7 @@ def gaussian_tracks(world: World, scans: Scans, records: list[Record]) -> Tracks
         for first, end, seen in plan:
             reached("Making tracks, scan", first, len(records))
             found = settled(footage_of(world, scans, records, looks=slice(first, seen), known=known))
-            let_go(record.sighted.covariances for record in records[first:seen])
+            let_go(record.detection_posteriors.covariances for record in records[first:seen])
             skipped = int(known is not None)
             last = end - first + skipped - 1
             of_chains = _named(found, last, names, issued)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Image, collapse, condition
+from cphd.numerics.gaussians import TransformedMoments, collapse, condition
 from cphd.recursion.kalman import measured, moved
 from cphd.recursion.undetected import located
 from cphd.tracks.smoothing import smooth_back
@@ -19,7 +19,7 @@ _PLAUSIBLE = 40.0  # a squared distance from a Gaussian birth, past which a unif
 class Told(NamedTuple):
     """The truth, look by look. Its states serve only to tell which birth gave each target."""
 
-    scans: Scans
+    scans: DetectionSeries
     ids: list[Ints]
     parents: list[Ints]
     states: list[Floats]
@@ -60,9 +60,12 @@ def source_of(world: World, state: Floats, first_scan: bool) -> Source | None:
 def gaussian_floor(world: World, told: Told) -> Floor:
     """By the Kalman filter and the Rauch-Tung-Striebel smoother; unscented where nonlinear."""
     width, last = len(world.columns), world.model.time.before(told.scans.times[0])
-    count, sensors = sum(map(len, told.ids)), told.scans.lookers.tolist()
+    count, sensors = sum(map(len, told.ids)), told.scans.sensor_indices.tolist()
     means, covariances = np.zeros((count, width)), np.tile(np.eye(width), (count, 1, 1))
-    predicted, earlier = Image(means.copy(), covariances.copy(), covariances.copy()), np.full(count, -1)
+    predicted, earlier = (
+        TransformedMoments(means.copy(), covariances.copy(), covariances.copy()),
+        np.full(count, -1),
+    )
     rows_before, spans, first = dict[int, int](), [], 0
     for scan, (time, points) in enumerate(zip(told.scans.times.tolist(), told.scans.points, strict=True)):
         transition, ids, seen = (

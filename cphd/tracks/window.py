@@ -63,7 +63,7 @@ class GaussianWindow:
 
         barred = np.append(rows.chains, np.full(len(new.scans), CLUTTER))
         found = Hindsight(footage, starts(footage, rows.states, spans(rows.scans, len(times)), barred))
-        found.choose(footage.sighted)
+        found.choose(footage.detection_posteriors)
         found.smooth()
         if len(found.paths.scans) >= _CROWD:
             found.find_flow()
@@ -83,7 +83,7 @@ class GaussianWindow:
 
         # Where a detection fixes no place, a wrong chain's states would only confirm it; the filter's weigh
         # all.
-        states, paths = found.states() if world.locates else footage.sighted, found.paths
+        states, paths = found.states() if world.locates else footage.detection_posteriors, found.paths
         nodes = nodes._replace(means=states.means, covariances=states.covariances)
         # A target from before the window that is never seen again is only as likely a parent as it is alive.
         weights = np.ones(len(paths.scans))
@@ -145,7 +145,7 @@ def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
         found.chains[known.owners], found.chains[found.divided.mothers[found.divided.scans == 1]]
     )
     waiting = np.flatnonzero(~np.isin(found.chains[footage.nodes[0]], gone))
-    carried = survivors(footage, 1, footage.sighted.rows(waiting))
+    carried = survivors(footage, 1, footage.detection_posteriors.rows(waiting))
     hidden = missed(carried)
     hidden = hidden._replace(
         weights=hidden.weights / np.maximum(1 - carried.weights + hidden.weights, 1e-300)
@@ -153,7 +153,7 @@ def _without_oldest(recent: Recent, found: Hindsight) -> Recent:
     goes_on = paths.rows_of(found.chains[waiting], 1) >= 0
     hidden = hidden._replace(weights=np.maximum(hidden.weights, 2 * LEAST_LINK * goes_on))
     # A target whose start hindsight overlooked could never start later, so the filter's belief gets a chance.
-    overlooked = footage.sighted.rows(footage.nodes[1])
+    overlooked = footage.detection_posteriors.rows(footage.nodes[1])
     overlooked = overlooked.rows(
         np.flatnonzero((found.chains[overlooked.owners] == CLUTTER) & (overlooked.weights > 0.5))
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cphd.files.scans import Scans
+from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
 from cphd.numerics.arrays import Ints
 from cphd.numerics.association import UNSEEN
@@ -23,7 +23,7 @@ _LOYALTY = 1.5  # favours the place that continues the one reported, so a track 
 Origins = defaultdict[int, Counter[int]]  # by track: how many of its paths each other track, or none, spawned
 
 
-def particle_tracks(world: World, scans: Scans, rng: Generator) -> Tracks:
+def particle_tracks(world: World, scans: DetectionSeries, rng: Generator) -> Tracks:
     """Associate and smooth by the model's own samplers and likelihood."""
     window: list[Frame] = []
     rows: list[Tracks] = []
@@ -31,7 +31,7 @@ def particle_tracks(world: World, scans: Scans, rng: Generator) -> Tracks:
     forward, held, counted = Forward(world), 0, 0
     front = forward.start(scans.times[0], rng)
     for scan, look in enumerate(
-        zip(scans.times.tolist(), scans.points, scans.lookers.tolist(), strict=True), 1
+        zip(scans.times.tolist(), scans.points, scans.sensor_indices.tolist(), strict=True), 1
     ):
         front, frame = forward.advance(front, *look, counted, rng)
         window.append(frame)

@@ -16,7 +16,7 @@ from cphd.numerics.boxes import members_of
 from cphd.numerics.gating import Pairs
 from cphd.recursion.passage import Passage, Passages
 from cphd.recursion.protocol import Generator, Newborn, Observation
-from cphd.recursion.undetected import Pool, Undetected
+from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.modes import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
@@ -48,14 +48,14 @@ class Front(NamedTuple):
     time: float
     particles: Particles
     owners: Ints
-    pool: Pool | None
+    pool: UndetectedIntensity | None
 
 
 class Forward:
     def __init__(self, world: World) -> None:
         self._world, self.passages = world, Passages(world)
         self._effort = _EFFORT_IF_LOCATED if world.locates else _EFFORT
-        self._undetected = Undetected(world) if world.has_uniform_birth else None
+        self._undetected = UndetectedTargets(world) if world.has_uniform_birth else None
 
     def start(self, first_scan: float, rng: Generator) -> Front:
         particles, pool = (

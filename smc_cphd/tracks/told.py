@@ -43,7 +43,7 @@ def particle_floor(model: Model, told: Told, rng: Generator) -> Floor:
         return Forward(World(lone.replace({table: [birth]})))
 
     for scan, (time, points, sensor) in enumerate(
-        zip(times, told.scans.points, told.scans.lookers.tolist(), strict=True)
+        zip(times, told.scans.points, told.scans.sensor_indices.tolist(), strict=True)
     ):
         before, fronts, last = fronts, {}, times[scan - 1] if scan else model.time.before(time)
         for target, parent, state, row in zip(*(of[scan] for of in told[1:]), strict=True):

@@ -9,7 +9,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from comparisons.tables.formats import to_csv, to_latex, to_markdown
-from comparisons.tables.sheets import Sheet
+from comparisons.tables.sheets import FormattedTable
 
 NAMES = [
     "<b>",
@@ -25,7 +25,7 @@ NAMES = [
 
 
 def sheet(names):
-    return Sheet(["Filter", "Missed (m²)"], [False, True], [[name, "-1.5 ± 0.2"] for name in names])
+    return FormattedTable(["Filter", "Missed (m²)"], [False, True], [[name, "-1.5 ± 0.2"] for name in names])
 
 
 def test_markdown_renders_names_as_typed():

@@ -12,13 +12,13 @@ import pandas as pd
 from cphd.errors import InputError
 from cphd.files.arrays import check_points
 from cphd.models.part import suggestion
-from cphd.models.world import NOBODY, World
+from cphd.models.world import NO_SENSOR, World
 from cphd.numerics.arrays import Bools, Floats
 
 BEYOND_A_POLE = "but a latitude lies between -90 and 90. If lat and lon are swapped, exchange them."
 
 
-class Looks(dict[int, Floats]):
+class SensorScans(dict[int, Floats]):
     """Of one time: each sensor's number, and its points."""
 
 
@@ -47,9 +47,9 @@ def scheduled(world: World, times: Floats) -> Bools:
     return due
 
 
-def given_looks(points: Any, world: World, where: str) -> Looks:
+def given_looks(points: Any, world: World, where: str) -> SensorScans:
     """From a lone sensor's points, a mapping from names to points, or a table with a column sensor."""
-    if isinstance(points, Looks):
+    if isinstance(points, SensorScans):
         return points
     if world.names and isinstance(points, pd.DataFrame) and "sensor" in points:
         # A row with no coordinates says that its sensor looked.
@@ -60,7 +60,7 @@ def given_looks(points: Any, world: World, where: str) -> Looks:
         if world.several and len(points):
             raise InputError(f"{where}: say whose points these are, as in {{'{world.names[0]}': points}}.")
         points = {} if world.several else {None: points}
-    looks = Looks()
+    looks = SensorScans()
     for name, own in points.items():
         if name is not None and name not in world.names:
             raise InputError(f"{where}: there is no sensor '{name}'; {suggestion(name, world.names)}")
@@ -72,7 +72,9 @@ def given_looks(points: Any, world: World, where: str) -> Looks:
     return looks
 
 
-def completed(given: Looks, world: World, time: float) -> Looks:
+def completed(given: SensorScans, world: World, time: float) -> SensorScans:
     """In the model's order, with the sensors that were due and saw nothing."""
     due = np.flatnonzero(scheduled(world, np.array([time]))[0]).tolist() if world.names else [0]
-    return Looks({s: given.get(s, np.empty((0, world.width))) for s in sorted({*given, *due}) or [NOBODY]})
+    return SensorScans(
+        {s: given.get(s, np.empty((0, world.width))) for s in sorted({*given, *due}) or [NO_SENSOR]}
+    )

@@ -6,12 +6,12 @@ import numpy as np
 
 from cphd.limits import MAX_TARGETS
 from cphd.models.motion import Motion
-from cphd.models.profiles import Space, StateFunction
+from cphd.models.profiles import ProfileContext, StateFunction
 from cphd.models.spawn import Division, PoissonSpawn, Spawn, TabulatedSpawn, ZeroInflatedPoissonSpawn
 from cphd.numerics.arrays import Bools, Floats, Ints
 
 
-class Fates(NamedTuple):
+class OffspringLaws(NamedTuple):
     """Per target: it has a brood and, independently, survives unless that brood replaces it."""
 
     survival: Floats  # (n,)
@@ -40,10 +40,10 @@ class Fates(NamedTuple):
         return survives & ~(spawns & self.replaced), spawns * brood
 
 
-class Fertility:
+class OffspringModel:
     """Survival and spawning as functions of the state."""
 
-    def __init__(self, motion: Motion, spawn: Spawn | None, space: Space) -> None:
+    def __init__(self, motion: Motion, spawn: Spawn | None, space: ProfileContext) -> None:
         self._continuous = isinstance(spawn, PoissonSpawn)
         spawning = getattr(spawn, "probability", float(self._continuous))
         rate = getattr(spawn, "rate", 1.0)
@@ -66,11 +66,11 @@ class Fertility:
         self.constant = all(function.constant is not None for function in self._functions)
         self.clustered = self.constant and isinstance(spawn, ZeroInflatedPoissonSpawn)
 
-    def fates(self, states: Floats, time: float, steps: float) -> Fates:
+    def fates(self, states: Floats, time: float, steps: float) -> OffspringLaws:
         """The fates, over so many steps, of targets in these states (n, d) at the earlier scan's time."""
         survival, spawning, rate = (function(states, time) for function in self._functions)
         if steps != 1:
             # A longer interval makes a brood more likely, not larger; a Poisson process just accumulates.
             survival, spawning = survival**steps, 1 - (1 - spawning) ** steps
             rate = rate * steps if self._continuous else rate
-        return Fates(survival, spawning, rate, self._sizes, self._divides)
+        return OffspringLaws(survival, spawning, rate, self._sizes, self._divides)

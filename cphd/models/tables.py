@@ -32,7 +32,7 @@ _Births = Annotated[
 ]
 
 
-class Blueprint(Part):
+class ModelTables(Part):
     """`World` fits these together, and `Model` is a blueprint for which that succeeds."""
 
     time: Time = Field(default_factory=Time)

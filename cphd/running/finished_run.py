@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.estimates.intensity import Intensity
-from cphd.estimates.scan import Record
-from cphd.files.looks import Looks
-from cphd.files.scans import Scans
+from cphd.estimates.records import FilterRecord
+from cphd.files.scans import DetectionSeries
+from cphd.files.sensor_scans import SensorScans
 from cphd.models.model import Model
 from cphd.models.world import World
 from cphd.progress import reached
@@ -22,28 +22,28 @@ from cphd.tracks.footage import spans
 from cphd.tracks.records import Tracks, all_of
 
 
-class Replay(NamedTuple):
+class FinishedRun(NamedTuple):
     model: Model
-    scans: Scans
+    scans: DetectionSeries
     rng: Generator  # as it was before the run
     represent: Callable[[World], Representation]
-    trace: Callable[[World, Scans, list[Record], Generator], Tracks]
+    trace: Callable[[World, DetectionSeries, list[FilterRecord], Generator], Tracks]
     window: MakeWindow
 
-    def tracks(self, records: list[Record]) -> Tracks:
+    def tracks(self, records: list[FilterRecord]) -> Tracks:
         world = World(self.model)
         reached("Making tracks")
         tracks = self.trace(world, self.scans, records, deepcopy(self.rng))
         warn_of_doubts(world, self.scans, records, tracks)
         return tracks
 
-    def live(self, records: list[Record], lag: int) -> Tracks:
+    def live(self, records: list[FilterRecord], lag: int) -> Tracks:
         following, due = Following.begun(self.window, World(self.model), lag, deepcopy(self.rng)), Due()
-        moments, sensors = self.scans.moments, self.scans.lookers.tolist()
+        moments, sensors = self.scans.moments, self.scans.sensor_indices.tolist()
         each = spans(moments, moments[-1] + 1)
         for done, own in enumerate(each):
             reached("Making live tracks, scan", done, len(each))
-            looks = Looks(zip(sensors[own], self.scans.points[own], strict=True))
+            looks = SensorScans(zip(sensors[own], self.scans.points[own], strict=True))
             following, reported = following.after(looks, records[own], self.scans.features)
             due += reported
         due += following.down_to(0)[1]
@@ -54,7 +54,7 @@ class Replay(NamedTuple):
     def intensity(self, scan: int) -> Intensity:
         """After this scan, by filtering again: keeping every scan's particles would fill the memory."""
         rng, scans, recursion = deepcopy(self.rng), self.scans, Recursion(World(self.model), self.represent)
-        looks = zip(scans.times.tolist(), scans.points, scans.lookers.tolist(), strict=True)
+        looks = zip(scans.times.tolist(), scans.points, scans.sensor_indices.tolist(), strict=True)
         state = recursion.start(scans.times[0], rng)
         for time, points, sensor in islice(looks, int(np.sum(scans.moments <= scan))):
             state, _ = recursion.advance(state, time, points, rng, sensor)

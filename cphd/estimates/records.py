@@ -29,10 +29,12 @@ class Scan:
     )  # (n, d, d), of the states' errors
 
 
-class Record(NamedTuple):
+class FilterRecord(NamedTuple):
     """All that is kept of one scan, for the stages that follow the filter."""
 
     scan: Scan
-    sighted: Mixture  # per detection: the probability that a target gave it, and that target's state
+    detection_posteriors: (
+        Mixture  # per detection: the probability that a target gave it, and that target's state
+    )
     log_newborn: Floats  # (detections,), the mass of uniform birth at each; empty if the model has none
     at_cap: float  # the probability that reached or passed max_targets

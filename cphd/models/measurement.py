@@ -15,7 +15,7 @@ TimedFunction = Callable[[Floats, float], Floats]
 
 
 @dataclass(frozen=True)
-class Sensing:
+class MeasurementModel:
     """z = measure(x, time) + noise, with Gaussian noise unless `log_likelihood` says otherwise."""
 
     columns: tuple[str, ...]
