@@ -14,7 +14,7 @@ import numpy as np
 from comparisons import Scenario, simulate
 from comparisons.metrics import score_scans
 from cphd import TrackingWarning
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
@@ -87,7 +87,7 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
 
     mixture = best("gm", MIXTURE_TRIALS + ADAPTATIONS.get(name, []), {})
     particles = best("smc", PARTICLE_TRIALS, {"smc.particles": FEW})
-    linear = not World(scenario.variants.get("gaussian", scenario.model)).nonlinear_parts()
+    linear = not compile_model(scenario.variants.get("gaussian", scenario.model)).nonlinear_parts()
     filters = [("gm", {"gm.form": form}) for form in ("linear" if linear else "extended", "unscented")]
     filters += [("gm", mixture), *(("smc", particles | {"smc.particles": count}) for count in (FEW, MANY))]
     errors, costs = measure(filters, 0, runs)

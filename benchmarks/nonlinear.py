@@ -8,7 +8,7 @@ import numpy as np
 
 from comparisons import score, simulate
 from cphd import TrackingWarning
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 
 FIRST_SEED = 70_000  # no setting was chosen on these
 CALLS = 20
@@ -17,7 +17,7 @@ CALLS = 20
 def row(name: str, particles: int, runs: int) -> list[str]:
     scenario = bench.scenario(name)
     model = scenario.model.replace({"smc.particles": particles})
-    measure, measured = World(model).sensing.measure, []
+    measure, measured = compile_model(model).primary_sensor.measurement.measure, []
     for seed in range(FIRST_SEED - 2, FIRST_SEED + 2 * runs, 2):  # the first is a warm-up
         scene = simulate(scenario, rng=seed)
         if scene.truth.empty:

@@ -25,7 +25,7 @@ from stonesoup.updater.pointprocess import PHDUpdater
 
 from cphd import Model
 from cphd.files.scans import DetectionSeries
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 
 GATE = 3.0  # Mahalanobis distance, as in Stone Soup's GM-PHD tutorial
 MERGE_REACH = 100.0  # metres: the reducer's k-d tree looks no further
@@ -35,15 +35,21 @@ PARTICLES, BIRTH_SHARE = 10_000, 0.5
 
 class Peer:
     def __init__(self, model: Model, scans: DetectionSeries) -> None:
-        world = World(model)
-        self.model, self.initial, self.births = model, world.initial.gaussian, world.one_step.births.gaussian
-        self.move = world.one_step.moves[0]
-        self.clutter = world.clutter.rate / world.clutter.region.volume
+        compiled = compile_model(model)
+        self.model, self.initial, self.births = (
+            model,
+            compiled.initial.gaussian,
+            compiled.one_step.births.gaussian,
+        )
+        self.move = compiled.one_step.survivor
+        self.clutter = compiled.primary_sensor.clutter.rate / compiled.primary_sensor.clutter.region.volume
         self.motion = LinearGaussianTimeInvariantTransitionModel(
             transition_matrix=self.move.affine[0],
             covariance_matrix=self.move.covariance + 1e-9 * np.eye(4),  # its sampler needs full rank
         )
-        self.sensor = LinearGaussian(ndim_state=4, mapping=(0, 1), noise_covar=world.sensing.covariance)
+        self.sensor = LinearGaussian(
+            ndim_state=4, mapping=(0, 1), noise_covar=compiled.primary_sensor.measurement.covariance
+        )
         self.times = [datetime(2000, 1, 1) + timedelta(seconds=time) for time in (0, *scans.times)]
         self.scans = [
             {Detection(point, timestamp=time, measurement_model=self.sensor) for point in points}

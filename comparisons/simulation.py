@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from cphd.files.scans import DetectionSeries
 from cphd.files.sensor_scans import scheduled
 from cphd.files.times import number_labels
 from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
-from cphd.models.world import NO_SENSOR, World
+from cphd.models.compiled import CompiledModel, compile_model
+from cphd.models.scan_model import NO_SENSOR
+from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.result import on_earth
 
@@ -30,11 +33,11 @@ class Simulation:
     truth_states: list[Floats]
     truth_ids: list[Ints]
     truth_parents: list[Ints]
-    _detected: list[Ints] = field(default_factory=list)  # in each look, each target's row, or -1
+    _detected: list[Ints] = field(default_factory=list)  # in each sensor's scan, each target's row, or -1
 
     @cached_property
     def detections(self) -> pd.DataFrame:
-        """Columns time and the sensor's. Only with [sensors] does an empty look have a row."""
+        """Columns time and the sensor's. Only with [sensors] does an empty scan have a row."""
         return self.scans.to_frame(self.model, mark_empty=bool(self.model.sensors))
 
     @cached_property
@@ -43,11 +46,13 @@ class Simulation:
         parents, states = np.concatenate(self.truth_parents), np.concatenate(self.truth_states)
         return pd.DataFrame(
             {
-                "time": np.repeat(self.scans.labels[self.scans.firsts], [len(ids) for ids in self.truth_ids]),
+                "time": np.repeat(
+                    self.scans.labels[self.scans.first_scans], [len(ids) for ids in self.truth_ids]
+                ),
                 "id": np.concatenate(self.truth_ids),
                 "parent": pd.arrays.IntegerArray(parents, mask=parents == 0),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
-                **on_earth(World(self.model), states),
+                **on_earth(compile_model(self.model), states),
             }
         )
 
@@ -66,85 +71,96 @@ def simulate(
         scenario = load_scenario(scenario)
     if isinstance(rng, int) and rng < 0:
         raise InputError(f"The seed is {rng}; give a whole number, 0 or more.")
-    world, generator = World(scenario.model), np.random.default_rng(rng)
-    for view in world.views:
-        if view.sensing.log_likelihood is not None and view.sensing.sampler is None:
+    compiled = compile_model(scenario.model)
+    generator = np.random.default_rng(rng)
+    for sensor in compiled.sensors:
+        if sensor.measurement.log_likelihood is not None and sensor.measurement.sampler is None:
             raise InputError(
-                f"{view.key}.sampler: is needed to simulate the noise of {view.key}.log_likelihood; add it."
+                f"{sensor.key}.sampler: is needed to simulate the noise of {sensor.key}.log_likelihood; add "
+                "it."
             )
-    truth = scenario._draw_truth(world, generator)
-    if world.report_rate:
-        truth, points, detected = reported(world, truth, generator)
-        scans = DetectionSeries(
-            truth.times, points, truth.times, sensors=np.zeros(len(points), np.int64) if world.names else None
-        )
+    truth = scenario._draw_truth(compiled, generator)
+    if compiled.report_rate:
+        truth, points, detected = reported(compiled, truth, generator)
+        scans = DetectionSeries(truth.times, points, truth.times)
     else:
-        scans, detected = _looks(world, truth, generator)
+        scans, detected = _scans(compiled, truth, generator)
     return Simulation(
         scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents), detected
     )
 
 
-def _looks(world: World, truth: Truth, rng: np.random.Generator) -> tuple[DetectionSeries, list[Ints]]:
-    """A sensor with no schedule looks at every scan."""
-    due = scheduled(world, truth.times) | [
-        view.sensor.schedule is None or not world.clock.regular for view in world.views
-    ]
-    looks = {
-        (scan, NO_SENSOR): (np.empty((0, world.width)), np.full(len(truth.ids[scan]), -1))
-        for scan in np.flatnonzero(~due.any(axis=1)).tolist()
-    }
-    for sensor, view in enumerate(world.views):
-        if own := np.flatnonzero(due[:, sensor]).tolist():
-            part = Truth._make([truth.times[own], *([field[scan] for scan in own] for field in truth[1:])])
-            for scan, points, rows in zip(own, *_sense(view, part, rng), strict=True):
-                looks[scan, sensor] = world.padded(points), rows
-    scans, sensors = np.array(order := sorted(looks)).T
-    times, labels = truth.times[scans], number_labels(truth.times)[scans]
-    found = DetectionSeries(
-        times, [looks[key][0] for key in order], labels, sensors=sensors if world.names else None
+class _SimulatedScan(NamedTuple):
+    points: Floats  # (n, m)
+    detected: Ints  # (targets,), each one's row among the points, or -1
+
+
+def _scans(
+    compiled: CompiledModel, truth: Truth, rng: np.random.Generator
+) -> tuple[DetectionSeries, list[Ints]]:
+    """A sensor with no schedule makes a scan at every time."""
+    is_always_due = [sensor.schedule is None or not compiled.clock.regular for sensor in compiled.sensors]
+    is_due = scheduled(compiled, truth.times) | is_always_due
+    found: dict[tuple[int, int], _SimulatedScan] = {}  # by the index of the time, and that of the sensor
+    for step in np.flatnonzero(~is_due.any(axis=1)).tolist():
+        no_points = np.empty((0, compiled.detection_width))
+        found[step, NO_SENSOR] = _SimulatedScan(no_points, np.full(len(truth.ids[step]), -1))
+    for sensor in compiled.sensors:
+        steps = np.flatnonzero(is_due[:, sensor.index]).tolist()
+        if steps:
+            scans = _sense(sensor, truth.times[steps], [truth.states[step] for step in steps], rng)
+            found |= {(step, sensor.index): scan for step, scan in zip(steps, scans, strict=True)}
+    order = sorted(found)
+    time_indices, sensor_indices = np.array(order).T
+    series = DetectionSeries(
+        times=truth.times[time_indices],
+        points=[compiled.padded(found[key].points) for key in order],
+        labels=number_labels(truth.times)[time_indices],
+        sensors=sensor_indices if compiled.sensor_names else None,
     )
-    return found, [looks[key][1] for key in order]
+    return series, [found[key].detected for key in order]
 
 
-def _sense(world: World, truth: Truth, rng: np.random.Generator) -> tuple[list[Floats], list[Ints]]:
-    rate, count = world.clutter.rate, len(truth.times)
-    if rate > MAX_DETECTIONS_PER_SCAN or rate * count > MAX_DETECTIONS:
+def _sense(
+    sensor: SensorModel, times: Floats, states: list[Floats], rng: np.random.Generator
+) -> list[_SimulatedScan]:
+    """One sensor's scans of the targets' states at these times."""
+    rate = sensor.clutter.rate
+    if rate > MAX_DETECTIONS_PER_SCAN or rate * len(times) > MAX_DETECTIONS:
         raise InputError(
-            f"clutter.rate: {rate:g} in each of {count:,} scans is past the limits of "
+            f"{sensor.clutter.key}.rate: {rate:g} in each of {len(times):,} scans is past the limits of "
             f"{MAX_DETECTIONS_PER_SCAN:,} detections a scan and {MAX_DETECTIONS:,} in all; lower it."
         )
-    detections = _detect(world, truth, rng)
-    clutter_ends = np.cumsum(rng.poisson(rate, count))
-    clutter = _split(world.clutter.sample(int(clutter_ends[-1]), rng), clutter_ends)
-    scans, detected = [], []
-    for (seen, own), false in zip(detections, clutter, strict=True):
-        points, rows = np.concatenate([own, false]), np.full(len(seen), -1)
+    detections = _detect(sensor, times, states, rng)
+    clutter_ends = np.cumsum(rng.poisson(rate, len(times)))
+    clutter = _split(sensor.clutter.sample(int(clutter_ends[-1]), rng), clutter_ends)
+    scans = []
+    for (is_detected, true_points), false_points in zip(detections, clutter, strict=True):
+        points = np.concatenate([true_points, false_points])
         # Sorted as the file reader sorts: order tells nothing, and saved detections give the same run.
         order = np.lexsort(points.T[::-1])
-        rows[seen] = order.argsort()[: len(own)]
-        scans.append(points.take(order, axis=0))
-        detected.append(rows)
-    return scans, detected
+        detected = np.full(len(is_detected), -1)
+        detected[is_detected] = order.argsort()[: len(true_points)]
+        scans.append(_SimulatedScan(points.take(order, axis=0), detected))
+    return scans
 
 
-def _detect(world: World, truth: Truth, rng: np.random.Generator) -> list[tuple[Bools, Floats]]:
-    def look(states: Floats, time: float) -> tuple[Bools, Floats]:
-        detected = rng.random(len(states)) < world.detection(states, time)
-        return detected, world.sensing.sample(states[detected], time, rng)
+def _detect(
+    sensor: SensorModel, times: Floats, states: list[Floats], rng: np.random.Generator
+) -> list[tuple[Bools, Floats]]:
+    """For each scan: which targets are detected, and their detections."""
 
-    if world.sensing.matrix is None or world.detection.constant is None:
-        return [look(*scan) for scan in zip(truth.states, truth.times.tolist(), strict=True)]
+    def detect(targets: Floats, time: float) -> tuple[Bools, Floats]:
+        is_detected = rng.random(len(targets)) < sensor.detection_probability(targets, time)
+        return is_detected, sensor.measurement.sample(targets[is_detected], time, rng)
+
+    if sensor.measurement.matrix is None or sensor.detection_probability.constant is None:
+        return list(map(detect, states, times.tolist()))
     # Nothing depends on the time, so one call serves all scans.
-    detected, points = look(np.concatenate(truth.states), 0.0)
-    ends = np.cumsum([len(states) for states in truth.states])
-    return list(
-        zip(
-            _split(detected, ends),
-            _split(points, np.searchsorted(np.flatnonzero(detected), ends)),
-            strict=True,
-        )
-    )
+    is_detected, points = detect(np.concatenate(states), 0.0)
+    target_ends = np.cumsum([len(targets) for targets in states])
+    point_ends = np.searchsorted(np.flatnonzero(is_detected), target_ends)
+    return list(zip(_split(is_detected, target_ends), _split(points, point_ends), strict=True))
 
 
 def _split(rows: np.ndarray, ends: Ints) -> list[np.ndarray]:

@@ -118,7 +118,7 @@ def write_exports(result: Result, folder: PathLike) -> list[str]:
     with atomic_path(table) as temporary:
         np.savetxt(temporary, lineage.to_numpy(), fmt="%d")
     others = [table.name]
-    if result._world.chart:
+    if result._compiled.projection:
         with atomic_path(Path(folder) / GEOJSON_FILE) as temporary:
             temporary.write_text(json.dumps(geojson_tracks(result)) + "\n")
         others.append(GEOJSON_FILE)
@@ -190,7 +190,7 @@ def _cut(tracks: Result | pd.DataFrame, times: Sequence[Any] | None) -> tuple[pd
 
     # Between reports at their own times, a gap is the rule.
     begins = (np.diff(frame, prepend=-2) != 1) & (
-        not (isinstance(tracks, Result) and tracks._world.report_rate)
+        not (isinstance(tracks, Result) and tracks._compiled.report_rate)
     )
     begins[firsts] = True
     begins[np.intersect1d(branch[linked] + 1, np.arange(len(rows)))] = True

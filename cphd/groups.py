@@ -93,7 +93,7 @@ def track_groups(
     for (key, scans), (result, caught) in zip(
         groups.items(), Parallel(min(jobs, len(groups)), max_nbytes=None)(tasks), strict=True
     ):
-        results[key], result._looks = result, scans
+        results[key], result._sensor_scans = result, scans
         for message, category in caught:
             warnings.warn(f"{names[key]}: {message}", category, stacklevel=3)
     return Groups(columns, results)

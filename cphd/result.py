@@ -12,15 +12,14 @@ from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.origin import joined
 from cphd.files.scans import DetectionSeries
 from cphd.models.clock import JITTER
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.earth import GEODETIC
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 from cphd.running.finished_run import FinishedRun
 from cphd.running.live import LiveScan
 from cphd.running.loop import merged
 from cphd.running.stream import seconds_of
-from cphd.tracks.footage import spans
-from cphd.tracks.records import Tracks, shown
+from cphd.tracking.tracks import Tracks, as_published
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
 
@@ -28,25 +27,26 @@ _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and u
 class Result:
     """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
 
-    def __init__(self, replay: FinishedRun, records: list[FilterRecord]) -> None:
-        self.model = replay.model
-        self._replay, self._looks, self._records = replay, replay.scans, records
+    def __init__(self, run: FinishedRun, records: list[FilterRecord]) -> None:
+        self.model = run.model
+        self._run = run
+        self._sensor_scans = run.scans
+        self._records = records
 
     @property
-    def _world(self) -> World:
+    def _compiled(self) -> CompiledModel:
         """Made afresh, as it cannot be pickled."""
-        return World(self.model)
+        return compile_model(self.model)
 
     @cached_property
     def _scans(self) -> DetectionSeries:
         """One for each time, with the detections of the sensor that pictures show."""
-        return self._looks.seen_by(world := self._world, world.leader) if self.model.sensors else self._looks
+        return self._sensor_scans.seen_by(self._compiled.primary_sensor)
 
     @cached_property
     def history(self) -> tuple[Scan, ...]:
         """What `step` would have returned at each scan; with a report_rate, of the reporters only."""
-        moments = self._looks.moments
-        return tuple(merged(self._records[looks]) for looks in spans(moments, moments[-1] + 1))
+        return tuple(merged(self._records[span]) for span in self._sensor_scans.scans_by_time())
 
     @property
     def log_likelihood(self) -> float:
@@ -56,7 +56,7 @@ class Result:
     @cached_property
     def detections(self) -> pd.DataFrame:
         """The detections as they were read: time and the sensor's columns."""
-        return self._looks.to_frame(self.model)
+        return self._sensor_scans.to_frame(self.model)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -68,7 +68,7 @@ class Result:
                 "id": self._joined("ids"),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
                 "weight": self._joined("weights"),
-                **on_earth(self._world, states),
+                **on_earth(self._compiled, states),
             }
         )
 
@@ -86,7 +86,7 @@ class Result:
         # Among reports at their own times, only the last of each step.
         clock, stamps = self.model.time, self._scans.times
         slots = (
-            np.ceil((stamps - clock.before(stamps[0])) / clock.step) if self._world.report_rate else stamps
+            np.ceil((stamps - clock.before(stamps[0])) / clock.step) if self._compiled.report_rate else stamps
         )
         for scan, listed in zip(self.history, np.diff(slots, append=np.inf) > 0, strict=True):
             offset, before = scan.predicted
@@ -127,7 +127,7 @@ class Result:
 
     def live(self, lag: int = 0, *, uncertainty: bool = False) -> pd.DataFrame:
         """As `tracks()`, but each scan's rows use only `lag` later scans: what `Filter.live` would report."""
-        return self._table(self._replay.live(self._records, lag), uncertainty)
+        return self._table(self._run.live(self._records, lag), uncertainty)
 
     def linked(self) -> pd.DataFrame:
         """Every row of the input as it was, with the track_id and parent_track_id of `tracks()`, if any.
@@ -142,15 +142,15 @@ class Result:
         return self._shown(self._tracks).covariances
 
     def _shown(self, rows: Tracks) -> Tracks:
-        return shown(rows, self._looks.moments, bool(self._world.report_rate))
+        return as_published(rows, self._sensor_scans.time_indices, self._compiled)
 
     def _table(self, rows: Tracks, uncertainty: bool) -> pd.DataFrame:
         rows = self._shown(rows)
-        return track_table(self._world, self._times(rows.scans), rows, uncertainty)
+        return track_table(self._compiled, self._times(rows.scans), rows, uncertainty)
 
     @cached_property
     def _tracks(self) -> Tracks:
-        return self._replay.tracks(self._records)
+        return self._run.tracks(self._records)
 
     def _number_from(self, issued: int) -> None:
         rows = self._tracks
@@ -162,13 +162,13 @@ class Result:
         """The particles or components after the scan at this time, or else the last. It filters again."""
         times, labels = self._scans.times, pd.Index(self._scans.labels)
         if time is None:
-            return self._replay.intensity(len(times) - 1)
+            return self._run.intensity(len(times) - 1)
         if len(named := np.flatnonzero(labels.astype(str) == str(time))):
-            return self._replay.intensity(int(named[0]))
+            return self._run.intensity(int(named[0]))
         gaps = abs(times - seconds_of(time))
         if gaps.min() > JITTER * self.model.time.step:
             raise InputError(f"there is no scan at time {time}; the nearest is at {labels[gaps.argmin()]}")
-        return self._replay.intensity(int(gaps.argmin()))
+        return self._run.intensity(int(gaps.argmin()))
 
     @property
     def _scan_of_estimate(self) -> np.ndarray:
@@ -183,8 +183,8 @@ class Result:
 
 def linked_rows(results: list[Result]) -> pd.DataFrame:
     """For results whose detections are rows of one table."""
-    offsets = np.cumsum([0, *(sum(map(len, result._looks.points)) for result in results)])
-    origins = [result._looks.origin for result in results if result._looks.origin]
+    offsets = np.cumsum([0, *(sum(map(len, result._sensor_scans.points)) for result in results)])
+    origins = [result._sensor_scans.origin for result in results if result._sensor_scans.origin]
     rows, numbers = (
         joined(origins, offsets).rows() if origins else (results[0].detections, np.arange(offsets[-1]))
     )
@@ -202,19 +202,19 @@ def linked_rows(results: list[Result]) -> pd.DataFrame:
     return rows.assign(**added)
 
 
-def track_table(world: World, times: Any, rows: Tracks | LiveScan, uncertainty: bool) -> pd.DataFrame:
-    columns = dict(zip(world.columns, rows.states.T, strict=True)) | on_earth(world, rows.states)
+def track_table(
+    compiled: CompiledModel, times: Any, rows: Tracks | LiveScan, uncertainty: bool
+) -> pd.DataFrame:
+    columns = dict(zip(compiled.columns, rows.states.T, strict=True)) | on_earth(compiled, rows.states)
     table = pd.DataFrame({"time": times, "id": rows.ids, "parent": _optional(rows.parents), **columns})
-    return with_deviations(table, world.columns, rows.covariances) if uncertainty else table
+    return with_deviations(table, compiled.columns, rows.covariances) if uncertainty else table
 
 
-def on_earth(world: World, states: Floats) -> dict[str, Floats]:
+def on_earth(compiled: CompiledModel, states: Floats) -> dict[str, Floats]:
     """The columns lat, lon and perhaps alt, if a sensor is geodetic."""
-    return (
-        dict(zip(GEODETIC, world.chart.geodetic(states[:, world.position]).T, strict=False))
-        if world.chart
-        else {}
-    )
+    if compiled.projection is None:
+        return {}
+    return dict(zip(GEODETIC, compiled.projection.geodetic(states[:, compiled.position]).T, strict=False))
 
 
 def _optional(ids: np.ndarray) -> pd.arrays.IntegerArray:

@@ -11,19 +11,19 @@ from cphd import InputError, Model
 from cphd.files.names import own_names
 from cphd.files.scans import detection_table
 from cphd.fitting.survey import outline_of
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 from cphd.numerics.ahead import compile_ahead, uncompiled
 from cphd_cli.progress import stages_shown
 from gm_cphd.steady import is_steady
 
-_FILTER = ["cphd.cardinality", "cphd.estimates", "cphd.recursion", "cphd.running"]
+_FILTER = ["cphd.cardinality", "cphd.estimates", "cphd.recursion", "cphd.diagnostics"]
 _FILTER += ["cphd.numerics.gating", "cphd.numerics.gaussians"]
 _BACKENDS = {
     "gm": ["gm_cphd.posterior"],
     "smc": [f"smc_cphd.{name}" for name in ("posterior", "prediction", "resampling", "rows", "steering")],
 }
-_TRACKS = ["cphd.numerics.matching", "cphd.numerics.triangular", "cphd.tracks.smoothing"]
-_DIVISIONS = ["cphd.numerics.association", "cphd.tracks.divisions"]
+_TRACKS = ["cphd.numerics.matching", "cphd.numerics.triangular", "cphd.numerics.rts"]
+_DIVISIONS = ["cphd.numerics.association", "cphd.tracking.divisions"]
 
 
 def _filtering(backends: Iterable[str]) -> list[str]:
@@ -57,7 +57,7 @@ def compile_for_study(plan: Plan, jobs: int | None) -> None:
         for world in plan.worlds
         for entry, model in zip(world.entry.filters, world.models, strict=True)
     ]
-    steady = any(backend == "gm" and is_steady(World(model)) for backend, model in filters)
+    steady = any(backend == "gm" and is_steady(compile_model(model)) for backend, model in filters)
     modules = [*_filtering(backend for backend, _ in filters), *_TRACKS, *["gm_cphd.steady"] * steady]
     with stages_shown():
         compile_ahead(uncompiled(modules, jobs), jobs)

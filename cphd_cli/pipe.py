@@ -14,15 +14,15 @@ from cphd import Filter, InputError, LiveScan
 from cphd.files.feed import Arrival, arrivals
 from cphd.files.writing import append_csv
 from cphd.models.clock import JITTER
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 from cphd.result import track_table
 
 
 def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None:
     """However the input ends, even in an error or by Ctrl-C, the scans that were taken in are reported."""
     model, live, taken = tracker.model, tracker.live(lag), deque[Arrival]()
-    world = World(model)
-    near = 2 * JITTER * world.clock.step * world.clock.regular
+    compiled = compile_model(model)
+    near = 2 * JITTER * compiled.clock.step * compiled.clock.regular
 
     def emit(table: pd.DataFrame, header: bool = False) -> None:
         append_csv(table, text := io.BytesIO(), header=header)
@@ -35,18 +35,18 @@ def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None
                 taken.popleft()
             given = taken[0].time <= scan.time + near
             label = taken.popleft().label if given else taken[0].write(np.array([scan.time]))[0]
-            emit(track_table(world, pd.Index([label]).repeat(len(scan.ids)), scan, uncertainty))
+            emit(track_table(compiled, pd.Index([label]).repeat(len(scan.ids)), scan, uncertainty))
 
     lines = (line.decode(errors="replace") for line in sys.stdin.buffer)
     try:
-        none, width = np.empty(0, np.int64), len(world.columns)
+        none, width = np.empty(0, np.int64), len(compiled.columns)
         nobody = LiveScan(0.0, none, none, np.empty((0, width)), np.empty((0, width, width)), none)
-        emit(track_table(world, none, nobody, uncertainty), header=True)
+        emit(track_table(compiled, none, nobody, uncertainty), header=True)
         try:
             for arrival in arrivals(lines, "standard input", model, **reading):
                 taken.append(arrival)
                 try:
-                    report(live.step(arrival.time, arrival.looks))
+                    report(live.step(arrival.time, arrival.scans))
                 except InputError as error:
                     raise InputError(f"{arrival.place}: {error}") from None
         except (InputError, KeyboardInterrupt):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cphd import Filter, InputError, Model
+from cphd.models.compiled import CompiledModel
 from cphd.models.settings import Form
-from cphd.models.world import World
 from cphd.numerics.gaussians import Mixture
 from gm_cphd.mixture import GaussianMixture
 from gm_cphd.records import Reduction
@@ -24,18 +24,18 @@ class GaussianCPHD(Filter):
         super().__init__(model, 0, form=form)  # the mixture draws nothing
 
     @staticmethod
-    def _representation(world: World) -> GaussianMixture:
-        if parts := world.non_gaussian_parts():
+    def _representation(compiled: CompiledModel) -> GaussianMixture:
+        if parts := compiled.non_gaussian_parts():
             raise InputError(
                 f"{', '.join(parts)}: a Gaussian mixture cannot hold noise that is not Gaussian; "
                 "run this model on particles (ParticleCPHD, or the smc backend)"
             )
-        if world.model.gm.form == "linear" and (parts := world.nonlinear_parts()):
+        if compiled.model.gm.form == "linear" and (parts := compiled.nonlinear_parts()):
             raise InputError(
                 f'{", ".join(parts)}: not linear, but gm.form is "linear"; choose "extended" or "unscented", '
                 "or run this model on particles (ParticleCPHD, or the smc backend)"
             )
-        settings = world.model.gm
+        settings = compiled.model.gm
         reduction = Reduction(settings.prune, settings.merge, settings.max_components or 0)
         tolerance = float(np.clip(settings.prune / 10, *_GATE_TOLERANCES))
-        return GaussianMixture(world, reduction, tolerance)
+        return GaussianMixture(compiled, settings.form, reduction, tolerance)

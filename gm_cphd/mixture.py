@@ -1,16 +1,21 @@
-"""The intensity as weighted Gaussians: its prediction, its account of a scan, and its posterior."""
+"""The Gaussian-mixture CPHD (Vo, Vo and Cantoni, 2007): its prediction, its gating and its posterior."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cphd.models.world import World
+from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
-from cphd.recursion.kalman import averaged, branched, measured, moved
-from cphd.recursion.passage import Passage
+from cphd.recursion.kalman import (
+    branch_gaussians,
+    mean_detection_probability,
+    predict_detections,
+    predict_states,
+)
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.posterior import reduced_posterior
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction
@@ -19,60 +24,67 @@ from gm_cphd.records import MixtureUpdate, Prediction, Reduction
 @glue
 def explained(
     predicted: Prediction,
-    scan: Observation,
-    image: TransformedMoments,
-    chance: float | Floats,
+    observation: Observation,
+    expected: TransformedMoments,
+    detection_probability: float | Floats,
     periods: Floats,
-    volume: float,
+    sensor_volume: float,
 ) -> tuple[float, Floats, MixtureUpdate]:
-    """The answer to `explain`, given each component's expected detection and chance of being detected."""
-    weights, expected, patches = predicted.weights, image.means.T.copy(), np.arange(len(image.means) + 1)
-    newborn, floor = scan.newborn.log_masses, scan.log_floor
+    """The answer to `explain`, given each component's expected detection and detection probability."""
+    one_patch_each = np.arange(len(expected.means) + 1)
     pairs = gate(
-        expected, weights * chance, patches, image.covariances, scan.points, periods, newborn, floor, np.inf
+        expected.means.T.copy(),
+        predicted.weights * detection_probability,
+        one_patch_each,
+        expected.covariances,
+        observation.points,
+        periods,
+        observation.newborn.log_masses,
+        observation.log_floor,
+        np.inf,
     )
-    missed = weights * (1 - chance)
-    return (
-        total_of(missed),
-        pairs.log_explained,
-        MixtureUpdate(predicted, scan, image, pairs, missed, periods, volume),
-    )
+    missed = predicted.weights * (1 - detection_probability)
+    pending = MixtureUpdate(predicted, observation, expected, pairs, missed, periods, sensor_volume)
+    return total_of(missed), pairs.log_explained, pending
 
 
 class GaussianMixture(NamedTuple):
     """A `Representation` of any Gaussian model, in which each part is one component."""
 
-    world: World
+    compiled: CompiledModel
+    form: str  # of the Kalman filter
     reduction: Reduction
     tolerance: float
 
     def initial(self, rng: Generator) -> Mixture:
-        return Mixture(*self.world.initial.gaussian[:3])
+        return self.compiled.initial.gaussian.mixture
 
     def contents(self, intensity: Mixture) -> Mixture:
         return intensity
 
-    def predict(self, intensity: Mixture, passage: Passage, rng: Generator) -> tuple[Prediction, Floats]:
-        weights, means, covariances = intensity
-        carried, law = branched(passage, *intensity)
-        images = [moved(move, means, covariances, self.world.model.gm.form) for move in passage.moves]
-        births = passage.births.gaussian
+    def predict(self, intensity: Mixture, scan_model: ScanModel, rng: Generator) -> tuple[Prediction, Floats]:
+        dynamics = scan_model.dynamics
+        branching = branch_gaussians(scan_model, intensity.weights, intensity)
+        moved = [predict_states(transition, intensity, self.form) for transition in dynamics.transitions]
+        births = dynamics.births.gaussian
         predicted = Prediction(
-            np.concatenate((carried.ravel(), births.weights)),
-            np.concatenate([*(image.means for image in images), births.means]),
-            np.concatenate([*(image.covariances for image in images), births.covariances]),
-            len(weights),
-            len(images),
+            weights=np.concatenate((branching.weights.ravel(), births.weights)),
+            means=np.concatenate([*(part.means for part in moved), births.means]),
+            covariances=np.concatenate([*(part.covariances for part in moved), births.covariances]),
+            parents=len(intensity.weights),
+            is_daughter=dynamics.is_daughter,
         )
-        return predicted, law
+        return predicted, branching.offspring_law
 
     def explain(
-        self, predicted: Prediction, scan: Observation, rng: Generator
+        self, predicted: Prediction, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, MixtureUpdate]:
-        world, means, covariances = self.world, predicted.means, predicted.covariances
-        chance = averaged(world.detection, scan.time, means, covariances)
-        image = measured(world.sensing, scan.time, means, covariances, world.model.gm.form)
-        return explained(predicted, scan, image, chance, world.sensing.periods, world.sensing.volume)
+        probability = mean_detection_probability(scan_model, predicted)
+        expected = predict_detections(scan_model, predicted, self.form)
+        measurement = scan_model.measurement
+        return explained(
+            predicted, observation, expected, probability, measurement.periods, measurement.volume
+        )
 
-    def correct(self, workings: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
-        return reduced_posterior(workings, self.reduction, missed, origins)
+    def correct(self, pending: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
+        return reduced_posterior(pending, self.reduction, missed, origins)

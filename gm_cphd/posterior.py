@@ -18,66 +18,81 @@ _SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keepi
 
 @kernel
 def _unpruned(
-    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, prunes: Floats
+    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, thresholds: Floats
 ) -> tuple[Ints, Ints, Floats]:
-    """The source, detection (-1 for a miss) and weight of each term that survives its source's threshold."""
-    starts, sources, shares, _ = pairs
-    size = len(missed_weights) + len(sources)
-    source, detection, weight = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    """The source, detection (-1 for a miss) and weight of each term that passes its source's threshold."""
+    misses = len(missed_weights)
+    size = misses + len(pairs.sources)
+    sources = np.empty(size, np.int64)
+    detections = np.empty(size, np.int64)
+    weights = np.empty(size)
     total = total_of(missed_weights)
-    for i in range(len(missed_weights)):
-        source[i], detection[i], weight[i] = i, -1, missed * (missed_weights[i] / total) if total > 0 else 0.0
+    for i in range(misses):
+        sources[i] = i
+        detections[i] = -1
+        weights[i] = missed * (missed_weights[i] / total) if total > 0 else 0.0
     for z in range(len(origins)):
-        for k in range(starts[z], starts[z + 1]):
-            i = len(missed_weights) + k
-            source[i], detection[i], weight[i] = sources[k], z, origins[z] * shares[k]
-    heaviest, kept = 0.0, 0
-    for value in weight:
-        heaviest = max(heaviest, value)
+        for k in range(pairs.starts[z], pairs.starts[z + 1]):
+            sources[misses + k] = pairs.sources[k]
+            detections[misses + k] = z
+            weights[misses + k] = origins[z] * pairs.shares[k]
+
+    heaviest = 0.0
+    for weight in weights:
+        heaviest = max(heaviest, weight)
+    kept = 0
     for i in range(size):
-        least = prunes[source[i] if detection[i] >= 0 else -1]
-        if weight[i] >= max(min(least, heaviest), 1e-300):  # something must carry the cardinality's mean
-            source[kept], detection[kept], weight[kept] = source[i], detection[i], weight[i]
+        threshold = thresholds[sources[i] if detections[i] >= 0 else -1]
+        if weights[i] >= max(min(threshold, heaviest), 1e-300):  # something must carry the cardinality's mean
+            sources[kept] = sources[i]
+            detections[kept] = detections[i]
+            weights[kept] = weights[i]
             kept += 1
-    return source[:kept], detection[:kept], weight[:kept]
+    return sources[:kept], detections[:kept], weights[:kept]
 
 
 @kernel
 def reduced_posterior(
-    workings: MixtureUpdate, reduction: Reduction, missed: float, origins: Floats
+    pending: MixtureUpdate, reduction: Reduction, missed: float, origins: Floats
 ) -> tuple[Mixture, Outcome]:
     """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
-    (_, means, covariances, parents, moves), scan, image, pairs, missed_weights, periods, _ = workings
-    points, (_, newborn_means, newborn_covariances) = scan.points, scan.newborn
-    prune, merge, most = reduction
-    leniency = vagueness(image.covariances, workings.sensor_volume)
-    source, detection, weight = _unpruned(pairs, origins, missed_weights, missed, prune / leniency)
-    new_means, new_covariances = condition(means, covariances, image, points, periods, source, detection)
-    ancestors, spawned = np.empty(len(source), np.int64), np.empty(len(source), np.bool_)
-    slight = np.empty(len(source), np.bool_)
-    for k in range(len(source)):
-        slight[k] = weight[k] * leniency[source[k] if detection[k] >= 0 else -1] <= _SLIGHT
-        inherited = 0 <= source[k] < parents * moves
-        ancestors[k], spawned[k] = (
-            source[k] % parents if inherited else -1,
-            inherited and source[k] >= parents,
-        )
-        if source[k] == NEWBORN:
+    predicted = pending.predicted
+    points = pending.observation.points
+    newborn = pending.observation.newborn
+    leniency = vagueness(pending.expected.covariances, pending.sensor_volume)
+    sources, detections, weights = _unpruned(
+        pending.pairs, origins, pending.missed, missed, reduction.prune / leniency
+    )
+    means, covariances = condition(
+        predicted.means, predicted.covariances, pending.expected, points, pending.periods, sources, detections
+    )
+
+    ancestors = np.empty(len(sources), np.int64)
+    spawned = np.empty(len(sources), np.bool_)
+    slight = np.empty(len(sources), np.bool_)
+    for k in range(len(sources)):
+        slight[k] = weights[k] * leniency[sources[k] if detections[k] >= 0 else -1] <= _SLIGHT
+        ancestors[k] = -1
+        spawned[k] = False
+        if 0 <= sources[k] < predicted.parents * len(predicted.is_daughter):
+            ancestors[k] = sources[k] % predicted.parents
+            spawned[k] = predicted.is_daughter[sources[k] // predicted.parents]
+        elif sources[k] == NEWBORN:
             for a in range(means.shape[1]):
-                new_means[k, a] = newborn_means[detection[k], a]
+                means[k, a] = newborn.means[detections[k], a]
                 for b in range(means.shape[1]):
-                    new_covariances[k, a, b] = newborn_covariances[detection[k], a, b]
+                    covariances[k, a, b] = newborn.covariances[detections[k], a, b]
 
     mass = missed + total_of(origins)
-    if most == 0:
-        most = (
-            _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if prune > 0 or merge > 0 else len(weight)
-        )
-    groups, count = merge_groups(weight, new_means, new_covariances, slight, merge, most)
-    mixture = collapse(groups, count, weight, new_means, new_covariances)
-    kept = total_of(mixture.weights)
-    for h in range(count):
-        mixture.weights[h] *= mass / kept
-    detection_posteriors = collapse(detection, len(points), weight, new_means, new_covariances)
-    branches = Branches(ancestors, spawned, detection, groups, weight)
+    cap = reduction.max_components
+    if cap == 0:
+        reduces = reduction.prune > 0 or reduction.merge > 0
+        cap = _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if reduces else len(weights)
+    groups, count = merge_groups(weights, means, covariances, slight, reduction.merge, cap)
+    mixture = collapse(groups, count, weights, means, covariances)
+    kept_mass = total_of(mixture.weights)
+    for group in range(count):
+        mixture.weights[group] *= mass / kept_mass
+    detection_posteriors = collapse(detections, len(points), weights, means, covariances)
+    branches = Branches(ancestors, spawned, detections, groups, weights)
     return mixture, Outcome(mixture, branches, detection_posteriors, np.nan)

@@ -1,4 +1,4 @@
-"""A fast path for models that are only matrices and constants: the usual scan's kernels, called by a kernel.
+"""A fast path for time-invariant linear Gaussian models: the usual scan's kernels, called by a kernel.
 
 On small scenes, passing arrays between Python and kernels takes as long as the kernels do. This holds no
 mathematics of its own, gives the same bits as the loop in Python, and leaves any unusual scan to that loop.
@@ -14,14 +14,14 @@ from cphd.cardinality import Cardinality, predict
 from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
 from cphd.estimates.labels import Estimates, Labels, Rule, label
-from cphd.estimates.records import FilterRecord, Scan
-from cphd.models.world import World
-from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
+from cphd.estimates.records import FilterRecord
+from cphd.models.compiled import CompiledModel
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Mixture, through_matrix
 from cphd.numerics.kernel import kernel, total_of, upto
 from cphd.recursion.protocol import Newborn, Observation
 from cphd.recursion.step import Recursion, at_cap, first_floor, weigh
-from cphd.running.loop import FilterState, rule_of
+from cphd.running.loop import FilterState, public_scan, rule_of
 from gm_cphd.mixture import GaussianMixture, explained
 from gm_cphd.posterior import reduced_posterior
 from gm_cphd.records import Prediction, Reduction
@@ -30,18 +30,21 @@ _CROWDED = 500  # detections a scan: beyond these Python's share is too small to
 
 
 class _Constants(NamedTuple):
-    multipliers: Floats  # (moves,)
-    matrices: Matrices  # (moves, d, d)
-    offsets: Matrix  # (moves, d)
-    noises: Matrices  # (moves, d, d)
+    """The model that every scan shares, and the filter's settings, as arrays that a kernel can take."""
+
+    multipliers: Floats  # (transitions,), of a parent's weight
+    matrices: Matrices  # (transitions, d, d)
+    offsets: Matrix  # (transitions, d)
+    noises: Matrices  # (transitions, d, d)
+    is_daughter: Bools  # (transitions,)
     births: Mixture
-    offspring: Floats
+    offspring_law: Floats
     birth_count: Cardinality
     cap: int
     sensor: Matrix  # (m, d)
     sensor_noise: Matrix  # (m, m)
     sensor_volume: float
-    detection: float
+    detection_probability: float
     clutter_rate: float
     log_background: float
     tolerance: float
@@ -50,7 +53,15 @@ class _Constants(NamedTuple):
     rule: Rule
 
 
-_Row = tuple[Estimates, Cardinality, Cardinality, float, Mixture, float]
+class _Step(NamedTuple):
+    """What the kernel hands back of one scan."""
+
+    estimates: Estimates
+    predicted: Cardinality
+    updated: Cardinality
+    log_likelihood: float
+    detection_posteriors: Mixture
+    at_cap: float
 
 
 @kernel
@@ -61,20 +72,25 @@ def _place(out: Floats, at: int, values: Floats, scale: float) -> None:
 
 @kernel
 def _predicted(model: _Constants, parents: Mixture) -> Prediction:
-    (count, width), moves = parents.means.shape, len(model.matrices)
-    total = count * moves + len(model.births.weights)
-    weights, means, covariances = np.empty(total), np.empty((total, width)), np.empty((total, width, width))
-    for move in range(moves + 1):
-        part, scale = model.births, 1.0
-        if move < moves:
-            image = through_matrix(
-                model.matrices[move], model.offsets[move], model.noises[move], *parents[1:]
+    count, width = parents.means.shape
+    transitions = len(model.matrices)
+    total = count * transitions + len(model.births.weights)
+    weights = np.empty(total)
+    means = np.empty((total, width))
+    covariances = np.empty((total, width, width))
+    for k in range(transitions + 1):  # the births come last
+        part = model.births
+        scale = 1.0
+        if k < transitions:
+            moved = through_matrix(
+                model.matrices[k], model.offsets[k], model.noises[k], parents.means, parents.covariances
             )
-            part, scale = Mixture(parents.weights, image.means, image.covariances), model.multipliers[move]
-        _place(weights, move * count, part.weights, scale)
-        _place(means.ravel(), move * count * width, part.means.ravel(), 1.0)
-        _place(covariances.ravel(), move * count * width**2, part.covariances.ravel(), 1.0)
-    return Prediction(weights, means, covariances, count, moves)
+            part = Mixture(parents.weights, moved.means, moved.covariances)
+            scale = model.multipliers[k]
+        _place(weights, k * count, part.weights, scale)
+        _place(means.ravel(), k * count * width, part.means.ravel(), 1.0)
+        _place(covariances.ravel(), k * count * width**2, part.covariances.ravel(), 1.0)
+    return Prediction(weights, means, covariances, count, model.is_daughter)
 
 
 @kernel
@@ -86,99 +102,128 @@ def _run(
     bounds: Ints,
     points: Matrix,
     log_clutter: Floats,
-) -> tuple[Mixture, Labels, list[_Row]]:
+) -> tuple[Mixture, Labels, list[_Step]]:
     """Scan k has the rows from bounds[k]. It stops before a scan that needs wider gates or windows."""
-    rows, floor, zeros = [], first_floor(model.tolerance, model.log_background), np.zeros(len(model.sensor))
+    steps = []
+    log_floor = first_floor(model.tolerance, model.log_background)
+    zeros = np.zeros(len(model.sensor))  # the sensor has no offset and no angles
     for k in range(len(bounds) - 1):
         own = slice(bounds[k], bounds[k + 1])
-        scan = Observation(0.0, points[own], log_clutter[own], model.newborn, floor, False)
+        observation = Observation(points[own], log_clutter[own], model.newborn, log_floor, False)
         prior = _predicted(model, mixture)
-        expected, cut = predict(counts, model.offspring, model.birth_count, model.cap, TAIL)
-        image = through_matrix(model.sensor, zeros, model.sensor_noise, prior.means, prior.covariances)
-        missed, log_explained, workings = explained(
-            prior, scan, image, model.detection, zeros, model.sensor_volume
+        predicted_counts, cut = predict(counts, model.offspring_law, model.birth_count, model.cap, TAIL)
+        expected = through_matrix(model.sensor, zeros, model.sensor_noise, prior.means, prior.covariances)
+        missed, log_explained, pending = explained(
+            prior, observation, expected, model.detection_probability, zeros, model.sensor_volume
         )
-        result, scale, safe_floor, safe_tail = weigh(
-            expected,
+        weighing = weigh(
+            predicted_counts,
             total_of(prior.weights),
             missed,
             log_explained,
-            scan.log_clutter,
+            observation.log_clutter,
             model.clutter_rate,
             model.tolerance,
         )
-        if not (floor <= safe_floor and safe_tail > TAIL):
+        if not (log_floor <= weighing.safe_floor and weighing.safe_tail > TAIL):
             break
-        mixture, outcome = reduced_posterior(workings, model.reduction, scale * missed, result.origins)
-        counts = result.posterior
-        labels, estimates = label(
-            labels, outcome, counts.offset + int(counts.probabilities.argmax()), model.rule
+        updated = weighing.update
+        counts = updated.posterior
+        mixture, outcome = reduced_posterior(
+            pending, model.reduction, weighing.missed_scale * missed, updated.origins
         )
-        rows.append(
-            (
+        likeliest_count = counts.offset + int(counts.probabilities.argmax())
+        labels, estimates = label(labels, outcome, likeliest_count, model.rule)
+        capped = at_cap(counts, cut, model.cap)
+        steps.append(
+            _Step(
                 estimates,
-                expected,
+                predicted_counts,
                 counts,
-                result.log_likelihood,
+                updated.log_likelihood,
                 outcome.detection_posteriors,
-                at_cap(counts, cut, model.cap),
+                capped,
             )
         )
-    return mixture, labels, rows
+    return mixture, labels, steps
 
 
-def is_steady(world: World) -> bool:
-    plain = world.linear_gaussian and world.clock.regular and not (world.has_uniform_birth or world.names)
-    return plain and world.model.gm.form in ("auto", "linear")
+def is_steady(compiled: CompiledModel) -> bool:
+    """Whether all scans have the same model, which is only matrices and constants."""
+    one_sensor_always = len(compiled.sensors) == 1 and compiled.primary_sensor.schedule is None
+    return (
+        compiled.is_linear_gaussian
+        and compiled.clock.regular
+        and one_sensor_always
+        and not compiled.has_uniform_birth
+        and compiled.model.gm.form in ("auto", "linear")
+    )
 
 
 def observe_steadily(
-    recursion: Recursion, position: FilterState, times: Sequence[float], points: Sequence[Floats]
+    recursion: Recursion, state: FilterState, times: Sequence[float], points: Sequence[Floats]
 ) -> tuple[FilterState, list[FilterRecord]]:
     """Take in some of the first of these scans, or none."""
-    world, (state, labels) = recursion.world, position
     bounds = np.cumsum([0, *map(len, points)])
-    if not is_steady(world) or bounds[-1] > _CROWDED * len(points):
-        return position, []
-    rows, joined, none = list[_Row](), np.concatenate(points), np.empty(0)
+    if not is_steady(recursion.compiled) or bounds[-1] > _CROWDED * len(points):
+        return state, []
+    posterior = state.posterior
+    all_points = np.concatenate(points)
+    steps: list[_Step] = []
     with suppress(InputError):  # the loop in Python meets it again, and names the scan
-        log_clutter, constants = world.clutter.log_intensity(joined), _constants(recursion)
-        mixture, labels, rows = _run(
-            constants, state.cardinality, state.intensity, labels, bounds, joined, log_clutter
+        log_clutter = recursion.compiled.primary_sensor.clutter.log_intensity(all_points)
+        mixture, labels, steps = _run(
+            _constants(recursion),
+            posterior.cardinality,
+            posterior.intensity,
+            state.labels,
+            bounds,
+            all_points,
+            log_clutter,
         )
-    if not rows:
-        return position, []
-    records = [
-        FilterRecord(
-            Scan(time, *found[:4], before, after, likelihood, len(scan), None, found.covariances),
-            detection_posteriors,
-            none,
-            cap,
+    if not steps:
+        return state, []
+    no_newborn = np.empty(0)
+    records = []
+    for time, own_points, step in zip(times, points, steps, strict=False):
+        scan = public_scan(
+            time, step.estimates, step.predicted, step.updated, step.log_likelihood, len(own_points), None
         )
-        for time, scan, (found, before, after, likelihood, detection_posteriors, cap) in zip(
-            times, points, rows, strict=False
-        )
-    ]
+        records.append(FilterRecord(scan, step.detection_posteriors, no_newborn, step.at_cap))
     last = records[-1].scan
-    return FilterState(
-        state._replace(time=last.time, cardinality=last.updated, intensity=mixture), labels
-    ), records
+    posterior = posterior._replace(time=last.time, cardinality=last.updated, intensity=mixture)
+    return FilterState(posterior, labels), records
 
 
 def _constants(recursion: Recursion) -> _Constants:
-    world, mixture, sensing = recursion.world, recursion.representation, recursion.world.sensing
-    assert (
-        isinstance(mixture, GaussianMixture)
-        and sensing.matrix is not None
-        and world.detection.constant is not None
-    )
-    passage, width = recursion.passages.between(0.0, world.model.time.step), len(world.columns)
-    multipliers, offspring = passage.branch(np.ones(1), np.zeros((1, width)))
-    matrices, offsets = map(np.array, zip(*(move.affine for move in passage.moves), strict=True))
-    moving = multipliers.ravel(), matrices, offsets, passage.noises, Mixture(*passage.births.gaussian[:3])
-    counting = offspring, passage.birth_count, recursion.cap
-    seeing = sensing.matrix, sensing.covariance, sensing.volume, world.detection.constant
-    settings = mixture.tolerance, mixture.reduction, Newborn.none(width), rule_of(world)
-    return _Constants._make(
-        (*moving, *counting, *seeing, world.clutter.rate, world.log_background, *settings)
+    compiled = recursion.compiled
+    representation = recursion.representation
+    scan_model = compiled.scan_model(0.0, compiled.clock.step, sensor_index=0)
+    dynamics = scan_model.dynamics
+    measurement = scan_model.measurement
+    assert isinstance(representation, GaussianMixture)
+    assert measurement.matrix is not None and scan_model.detection_probability.constant is not None
+    width = len(compiled.columns)
+    branching = scan_model.branch(np.ones(1), np.zeros((1, width)))
+    affines = [transition.affine for transition in dynamics.transitions if transition.affine]
+    return _Constants(
+        multipliers=branching.weights.ravel(),
+        matrices=np.array([affine.matrix for affine in affines]),
+        offsets=np.array([affine.offset for affine in affines]),
+        noises=dynamics.noises,
+        is_daughter=dynamics.is_daughter,
+        births=dynamics.births.gaussian.mixture,
+        offspring_law=branching.offspring_law,
+        birth_count=dynamics.birth_count,
+        cap=recursion.cap,
+        sensor=measurement.matrix,
+        sensor_noise=measurement.covariance,
+        sensor_volume=measurement.volume,
+        detection_probability=scan_model.detection_probability.constant,
+        clutter_rate=scan_model.clutter.rate,
+        log_background=scan_model.clutter.log_background,
+        tolerance=representation.tolerance,
+        reduction=representation.reduction,
+        newborn=Newborn.none(width),
+        rule=rule_of(compiled),
     )

@@ -5,23 +5,24 @@ import warnings
 import numpy as np
 
 from cphd import Filter, InputError, Model, TrackingWarning
+from cphd.diagnostics.track_checks import sensor_nonlinearity, shortfall
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
 from cphd.limits import require_memory
+from cphd.models.compiled import CompiledModel
 from cphd.models.settings import Proposal, Resampling
-from cphd.models.world import World
-from cphd.tracks.doubts import curvature, shortfall
-from cphd.tracks.records import Tracks, Window
-from cphd.tracks.stretches import gaussian_tracks
-from cphd.tracks.window import GaussianWindow
+from cphd.tracking.fixed_lag import GaussianFixedLag
+from cphd.tracking.long_runs import gaussian_tracks
+from cphd.tracking.protocol import FixedLagSmoother
+from cphd.tracking.tracks import Tracks
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.records import Particles
 from smc_cphd.shapes import gaussians_suffice, is_smooth
-from smc_cphd.tracks.assembly import particle_tracks
-from smc_cphd.tracks.window import ParticleWindow
+from smc_cphd.tracking.batch import particle_tracks
+from smc_cphd.tracking.fixed_lag import ParticleFixedLag
 
-_LEAST_BYTES = 40  # held at once for each particle, state column and move
-_STRAIGHT = 0.01  # a sensor with less curvature is as good as linear
+_LEAST_BYTES = 40  # held at once for each particle, state column and transition
+_STRAIGHT = 0.01  # a sensor with less nonlinearity is as good as linear
 
 
 class ParticleCPHD(Filter):
@@ -50,35 +51,47 @@ class ParticleCPHD(Filter):
         super().__init__(model, rng, particles=particles, proposal=proposal, resampling=resampling)
 
     @staticmethod
-    def _representation(world: World) -> ParticleIntensity:
-        sensing = world.sensing
-        steered_exactly = world.model.smc.proposal == "steered" and sensing.matrix is not None
-        if sensing.factor.shape[1] < len(sensing.columns) and not steered_exactly:
-            raise InputError(
-                f"{world.key}: its noise covariance is singular, so particles cannot be weighed by it; give "
-                "every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "
-                "backend)"
-            )
+    def _representation(compiled: CompiledModel) -> ParticleIntensity:
+        settings = compiled.model.smc
+        for sensor in compiled.sensors:
+            measurement = sensor.measurement
+            is_singular = measurement.factor.shape[1] < len(measurement.columns)
+            has_optimal_proposal = settings.proposal == "steered" and measurement.matrix is not None
+            if is_singular and not has_optimal_proposal:
+                raise InputError(
+                    f"{sensor.key}: its noise covariance is singular, so particles cannot be weighed by it; "
+                    "give every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "
+                    "backend)"
+                )
         needed = (
-            (world.model.smc.particles or 0) * _LEAST_BYTES * len(world.columns) * len(world.one_step.moves)
+            (settings.particles or 0)
+            * _LEAST_BYTES
+            * len(compiled.columns)
+            * len(compiled.one_step.transitions)
         )
         require_memory(needed, "smc.particles: these", "lower it")
-        return ParticleIntensity(world)
+        return ParticleIntensity(compiled)
 
     @staticmethod
-    def _trace(
-        world: World, scans: DetectionSeries, records: list[FilterRecord], rng: np.random.Generator
+    def _tracks(
+        compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], rng: np.random.Generator
     ) -> Tracks:
-        if gaussians_suffice(world) or (is_smooth(world) and curvature(world, records) < _STRAIGHT):
-            tracks = gaussian_tracks(world, scans, records)
-            if world.linear_gaussian or not shortfall(records, tracks):
+        if gaussians_suffice(compiled) or (
+            is_smooth(compiled) and sensor_nonlinearity(compiled, records) < _STRAIGHT
+        ):
+            tracks = gaussian_tracks(compiled, scans, records)
+            if compiled.is_linear_gaussian or not shortfall(records, tracks):
                 return tracks
         if scans.features is not None:
             warnings.warn(
                 "features are not used, as this model's tracks are made from particles", TrackingWarning, 6
             )
-        return particle_tracks(world, scans, rng)
+        return particle_tracks(compiled, scans, rng)
 
     @staticmethod
-    def _window(world: World, lag: int) -> Window:
-        return GaussianWindow(world, lag) if gaussians_suffice(world) else ParticleWindow(world, lag)
+    def _fixed_lag(compiled: CompiledModel, lag: int) -> FixedLagSmoother:
+        return (
+            GaussianFixedLag(compiled, lag)
+            if gaussians_suffice(compiled)
+            else ParticleFixedLag(compiled, lag)
+        )

@@ -1,4 +1,4 @@
-"""The intensity as weighted particles: its prediction, its account of a scan, and its posterior."""
+"""The sequential Monte Carlo CPHD, as an auxiliary particle filter: its prediction and its update."""
 
 import math
 from typing import NamedTuple
@@ -6,29 +6,36 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.limits import MAX_PARTICLES
-from cphd.models.world import BirthComponents, World
+from cphd.models.birth_intensity import BirthComponents
+from cphd.models.compiled import CompiledModel
+from cphd.models.dynamics import Dynamics
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.triangular import factors_of
-from cphd.recursion.passage import Passage
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
-from smc_cphd.records import BirthSamples, Draw, Particles, Sources
+from smc_cphd.records import BirthSamples, Draw, Particles, Propagated, Sources
 from smc_cphd.rows import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
 _BIRTH_KERNEL = 0.1
 # The default number of particles. A large scene gets fewer for each target, since its errors average out.
-_BASE_PARTICLES, _FOR_EACH_OF_FEW, _FEW_TARGETS, _FOR_EACH_OF_MANY = 2000, 1000, 20, 100
+_BASE_PARTICLES = 2000
+_FEW_TARGETS = 20
+_FOR_EACH_OF_FEW = 1000
+_FOR_EACH_OF_MANY = 100
 
 
 class ParticleUpdate(NamedTuple):
+    """A scan's particles, which wait for the cardinality's factors."""
+
     sources: Sources
     draw: Draw
-    states: Floats
+    states: Floats  # (d, n)
     missed: float
-    log_explained: Floats
+    log_explained: Floats  # (detections,)
 
 
 class ParticleIntensity:
@@ -36,80 +43,97 @@ class ParticleIntensity:
 
     tolerance = 1e-6
 
-    def __init__(self, world: World, effort: int = 1) -> None:
+    def __init__(self, compiled: CompiledModel, effort: int = 1) -> None:
         """`effort` multiplies the model's number of particles."""
-        self._world, self._settings, self._effort = world, world.model.smc, effort
-        self.proposer = Proposer(world)
-        self._drawn = np.array([move.sampler is not None for move in world.one_step.moves])
+        self._compiled = compiled
+        self._settings = compiled.model.smc
+        self._effort = effort
+        self._proposers = [Proposer(compiled, sensor) for sensor in compiled.sensors]
+        self._is_sampled = np.array([each.sampler is not None for each in compiled.one_step.transitions])
+
+    def proposer(self, scan_model: ScanModel) -> Proposer:
+        return self._proposers[scan_model.sensor.index]
 
     def initial(self, rng: Generator) -> Particles:
-        targets = self._world.initial.gaussian
-        count = len(targets.weights)
+        targets = self._compiled.initial.gaussian
+        count, width = targets.means.shape
         each = math.ceil(self._budget(targets.weights.sum()) / max(count, 1))
-        states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(targets.means.shape[1], -1)
+        states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(width, -1)
         return Particles(np.repeat(targets.weights / each, each), states.copy(), np.arange(count + 1) * each)
 
     def contents(self, intensity: Particles) -> tuple[Floats, Floats, None]:
         return intensity.weights, intensity.states.T, None
 
-    def predict(self, intensity: Particles, passage: Passage, rng: Generator) -> tuple[Sources, Floats]:
-        weights, states, groups = intensity
-        carried, law = passage.branch(weights, states.T)
-        moved = np.empty((len(passage.moves), *states.shape))
-        for index, move in enumerate(passage.moves):
-            if move.sampler is not None:
-                moved[index] = move.sampler(states.T, rng).T
-            elif move.affine is None:
-                moved[index] = move.mean(states.T).T
-            else:
-                apply_matrix(*move.affine, states, moved[index])
-        births = passage.births.gaussian
-        centres, covariances = births.means.reshape(*births.means.shape, 1), births.covariances
-        if len(births.weights) and not self.proposer.by_cloud:
-            each = math.ceil(self._budget(weights.sum()) / (2 * len(births.weights)))
-            centres, covariances = _samples(births, each, 1 - _BIRTH_KERNEL, rng), _BIRTH_KERNEL * covariances
-        born, strength = BirthSamples(births.weights, centres, covariances), self._settings.regularisation
-        sources = assemble_sources(
-            carried, moved, groups, passage.noises, self._drawn, strength, rng.random(), born
+    def predict(self, intensity: Particles, scan_model: ScanModel, rng: Generator) -> tuple[Sources, Floats]:
+        dynamics = scan_model.dynamics
+        branching = scan_model.branch(intensity.weights, intensity.states.T)
+        propagated = Propagated(
+            weights=branching.weights,
+            states=_moved(intensity.states, dynamics, rng),
+            noises=dynamics.noises,
+            is_sampled=self._is_sampled,
+            is_daughter=dynamics.is_daughter,
         )
-        return sources, law
+        births = self._birth_samples(intensity, scan_model, rng)
+        strength = self._settings.regularisation
+        sources = assemble_sources(propagated, intensity.groups, births, strength, rng.random())
+        return sources, branching.offspring_law
 
     def explain(
-        self, predicted: Sources, scan: Observation, rng: Generator
+        self, predicted: Sources, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, ParticleUpdate]:
-        budget = self.budget_for(predicted, scan)
-        draw, states = self.proposer.draw(self.proposer.pair(predicted, scan, rng), scan, budget, rng)
-        missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(scan.points))
+        proposer = self.proposer(scan_model)
+        budget = self.budget_for(predicted, observation)
+        pairing = proposer.pair(predicted, scan_model, observation, rng)
+        draw, states = proposer.draw(pairing, scan_model, observation, budget, rng)
+        missed, log_explained = masses_by_detection(draw.detections, draw.log_masses, len(observation.points))
         return missed, log_explained, ParticleUpdate(predicted, draw, states, missed, log_explained)
 
-    def correct(self, workings: ParticleUpdate, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
-        sources, draw, states, predicted_missed, log_explained = workings
-        scale = missed / predicted_missed if predicted_missed else 0.0
-        return weigh_groups(
-            states, draw, sources, posterior_masses(draw, log_explained, scale, origins), len(origins)
-        )
+    def correct(self, pending: ParticleUpdate, missed: float, origins: Floats) -> tuple[Particles, Outcome]:
+        missed_scale = missed / pending.missed if pending.missed else 0.0
+        masses = posterior_masses(pending.draw, pending.log_explained, missed_scale, origins)
+        return weigh_groups(pending.states, pending.draw, pending.sources, masses, len(origins))
 
-    def budget_for(self, predicted: Sources, scan: Observation) -> int:
+    def budget_for(self, predicted: Sources, observation: Observation) -> int:
         """The number of particles after this scan."""
-        return self._budget(
-            0.0 if self._settings.particles else predicted.weights.sum() + _likely_newborn(scan)
-        )
+        if self._settings.particles:
+            return self._budget(0.0)  # the number is given, so the targets need no counting
+        return self._budget(predicted.weights.sum() + _likely_newborn(observation))
 
     def _budget(self, targets: float) -> int:
-        few = min(targets, _FEW_TARGETS)
-        following = (
-            _BASE_PARTICLES + (_FOR_EACH_OF_FEW - _FOR_EACH_OF_MANY) * few + _FOR_EACH_OF_MANY * targets
-        )
-        return min(self._effort * (self._settings.particles or int(following)), MAX_PARTICLES)
+        extra_for_few = (_FOR_EACH_OF_FEW - _FOR_EACH_OF_MANY) * min(targets, _FEW_TARGETS)
+        default = int(_BASE_PARTICLES + extra_for_few + _FOR_EACH_OF_MANY * targets)
+        return min(self._effort * (self._settings.particles or default), MAX_PARTICLES)
+
+    def _birth_samples(self, intensity: Particles, scan_model: ScanModel, rng: Generator) -> BirthSamples:
+        births = scan_model.dynamics.births.gaussian
+        if not len(births.weights) or self.proposer(scan_model).is_optimal:
+            return BirthSamples(
+                births.weights, births.means.reshape(*births.means.shape, 1), births.covariances
+            )
+        each = math.ceil(self._budget(intensity.weights.sum()) / (2 * len(births.weights)))
+        centres = _samples(births, each, 1 - _BIRTH_KERNEL, rng)
+        return BirthSamples(births.weights, centres, _BIRTH_KERNEL * births.covariances)
 
 
-def _likely_newborn(scan: Observation) -> float:
-    """About how many detections uniform birth will claim."""
-    log_masses = scan.newborn.log_masses
-    possible = np.flatnonzero(log_masses > -np.inf)
-    return float(
-        np.exp(log_masses[possible] - np.logaddexp(log_masses[possible], scan.log_clutter[possible])).sum()
-    )
+def _moved(states: Floats, dynamics: Dynamics, rng: Generator) -> Floats:
+    """The states (d, n) under each transition (transitions, d, n): their means, or else a sampler's draws."""
+    moved = np.empty((len(dynamics.transitions), *states.shape))
+    for index, transition in enumerate(dynamics.transitions):
+        if transition.sampler is not None:
+            moved[index] = transition.sampler(states.T, rng).T
+        elif transition.affine is None:
+            moved[index] = transition.mean(states.T).T
+        else:
+            apply_matrix(transition.affine.matrix, transition.affine.offset, states, moved[index])
+    return moved
+
+
+def _likely_newborn(observation: Observation) -> float:
+    """About how many detections uniform birth will explain."""
+    possible = np.flatnonzero(observation.newborn.log_masses > -np.inf)
+    log_masses = observation.newborn.log_masses[possible]
+    return float(np.exp(log_masses - np.logaddexp(log_masses, observation.log_clutter[possible])).sum())
 
 
 def _samples(targets: BirthComponents, each: int, variance: float, rng: Generator) -> Floats:

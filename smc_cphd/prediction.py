@@ -1,14 +1,16 @@
-"""From particles to the sources of the predicted intensity."""
+"""The predicted intensity as Gaussian kernels about the moved particles, regularised as by Liu and West."""
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, upto
-from smc_cphd.records import BirthSamples, Sources
+from smc_cphd.records import BirthSamples, Propagated, Sources
 from smc_cphd.rows import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
-_WIDEST_STRIDE, _FEWEST_SOURCES = 4, 16  # thinning daughters' sources further would coarsen their cloud
+# Thinning the daughters' sources further would coarsen their cloud.
+_WIDEST_STRIDE = 4
+_FEWEST_SOURCES = 16
 
 
 @kernel
@@ -29,110 +31,140 @@ def _regularise(
     width = len(centres)
     mean = np.empty(width)
     for cloud in range(len(clouds) - 1):
-        first, last, move = clouds[cloud], clouds[cloud + 1], cloud % len(noises)
+        first = clouds[cloud]
+        last = clouds[cloud + 1]
+        transition = cloud % len(noises)
         if last - first < 2:
             continue
         total, effective = weighted_mean(weights, centres, first, last, mean)
         if total == 0:
             continue
         h2 = min(1.0, strength**2 * squared_bandwidth(effective, width))
-        given, noiseless = 0.0, False
+        has_noiseless_column = False
         for a in range(width):
-            noiseless |= noises[move, a, a] == 0
+            has_noiseless_column |= noises[transition, a, a] == 0
+        from_noise = 0.0  # the largest ratio of a column's noise to its spread
         for a in range(width - 1, -1, -1):  # noise usually enters the last columns, which ends this early
-            if given < h2 and not noiseless:
-                given = max(
-                    given, noises[move, a, a] * total / co_moment(weights, centres, first, last, mean, a, a)
-                )
-        h2 -= given
+            if from_noise < h2 and not has_noiseless_column:
+                spread = co_moment(weights, centres, first, last, mean, a, a)
+                from_noise = max(from_noise, noises[transition, a, a] * total / spread)
+        h2 -= from_noise
         if h2 <= 0:
             continue
         for a in range(width):
             for b in range(a + 1):
                 covariances[cloud, a, b] += h2 * co_moment(weights, centres, first, last, mean, a, b) / total
                 covariances[cloud, b, a] = covariances[cloud, a, b]
+        shrinkage = np.sqrt(1 - h2)
         for a in range(width):
-            kept, centre = np.sqrt(1 - h2), mean[a]
+            centre = mean[a]
             for i in span(first, last):
-                centres[a, i] = centre + kept * (centres[a, i] - centre)
+                centres[a, i] = centre + shrinkage * (centres[a, i] - centre)
 
 
 @inlined
-def _stride(carried: Floats, move: int, first: int, last: int) -> int:
-    """Daughters that are much rarer than survivors need fewer sources: one for several parents."""
-    rare = move > 0 and _WIDEST_STRIDE * sum_of(carried[move], first, last) < sum_of(carried[0], first, last)
-    return max(1, min(_WIDEST_STRIDE, (last - first) // _FEWEST_SOURCES)) if rare else 1
+def _stride(propagated: Propagated, transition: int, first: int, last: int) -> int:
+    """The parents for each source. Daughters that are much rarer than survivors need fewer sources."""
+    if not propagated.is_daughter[transition]:
+        return 1
+    surviving = 0.0
+    for other in range(len(propagated.is_daughter)):
+        if not propagated.is_daughter[other]:
+            surviving += sum_of(propagated.weights[other], first, last)
+    if _WIDEST_STRIDE * sum_of(propagated.weights[transition], first, last) >= surviving:
+        return 1
+    return max(1, min(_WIDEST_STRIDE, (last - first) // _FEWEST_SOURCES))
+
+
+@inlined
+def _pick_by_weight(weights: Floats, first: int, last: int, uniform: float) -> tuple[int, float]:
+    """One particle of a block to stand for all of it, and the block's weight."""
+    mass = 0.0
+    for i in span(first, last):
+        mass += weights[i]
+    pick = first
+    left = mass * uniform
+    while pick + 1 < last and left >= weights[pick]:
+        left -= weights[pick]
+        pick += 1
+    return pick, mass
 
 
 @kernel
 def assemble_sources(
-    carried: Matrix,
-    moved: Matrices,
-    groups: Ints,
-    noises: Matrices,
-    drawn: Bools,
-    strength: float,
-    uniform: float,
-    born: BirthSamples,
+    propagated: Propagated, groups: Ints, births: BirthSamples, strength: float, uniform: float
 ) -> Sources:
-    """The prediction, cloud by cloud.
+    """The prediction, cloud by cloud: each group under each transition, and then each birth.
 
-    carried (moves, n) and moved (moves, d, n) are each particle's weight and mean under each move, whose
-    noise (moves, d, d) is still to come unless it was `drawn`.
+    `strength` is the regularisation's, and `uniform` is a random number for thinning.
     """
-    (moves, width, _), (birth_weights, birth_centres, birth_covariances) = moved.shape, born
-    births, _, each = birth_centres.shape
-    inherited, total = (len(groups) - 1) * moves, births * each
-    for cloud in range(inherited):
-        group, move = divmod(cloud, moves)
-        stride = _stride(carried, move, groups[group], groups[group + 1])
-        total += (groups[group + 1] - groups[group] + stride - 1) // stride
-    weights, centres = np.empty(total), np.empty((width, total))
-    clouds, covariances = (
-        np.zeros(inherited + births + 1, np.int64),
-        np.empty((inherited + births, width, width)),
-    )
-    ancestors, spawned = np.empty(inherited + births, np.int64), np.zeros(inherited + births, np.bool_)
-    families = np.zeros(len(groups) + births, np.int64)
-    for cloud in range(inherited):
-        group, move = divmod(cloud, moves)
-        first, last, at = groups[group], groups[group + 1], clouds[cloud]
-        stride = _stride(carried, move, first, last)
+    carried = propagated.weights
+    moved = propagated.states
+    transitions, width, _ = moved.shape
+    birth_clouds, _, per_birth = births.centres.shape
+    inherited_clouds = (len(groups) - 1) * transitions
+    cloud_count = inherited_clouds + birth_clouds
+
+    total = birth_clouds * per_birth
+    strides = np.empty(inherited_clouds, np.int64)
+    for cloud in range(inherited_clouds):
+        group, transition = divmod(cloud, transitions)
+        strides[cloud] = _stride(propagated, transition, groups[group], groups[group + 1])
+        total += (groups[group + 1] - groups[group] + strides[cloud] - 1) // strides[cloud]
+
+    weights = np.empty(total)
+    centres = np.empty((width, total))
+    clouds = np.zeros(cloud_count + 1, np.int64)
+    covariances = np.empty((cloud_count, width, width))
+    ancestors = np.empty(cloud_count, np.int64)
+    spawned = np.zeros(cloud_count, np.bool_)
+    families = np.zeros(len(groups) + birth_clouds, np.int64)
+    for cloud in range(inherited_clouds):
+        group, transition = divmod(cloud, transitions)
+        first = groups[group]
+        last = groups[group + 1]
+        at = clouds[cloud]
+        stride = strides[cloud]
         size = (last - first + stride - 1) // stride
         if stride == 1:
             for i in upto(size):
-                weights[np.uint64(at) + i] = carried[move, np.uint64(first) + i]
+                weights[np.uint64(at) + i] = carried[transition, np.uint64(first) + i]
             for a in upto(width):
                 for i in upto(size):
-                    centres[a, np.uint64(at) + i] = moved[move, a, np.uint64(first) + i]
-        for k in range(size if stride > 1 else 0):
-            # One particle of each block, picked by weight, stands for the block.
-            pick, end, mass = first + k * stride, min(last, first + (k + 1) * stride), 0.0
-            for i in span(pick, end):
-                mass += carried[move, i]
-            point = mass * ((uniform + k * _GOLDEN) % 1)
-            while pick + 1 < end and point >= carried[move, pick]:
-                point -= carried[move, pick]
-                pick += 1
-            weights[at + k] = mass
-            for a in upto(width):
-                centres[a, at + k] = moved[move, a, pick]
+                    centres[a, np.uint64(at) + i] = moved[transition, a, np.uint64(first) + i]
+        else:
+            for k in range(size):
+                block_end = min(last, first + (k + 1) * stride)
+                own_uniform = (uniform + k * _GOLDEN) % 1
+                pick, mass = _pick_by_weight(carried[transition], first + k * stride, block_end, own_uniform)
+                weights[at + k] = mass
+                for a in upto(width):
+                    centres[a, at + k] = moved[transition, a, pick]
+        is_sampled = propagated.is_sampled[transition]
         for a in range(width):
             for b in range(width):
-                covariances[cloud, a, b] = 0.0 if drawn[move] else noises[move, a, b]
-        ancestors[cloud], spawned[cloud] = group, move > 0
-        clouds[cloud + 1] = families[group + 1] = clouds[cloud] + size
-    for birth in range(births):
-        cloud = inherited + birth
-        for i in range(each):
-            weights[clouds[cloud] + i] = birth_weights[birth] / each
+                covariances[cloud, a, b] = 0.0 if is_sampled else propagated.noises[transition, a, b]
+        ancestors[cloud] = group
+        spawned[cloud] = propagated.is_daughter[transition]
+        clouds[cloud + 1] = at + size
+        families[group + 1] = at + size
+
+    for birth in range(birth_clouds):
+        cloud = inherited_clouds + birth
+        at = clouds[cloud]
+        for i in range(per_birth):
+            weights[at + i] = births.weights[birth] / per_birth
             for a in range(width):
-                centres[a, clouds[cloud] + i] = birth_centres[birth, a, i]
+                centres[a, at + i] = births.centres[birth, a, i]
         for a in range(width):
             for b in range(width):
-                covariances[cloud, a, b] = birth_covariances[birth, a, b]
+                covariances[cloud, a, b] = births.covariances[birth, a, b]
         ancestors[cloud] = -1
-        clouds[cloud + 1] = families[len(groups) + birth] = clouds[cloud] + each
+        clouds[cloud + 1] = at + per_birth
+        families[len(groups) + birth] = at + per_birth
+
     if strength > 0:
-        _regularise(weights, centres, clouds[: inherited + 1], covariances, noises, strength)
+        _regularise(
+            weights, centres, clouds[: inherited_clouds + 1], covariances, propagated.noises, strength
+        )
     return Sources(weights, centres, clouds, covariances, ancestors, spawned, families)

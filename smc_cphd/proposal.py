@@ -2,180 +2,257 @@
 
 This is an auxiliary particle filter. Pairs of a source and a detection are weighed by a Gaussian
 prediction, particles are shared among them, and only then is noise drawn, given the detection. For a linear
-sensor and a constant detection probability that is exact. Otherwise it is a proposal, and each particle is
-reweighed by the true model.
+sensor and a constant detection probability that is the optimal proposal. Otherwise it is a guided proposal,
+and each particle is reweighed by the true model.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from cphd.models.world import World
+from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
+from cphd.models.sensor_model import SensorModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN, gate, vagueness
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
+from smc_cphd.linearisation import cloud_of_each, gated_patches, linearise_clouds, linearise_drawn
 from smc_cphd.modes import by_mode, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
 from smc_cphd.resampling import SCHEMES, choose_sources, levelled
 from smc_cphd.rows import times
-from smc_cphd.shapes import gaussians_suffice
+from smc_cphd.shapes import is_built_in
 from smc_cphd.steering import dealt, log_proposals, scatter, steer
-from smc_cphd.survey import about_drawn, cloud_of_each, gated_patches, surveyed
 
-_NONE = np.empty(0)
+_ALL_GUIDED = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
 _PRIORITY_IN_SURPRISE = 0.5  # when a scan is too surprising for gates, no detection may go without particles
-# Where the Gaussian prediction is only a guide, heavy tails (degrees of freedom) in choosing pairs, and a
-# part of the particles left unsteered, keep the importance weights bounded.
-_FOR_OWN_LIKELIHOOD = 3.0, 0.5  # it may be nothing like its stand-in
-_FOR_NONLINEAR_SENSOR = 20.0, 0.05  # only the slope can mislead
+
+
+class _Defence(NamedTuple):
+    """Where the Gaussian prediction is only a guide, these keep the importance weights bounded."""
+
+    tails: float  # the degrees of freedom of the Student's t by which pairs are chosen
+    unguided: float  # the part of the particles that is drawn from the prior
+
+
+_NO_DEFENCE = _Defence(tails=math.inf, unguided=0.0)
+_FOR_OWN_LIKELIHOOD = _Defence(tails=3.0, unguided=0.5)  # it may be nothing like its stand-in
+_FOR_NONLINEAR_SENSOR = _Defence(tails=20.0, unguided=0.05)  # only the slope can mislead
 
 
 class Proposer:
-    """The proposal for one model."""
+    """The proposal for one sensor's scans."""
 
-    def __init__(self, world: World) -> None:
-        self._world, self._sensing = world, world.sensing
-        self._scheme = SCHEMES[world.model.smc.resampling]
-        self._blind = world.model.smc.proposal == "bootstrap"
-        self.by_cloud = self._sensing.matrix is not None and not self._blind
-        if self._sensing.log_likelihood is not None:
-            self._tails, self._unsteered = _FOR_OWN_LIKELIHOOD
-        elif self.by_cloud or self._blind:
-            self._tails, self._unsteered = math.inf, 0.0
+    def __init__(self, compiled: CompiledModel, sensor: SensorModel) -> None:
+        settings = compiled.model.smc
+        measurement = sensor.measurement
+        self._position = compiled.position
+        self._scheme = SCHEMES[settings.resampling]
+        self._is_bootstrap = settings.proposal == "bootstrap"
+        self.is_optimal = measurement.matrix is not None and not self._is_bootstrap
+        if measurement.log_likelihood is not None:
+            self._defence = _FOR_OWN_LIKELIHOOD
+        elif self.is_optimal or self._is_bootstrap:
+            self._defence = _NO_DEFENCE
         else:
-            self._tails, self._unsteered = _FOR_NONLINEAR_SENSOR
-        self._modal = not (world.locates and gaussians_suffice(world))  # or else each group has one mode
-        self._doubt = 0.0 if self._blind or world.detection.constant is not None else _DETECTION_DOUBT
+            self._defence = _FOR_NONLINEAR_SENSOR
+        self._keeps_one_peak = _keeps_one_peak(compiled, sensor)
 
-    def pair(self, sources: Sources, scan: Observation, rng: Generator) -> Pairing:
-        """Which sources could explain which detections, by a Gaussian prediction."""
-        if self._blind:
-            clouds = cloud_of_each(sources)
-            normals = rng.standard_normal(sources.centres.shape)
-            centres = scatter(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
-            sources = sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
-        survey = surveyed(self._sensing, scan.time, sources)
-        expected, patches, spreads = gated_patches(survey, sources, self._sensing.periods)
-        chance: float | Floats | None = self._world.detection.constant
-        if chance is None:
-            chance = self._doubt + (1 - 2 * self._doubt) * self._world.detection(sources.centres.T, scan.time)
+    def pair(
+        self, sources: Sources, scan_model: ScanModel, observation: Observation, rng: Generator
+    ) -> Pairing:
+        """Gating: which sources could explain which detections, by a Gaussian prediction."""
+        if self._is_bootstrap:
+            sources = _with_noise_drawn(sources, rng)
+        periods = scan_model.measurement.periods
+        by_cloud = linearise_clouds(scan_model, sources)
+        expected, patches, spreads = gated_patches(by_cloud, sources, periods)
+        assumed: float | Floats | None = scan_model.detection_probability.constant
+        if assumed is None:
+            doubt = 0.0 if self._is_bootstrap else _DETECTION_DOUBT
+            assumed = doubt + (1 - 2 * doubt) * scan_model.detection_probabilities(sources.centres.T)
         pairs = gate(
             expected,
-            sources.weights * chance,
+            sources.weights * assumed,
             patches,
             spreads,
-            scan.points,
-            self._sensing.periods,
-            scan.newborn.log_masses,
-            scan.log_floor,
-            self._tails,
+            observation.points,
+            periods,
+            observation.newborn.log_masses,
+            observation.log_floor,
+            self._defence.tails,
         )
-        return Pairing(sources, survey, chance, pairs)
+        return Pairing(sources, by_cloud, assumed, pairs)
 
-    def draw(self, pairing: Pairing, scan: Observation, budget: int, rng: Generator) -> tuple[Draw, Floats]:
-        """The chosen sources in groups of one mode each, and the states (d, n) drawn from them."""
-        (sources, survey, chance, pairs), sensing = pairing, self._sensing
-        if self._tails < math.inf:  # every particle is then reweighed in any case
-            pairs = levelled(pairs, sources.families)
-        priority, uniforms = _PRIORITY_IN_SURPRISE if scan.surprising else 0.0, rng.random(budget + 1)
-        missed, width = sources.weights * (1 - chance), len(sources.centres)
-        draw = choose_sources(pairs, scan.log_clutter, missed, sources, priority, self._scheme, uniforms)
+    def draw(
+        self, pairing: Pairing, scan_model: ScanModel, observation: Observation, budget: int, rng: Generator
+    ) -> tuple[Draw, Floats]:
+        """The chosen sources in groups of one peak each, and the states (d, n) drawn from them."""
+        sources = pairing.sources
+        measurement = scan_model.measurement
+        draw = self._choose_sources(pairing, observation, budget, rng)
+
         count = len(draw.sources)
-        noises = width + sensing.factor.shape[1]
-        normals = dealt(rng.standard_normal(count + noises), noises, count)
+        width = len(sources.centres)
+        noise_columns = width + measurement.factor.shape[1]
+        normals = dealt(rng.standard_normal(count + noise_columns), noise_columns, count)
         states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
-        linear, patches = about_drawn(sensing, scan.time, survey, sources, draw)
-        if not self._blind:
-            steered = (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _NONE
-            errors = times(sensing.factor, normals[width:])
-            steer(
-                states, sources.centres, linear, scan.points, sensing.periods, draw, patches, errors, steered
-            )
-        if self._tails < math.inf or self._doubt or len(scan.newborn.log_masses):
-            draw = self._corrected(draw, states, pairing, (linear, patches), scan, rng)
-        if (vague := vagueness(survey.spreads, sensing.volume)).max() > 1:
-            apart = np.where(vague[draw.clouds] > 1, draw.clouds, NEWBORN)
-            draw = subdivided(draw, np.union1d(draw.groups, np.flatnonzero(np.diff(apart)) + 1))
-        return by_mode(draw, states, self._world.position) if self._modal else (draw, states)
+        linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
+        if not self._is_bootstrap:
+            guided = _ALL_GUIDED
+            if self._defence.unguided:
+                guided = (rng.random(count) >= self._defence.unguided).astype(float)
+            errors = times(measurement.factor, normals[width:])
+            points = observation.points
+            steer(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
 
-    def _corrected(
+        is_constant = scan_model.detection_probability.constant is not None
+        assumed_exactly = is_constant or self._is_bootstrap
+        if self._defence is not _NO_DEFENCE or not assumed_exactly or len(observation.newborn.log_masses):
+            detections = np.repeat(draw.detections, draw.groups[1:] - draw.groups[:-1])  # each particle's
+            log_ratios = np.zeros(count)  # of each particle's true mass to the one that was assumed
+            born = np.flatnonzero(draw.sources == NEWBORN)
+            if len(born):
+                states[:, born], log_ratios[born] = _newborn(scan_model, observation, detections[born], rng)
+            rows = np.flatnonzero(draw.sources != NEWBORN)
+            if not assumed_exactly:
+                log_ratios[rows] = _log_detection_ratios(scan_model, pairing, draw, states, detections, rows)
+            if self._defence is not _NO_DEFENCE:
+                rows = rows[detections[rows] >= 0]
+                log_proposed = self._log_proposed(
+                    scan_model, observation, pairing, draw, states, linear, patches
+                )
+                own = detections[rows]
+                log_true = _log_likelihood(
+                    scan_model, observation.points.take(own, 0), states.take(rows, 1).T
+                )
+                log_ratios[rows] += log_true - log_proposed[rows] - pairing.pairs.log_explained[own]
+            draw = _reweighed(draw, log_ratios)
+
+        draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, measurement.volume))
+        if self._keeps_one_peak and is_constant:
+            return draw, states
+        return by_mode(draw, states, self._position)
+
+    def _choose_sources(
+        self, pairing: Pairing, observation: Observation, budget: int, rng: Generator
+    ) -> Draw:
+        """The resampling step of the auxiliary filter."""
+        sources = pairing.sources
+        pairs = pairing.pairs
+        if self._defence is not _NO_DEFENCE:  # every particle is then reweighed in any case
+            pairs = levelled(pairs, sources.families)
+        priority = _PRIORITY_IN_SURPRISE if observation.surprising else 0.0
+        missed = sources.weights * (1 - pairing.detection_probability)
+        uniforms = rng.random(budget + 1)
+        return choose_sources(
+            pairs, observation.log_clutter, missed, sources, priority, self._scheme, uniforms
+        )
+
+    def _log_proposed(
         self,
+        scan_model: ScanModel,
+        observation: Observation,
+        pairing: Pairing,
         draw: Draw,
         states: Floats,
-        pairing: Pairing,
-        lines: tuple[Linearisation, Ints],
-        scan: Observation,
-        rng: Generator,
-    ) -> Draw:
-        """The draw, reweighed by the true model. Uniform births are written into `states`."""
-        (sources, _, chance, pairs), sensing = pairing, self._sensing
-        detections = np.repeat(draw.detections, draw.groups[1:] - draw.groups[:-1])
-        log_ratios = np.zeros(len(detections))
-        if len(born := np.flatnonzero(draw.sources == NEWBORN)):
-            states[:, born], log_ratios[born] = self._newborn(scan, detections[born], rng)
-        rows = np.flatnonzero(draw.sources != NEWBORN)
-        if self._doubt:
-            assert isinstance(chance, np.ndarray)
-            true, assumed = self._world.detection(states.T[rows], scan.time), chance[draw.sources[rows]]
-            with np.errstate(divide="ignore"):
-                log_ratios[rows] = np.log(
-                    np.where(detections[rows] >= 0, true / assumed, (1 - true) / (1 - assumed))
-                )
-        if self._tails < math.inf:
-            rows = rows[detections[rows] >= 0]
-            log_proposed = log_proposals(
-                states,
-                sources.centres,
-                *lines,
-                scan.points,
-                sensing.periods,
-                sensing.covariance,
-                draw,
-                sources.weights * chance,
-                self._unsteered,
-            )
-            z = detections[rows]
-            log_true = self._log_likelihood(scan.points.take(z, 0), states.take(rows, 1).T, scan.time)
-            log_ratios[rows] += log_true - log_proposed[rows] - pairs.log_explained[z]
-        return _reweighed(draw, log_ratios)
+        linear: Linearisation,
+        patches: Ints,
+    ) -> Floats:
+        return log_proposals(
+            states,
+            pairing.sources.centres,
+            linear,
+            patches,
+            observation.points,
+            scan_model.measurement.periods,
+            scan_model.measurement.covariance,
+            draw,
+            pairing.sources.weights * pairing.detection_probability,
+            self._defence.unguided,
+        )
 
-    def _log_likelihood(self, points: Floats, states: Floats, time: float) -> Floats:
-        sensing = self._sensing
-        if sensing.log_likelihood is not None:
-            return sensing.log_likelihood(points, states, time)
-        return self._log_noise(wrap(points - sensing.measure(states, time), sensing.periods))
 
-    def _log_noise(self, residuals: Floats) -> Floats:
-        return log_normal_density(np.ascontiguousarray(residuals), self._sensing.covariance[None])
+def _keeps_one_peak(compiled: CompiledModel, sensor: SensorModel) -> bool:
+    """Whether the particles of one detection stay in one place, if the detection probability is constant."""
+    if not (sensor.locates_position and compiled.one_step.offspring.is_constant):
+        return False
+    linear_motion = all(each.affine and not each.sampler for each in compiled.one_step.transitions)
+    return (linear_motion and sensor.measurement.matrix is not None) or is_built_in(compiled)
 
-    def _newborn(self, scan: Observation, detections: Ints, rng: Generator) -> tuple[Floats, Floats | float]:
-        """States (d, n) of uniform births at these detections, drawn through the sensor's inverse."""
-        sensing, unseen = self._sensing, np.array(self._world.unseen, dtype=int)
-        errors = rng.standard_normal((len(detections), sensing.factor.shape[1])) @ sensing.factor.T
-        # Every newborn has the same law for the columns that the sensor does not see.
-        factor = factors_of(scan.newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
-        rest = scan.newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
-        points = scan.points[detections]
-        states = self._world.states_at(points + errors, rest, scan.time)
-        if sensing.log_likelihood is None:
-            return states.T, 0.0
-        return states.T, self._log_likelihood(points, states, scan.time) - self._log_noise(errors)
+
+def _with_noise_drawn(sources: Sources, rng: Generator) -> Sources:
+    """The bootstrap filter draws the process noise before it sees the scan."""
+    clouds = cloud_of_each(sources)
+    normals = rng.standard_normal(sources.centres.shape)
+    centres = scatter(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
+    return sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
+
+
+def _log_detection_ratios(
+    scan_model: ScanModel, pairing: Pairing, draw: Draw, states: Floats, detections: Ints, rows: Ints
+) -> Floats:
+    """For these particles: the true probability of their detection or miss, over the one assumed."""
+    assert isinstance(pairing.detection_probability, np.ndarray)
+    true = scan_model.detection_probabilities(states.T[rows])
+    assumed = pairing.detection_probability[draw.sources[rows]]
+    with np.errstate(divide="ignore"):
+        return np.log(np.where(detections[rows] >= 0, true / assumed, (1 - true) / (1 - assumed)))
+
+
+def _log_likelihood(scan_model: ScanModel, points: Floats, states: Floats) -> Floats:
+    """log g(points[i] | states[i])"""
+    measurement = scan_model.measurement
+    if measurement.log_likelihood is not None:
+        return measurement.log_likelihood(points, states, scan_model.time)
+    return _log_gaussian_noise(scan_model, wrap(points - scan_model.measure(states), measurement.periods))
+
+
+def _log_gaussian_noise(scan_model: ScanModel, residuals: Floats) -> Floats:
+    return log_normal_density(np.ascontiguousarray(residuals), scan_model.measurement.covariance[None])
+
+
+def _newborn(
+    scan_model: ScanModel, observation: Observation, detections: Ints, rng: Generator
+) -> tuple[Floats, Floats | float]:
+    """States (d, n) of uniform births at these detections, by the sensor's inverse; and their log weights."""
+    measurement = scan_model.measurement
+    unseen = scan_model.sensor.unseen
+    newborn = observation.newborn
+    errors = rng.standard_normal((len(detections), measurement.factor.shape[1])) @ measurement.factor.T
+    # Every newborn has the same law for the columns that the sensor does not see.
+    factor = factors_of(newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
+    unseen_values = newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
+    points = observation.points[detections]
+    states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
+    if measurement.log_likelihood is None:
+        return states.T, 0.0
+    return states.T, _log_likelihood(scan_model, points, states) - _log_gaussian_noise(scan_model, errors)
 
 
 def _reweighed(draw: Draw, log_ratios: Floats) -> Draw:
     """The draw with each particle's weight times its ratio of true to assumed mass."""
     if not log_ratios.any():
         return draw
-    starts, sizes = draw.groups[:-1], np.diff(draw.groups)
-    peaks = np.maximum.reduceat(log_ratios, starts)
-    peaks[peaks == -np.inf] = 0.0
-    weights = draw.weights * np.exp(log_ratios - np.repeat(peaks, sizes))
+    starts = draw.groups[:-1]
+    sizes = np.diff(draw.groups)
+    largest = np.maximum.reduceat(log_ratios, starts)
+    largest[largest == -np.inf] = 0.0
+    weights = draw.weights * np.exp(log_ratios - np.repeat(largest, sizes))
     totals = np.add.reduceat(weights, starts)
     with np.errstate(divide="ignore"):
-        log_masses = draw.log_masses + peaks + np.log(totals)
-    return draw._replace(
-        weights=weights / np.repeat(np.where(totals > 0, totals, 1.0), sizes), log_masses=log_masses
-    )
+        log_masses = draw.log_masses + largest + np.log(totals)
+    weights /= np.repeat(np.where(totals > 0, totals, 1.0), sizes)
+    return draw._replace(weights=weights, log_masses=log_masses)
+
+
+def _with_vague_clouds_apart(draw: Draw, vague: Floats) -> Draw:
+    """The particles of each vague cloud become a group of their own, so that they do not blur a sharp one."""
+    if vague.max() <= 1:
+        return draw
+    vague_clouds = np.where(vague[draw.clouds] > 1, draw.clouds, NEWBORN)
+    return subdivided(draw, np.union1d(draw.groups, np.flatnonzero(np.diff(vague_clouds)) + 1))

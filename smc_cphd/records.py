@@ -18,6 +18,16 @@ class Particles(NamedTuple):
     groups: Ints  # (groups + 1,), where each starts
 
 
+class Propagated(NamedTuple):
+    """Every particle under every transition."""
+
+    weights: Matrix  # (transitions, n)
+    states: Matrices  # (transitions, d, n): the means, unless a sampler drew the states
+    noises: Matrices  # (transitions, d, d), still to come unless a sampler drew the states
+    is_sampled: Bools  # (transitions,)
+    is_daughter: Bools  # (transitions,)
+
+
 class BirthSamples(NamedTuple):
     """Gaussian births, each spread over some equally weighted centres."""
 
@@ -29,8 +39,8 @@ class BirthSamples(NamedTuple):
 class Sources(NamedTuple):
     """The prediction: the sum of weights[i] N(centres[:, i], the covariance of i's cloud).
 
-    Noise is not drawn until the scan is known. A cloud is one group under one move, or one Gaussian birth.
-    A family is all the clouds of one group.
+    Noise is not drawn until the scan is known. A cloud is one group under one transition, or one Gaussian
+    birth. A family is all the clouds of one group.
     """
 
     weights: Floats  # (n,)
@@ -63,7 +73,7 @@ class Linearisation(NamedTuple):
     crosses: Matrices  # (patches, m, d)
 
 
-class Survey(NamedTuple):
+class CloudLinearisation(NamedTuple):
     """The sensor across each cloud."""
 
     linear: Linearisation
@@ -76,6 +86,6 @@ class Pairing(NamedTuple):
     """A scan's sources against its detections, before any particle is drawn."""
 
     sources: Sources
-    survey: Survey
-    chance: float | Floats  # of detection, as assumed for each source
+    by_cloud: CloudLinearisation
+    detection_probability: float | Floats  # as assumed for each source
     pairs: Pairs

@@ -1,20 +1,27 @@
-"""What a model says of the shape of one target's density."""
+"""Whether one target's density is close to a Gaussian, as far as the model alone can tell."""
 
+from cphd.models.compiled import CompiledModel
 from cphd.models.document import tables
-from cphd.models.world import World
 
 
-def gaussians_suffice(world: World) -> bool:
-    """For a target with known detections, as far as the model alone can tell."""
-    return world.linear_gaussian or (is_smooth(world) and any(view.locates for view in world.views))
+def gaussians_suffice(compiled: CompiledModel) -> bool:
+    """For a target with known detections."""
+    if compiled.is_linear_gaussian:
+        return True
+    return is_smooth(compiled) and any(sensor.locates_position for sensor in compiled.sensors)
 
 
-def is_smooth(world: World) -> bool:
+def is_smooth(compiled: CompiledModel) -> bool:
     """Whether every part is built in, and the probabilities are constant.
 
     If the sensor also leaves each target in one place, a Gaussian carries thin shapes, such as an orbit's or
     a radar's arc, better than particles do.
     """
+    return compiled.has_constant_probabilities and is_built_in(compiled)
+
+
+def is_built_in(compiled: CompiledModel) -> bool:
+    """Whether the model holds no function of the user's."""
     functions: list[object] = []
-    tables(world.model, functions.append)
-    return world.constant and not functions
+    tables(compiled.model, functions.append)
+    return not functions

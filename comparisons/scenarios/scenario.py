@@ -17,8 +17,8 @@ from comparisons.scenarios.variants import own_name, variants_of
 from cphd import InputError, Model
 from cphd.disk.encoding import printable
 from cphd.models import document
+from cphd.models.compiled import CompiledModel
 from cphd.models.part import InvalidKeyError, Part, Positive, inside, require_names, suggestion
-from cphd.models.world import World
 
 _BUILTIN = Path(__file__).parent / "builtin"
 _CUTOFF = 100.0
@@ -79,10 +79,10 @@ class Scenario:
             "process_noise": self._process_noise,
         }
 
-    def _draw_truth(self, world: World, rng: np.random.Generator) -> Truth:
+    def _draw_truth(self, compiled: CompiledModel, rng: np.random.Generator) -> Truth:
         if self._process_noise:
             return scripted_truth(self._targets, self.model, rng)
-        return self._fixed_truth if self._table or self._targets else random_truth(world, rng)
+        return self._fixed_truth if self._table or self._targets else random_truth(compiled, rng)
 
     @cached_property
     def _fixed_truth(self) -> Truth:

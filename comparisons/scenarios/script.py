@@ -8,6 +8,7 @@ from pydantic import PlainValidator, TypeAdapter, model_validator
 from comparisons.scenarios.truth import Truth, gather, scan_times, start_time
 from cphd import Model
 from cphd.models.clock import Instant
+from cphd.models.compiled import compile_model
 from cphd.models.part import (
     InvalidKeyError,
     Number,
@@ -18,7 +19,6 @@ from cphd.models.part import (
     require_names,
     require_size,
 )
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
 
@@ -68,7 +68,8 @@ class _Life(NamedTuple):
 def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Generator | None) -> Truth:
     """Move the targets by the motion model: with its noise if there is a generator, else without."""
     times, lives = scan_times(model), check_script(targets, model)
-    move, count = World(model).one_step.moves[0], len(lives)
+    survivor = compile_model(model).one_step.survivor
+    count = len(lives)
     first, last, parents = (np.array([life[field] for life in lives]) for field in range(3))
     kicks: dict[int, list[tuple[int, Floats]]] = {}
     for index, life in enumerate(lives):
@@ -80,7 +81,9 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
     for step in range(len(times) + 1):
         # One step past its end, so that a parent can be replaced by its daughters.
         moving = (first < step) & (step <= last + 1)
-        states[moving] = move.mean(states[moving]) if rng is None else move.sample(states[moving], rng)
+        states[moving] = (
+            survivor.mean(states[moving]) if rng is None else survivor.sample(states[moving], rng)
+        )
         placed = set()
         for index, kick in kicks.get(step, ()):
             if step == first[index] and parents[index] and index not in placed:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cphd import Model
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.part import InvalidKeyError, inside
-from cphd.models.world import World
 
 _NAMES = {"zero_inflated_poisson": "zip"}
 
@@ -59,7 +59,7 @@ def _derived(model: Model) -> dict[str, dict[str, Any]]:
         return {}
     if not all(isinstance(getattr(model.spawn, key, 0.0), float) for key in ("probability", "rate")):
         return {}  # no one number stands for spawning that depends on the state
-    world = World(model)
+    compiled = compile_model(model)
     daughters, frequency = _spawn_moments(model)
     laws: dict[str, dict[str, Any]] = {
         "bernoulli": {"kind": "bernoulli", "probability": frequency},
@@ -71,19 +71,19 @@ def _derived(model: Model) -> dict[str, dict[str, Any]]:
         },
     }
     components: Any = model.spawn.components
-    if world.division:  # the mother goes on as one half, and the other is twice as far from that
+    if compiled.division:  # the mother goes on as one half, and the other is twice as far from that
         apart = [
-            4 * move.covariance - 3 * move.mirrored.shared
-            for move in world.one_step.moves[1:]
-            if move.mirrored
+            4 * daughter.covariance - 3 * daughter.division_noise.shared
+            for daughter in compiled.one_step.daughters
+            if daughter.division_noise
         ]
         components = [
             {**dict(c), "std": None, "covariance": a.tolist()} for c, a in zip(components, apart, strict=True)
         ]
     derived = {name: {"spawn": {**law, "components": components}} for name, law in laws.items()}
-    if world.clutter.region is not None and world.sensing.locate is not None:
+    if compiled.primary_sensor.can_place_births:
         return {
-            "birth": {"spawn": None, "birth": [*model.birth, _uniform_birth(world, daughters)]},
+            "birth": {"spawn": None, "birth": [*model.birth, _uniform_birth(compiled, daughters)]},
             **derived,
         }
     return derived
@@ -99,12 +99,16 @@ def _spawn_moments(model: Model) -> tuple[float, float]:
     return rate * getattr(spawn, "probability", 1.0), getattr(spawn, "probability", min(rate, 1.0))
 
 
-def _uniform_birth(world: World, daughters: float) -> dict[str, Any]:
+def _uniform_birth(compiled: CompiledModel, daughters: float) -> dict[str, Any]:
     """Births anywhere in view, in place of the initial targets' daughters and as widely spread as they."""
-    parents = max(1.0, float(sum(arrivals.weights.sum() for arrivals in world.initial)))
+    parents = max(
+        1.0, float(compiled.initial.gaussian.weights.sum() + compiled.initial.uniform.weights.sum())
+    )
     birth: dict[str, Any] = {"kind": "uniform", "rate": daughters * parents}
-    if world.unseen:
-        (mean, covariance), names = world.usual_unseen, [world.columns[i] for i in world.unseen]
-        birth["mean"] = dict(zip(names, mean.tolist(), strict=True))
-        birth["std"] = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+    sensor = compiled.primary_sensor
+    if len(sensor.unseen):
+        prior = compiled.unseen_prior(sensor)
+        names = [compiled.columns[index] for index in sensor.unseen]
+        birth["mean"] = dict(zip(names, prior.mean.tolist(), strict=True))
+        birth["std"] = dict(zip(names, np.sqrt(np.diag(prior.covariance)).tolist(), strict=True))
     return birth

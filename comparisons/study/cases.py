@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comparisons.bounds.associations import KnownAssociations
 from comparisons.scenarios import Scenario
 from comparisons.simulation import simulate
 from cphd import Model
@@ -16,9 +17,8 @@ from cphd.errors import InputError, TrackingWarning
 from cphd.files.scans import DetectionSeries, read_scans
 from cphd.files.states import read_states
 from cphd.models.clock import JITTER
+from cphd.models.compiled import compile_model
 from cphd.models.earth import GEODETIC
-from cphd.models.world import World
-from cphd.tracks.told import Told
 
 
 @dataclass(frozen=True)
@@ -40,20 +40,22 @@ class ScoredTruth:
 class Case:
     scans: DetectionSeries
     truth: ScoredTruth | None
-    told: Told | None = None  # of a simulation
+    known: KnownAssociations | None = None  # of a simulation
 
 
 def simulated_case(scenario: Scenario, seed: int) -> Case:
     drawn = simulate(scenario, rng=seed)
     columns = scenario.model.state_columns
-    truth, looks = (
-        ScoredTruth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents),
-        drawn.scans.moments.tolist(),
+    truth = ScoredTruth(columns, drawn.truth_states, drawn.truth_ids, drawn.truth_parents)
+    time_indices = drawn.scans.time_indices.tolist()
+    known = KnownAssociations(
+        scans=drawn.scans,
+        ids=[drawn.truth_ids[index] for index in time_indices],
+        parents=[drawn.truth_parents[index] for index in time_indices],
+        states=[drawn.truth_states[index] for index in time_indices],
+        detections=drawn._detected,
     )
-    ids, parents, states = (
-        [of[k] for k in looks] for of in (drawn.truth_ids, drawn.truth_parents, drawn.truth_states)
-    )
-    return Case(drawn.scans, truth, Told(drawn.scans, ids, parents, states, drawn._detected))
+    return Case(drawn.scans, truth, known)
 
 
 def recorded_case(
@@ -66,10 +68,10 @@ def recorded_case(
         return Case(scans, None)
     name = "the truth" if isinstance(truth, pd.DataFrame) else os.fspath(truth)
     table = read_states(truth, names=model.state_columns, columns=columns, date_order=date_order)
-    if (chart := World(model).chart) and set(places := GEODETIC[: len(model.motion.position_columns)]) <= set(
-        table
-    ):
-        flat = chart.flat(table[list(places)].to_numpy(float))
+    projection = compile_model(model).projection
+    places = GEODETIC[: len(model.motion.position_columns)]
+    if projection and set(places) <= set(table):
+        flat = projection.flat(table[list(places)].to_numpy(float))
         table = table.assign(**dict(zip(model.motion.position_columns, flat.T, strict=True)))
     return Case(scans, _truth_by_scan(table, name, np.unique(scans.times), model))
 

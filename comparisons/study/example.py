@@ -6,7 +6,7 @@ import numpy as np
 
 from comparisons.study.cases import Case
 from comparisons.study.plan import World
-from cphd.models.world import World as Physics
+from cphd.models.compiled import compile_model
 from cphd.numerics.angles import wrap
 
 MAX_DETECTIONS_SHOWN = 100_000
@@ -17,8 +17,9 @@ def example_arrays(
 ) -> dict[str, np.ndarray]:
     """Rows (time, coordinates) of detections and estimates; rows (time, id, coordinates) of the truth."""
     model = world.models[0] if isinstance(world.source, Case) else world.source.model
-    view, truth = Physics(model).views[0], case.truth
-    scans = case.scans.seen_by(view, 0)
+    sensor = compile_model(model).sensors[0]
+    truth = case.truth
+    scans = case.scans.seen_by(sensor)
     times, detections = scans.times, _rows(scans.times, scans.points)
     if len(detections) > MAX_DETECTIONS_SHOWN:
         detections = detections[np.linspace(0, len(detections) - 1, MAX_DETECTIONS_SHOWN).astype(int)]
@@ -29,11 +30,13 @@ def example_arrays(
     positions = _rows(times, truth.select(world.entry.position_columns))
     ids = np.zeros(len(positions)) if truth.ids is None else np.concatenate(truth.ids)
     arrays["example_truth"] = np.insert(positions, 1, ids, axis=1)
-    sensing = view.sensing
-    if {model.state_columns[index] for index in sensing.seen} <= set(truth.columns):
+    measurement = sensor.measurement
+    if {model.state_columns[index] for index in measurement.seen} <= set(truth.columns):
         states = truth.select(model.state_columns)
-        measured = [wrap(sensing.measure(*scan), sensing.periods) for scan in zip(states, times, strict=True)]
-        arrays["example_periods"] = sensing.periods
+        measured = [
+            wrap(measurement.measure(*scan), measurement.periods) for scan in zip(states, times, strict=True)
+        ]
+        arrays["example_periods"] = measurement.periods
         arrays["example_truth_measured"] = np.insert(_rows(times, measured), 1, ids, axis=1)
     return arrays
 

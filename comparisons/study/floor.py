@@ -1,31 +1,40 @@
-"""What the world's own model reaches when it is told which detection is whose."""
+"""A study's floor: the OSPA of the known-association bound, under the model that drew the truth."""
 
 import numpy as np
 
+from comparisons.bounds.associations import KnownAssociations
+from comparisons.bounds.gaussian import gaussian_bound
+from comparisons.bounds.particles import particle_bound
 from comparisons.metrics.distances import set_distances
 from cphd import InputError, Model
-from cphd.models.world import World
-from cphd.tracks.told import Told, gaussian_floor
-from smc_cphd.filter import gaussians_suffice
-from smc_cphd.tracks.told import particle_floor
+from cphd.models.compiled import compile_model
+from cphd.numerics.arrays import Floats
+from smc_cphd.shapes import gaussians_suffice
 
 PARTICLE_RUNS = 10  # only the first so many get a floor that needs particles, which costs more than a filter
 
 
-def floor_arrays(model: Model, told: Told, run: int, seed: int, cutoff: float) -> dict[str, np.ndarray]:
+def floor_arrays(
+    model: Model, known: KnownAssociations, run: int, seed: int, cutoff: float
+) -> dict[str, np.ndarray]:
     """Position OSPA (2, K), filtered and smoothed; or nothing."""
-    world = World(model)
-    if world.report_rate:
+    compiled = compile_model(model)
+    if compiled.report_rate:
         return {}
     try:
-        if gaussians_suffice(world):
-            floor = gaussian_floor(world, told)
+        if gaussians_suffice(compiled):
+            floor = gaussian_bound(compiled, known)
         elif run < PARTICLE_RUNS:
-            floor = particle_floor(model, told, np.random.default_rng(seed))
+            floor = particle_bound(model, known, np.random.default_rng(seed))
         else:
             return {}
     except InputError:  # a scripted truth may do what its model rules out
         return {}
-    lasts = np.flatnonzero(np.diff(told.scans.times, append=np.inf) > 0)
-    truth, *both = ([scans[look][:, world.position] for look in lasts] for scans in (told.states, *floor))
-    return {"floor": np.array([set_distances(ours, truth, cutoff)["ospa_position"] for ours in both])}
+    last_scans = [span.stop - 1 for span in known.scans.scans_by_time()]
+
+    def positions(states: list[Floats]) -> list[Floats]:
+        return [states[scan][:, compiled.position] for scan in last_scans]
+
+    truth = positions(known.states)
+    scores = [set_distances(positions(states), truth, cutoff) for states in (floor.filtered, floor.smoothed)]
+    return {"floor": np.array([each["ospa_position"] for each in scores])}

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from comparisons.backends import BACKENDS
 from comparisons.study.plan import Plan
 from comparisons.study.records import RunRecord
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 
 _LASTING = 5  # scans over which a difference is averaged, so that one scan's flicker of the count is not it
 _ONSET = 0.7  # of the largest difference: its cause shows best where it first comes so near
@@ -22,7 +22,7 @@ def with_moments(plan: Plan, records: list[RunRecord], pair: list[int], metric: 
     """The records of the first world that change. `pair` are the filters to compare, the better one first."""
     usable = [r for r in records if r.world == 0 and not any(r.errors[number] for number in pair)]
     chosen: dict[int, int] = {}
-    if usable and len(pair) == 2 and not World(plan.worlds[0].models[0]).report_rate:
+    if usable and len(pair) == 2 and not compile_model(plan.worlds[0].models[0]).report_rate:
         scores = np.array([r.arrays["scores"][pair, :, r.metrics.index(metric)] for r in usable])
         leads = (scores[:, 1] - scores[:, 0]) * (1 if plan.settings.has_truth else -1)  # (R, K)
         lasting = uniform_filter1d(leads, _LASTING, mode="nearest")
@@ -56,7 +56,7 @@ def _moment(plan: Plan, seed: int, scan: int, pair: list[int]) -> dict[str, np.n
         )
         with warnings.catch_warnings(action="ignore"):  # the run itself has reported them
             result = tracker.run(case.scans)
-        intensity = result.intensity(case.scans.labels[case.scans.firsts[scan]])
+        intensity = result.intensity(case.scans.labels[case.scans.first_scans[scan]])
         rows = np.arange(len(intensity.weights))[:: (stride := 1 + len(intensity.weights) // _MOST_ROWS)]
         arrays[f"estimates_{side}"] = result.history[scan].states[:, shown]
         arrays[f"weights_{side}"] = stride * intensity.weights[rows]

@@ -21,7 +21,7 @@ from comparisons.study.sweeps import MAX_CONFIGURATIONS, Axis, Sweep, grid, read
 from cphd import Model
 from cphd.disk.encoding import printable
 from cphd.errors import InputError
-from cphd.models.world import World as Physics
+from cphd.models.compiled import compile_model
 
 ModelSource = str | os.PathLike[str] | Model
 Models = str | Sequence[ModelSource] | Mapping[str, ModelSource]
@@ -123,7 +123,7 @@ def make_plan(
             filters=entries,
             position_columns=list(actual.motion.position_columns),
             velocity_columns=list(actual.motion.velocity_columns),
-            sensor_columns=list(Physics(actual).views[0].sensing.columns),
+            sensor_columns=list(compile_model(actual).sensors[0].measurement.columns),
         )
         worlds.append(World(entry, source, tuple(filter_models)))
     settings = Settings(
@@ -213,7 +213,7 @@ def _check_filter(backend: str, name: str, model: Model, actual: Model) -> None:
         "detection columns": (model.detection_columns, actual.detection_columns),
         "position columns": (model.motion.position_columns, actual.motion.position_columns),
         "sensors": (list(model.sensors or ()), list(actual.sensors or ())),
-        "the origin": (Physics(model).chart, Physics(actual).chart),
+        "the origin": (compile_model(model).projection, compile_model(actual).projection),
         "time.step": (model.time.step, actual.time.step),
     }
     for what, (ours, theirs) in shared.items():

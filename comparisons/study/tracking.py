@@ -14,11 +14,11 @@ def track_scores(
     table: pd.DataFrame, case: Case, columns: Sequence[str], cutoff: float
 ) -> tuple[np.ndarray, float, float]:
     """Each scan's OSPA, edge F1 and division F1. They are NaN where the truth cannot tell."""
-    count, truth = len(case.scans.firsts), case.truth
+    count, truth = len(case.scans.first_scans), case.truth
     if truth is None:
         return np.full(count, np.nan), np.nan, np.nan
     scans, positions = (
-        pd.Index(case.scans.labels[case.scans.firsts]).get_indexer(table["time"]),
+        pd.Index(case.scans.labels[case.scans.first_scans]).get_indexer(table["time"]),
         table[list(columns)].to_numpy(),
     )
     true = list(truth.select(columns))

@@ -85,7 +85,7 @@ class Runner:
         world, seed, settings = self.plan.worlds[index], self.plan.seed(run), self.plan.settings
         case, cutoff = world.case(seed), settings.cutoff
         of_the_scans = len(caught)
-        count, times, truth = len(world.models), case.scans.times[case.scans.firsts], case.truth
+        count, times, truth = len(world.models), case.scans.times[case.scans.first_scans], case.truth
         events, broods = np.zeros((len(times), 3), np.int64), list[Brood]()
         if truth and truth.ids is not None and truth.parents is not None:
             events, broods = find_events(truth.ids, truth.parents)
@@ -93,7 +93,7 @@ class Runner:
         totals = ["coverage", "lost_share", *(name for names, _ in self._tracking for name in names[1:])]
         arrays = {
             "times": times,
-            "time_labels": _storable(case.scans.labels[case.scans.firsts]),
+            "time_labels": _storable(case.scans.labels[case.scans.first_scans]),
             "events": events,
             "scores": np.full((count, len(times), len(metrics)), np.nan),
             "totals": np.full((count, len(totals)), np.nan),
@@ -142,11 +142,11 @@ class Runner:
             del caught[of_the_scans:]
         if settings.recorded:
             arrays["agreement"] = _agreement(kept, count, cutoff)
-        if case.told and isinstance(world.source, Scenario):
-            arrays |= floor_arrays(world.source.model, case.told, run, seed + 1, cutoff)
+        if case.known and isinstance(world.source, Scenario):
+            arrays |= floor_arrays(world.source.model, case.known, run, seed + 1, cutoff)
         if run == 0:
             arrays |= example_arrays(world, case, {number: both[1] for number, both in kept.items()})
-        if case.told and _reporting(world.models[0]):
+        if case.known and _reporting(world.models[0]):
             arrays |= by_step(arrays, world.models[0].time.step)
         return RunRecord(index, run, seed, errors, messages, metrics, arrays, totals)
 
@@ -187,7 +187,11 @@ def _storable(labels: ArrayLike) -> np.ndarray:
 
 
 def _first_scans(case: Case) -> Case:
-    scans, truth, first = case.scans, case.truth, slice(np.count_nonzero(case.scans.moments < WARM_UP_SCANS))
+    scans, truth, first = (
+        case.scans,
+        case.truth,
+        slice(np.count_nonzero(case.scans.time_indices < WARM_UP_SCANS)),
+    )
     sensors = None if scans.sensors is None else scans.sensors[first]
     return Case(
         dataclasses.replace(

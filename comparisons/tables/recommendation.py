@@ -130,7 +130,9 @@ def _cautions(world: WorldResults, best: int) -> list[str]:
             f"{value:#.3g} {name}" for name, value in floor[["floor", "ospa_position"]].to_numpy()
         )
         runs = f", on the first {floor['runs'][0]} runs" * int(floor["runs"][0] < len(world.records))
-        lines.append(f"Told which detection is whose, the model reaches a position OSPA of {both}{runs}.")
+        lines.append(
+            f"KnownAssociations which detection is whose, the model reaches a position OSPA of {both}{runs}."
+        )
     return lines
 
 

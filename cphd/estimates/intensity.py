@@ -25,23 +25,23 @@ class Intensity:
     """
 
     def __init__(
-        self, recursion: Recursion, state: Posterior, sensor: int, detections: Floats | None
+        self, recursion: Recursion, posterior: Posterior, sensor_index: int, detections: Floats | None
     ) -> None:
-        self._world, self._pool, self._view = (
-            recursion.world,
-            state.pool,
-            recursion.world.views[max(sensor, 0)],
-        )
-        self._detections = None if detections is None else self._view.own(detections)
-        self.time, self.undetected = state.time, float(state.pool.masses.sum()) if state.pool else 0.0
-        weights, states, covariances = recursion.representation.contents(state.intensity)
-        self.weights, self.states = weights.copy(), states.copy()
+        self._compiled = recursion.compiled
+        self._undetected = posterior.undetected
+        self._sensor = recursion.compiled.sensors[max(sensor_index, 0)]  # of the last scan, for pictures
+        self._detections = None if detections is None else self._sensor.own_columns(detections)
+        self.time = posterior.time
+        self.undetected = float(posterior.undetected.masses.sum()) if posterior.undetected else 0.0
+        weights, states, covariances = recursion.representation.contents(posterior.intensity)
+        self.weights = weights.copy()
+        self.states = states.copy()
         self.covariances = None if covariances is None else covariances.copy()
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each particle or component: weight, the state and, for components, std_x, std_y, ..."""
-        names = self._world.columns
+        names = self._compiled.columns
         table = pd.DataFrame({"weight": self.weights, **dict(zip(names, self.states.T, strict=True))})
         return table if self.covariances is None else with_deviations(table, names, self.covariances)
 
@@ -49,14 +49,14 @@ class Intensity:
         """The expected number of targets within these bounds on state columns, or else anywhere."""
         if not region:
             return float(self.weights.sum() + self.undetected)
-        require_names("region", region, self._world.columns)
+        require_names("region", region, self._compiled.columns)
         try:
             low, high = np.array([(float(low), float(high)) for low, high in region.values()]).T
         except (TypeError, ValueError):
             raise InputError("region: give each column two numbers, as in {'x': (0, 100)}") from None
         if not (low < high).all():
             raise InputError("region: each upper bound must be above the lower")
-        chosen = np.array([self._world.columns.index(name) for name in region])
+        chosen = np.array([self._compiled.columns.index(name) for name in region])
 
         def inside(gaussians: Mixture) -> float:
             factors = factors_of(gaussians.covariances[:, chosen[:, None], chosen].copy())
@@ -64,7 +64,9 @@ class Intensity:
                 gaussians.weights @ box_probabilities(gaussians.means[:, chosen], factors, low, high)
             )
 
-        unseen = inside(UndetectedTargets(self._world).spread(self._pool, self.time)) if self._pool else 0.0
+        unseen = 0.0
+        if self._undetected:
+            unseen = inside(UndetectedTargets(self._compiled).as_mixture(self._undetected, self.time))
         if self.covariances is not None:
             return unseen + inside(Mixture(self.weights, self.states, self.covariances))
         places = self.states[:, chosen]

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from cphd.files.names import Wanted
 from cphd.files.table import Table
-from cphd.models.world import World
+from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats, Ints
 
 _GROUP_WORDS = re.compile(
@@ -21,14 +21,16 @@ _JUMP = 3.0  # times the usual distance to the next scan's nearest detection
 _COARSEST_DEGREES = 0.1  # a sensor's noise of 11 km
 
 
-def faults_of(table: Table, world: World, rows: Ints, scan: Ints, points: Floats) -> tuple[str, ...]:
+def faults_of(
+    table: Table, compiled: CompiledModel, rows: Ints, scan: Ints, points: Floats
+) -> tuple[str, ...]:
     """`rows` are the table's detections in order of scan; `scan` and `points` are theirs."""
     if not len(rows):
         return ()
     return (
         *_repeats(table, rows, scan, points),
-        *_depth(table, world),
-        *_units(table, world, points),
+        *_depth(table, compiled),
+        *_units(table, compiled, points),
         *_groups(table, rows, scan, points),
     )
 
@@ -43,8 +45,8 @@ def _repeats(table: Table, rows: Ints, scan: Ints, points: Floats) -> Iterator[s
         )
 
 
-def _depth(table: Table, world: World) -> Iterator[str]:
-    if world.model.detection_columns != ("x", "y"):
+def _depth(table: Table, compiled: CompiledModel) -> Iterator[str]:
+    if compiled.model.detection_columns != ("x", "y"):
         return
     position = Wanted(("time", "x", "y", "z")).match(table.header, table.source, strict=False).get("z")
     if (
@@ -61,10 +63,10 @@ def _depth(table: Table, world: World) -> Iterator[str]:
             )
 
 
-def _units(table: Table, world: World, points: Floats) -> Iterator[str]:
-    if not world.sees_position or world.chart or len(points) < 10:
+def _units(table: Table, compiled: CompiledModel, points: Floats) -> Iterator[str]:
+    if not compiled.measures_position or compiled.projection or len(points) < 10:
         return
-    noise, spans = np.sqrt(np.diag(world.sensing.covariance)), np.ptp(points, axis=0)
+    noise, spans = np.sqrt(np.diag(compiled.primary_sensor.measurement.covariance)), np.ptp(points, axis=0)
     named = all(re.match(r"l(at|on|ng)", table.headings.get(axis, ""), re.IGNORECASE) for axis in "xy")
     if (named and noise[:2].min() > _COARSEST_DEGREES) or (spans.any() and (noise > spans).all()):
         degrees = named or (

@@ -14,14 +14,14 @@ from cphd.files.scans import detection_table, wanted_by
 from cphd.files.sensor_scans import SensorScans
 from cphd.files.text import header_of, split, text_sheet
 from cphd.files.times import read_times
+from cphd.models.compiled import compile_model
 from cphd.models.tables import ModelTables
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
 
 class Arrival(NamedTuple):
     time: float
-    looks: SensorScans
+    scans: SensorScans
     label: Any  # the time as it was written
     write: Callable[[Floats], np.ndarray]  # labels for scans that had no row
     place: str  # of its first row
@@ -36,8 +36,9 @@ def arrivals(
     minimum: Mapping[str, float] | None,
 ) -> Iterator[Arrival]:
     """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end."""
-    own, world = own_names(columns), World(model)
-    clock = world.clock
+    own = own_names(columns)
+    compiled = compile_model(model)
+    clock = compiled.clock
     wanted, numbered = wanted_by(model, own), enumerate(chain(lines, [""]), 1)
     heading = next((line for _, line in numbered if line.strip() and not line.startswith("# ")), "").strip(
         "\ufeff\r\n"
@@ -51,11 +52,12 @@ def arrivals(
         sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
         table = detection_table(sheet, model, own)
         times = read_times(table, date_order)
-        (points, sensors), looks = coordinates(table, times, world, minimum, one_scan=True), SensorScans()
+        points, sensors = coordinates(table, times, compiled, minimum, one_scan=True)
+        scans = SensorScans()
         for sensor in np.unique(sensors).tolist():
             seen = points[(sensors == sensor) & ~np.isnan(points[:, 0])]
-            looks[sensor] = seen[np.lexsort(seen.T[::-1])]  # as in a file
-        return Arrival(times.values[0], looks, times.labels[0], times.write, table.place(0))
+            scans[sensor] = seen[np.lexsort(seen.T[::-1])]  # as in a file
+        return Arrival(times.values[0], scans, times.labels[0], times.write, table.place(0))
 
     def slot(time: float) -> float:
         return clock.slot(time, origin)[0] if clock.regular else time

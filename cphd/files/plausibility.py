@@ -7,32 +7,34 @@ from collections.abc import Mapping
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.sensor_scans import columns_of
-from cphd.models.world import World
+from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats
 
 _MANY_OUTSIDE = 0.1  # of the detections; noise and departing targets put fewer there
 _TURN = 2 * np.pi
 
 
-def check_against_model(points: Floats, world: World, source: str, headings: Mapping[str, str]) -> None:
+def check_against_model(
+    points: Floats, sensor: SensorModel, source: str, headings: Mapping[str, str]
+) -> None:
     """Check the units of angles, and that the clutter region covers the detections."""
     if not len(points):
         return
-    columns = world.sensing.columns
-    for column, values, period in zip(columns, points.T, world.sensing.periods, strict=True):
+    columns = sensor.measurement.columns
+    for column, values, period in zip(columns, points.T, sensor.measurement.periods, strict=True):
         if period:
             _check_angles(values, source, headings.get(column, column), degrees=period > _TURN)
-    region = world.clutter.region
+    region = sensor.clutter.region
     if region is None or (outside := int((~region.contains(points)).sum())) <= _MANY_OUTSIDE * len(points):
         return
-    if world.chart and world.geodetic:
-        points, columns = world.chart.geodetic(points), columns_of(world)
+    if sensor.projection:
+        points = sensor.projection.geodetic(points)
+        columns = sensor.table_columns
         swapped = points[:, [1, 0, 2][: len(columns)]]
         if (
             outside == len(points)
             and abs(swapped[:, 0]).max() <= 90
-            and region.contains(world.chart.flat(swapped)).mean() > 0.5
+            and region.contains(sensor.projection.flat(swapped)).mean() > 0.5
         ):
             raise InputError(
                 f"{source}: from its first row on, no detection lies in the clutter's region, as most would "
@@ -42,7 +44,7 @@ def check_against_model(points: Floats, world: World, source: str, headings: Map
     spans = ", ".join(f"{c} = [{v.min():.6g}, {v.max():.6g}]" for c, v in zip(columns, points.T, strict=True))
     _warn(
         f"{source}: {outside:,} of {len(points):,} detections lie outside "
-        f"{f'{world.key}.' * bool(world.names)}clutter.region; they span {spans}. Widen the region, or "
+        f"{sensor.clutter.key}.region; they span {spans}. Widen the region, or "
         "check the units and which column is which."
     )
 

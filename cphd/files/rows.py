@@ -10,46 +10,51 @@ import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.numbers import CellError
-from cphd.files.sensor_scans import BEYOND_A_POLE, columns_of, inward
+from cphd.files.sensor_scans import BEYOND_A_POLE, from_table_columns
 from cphd.files.table import Table
 from cphd.files.times import Times
 from cphd.limits import MAX_GROUPS
+from cphd.models.compiled import CompiledModel
 from cphd.models.part import suggestion
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
 
 
-def _sensors(table: Table, world: World) -> Ints:
-    """Each row's."""
+def _sensors(table: Table, names: tuple[str, ...]) -> Ints:
+    """The index of each row's sensor."""
     if "sensor" not in table.headings:
         return np.zeros(len(table.cells), np.int64)
 
     def number(name: str) -> int:
         for form in (name, name.removesuffix(".0")):
-            if form in world.names:
-                return world.names.index(form)
-        raise CellError(f"which is not under [sensors]; {suggestion(name, world.names)}")
+            if form in names:
+                return names.index(form)
+        raise CellError(f"which is not under [sensors]; {suggestion(name, names)}")
 
     numbers, codes = table.convert("sensor", number)
     return np.array(numbers, np.int64)[codes]
 
 
 def coordinates(
-    table: Table, times: Times, world: World, minimum: Mapping[str, float] | None, *, one_scan: bool = False
+    table: Table,
+    times: Times,
+    compiled: CompiledModel,
+    minimum: Mapping[str, float] | None,
+    *,
+    one_scan: bool = False,
 ) -> tuple[Floats, Ints]:
     """Each row's point and sensor. The point is NaN if it is left out, or only marks an empty scan."""
-    sensors, points = _sensors(table, world), np.full((len(table.cells), world.width), np.nan)
-    may_be_empty = one_scan or bool(world.names)
-    for sensor, view in enumerate(world.views):
-        rows = np.flatnonzero(sensors == sensor)
-        own = table.rows(rows) if world.several else table
-        values = _own_coordinates(
-            own, times.values[rows], columns_of(view), may_be_empty or not world.clock.regular, may_be_empty
-        )
-        if view.geodetic and (wrong := abs(values[:, 0]) > 90).any():
-            own.refuse("lat", wrong, BEYOND_A_POLE)
+    sensors = _sensors(table, compiled.sensor_names)
+    points = np.full((len(table.cells), compiled.detection_width), np.nan)
+    may_be_empty = one_scan or bool(compiled.sensor_names)
+    markers_needed = may_be_empty or not compiled.clock.regular
+    for sensor in compiled.sensors:
+        rows = np.flatnonzero(sensors == sensor.index)
+        own = table.rows(rows) if len(compiled.sensors) > 1 else table
+        values = _own_coordinates(own, times.values[rows], sensor.table_columns, markers_needed, may_be_empty)
+        if sensor.projection and (abs(values[:, 0]) > 90).any():
+            own.refuse("lat", abs(values[:, 0]) > 90, BEYOND_A_POLE)
         whole = ~np.isnan(values).any(axis=1)
-        points[rows[whole]] = inward(view, values[whole])
+        points[rows[whole]] = from_table_columns(compiled, sensor, values[whole])
     blank = np.isnan(points).all()
     if not isinstance(minimum, Mapping | None):
         raise InputError('minimum: map columns to their least values, as in {"confidence": 0.5}.')

@@ -17,76 +17,95 @@ from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
 from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
-from cphd.files.sensor_scans import columns_of, completed, given_looks, outward, scheduled
+from cphd.files.sensor_scans import given_scans, scheduled, to_table_columns, with_empty_scans
 from cphd.files.sources import is_table
 from cphd.files.table import IDENTITIES, Table, read_table
 from cphd.files.times import Times, number_labels, read_times
+from cphd.models.compiled import CompiledModel, compile_model
+from cphd.models.scan_model import NO_SENSOR, ScanModel
+from cphd.models.sensor_model import SensorModel
 from cphd.models.tables import ModelTables
-from cphd.models.world import NO_SENSOR, World
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.records import spans
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DetectionSeries:
-    """K looks, empty ones included. With one sensor these are the scans; with several, times repeat."""
+    """The detections of a run's K scans, empty ones included. With several sensors, times repeat."""
 
     times: Floats  # (K,)
     points: list[Floats]  # K of (n, m), C-contiguous
     labels: np.ndarray  # (K,), the times in the input's own form
     origin: Origin | None = None  # of a table
     features: Floats | None = None  # (detections, f), NaN where blank
-    faults: tuple[str, ...] = ()  # of the table, for the health check to report
-    sensors: Ints | None = None  # (K,), if the model names them
+    faults: tuple[str, ...] = ()  # of the table, for the diagnostics to report
+    sensors: Ints | None = None  # (K,); None if all are the first sensor's
 
     @property
     def sensor_indices(self) -> Ints:
+        """(K,): each scan's sensor, or NO_SENSOR."""
         return np.zeros(len(self.times), np.int64) if self.sensors is None else self.sensors
 
     @property
-    def moments(self) -> Ints:
-        """(K,): the number of each look's time."""
+    def time_indices(self) -> Ints:
+        """(K,): the number of each scan's time, among the distinct times."""
         return np.cumsum(np.diff(self.times, prepend=self.times[:1]) > 0)
 
     @property
-    def firsts(self) -> Ints:
-        """The first look of each time."""
+    def first_scans(self) -> Ints:
+        """The first scan of each time."""
         return np.flatnonzero(np.diff(self.times, prepend=-np.inf) > 0)
 
-    def seen_by(self, view: World, sensor: int) -> "DetectionSeries":
+    def scans_by_time(self) -> list[slice]:
+        """All the scans of each time."""
+        time_indices = self.time_indices
+        return spans(time_indices, time_indices[-1] + 1)
+
+    def scan_models(self, compiled: CompiledModel, part: slice = slice(0, None)) -> list[ScanModel]:
+        """The models of all scans, or of consecutive ones, with their detections."""
+        previous_time = self.times[part.start - 1] if part.start else compiled.clock.before(self.times[0])
+        sensor_indices = self.sensor_indices[part].tolist()
+        return compiled.scan_models(
+            float(previous_time), self.times[part].tolist(), sensor_indices, self.points[part]
+        )
+
+    def seen_by(self, sensor: SensorModel) -> "DetectionSeries":
         """One scan for each time, with this sensor's detections."""
         if self.sensors is None:
             return self
-        moments, firsts, none = self.moments, self.firsts, view.own(self.points[0][:0])
-        points = {
-            moments[look]: view.own(self.points[look]) for look in np.flatnonzero(self.sensors == sensor)
-        }
-        return DetectionSeries(
-            self.times[firsts], [points.get(k, none) for k in range(len(firsts))], self.labels[firsts]
-        )
+        first_scans = self.first_scans
+        time_indices = self.time_indices
+        points = [sensor.own_columns(self.points[0][:0])] * len(first_scans)
+        for scan in np.flatnonzero(self.sensors == sensor.index):
+            points[time_indices[scan]] = sensor.own_columns(self.points[scan])
+        return DetectionSeries(self.times[first_scans], points, self.labels[first_scans])
 
     def to_frame(self, model: ModelTables, *, mark_empty: bool = False) -> pd.DataFrame:
-        """A row for each detection and, with `mark_empty`, a row with no coordinates for each empty look."""
-        world, sizes = World(model), np.array([len(scan) for scan in self.points])
-        look = np.repeat(
-            np.arange(len(sizes)), np.maximum(sizes, mark_empty & (self.sensor_indices != NO_SENSOR))
-        )
-        points, sensors, rows = (
-            np.concatenate(self.points),
-            self.sensor_indices[look],
-            np.flatnonzero(sizes[look]),
-        )
-        table = {name: np.full(len(look), np.nan) for name in model.detection_columns}
-        for sensor, view in enumerate(world.views):
-            own = sensors[rows] == sensor
-            for name, values in zip(columns_of(view), outward(view, points[own]).T, strict=True):
-                table[name][rows[own]] = values
-        names = {"sensor": np.array(world.names)[sensors]} if world.names else {}
-        return pd.DataFrame({"time": self.labels[look], **names, **table})
+        """A row for each detection and, with `mark_empty`, a row with no coordinates for each empty scan."""
+        compiled = compile_model(model)
+        sizes = np.array([len(scan) for scan in self.points])
+        is_marked = mark_empty & (self.sensor_indices != NO_SENSOR)
+        scan_of_row = np.repeat(np.arange(len(sizes)), np.maximum(sizes, is_marked))
+        sensor_of_row = self.sensor_indices[scan_of_row]
+        row_of_point = np.flatnonzero(sizes[scan_of_row])
+        points = np.concatenate(self.points)
+
+        table: dict[str, np.ndarray] = {"time": self.labels[scan_of_row]}
+        if compiled.sensor_names:
+            table["sensor"] = np.array(compiled.sensor_names)[sensor_of_row]
+        table |= {name: np.full(len(scan_of_row), np.nan) for name in model.detection_columns}
+        for sensor in compiled.sensors:
+            is_own = sensor_of_row[row_of_point] == sensor.index
+            for name, values in zip(
+                sensor.table_columns, to_table_columns(sensor, points[is_own]).T, strict=True
+            ):
+                table[name][row_of_point[is_own]] = values
+        return pd.DataFrame(table)
 
 
 def read_scans(
     source: Any,
-    model: ModelTables | World,
+    model: ModelTables | CompiledModel,
     *,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
@@ -102,28 +121,35 @@ def read_scans(
         raise InputError(f"{option}: these are columns, so give the detections as a file or a DataFrame.")
     if isinstance(source, DetectionSeries):
         return source
-    world = model if isinstance(model, World) else World(model)
-    clock, width = world.model.time, len(world.sensing.columns)
+    compiled = model if isinstance(model, CompiledModel) else compile_model(model)
+    width = len(compiled.primary_sensor.table_columns)
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
-        table = detection_table(source, world.model, own_names(columns))
-        return _from_table(source, table, world, date_order, features, minimum)
-    if not (world.names or world.chart):
-        points = points_by_scan(source, world.sensing.columns)
-        check_against_model(np.concatenate(points), world, "the arrays", {})
-        times = (clock.start or 0.0) + clock.step * np.arange(1, len(points) + 1)
-        return DetectionSeries(times, points, number_labels(times))
-    looks = []
-    for scan, given in enumerate(listed(source), 1):
-        time = (clock.start or 0.0) + clock.step * scan
-        looks += [
-            (time, *look)
-            for look in completed(given_looks(given, world, f"scan {scan}"), world, time).items()
-        ]
-    times, sensors = (np.array([look[field] for look in looks]) for field in range(2))
+        table = detection_table(source, compiled.model, own_names(columns))
+        return _from_table(source, table, compiled, date_order, features, minimum)
+    return _from_arrays(source, compiled)
+
+
+def _from_arrays(source: Any, compiled: CompiledModel) -> DetectionSeries:
+    """From the detections of each time in turn, in any form that `Filter.step` takes."""
+    start = compiled.clock.start or 0.0
+    if not (compiled.sensor_names or compiled.projection):
+        points = points_by_scan(source, compiled.primary_sensor.table_columns)
+        check_against_model(np.concatenate(points), compiled.primary_sensor, "the arrays", {})
+        regular_times = start + compiled.clock.step * np.arange(1, len(points) + 1)
+        return DetectionSeries(regular_times, points, number_labels(regular_times))
+    times = []
+    sensor_indices = []
+    points = []
+    for number, given in enumerate(listed(source), 1):
+        time = start + compiled.clock.step * number
+        scans = with_empty_scans(given_scans(given, compiled, f"scan {number}"), compiled, time)
+        times += [time] * len(scans)
+        sensor_indices += list(scans)
+        points += scans.values()
     return DetectionSeries(
-        times, [look[2] for look in looks], number_labels(times), sensors=sensors if world.names else None
+        np.array(times), points, number_labels(np.array(times)), sensors=np.array(sensor_indices)
     )
 
 
@@ -155,7 +181,7 @@ def detection_table(source: Any, model: ModelTables, own: dict[str, str]) -> Tab
 
 def read_groups(
     source: Any,
-    world: World,
+    compiled: CompiledModel,
     group: Sequence[str],
     *,
     columns: Mapping[str, str] | None = None,
@@ -166,10 +192,10 @@ def read_groups(
     """The headings of the group's columns, and the scans of each of their values, in order of appearance."""
     if not is_table(source):
         raise InputError("group: this is a column, so give the detections as a file or a DataFrame.")
-    table = detection_table(source, world.model, own_names(columns))
+    table = detection_table(source, compiled.model, own_names(columns))
     names, parts = split_by(table, group)
     return names, {
-        values: _from_table(source, part, world, date_order, features, minimum)
+        values: _from_table(source, part, compiled, date_order, features, minimum)
         for values, part in parts.items()
     }
 
@@ -177,22 +203,26 @@ def read_groups(
 def _from_table(
     source: Any,
     table: Table,
-    world: World,
+    compiled: CompiledModel,
     date_order: str | None,
     features: Sequence[str],
     minimum: Mapping[str, float] | None,
 ) -> DetectionSeries:
     times = read_times(table, date_order)
-    points, sensors = coordinates(table, times, world, minimum)
-    scan_times, scan = schedule(table, times, world.clock)
-    labels, sensor_indices = _labels(times, scan_times, scan), None
-    if world.names:  # from scans to looks
-        looked = scheduled(world, scan_times)
+    points, sensors = coordinates(table, times, compiled, minimum)
+    scan_times, scan = schedule(table, times, compiled.clock)
+    labels = _labels(times, scan_times, scan)
+    sensor_indices = None
+    if compiled.sensor_names:  # each time has a scan for each sensor that looked
+        looked = scheduled(compiled, scan_times)
         looked[scan[scan >= 0], sensors[scan >= 0]] = True
-        looked = np.column_stack([~looked.any(axis=1), looked])  # the first column is for nobody
-        scan = np.where(scan < 0, -1, (looked.cumsum().reshape(looked.shape) - 1)[scan, sensors + 1])
-        moments, columns = looked.nonzero()
-        scan_times, labels, sensor_indices = scan_times[moments], labels[moments], columns - 1
+        looked = np.column_stack([~looked.any(axis=1), looked])  # the first column is for NO_SENSOR
+        scan_numbers = looked.cumsum().reshape(looked.shape) - 1
+        scan = np.where(scan < 0, -1, scan_numbers[scan, sensors + 1])
+        time_indices, columns = looked.nonzero()
+        scan_times = scan_times[time_indices]
+        labels = labels[time_indices]
+        sensor_indices = columns - 1
 
     kept = np.flatnonzero((scan >= 0) & ~np.isnan(points[:, 0]))
     # Sorted within each scan, so that the order of the rows cannot change any result.
@@ -201,12 +231,12 @@ def _from_table(
     edges = np.searchsorted(scan, np.arange(len(scan_times) + 1))
     fullest = int(np.diff(edges).argmax())
     check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
-    for sensor, view in enumerate(world.views):
-        own = view.own(points[sensors[kept] == sensor]) if world.several else points
-        check_against_model(own, view, table.source, table.headings)
+    for sensor in compiled.sensors:
+        own = sensor.own_columns(points[sensors[kept] == sensor.index])
+        check_against_model(own, sensor, table.source, table.headings)
     numbers = np.full(len(table.cells), -1)
     numbers[kept] = np.arange(len(kept))
-    origin, faults = origin_of(source, table, numbers), faults_of(table, world, kept, scan, points)
+    origin, faults = origin_of(source, table, numbers), faults_of(table, compiled, kept, scan, points)
     features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
     return DetectionSeries(

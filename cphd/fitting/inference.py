@@ -17,12 +17,12 @@ from cphd.fitting.parameters import free_parameters, is_fixed, model_at
 from cphd.fitting.reports import fit_reports
 from cphd.fitting.rounds import Fitter, Progress, Round
 from cphd.fitting.survey import Reports, motion_of, outline_of, region_of, reports_of, sample_of
+from cphd.models.compiled import compile_model
 from cphd.models.document import changed
 from cphd.models.earth import MapProjection
 from cphd.models.model import Model
 from cphd.models.motion import VELOCITIES
 from cphd.models.part import InvalidKeyError
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
 
 Tables = dict[str, Any]
@@ -71,14 +71,16 @@ def infer(
         "sensor": {"kind": "position", "noise_std": 1, "detection_probability": 1, **earth},
     }
     clock = _overlaid(clock, known.get("time", {}))
-    world = World(Model.from_dict({"time": clock | ({"regular": False} if reporting else {}), **plain}))
+    compiled = compile_model(
+        Model.from_dict({"time": clock | ({"regular": False} if reporting else {}), **plain})
+    )
     reading: Tables = {"columns": columns, "date_order": date_order, "minimum": minimum}
-    parts = list(read_groups(detections, world, group, **reading)[1].values()) if group else []
+    parts = list(read_groups(detections, compiled, group, **reading)[1].values()) if group else []
     # One model serves all groups. The largest says most about it, and the region must hold them all.
     scans = (
         max(parts, key=lambda part: sum(map(len, part.points)))
         if parts
-        else read_scans(detections, world, **reading)
+        else read_scans(detections, compiled, **reading)
     )
     if sum(len(points) > 0 for points in scans.points) < 3:
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
@@ -90,7 +92,7 @@ def infer(
         and len(np.unique(fixes := np.concatenate(everywhere), axis=0)) < _FRESH * len(fixes)
     ):
         spawns = ()  # a jump after stale fixes would pass for a spawn
-    may_report = "detection_probability" not in stated and (earth or not world.clock.regular)
+    may_report = "detection_probability" not in stated and (earth or not compiled.clock.regular)
     if may_report and (reports := reports_of(scans, stated=reporting)):
         fit, sample, targets = *_of_reports(reports, scans, everywhere, known, run, progress), True
     else:
@@ -273,7 +275,7 @@ class _Rivals:
 
     def _with_speeds(self, last: Round) -> Round:
         """New targets' velocities are spread like those of the tracks."""
-        moving = last.hindsight.paths.smoothed
+        moving = last.hindsight.trajectories.smoothed
         if not last.model.motion.velocity_columns or not len(moving.owners):
             return last
         squares = (moving.means**2 + np.einsum("nii->ni", moving.covariances))[:, self._size :].mean(axis=0)
@@ -283,15 +285,15 @@ class _Rivals:
 
     def splitting(self, last: Round, kind: str) -> Model | None:
         """The model with half of its births as splits, as wide as the gap beside a new track."""
-        paths, model, stated = last.hindsight.paths, last.model, self._whole.get("spawn", {})
+        paths, model, stated = last.hindsight.trajectories, last.model, self._whole.get("spawn", {})
         gaps = []
-        for rows in paths.rows[1:]:
-            places, new = paths.smoothed.means[rows, : self._size], paths.earlier[rows] < 0
+        for rows in paths.rows.by_scan[1:]:
+            places, new = paths.smoothed.means[rows, : self._size], paths.rows.earlier[rows] < 0
             gaps += list(KDTree(places).query(places[new], 2)[0][:, 1]) if len(places) > 1 else []
         if len(gaps) < 2 and not stated:
             return None
         gap = max(float(np.quantile(gaps, 0.4)), self._move / 2) if gaps else 2 * self._move
-        chance = min(max(len(gaps), 1) / 2 / max(len(paths.scans), 1), 0.3)
+        chance = min(max(len(gaps), 1) / 2 / max(len(paths.rows.scans), 1), 0.3)
         speed = [self._move / self._clock["step"]] * len(model.motion.velocity_columns)
 
         def spread(position: float, velocity: float) -> Any:
@@ -322,7 +324,7 @@ class _Rivals:
         gain = fitted.log_likelihood - plain.log_likelihood
         return (
             model_at(wide, each, fitted.point)
-            if gain > _EVIDENCE + _NOTABLE * len(last.hindsight.paths.scans)
+            if gain > _EVIDENCE + _NOTABLE * len(last.hindsight.trajectories.rows.scans)
             else None
         )
 

@@ -15,13 +15,13 @@ from cphd.fitting.reports import fit_reports
 from cphd.fitting.rounds import MOST_ROUNDS, Fitter, Progress, countable
 from cphd.fitting.search import maximise
 from cphd.fitting.sightings import counted
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.tracks.records import Tracks
+from cphd.tracking.tracks import Tracks
 
 Run = Callable[[Model, DetectionSeries], list[FilterRecord]]
-Trace = Callable[[World, DetectionSeries, list[FilterRecord]], Tracks]
+Trace = Callable[[CompiledModel, DetectionSeries, list[FilterRecord]], Tracks]
 _DETECTION = "sensor.detection_probability"
 
 
@@ -35,12 +35,12 @@ def fit(
 ) -> Fit:
     if not free_parameters(model, fixed):
         raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
-    if not countable(World(model)):
+    if not countable(compile_model(model)):
         return _searched(model, scans, run, trace, fixed, progress)
     if len(scans.times) < 2 or not any(map(len, scans.points)):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
     fitter = Fitter(run, scans, progress)
-    if World(model).report_rate:
+    if compile_model(model).report_rate:
         return fit_reports(fitter, model, fixed)
     return fitter.concluded(model, fitter.settled(model, fixed, MOST_ROUNDS), fixed, trusted=True)
 
@@ -60,7 +60,7 @@ def _searched(
         return maximise(model, likelihoods, fixed, progress)
 
     def recounted(under: Model) -> tuple[Model, pd.DataFrame]:
-        point, errors = counted(under, scans, trace(World(under), scans, run(under, scans)), levels)
+        point, errors = counted(under, scans, trace(compile_model(under), scans, run(under, scans)), levels)
         return model_at(under, levels, point), table_of(levels, point, errors)
 
     fitted, tables = recounted(model)[0], []

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.fitting.parameters import VAGUE, Parameter, model_at
+from cphd.models.compiled import compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats
-from cphd.tracks.assembly import Hindsight
-from cphd.tracks.smoothing import filter_along
+from cphd.tracking.batch import BatchAssociation
+from cphd.tracking.smoothing import filter_forwards
 
 _PROBE, _LONGEST_STEP = 0.01, 0.7  # in logarithms
 _SETTLED = 0.02
@@ -30,25 +30,28 @@ class Noises(NamedTuple):
     entries: int  # of the residuals
 
 
-def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Parameter], steps: int) -> Noises:
-    footage, paths = hindsight.footage, hindsight.paths
+def fit_noises(
+    hindsight: BatchAssociation, model: Model, parameters: Sequence[Parameter], steps: int
+) -> Noises:
+    graph, paths = hindsight.graph_without_flow, hindsight.trajectories.rows
     used = np.flatnonzero((paths.earlier >= 0) & (paths.nodes >= 0))
     point = np.array([p.coordinate(p.start) for p in parameters])
     errors, vanishing, log_likelihood = np.full(len(point), VAGUE**-0.5), np.zeros(len(point), bool), 0.0
 
-    world, lowest = World(model), np.full(len(point), -np.inf)
-    if world.unseen and world.sees_position:
-        wander = np.diag(world.one_step.moves[0].covariance)[world.position].sum() / max(
-            np.trace(world.sensing.covariance), 1e-300
+    compiled, lowest = compile_model(model), np.full(len(point), -np.inf)
+    if len(compiled.primary_sensor.unseen) and compiled.measures_position:
+        wander = np.diag(compiled.one_step.survivor.covariance)[compiled.position].sum() / max(
+            np.trace(compiled.primary_sensor.measurement.covariance), 1e-300
         )
         moving = np.array([p.key.startswith("motion") for p in parameters], bool)
         lowest[moving] = point[moving] + np.log(_LEAST_WANDER / max(wander**0.5, _LEAST_WANDER))
 
     def predictions(at: Floats) -> tuple[Floats, Floats]:
-        other = footage.under(World(model_at(model, parameters, at)))
-        image = filter_along(other, paths.rows, paths.nodes, paths.earlier, paths.filtered[2:]).expected
+        other = graph.under(compile_model(model_at(model, parameters, at)))
+        image = filter_forwards(other, paths, hindsight.trajectories.filtered).expected
         return wrap(
-            footage.points[paths.nodes[used]] - image.means[used], other.world.sensing.periods
+            graph.nodes.points[paths.nodes[used]] - image.means[used],
+            other.compiled.primary_sensor.measurement.periods,
         ), image.covariances[used]
 
     for _ in range(steps if len(used) > 2 * len(point) > 0 else 0):
@@ -82,4 +85,4 @@ def fit_noises(hindsight: Hindsight, model: Model, parameters: Sequence[Paramete
         errors = np.sqrt(np.maximum(np.diag(inverse @ scores @ scores.T @ inverse), np.diag(inverse)))
         if abs(step).max() < _SETTLED:
             break
-    return Noises(point, errors, vanishing, float(log_likelihood), len(used) * footage.points.shape[1])
+    return Noises(point, errors, vanishing, float(log_likelihood), len(used) * graph.nodes.points.shape[1])

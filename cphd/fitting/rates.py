@@ -13,8 +13,8 @@ from scipy.special import expit, xlogy
 from cphd.fitting.parameters import VAGUE, Parameter
 from cphd.models.birth import GaussianBirth
 from cphd.numerics.arrays import Floats
-from cphd.tracks.assembly import Hindsight
-from cphd.tracks.chains import Chances, chances_of
+from cphd.tracking.association import Marginals, marginal_probabilities
+from cphd.tracking.batch import BatchAssociation
 
 _PRIOR = 0.5  # Jeffreys's half an event on each side, so that what was never seen is not called impossible
 _SWEEPS, _PROBE, _LONGEST_STEP = 3, 0.02, 1.5  # of Newton's method, in logits and logarithms
@@ -32,12 +32,12 @@ class _Logs(NamedTuple):
 
 
 class Rates:
-    def __init__(self, hindsight: Hindsight, detections: int, parameters: Sequence[Parameter]) -> None:
-        footage, events, splits = hindsight.footage, hindsight.events, hindsight.candidates
-        self._hindsight, self._parameters, self._scan = hindsight, parameters, footage.scan_of
-        self._model, self._others = footage.world.model, detections - len(footage.points)
+    def __init__(self, hindsight: BatchAssociation, detections: int, parameters: Sequence[Parameter]) -> None:
+        graph, events, splits = hindsight.graph, hindsight.hypotheses, hindsight.division_candidates
+        self._hindsight, self._parameters, self._scan = hindsight, parameters, graph.nodes.scans
+        self._model, self._others = graph.compiled.model, detections - len(graph.nodes.points)
         clock = self._model.time
-        steps = np.diff([clock.before(footage.times[0]), *footage.times]) / clock.step
+        steps = np.diff([clock.before(graph.times[0]), *graph.times]) / clock.step
         self._scans, self._step, elapsed = len(steps), steps.mean(), np.cumsum(steps)
 
         since, dividing = self._scan[events.owners], events.seconds >= 0
@@ -48,12 +48,13 @@ class Rates:
         missed = np.maximum(until - since - 1, 0) + late
         self._counts = np.column_stack([survived, missed, 1 * ~false + dividing, dividing, false])
 
-        parents, paths = hindsight.parents, hindsight.paths
+        parents, paths = hindsight.parents, hindsight.trajectories.rows
         broods = np.column_stack([parents, self._scan[paths.first_nodes] // 2])[parents >= 0]
         self._broods = np.unique(broods, axis=0, return_counts=True)[1]  # daughters may show a scan apart
+        self._shares = np.column_stack(hindsight.start_shares)
         self.start = np.array([p.coordinate(p.start) for p in parameters])
         self._original = self._logs(self.start, 0.0)
-        self.chances = chances_of(events)
+        self.chances = marginal_probabilities(events)
 
     def _logs(self, point: Floats, lived: float) -> _Logs:
         """`lived` is the number of steps that targets spent alive."""
@@ -107,25 +108,29 @@ class Rates:
     def _log_starts(self, logs: _Logs, nodes: Any) -> Floats:
         """Against the original's."""
         ratios = (logs.starts / self._original.starts)[self._scan[nodes]]
-        return np.log(np.einsum("ns,ns->n", self._hindsight.shares[nodes], ratios) + 1e-300)
+        return np.log(np.einsum("ns,ns->n", self._shares[nodes], ratios) + 1e-300)
 
-    def _weighed(self, point: Floats) -> Chances:
-        logs, events = self._logs(point, 0.0), self._hindsight.events
-        odds = events.odds + self._counts @ (logs.counts - self._original.counts)
-        ends = events.ends + (logs.ends - self._original.ends)[self._scan]
-        return chances_of(
-            events._replace(odds=odds, starts=events.starts + self._log_starts(logs, slice(None)), ends=ends)
+    def _weighed(self, point: Floats) -> Marginals:
+        logs, events = self._logs(point, 0.0), self._hindsight.hypotheses
+        odds = events.log_odds + self._counts @ (logs.counts - self._original.counts)
+        ends = events.log_ends + (logs.ends - self._original.ends)[self._scan]
+        return marginal_probabilities(
+            events._replace(
+                log_odds=odds,
+                log_starts=events.log_starts + self._log_starts(logs, slice(None)),
+                log_ends=ends,
+            )
         )
 
-    def _lived(self, chances: Chances) -> float:
+    def _lived(self, chances: Marginals) -> float:
         return (
-            chances.choices @ self._counts[:, 0]
+            chances.hypotheses @ self._counts[:, 0]
             + self._step * chances.ends[self._scan < self._scans - 1].sum()
         )
 
-    def _expected(self, chances: Chances) -> Callable[[Floats], float]:
+    def _expected(self, chances: Marginals) -> Callable[[Floats], float]:
         """The expected log probability of the events, as a function of the parameters."""
-        counts, lived = chances.choices @ self._counts, self._lived(chances)
+        counts, lived = chances.hypotheses @ self._counts, self._lived(chances)
         ends, nodes = (
             np.bincount(self._scan, chances.ends, self._scans),
             np.flatnonzero(chances.starts > _NEGLIGIBLE),
@@ -148,15 +153,21 @@ class Rates:
     @property
     def log_likelihood(self) -> float:
         """Of all the detections, under the model that hindsight used."""
-        footage, clutter = self._hindsight.footage, self._model.clutter
+        graph, clutter = self._hindsight.graph, self._model.clutter
         rest = self._logs(self.start, self._lived(self.chances)).rest
-        volume = footage.world.clutter.region.volume if clutter and footage.world.clutter.region else 1.0
-        return self.chances.log_evidence + footage.log_clutter.sum() - self._others * np.log(volume) + rest
+        volume = (
+            graph.compiled.primary_sensor.clutter.region.volume
+            if clutter and graph.compiled.primary_sensor.clutter.region
+            else 1.0
+        )
+        return (
+            self.chances.log_evidence + graph.nodes.log_clutter.sum() - self._others * np.log(volume) + rest
+        )
 
     @property
     def doubt(self) -> float:
         """The share of the links' probability that lies on links which are more likely wrong."""
-        links = self.chances.choices[self._counts[:, 2] == 1]
+        links = self.chances.hypotheses[self._counts[:, 2] == 1]
         return float(links[links < 0.5].sum() / max(links.sum(), _TINY))
 
     def improved(self, rounds: int) -> Floats:

@@ -8,22 +8,23 @@ from cphd.fitting.noises import fit_noises
 from cphd.fitting.outcome import Fit, table_of
 from cphd.fitting.parameters import VAGUE, free_parameters, model_at
 from cphd.fitting.rounds import Fitter
+from cphd.models.compiled import compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
-from cphd.tracks.assembly import Hindsight, in_hindsight
+from cphd.tracking.batch import BatchAssociation, associate_and_smooth
+from cphd.tracking.long_runs import graph_of
 
 _NOISE_STEPS, _SETTLED = 3, 0.1  # in each round; and its largest change in a logarithm or logit
 _SILENT = 5.0  # times its own usual gap: a target that is unheard for longer is not there
 
 
-def _counts(hindsight: Hindsight, detections: int) -> dict[str, tuple[float, float]]:
+def _counts(hindsight: BatchAssociation, detections: int) -> dict[str, tuple[float, float]]:
     """By parameter: a number of events, and the steps or targets' steps in which they happened."""
-    footage, members = hindsight.footage, np.flatnonzero(hindsight.chains >= 0)
-    clock, chains = footage.world.clock, hindsight.chains[members]
-    steps = (np.array(footage.times) - clock.before(footage.times[0])) / clock.step
+    graph, members = hindsight.graph, np.flatnonzero(hindsight.track_of >= 0)
+    clock, chains = graph.compiled.clock, hindsight.track_of[members]
+    steps = (np.array(graph.times) - clock.before(graph.times[0])) / clock.step
     sizes = np.bincount(chains)
-    firsts, lasts = steps[footage.scan_of[hindsight.paths.first_nodes]], np.zeros(len(sizes))
-    np.maximum.at(lasts, chains, steps[footage.scan_of[members]])
+    firsts, lasts = steps[graph.nodes.scans[hindsight.trajectories.rows.first_nodes]], np.zeros(len(sizes))
+    np.maximum.at(lasts, chains, steps[graph.nodes.scans[members]])
     lived, gaps = (
         float((lasts - firsts).sum()),
         np.where(sizes > 1, (lasts - firsts) / np.maximum(sizes - 1, 1), np.inf),
@@ -47,7 +48,7 @@ def fit_reports(fitter: Fitter, start: Model, fixed: Sequence[str], rounds: int 
     point, totals = np.empty(0), []
     for _ in range(rounds):
         records, total = fitter.filtered(model)
-        hindsight = in_hindsight(World(model), scans, records)
+        hindsight = associate_and_smooth(graph_of(compile_model(model), scans, records))
         counts = _counts(hindsight, sum(map(len, scans.points)))
         rates = [p for p in free if p.key in counts and p.key not in several and counts[p.key][1] > 0]
         now = {parameter.key: parameter for parameter in free_parameters(model, fixed)}

@@ -1,7 +1,7 @@
 """Fitting in hindsight: filter, find the chains, estimate from them, and repeat.
 
 The CPHD's own likelihood gives a missed target too little weight, so it favours a low detection probability
-and explains long moves as deaths and births. Hindsight has neither fault.
+and explains long moves as deaths and births. BatchAssociation has neither fault.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +16,11 @@ from cphd.fitting.outcome import Fit, table_of
 from cphd.fitting.parameters import VAGUE, Parameter, free_parameters, is_fixed, model_at
 from cphd.fitting.rates import Rates
 from cphd.fitting.spreads import Spread, fit_spreads, spread_in
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
-from cphd.tracks.assembly import Hindsight, in_hindsight
-from cphd.tracks.footage import TAILS
+from cphd.tracking.batch import BatchAssociation, associate_and_smooth
+from cphd.tracking.graph import DEGREES_OF_FREEDOM
+from cphd.tracking.long_runs import graph_of
 
 Progress = Callable[[int, float], None]
 MOST_ROUNDS = 12  # a start that is three times off needs about five
@@ -29,16 +30,21 @@ _SETTLED, _ENOUGH = 0.02, 1.0  # a round's change in every logarithm and logit, 
 _WORSE = 20.0  # a fall in the log-likelihood that is more than its jitter from one set of chains to the next
 
 
-def countable(world: World) -> bool:
+def countable(compiled: CompiledModel) -> bool:
     """Whether Gaussian chains, and constant probabilities along them, describe this model."""
-    linear = world.sensing.matrix is not None
-    return world.constant and not world.non_gaussian_parts() and (world.locates or linear) and not world.names
+    linear = compiled.primary_sensor.measurement.matrix is not None
+    return (
+        compiled.has_constant_probabilities
+        and not compiled.non_gaussian_parts()
+        and (compiled.locates_position or linear)
+        and not compiled.sensor_names
+    )
 
 
 class Round(NamedTuple):
     model: Model  # improved
     given: Model
-    hindsight: Hindsight  # under the given model, as is the likelihood
+    hindsight: BatchAssociation  # under the given model, as is the likelihood
     log_likelihood: float
     rates: Rates
     noises: Noises
@@ -55,7 +61,7 @@ class Fitter:
         progress: Progress | None,
     ) -> None:
         self.scans, self._run, self._progress = scans, run, progress
-        self._runs, self._best, self._tails = 0, -np.inf, TAILS
+        self._runs, self._best, self._tails = 0, -np.inf, DEGREES_OF_FREEDOM
 
     def filtered(self, model: Model) -> tuple[list[FilterRecord], float]:
         records = self._run(model, self.scans)
@@ -66,7 +72,11 @@ class Fitter:
         return records, total
 
     def once(self, model: Model, fixed: Sequence[str]) -> Round:
-        hindsight = in_hindsight(World(model), self.scans, self.filtered(model)[0], self._tails)
+        hindsight = associate_and_smooth(
+            graph_of(
+                compile_model(model), self.scans, self.filtered(model)[0], degrees_of_freedom=self._tails
+            )
+        )
         levels, others = _by_kind(free_parameters(model, fixed))
         rates = Rates(hindsight, sum(map(len, self.scans.points)), others)
         noises = fit_noises(hindsight, model, levels, _NOISE_STEPS)

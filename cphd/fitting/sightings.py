@@ -7,11 +7,11 @@ from scipy.special import expit
 
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.parameters import VAGUE, Parameter, model_at
+from cphd.models.compiled import compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.tracks.footage import spans
-from cphd.tracks.records import Tracks
+from cphd.numerics.records import spans
+from cphd.tracking.tracks import Tracks
 
 _SWEEPS, _PROBE, _LONGEST_STEP = 6, 0.05, 1.5  # of Newton's method, in logits
 _SLIP = 1e-6  # the chance of a hit or a miss that the model rules out
@@ -32,10 +32,12 @@ def counted(
     states, hit, rows = tracks.states[inner], hit[inner], spans(tracks.scans[inner], len(times))
 
     def total(point: Floats) -> float:
-        world, chances = World(model_at(model, levels, point)), np.empty(len(hit))
+        compiled, chances = compile_model(model_at(model, levels, point)), np.empty(len(hit))
         for time, sensor, span in zip(times.tolist(), scans.sensor_indices.tolist(), rows, strict=True):
             if span.stop > span.start:
-                chances[span] = world.view(sensor, 1.0).detection(states[span], time)
+                chances[span] = compiled.scan_model(
+                    time - compiled.clock.step, time, sensor
+                ).detection_probabilities(states[span])
         jeffreys = np.log(expit(point) * expit(-point)).sum() / 2
         return np.log(np.where(hit, chances, 1 - chances) + _SLIP).sum() + jeffreys
 

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
 
+from cphd.models.compiled import compile_model
 from cphd.models.model import Model
 from cphd.models.noise import deviations
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats
-from cphd.tracks.assembly import Hindsight
-from cphd.tracks.chains import Chances
-from cphd.tracks.divisions import log_ring
+from cphd.numerics.densities import log_ring
+from cphd.numerics.records import take_rows
+from cphd.tracking.association import Marginals
+from cphd.tracking.batch import BatchAssociation
 
 _FEWEST = 8  # spawns or divisions, below which the spread stays as it is
 _LEAST = 0.1  # of a spread that is measured: the least that is put down to its own noise
@@ -29,26 +30,26 @@ def spread_in(model: Model, key: str) -> float:
     """A model's own value, as `Spread.estimate` gives it."""
     spawn: Any = model.spawn
     std = spawn.components[0].std if "components" in key else getattr(spawn, key.removeprefix("spawn."))
-    return float(deviations(key, std, model.state_columns)[World(model).position].mean())
+    return float(deviations(key, std, model.state_columns)[compile_model(model).position].mean())
 
 
-def fit_spreads(hindsight: Hindsight, chances: Chances) -> list[Spread]:
+def fit_spreads(hindsight: BatchAssociation, chances: Marginals) -> list[Spread]:
     """For one component that is given by `std`."""
-    world = hindsight.footage.world
+    compiled = hindsight.graph.compiled
     if (
-        world.model.spawn is None
-        or len(world.model.spawn.components) > 1
-        or world.model.spawn.components[0].std is None
+        compiled.model.spawn is None
+        or len(compiled.model.spawn.components) > 1
+        or compiled.model.spawn.components[0].std is None
     ):
         return []
-    return _of_divisions(hindsight, chances) if world.division else _of_spawns(hindsight)
+    return _of_divisions(hindsight, chances) if compiled.division else _of_spawns(hindsight)
 
 
-def _spread(hindsight: Hindsight, key: str, std: Any, variances: Floats, error: float) -> Spread:
+def _spread(hindsight: BatchAssociation, key: str, std: Any, variances: Floats, error: float) -> Spread:
     """The position's columns keep their proportions, as do the others. NaN leaves either as it is."""
-    world = hindsight.footage.world
-    old = deviations(key, std, world.columns)
-    new, placed = old.copy(), np.isin(np.arange(len(old)), world.position)
+    compiled = hindsight.graph.compiled
+    old = deviations(key, std, compiled.columns)
+    new, placed = old.copy(), np.isin(np.arange(len(old)), compiled.position)
     for block in [old > 0] if isinstance(std, float) else [placed & (old > 0), ~placed & (old > 0)]:
         if len(ratios := (variances[block] / old[block] ** 2)[np.isfinite(variances[block])]):
             new[block] *= np.sqrt(ratios.mean())
@@ -56,55 +57,64 @@ def _spread(hindsight: Hindsight, key: str, std: Any, variances: Floats, error: 
     setting = (
         rounded[0]
         if isinstance(std, float)
-        else dict(zip(world.columns, rounded, strict=True))
+        else dict(zip(compiled.columns, rounded, strict=True))
         if isinstance(std, dict)
         else rounded
     )
     return Spread(key, setting, new[placed].mean(), error)
 
 
-def _of_spawns(hindsight: Hindsight) -> list[Spread]:
-    footage, paths, parents = hindsight.footage, hindsight.paths, hindsight.parents
-    firsts = np.flatnonzero((paths.earlier < 0) & (parents[paths.smoothed.owners] >= 0))
+def _of_spawns(hindsight: BatchAssociation) -> list[Spread]:
+    graph, paths, parents = hindsight.graph, hindsight.trajectories, hindsight.parents
+    firsts = np.flatnonzero((paths.rows.earlier < 0) & (parents[paths.smoothed.owners] >= 0))
     sources = (
-        paths.rows_of(parents[paths.smoothed.owners[firsts]], paths.scans[firsts] - 1)
+        paths.rows.find(parents[paths.smoothed.owners[firsts]], paths.rows.scans[firsts] - 1)
         if len(firsts)
         else firsts
     )
     daughters, mothers = (paths.smoothed.rows(rows[sources >= 0]) for rows in (firsts, sources))
     if (count := len(daughters.owners)) < _FEWEST:
         return []
-    kicks = daughters.means - footage.world.one_step.moves[1].mean(mothers.means)
+    kicks = daughters.means - graph.compiled.one_step.daughters[0].mean(mothers.means)
     doubts = np.einsum("nii->ni", daughters.covariances)
     inherited = np.einsum("nii->ni", mothers.covariances)  # the parent's own error is no part of it
     variances = np.maximum((kicks**2 + doubts - inherited).mean(axis=0), _LEAST * doubts.mean(axis=0))
-    position = footage.world.position
+    position = graph.compiled.position
     known = max(1 - doubts[:, position].mean() / variances[position].mean(), _LEAST)  # the rest was assumed
-    assert footage.world.model.spawn is not None
-    std, error = footage.world.model.spawn.components[0].std, (count * len(position)) ** -0.5 / known
+    assert graph.compiled.model.spawn is not None
+    std, error = graph.compiled.model.spawn.components[0].std, (count * len(position)) ** -0.5 / known
     return [_spread(hindsight, "spawn.components.0.std", std, variances, error)]
 
 
-def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
-    world, weights = hindsight.footage.world, chances.choices[hindsight.events.seconds >= 0]
+def _of_divisions(hindsight: BatchAssociation, chances: Marginals) -> list[Spread]:
+    compiled, weights = hindsight.graph.compiled, chances.hypotheses[hindsight.hypotheses.seconds >= 0]
     likely = np.flatnonzero(weights > 0.01)
-    found, weights, size = hindsight.candidates.rows(likely), weights[likely], len(world.position)
-    if (count := weights.sum()) < _FEWEST or not world.sees_position:
+    found, weights, size = (
+        take_rows(hindsight.division_candidates, likely),
+        weights[likely],
+        len(compiled.position),
+    )
+    if (count := weights.sum()) < _FEWEST or not compiled.measures_position:
         return []
-    assert world.division is not None
-    division, weights, spreads, tails = world.division, weights / count, [], hindsight.footage.tails
+    assert compiled.division is not None
+    division, weights, spreads, tails = (
+        compiled.division,
+        weights / count,
+        [],
+        hindsight.graph.degrees_of_freedom,
+    )
 
     # The columns that are not seen are judged by the daughters' smoothed states.
-    paths, chosen = hindsight.paths, hindsight.divided
+    paths, chosen = hindsight.trajectories, hindsight.divisions
     first, second = (
-        paths.smoothed.rows(paths.rows_of(hindsight.chains[nodes], chosen.scans)) for nodes in chosen[1:3]
+        paths.smoothed.rows(paths.rows.find(hindsight.track_of[nodes], chosen.scans)) for nodes in chosen[1:3]
     )
     doubts = np.einsum("nii->ni", first.covariances + second.covariances) / 4
     opposite, shared = (first.means - second.means) / 2, (first.means + second.means) / 2 - chosen.means
 
     def with_position(variance: float, kicks: Floats) -> Floats:
         others = (kicks**2 + doubts).mean(axis=0) if len(kicks) >= _FEWEST else np.nan
-        return np.where(np.isin(np.arange(len(world.columns)), world.position), variance, others)
+        return np.where(np.isin(np.arange(len(compiled.columns)), compiled.position), variance, others)
 
     radius, variance = 0.0, weights @ (found.separations**2).mean(axis=1)
     if division.separation:
@@ -119,7 +129,9 @@ def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
         error = (variance / count) ** 0.5 / radius * max(1.0, size * variance / radius**2)
         spreads.append(Spread("spawn.separation", float(f"{radius:.4g}"), radius, error))
     # The separation has twice each daughter's own noise, and two detections' noise.
-    own = max(variance - 2 * np.diag(world.sensing.covariance).mean(), _LEAST * variance)
+    own = max(
+        variance - 2 * np.diag(compiled.primary_sensor.measurement.covariance).mean(), _LEAST * variance
+    )
     error = (count * (1 if radius else size)) ** -0.5 * variance / own
     spreads.append(
         _spread(
@@ -131,11 +143,11 @@ def _of_divisions(hindsight: Hindsight, chances: Chances) -> list[Spread]:
         )
     )
     if division.midpoint_std is not None:
-        assumed = (deviations("", division.midpoint_std, world.columns)[world.position] ** 2).mean()
+        assumed = (deviations("", division.midpoint_std, compiled.columns)[compiled.position] ** 2).mean()
         # By the median: a mean would grow with the few far divisions, and then admit wrong ones.
-        squares = (found.midpoints**2).sum(axis=1)
+        squares = (found.midpoint_errors**2).sum(axis=1)
         measured = np.quantile(squares, 0.5, weights=weights, method="inverted_cdf") / chdtri(size, 0.5)
-        own = max(assumed + measured - weights @ found.variances, _LEAST * measured)
+        own = max(assumed + measured - weights @ found.midpoint_variances, _LEAST * measured)
         error = (count * size) ** -0.5 * max(1.0, measured / own)
         spreads.append(
             _spread(hindsight, "spawn.midpoint_std", division.midpoint_std, with_position(own, shared), error)

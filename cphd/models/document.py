@@ -24,7 +24,7 @@ _DEEPEST = (
 def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = True) -> Any:
     """Parts as dicts and tuples as lists, with no None, and with or without the keys left at defaults."""
     if isinstance(value, Part):
-        given = type(value).model_fields.keys() if defaults else {"kind", *value.model_fields_set}
+        given = {*value.model_fields_set, *(type(value).model_fields if defaults else ["kind"])}
         kind_first = sorted(value, key=lambda item: item[0] != "kind")
         value = {key: entry for key, entry in kind_first if key in given}
     if isinstance(value, Mapping):

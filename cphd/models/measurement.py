@@ -40,6 +40,10 @@ class MeasurementModel:
         """Of one cell of resolution: the square root of the noise's determinant."""
         return float(np.sqrt(abs(np.linalg.det(self.covariance))))
 
+    def describe(self, point: Floats) -> str:
+        """One detection in words, such as "x = 3, y = 4"."""
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.columns, point, strict=True))
+
     def sample(self, states: Floats, time: float, rng: np.random.Generator) -> Floats:
         """Draw one detection of each state."""
         if self.sampler is not None:

@@ -1,4 +1,4 @@
-"""A whole model: the world, the sensor and the numerical settings."""
+"""A whole model: the targets, the sensors and the numerical settings."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -9,9 +9,9 @@ from pydantic import model_validator
 
 from cphd.errors import InputError
 from cphd.models import document
+from cphd.models.compiled import compile_model
 from cphd.models.identity import identify_function
 from cphd.models.tables import ModelTables
-from cphd.models.world import World
 
 
 class Model(ModelTables):
@@ -19,7 +19,7 @@ class Model(ModelTables):
 
     @model_validator(mode="after")
     def _parts_fit_together(self) -> Self:
-        World(self)
+        compile_model(self)
         return self
 
     @classmethod

@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 from cphd.errors import InputError
 from cphd.models.clock import Interval
 from cphd.models.functions import CheckedFunction, FilterpyFunction, Function
-from cphd.models.move import Move
 from cphd.models.noise import Covariance, Deviations, covariance_of, deviations
 from cphd.models.part import (
     Columns,
@@ -24,6 +23,7 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability
+from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats
 from cphd.numerics.orbit import propagate
 
@@ -38,7 +38,7 @@ class Motion(Part):
     survival_probability: VaryingProbability
 
     @abstractmethod
-    def _move(self, interval: Interval) -> Move: ...
+    def _move(self, interval: Interval) -> Transition: ...
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -78,10 +78,10 @@ class ConstantVelocity(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         dt = interval.duration
         matrix = np.eye(2 * self.dimensions) + dt * np.eye(2 * self.dimensions, k=self.dimensions)
-        return Move.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, interval))
+        return Transition.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, interval))
 
 
 class RandomWalk(Motion):
@@ -95,9 +95,9 @@ class RandomWalk(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES[: self.dimensions]
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         covariance = covariance_of("noise_", self.noise_std, None, self.columns)
-        return Move.linear(np.eye(self.dimensions), covariance * interval.steps)
+        return Transition.linear(np.eye(self.dimensions), covariance * interval.steps)
 
 
 class CoordinatedTurn(Motion):
@@ -111,7 +111,7 @@ class CoordinatedTurn(Motion):
     def columns(self) -> tuple[str, ...]:
         return ("x", "y", "vx", "vy", "turn_rate")
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         dt = interval.duration
 
         def turn(states: Floats) -> Floats:
@@ -128,7 +128,7 @@ class CoordinatedTurn(Motion):
         covariance = np.zeros((5, 5))
         covariance[:4, :4] = _acceleration_noise(self.noise_std, 2, interval)
         covariance[4, 4] = (self.turn_rate_std * dt) ** 2 * ((interval.held or dt) / dt)
-        return Move(turn, covariance)
+        return Transition(turn, covariance)
 
 
 class Orbit(Motion):
@@ -144,7 +144,7 @@ class Orbit(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES + VELOCITIES
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         dt = float(interval.duration)
 
         def orbit(states: Floats) -> Floats:
@@ -155,7 +155,7 @@ class Orbit(Motion):
                 raise InputError("motion: an orbit passes through the centre of the body; check the units")
             return moved
 
-        return Move(orbit, _acceleration_noise(self.noise_std, 3, interval))
+        return Transition(orbit, _acceleration_noise(self.noise_std, 3, interval))
 
 
 class _OwnState(Motion):
@@ -192,7 +192,7 @@ class LinearMotion(_OwnState):
     kind: Literal["linear"] = "linear"
     transition: MatrixRows
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         require_size("transition", self.transition, self.columns)
         require_size("transition", self.transition[0], self.columns)
         steps = round(interval.steps)
@@ -205,7 +205,7 @@ class LinearMotion(_OwnState):
         matrix, covariance = step, noise
         for _ in range(steps - 1):
             matrix, covariance = step @ matrix, step @ covariance @ step.T + noise
-        return Move.linear(matrix, covariance)
+        return Transition.linear(matrix, covariance)
 
 
 class FunctionMotion(_OwnState):
@@ -215,12 +215,12 @@ class FunctionMotion(_OwnState):
     function: Function
     sampler: Function | None = None
 
-    def _move(self, interval: Interval) -> Move:
+    def _move(self, interval: Interval) -> Transition:
         dt, width, rule = interval.duration, len(self.columns), None
         if isinstance(self.function, FilterpyFunction) and self.function.step is not None:
             dt, rule = self.function.step * interval.steps, self.function.sigma_points
         mean = CheckedFunction("motion.function", self.function, width)
-        move = Move(
+        move = Transition(
             lambda states: mean(states, dt), self._noise_per_step() * interval.steps, sigma_points=rule
         )
         if self.sampler is None:

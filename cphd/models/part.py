@@ -50,7 +50,7 @@ class Part(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __init__(self, /, **keys: Any) -> None:
-        known = type(self).model_fields
+        known = type(self)._known_keys()
         unknown = [(key, f"unknown key; {suggestion(key, known)}") for key in keys if key not in known]
         if unknown:
             raise InvalidKeyError(*unknown)
@@ -58,6 +58,10 @@ class Part(BaseModel):
             super().__init__(**{key: _plain(value) for key, value in keys.items()})
         except ValidationError as error:
             raise InvalidKeyError(*_problems(error)) from None
+
+    @classmethod
+    def _known_keys(cls) -> list[str]:
+        return list(cls.model_fields)
 
 
 def _plain(value: Any) -> Any:

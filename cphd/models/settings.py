@@ -35,3 +35,19 @@ class ParticleSettings(Part):
     proposal: Proposal = "steered"
     resampling: Resampling = "systematic"
     regularisation: NonNegative = 1.0  # multiplies the smoothing kernel's width; 0 switches it off
+
+
+_TABLES: dict[str, type[Part]] = {"gm": MixtureSettings, "smc": ParticleSettings}
+
+
+def register_settings(name: str, settings: type[Part]) -> None:
+    """Let models have a further table of this name.
+
+    A subclass of `Filter` that has `_settings` calls this.
+    """
+    _TABLES[name] = settings
+
+
+def settings_tables() -> dict[str, type[Part]]:
+    """The class of each representation's settings, by the name of its table in a model."""
+    return dict(_TABLES)

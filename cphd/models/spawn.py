@@ -8,7 +8,6 @@ from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from cphd.models.clock import Interval
 from cphd.models.functions import CheckedFunction, Function
-from cphd.models.move import DivisionNoise, Move
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.part import (
     InvalidKeyError,
@@ -22,6 +21,7 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability, VaryingRate
+from cphd.models.transition import DivisionNoise, Transition
 from cphd.numerics.arrays import Ints
 
 
@@ -55,23 +55,23 @@ class SpawnComponent(Part):
             raise InvalidKeyError(("function", "give either a function or a transition"))
         return self
 
-    def _move(self, columns: tuple[str, ...], motion: Move, interval: Interval) -> Move:
+    def _move(self, columns: tuple[str, ...], motion: Transition, interval: Interval) -> Transition:
         dt, width = interval.duration, len(columns)
         covariance = covariance_of("", self.std, self.covariance, columns)
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
         if self.function is not None:
             function = CheckedFunction("spawn.components.function", self.function, width)
-            move = Move(lambda states: function(states, dt) + offset, covariance)
+            move = Transition(lambda states: function(states, dt) + offset, covariance)
         elif self.transition != "motion":
             matrix = np.eye(width) if self.transition is None else np.array(self.transition)
             require_size("transition", matrix, columns)
             require_size("transition.0", matrix[0], columns)
-            move = Move.linear(matrix, covariance, offset)
+            move = Transition.linear(matrix, covariance, offset)
         elif motion.affine is not None:
-            move = Move.linear(motion.affine[0], covariance, motion.affine[1] + offset)
+            move = Transition.linear(motion.affine.matrix, covariance, motion.affine.offset + offset)
         else:
-            move = Move(lambda states: motion.mean(states) + offset, covariance)
+            move = Transition(lambda states: motion.mean(states) + offset, covariance)
         if self.sampler is None:
             return move
         draw = CheckedFunction("spawn.components.sampler", self.sampler, width, required=3)
@@ -141,7 +141,9 @@ class Division(Spawn):
                     raise InvalidKeyError((f"components.{index}.{key}", cause))
         return self
 
-    def _halves(self, columns: tuple[str, ...], position: Ints, motion: Move, component: Move) -> Move:
+    def _halves(
+        self, columns: tuple[str, ...], position: Ints, motion: Transition, component: Transition
+    ) -> Transition:
         """One daughter alone, as a Gaussian with her exact mean and covariance."""
         shared = motion.covariance
         if self.midpoint_std is not None:
@@ -149,7 +151,7 @@ class Division(Spawn):
         apart = component.covariance.copy()
         apart[position, position] += self.separation**2 / (4 * len(position))
         return replace(
-            component, covariance=shared + apart, mirrored=DivisionNoise(shared, component.covariance)
+            component, covariance=shared + apart, division_noise=DivisionNoise(shared, component.covariance)
         )
 
 

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.motion import MOTIONS, Motion
-from cphd.models.part import InvalidKeyError, Part, by_kind, one_of
+from cphd.models.part import InvalidKeyError, Part, by_kind, inside, one_of
 from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
-from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
+from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings, settings_tables
 from cphd.models.spawn import SPAWNS, Spawn
+from cphd.numerics.arrays import Ints
 
 _SENSORS = (
     PositionSensor,
@@ -33,7 +35,9 @@ _Births = Annotated[
 
 
 class ModelTables(Part):
-    """`World` fits these together, and `Model` is a blueprint for which that succeeds."""
+    """`compile_model` fits these together, and a `Model` is a set of tables for which that succeeds."""
+
+    model_config = ConfigDict(extra="allow")  # for the settings of further representations
 
     time: Time = Field(default_factory=Time)
     motion: Annotated[Motion, BeforeValidator(by_kind(*MOTIONS))]
@@ -46,6 +50,27 @@ class ModelTables(Part):
     cardinality: CardinalitySettings = Field(default_factory=CardinalitySettings)
     gm: MixtureSettings = Field(default_factory=MixtureSettings)
     smc: ParticleSettings = Field(default_factory=ParticleSettings)
+
+    @classmethod
+    def _known_keys(cls) -> list[str]:
+        return list({**cls.model_fields, **settings_tables()})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parse_further_settings(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        parsed = dict(keys)
+        for name, settings in settings_tables().items():
+            if name in cls.model_fields or name not in keys or isinstance(keys[name], settings):
+                continue
+            if not isinstance(keys[name], Mapping):
+                raise InvalidKeyError((name, f"must be a table, not {keys[name]!r}"))
+            with inside(name):
+                parsed[name] = settings(**keys[name])
+        return parsed
+
+    def _settings_of(self, name: str) -> Any:
+        """A representation's settings; their defaults, if the model has no such table."""
+        return getattr(self, name, None) or settings_tables()[name]()
 
     @model_validator(mode="after")
     def _has_a_sensor(self) -> Self:
@@ -73,6 +98,17 @@ class ModelTables(Part):
             if self.sensor
             else {f"sensors.{n}": s for n, s in (self.sensors or {}).items()}
         )
+
+    def _clutter_of(self, sensor_key: str) -> tuple[str, Clutter | None]:
+        """The key and the table of a sensor's clutter."""
+        if self.sensor:
+            return "clutter", self.clutter
+        return f"{sensor_key}.clutter", self._sensors[sensor_key].clutter
+
+    @property
+    def _position(self) -> Ints:
+        """The indices of the position's columns in the state."""
+        return np.array([self.state_columns.index(name) for name in self.motion.position_columns], np.int64)
 
     @property
     def _clock(self) -> Time:

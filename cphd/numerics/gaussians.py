@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +17,30 @@ _NO_ANGLES = np.zeros(0)
 _ROUNDING = 4e-15
 # A difference's step: small beside the state's spread, yet large beside the rounding of its value.
 _STEP_OF_SPREAD, _STEP_OF_VALUE, _LEAST_STEP = 1e-4, 1e-8, 1e-12
+
+
+class Gaussian(NamedTuple):
+    mean: Floats  # (d,)
+    covariance: Floats  # (d, d)
+
+
+class Gaussians(Protocol):
+    """Any record that holds the moments of n Gaussians."""
+
+    @property
+    def means(self) -> Floats:
+        """(n, d)"""
+
+    @property
+    def covariances(self) -> Floats:
+        """(n, d, d)"""
+
+
+class Moments(NamedTuple):
+    """Gaussians, and nothing else."""
+
+    means: Floats  # (n, d)
+    covariances: Floats  # (n, d, d)
 
 
 class Mixture(NamedTuple):

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba_array
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.result import Result
-from cphd.tracks.records import shown
+from cphd.tracking.tracks import by_time
 
 FEW = 40  # up to this many tracks have their own colours and show their ids
 
@@ -34,7 +34,7 @@ class Forest:
     @classmethod
     def of(cls, result: Result, *, between_reports: bool = False) -> Self:
         rows = (
-            shown(result._tracks, result._looks.moments, False)
+            by_time(result._tracks, result._sensor_scans.time_indices)
             if between_reports
             else result._shown(result._tracks)
         )

@@ -29,16 +29,21 @@ def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None)
 
     Where a detection fixes no place on those, a second panel shows what the sensor would see.
     """
-    world, time, sensing = intensity._view, intensity.time, intensity._view.sensing
+    compiled = intensity._compiled
+    sensor = intensity._sensor
+    measurement = sensor.measurement
+    time = intensity.time
     names = (
-        [columns] if isinstance(columns, str) else list(columns or world.model.motion.position_columns[:2])
+        [columns] if isinstance(columns, str) else list(columns or compiled.model.motion.position_columns[:2])
     )
-    require_names("columns", names, world.columns)
+    require_names("columns", names, compiled.columns)
     if len(names) > 2:
         raise InputError(f"columns: a picture shows one or two, not {len(names)}")
-    shown = [world.columns.index(name) for name in names]
-    points = np.empty((0, len(sensing.columns))) if intensity._detections is None else intensity._detections
-    located = sensing.locate is not None and set(shown) <= set(sensing.seen)
+    shown = [compiled.columns.index(name) for name in names]
+    points = (
+        np.empty((0, len(measurement.columns))) if intensity._detections is None else intensity._detections
+    )
+    located = measurement.locate is not None and set(shown) <= set(measurement.seen)
     kind = "particles" if intensity.covariances is None else "components"
     content = f"{intensity.expected():.2f} targets in {len(intensity.weights):,} {kind}"
     title = f"Intensity at time {time:.15g}: {content}"
@@ -47,19 +52,19 @@ def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None)
     )
 
     weights, states = _as_points(intensity)
-    places = world.states_at(points, np.zeros(len(world.unseen)), time) if located else states[:0]
+    places = sensor.states_at(points, np.zeros(len(sensor.unseen)), time) if located else states[:0]
     if intensity.covariances is not None and len(shown) == 2:
         spreads = intensity.covariances[:, shown][:, :, shown]
         _draw(panels[0], names, intensity.weights, intensity.states[:, shown], places[:, shown], spreads)
     else:
         _draw(panels[0], names, weights, states[:, shown], places[:, shown])
-    if len(shown) == 2 and set(shown) <= set(world.position):
+    if len(shown) == 2 and set(shown) <= set(compiled.position):
         panels[0].set_aspect("equal", adjustable="datalim")
     if not located:
         seen, points = (
-            wrap(values, sensing.periods)[:, :2] for values in (sensing.measure(states, time), points)
+            wrap(values, measurement.periods)[:, :2] for values in (measurement.measure(states, time), points)
         )
-        _draw(panels[1], sensing.columns[:2], weights, seen, points)
+        _draw(panels[1], measurement.columns[:2], weights, seen, points)
     return figure_of(panels[0])
 
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from cphd.models.compiled import compile_model
 from cphd.models.measurement import MeasurementModel
-from cphd.models.world import World
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.pictures.canvas import GREY, draw_ellipses, figure_of, legend_above, new_figure, time_axis
@@ -24,12 +24,13 @@ _MAX_ELLIPSES = 150  # more would hide the tracks
 def tracks_figure(result: Result) -> Figure:
     """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
     model, scans, forest = result.model, result._scans, Forest.of(result)
-    world = World(model)
-    sensing, covariances = world.sensing, result.track_covariances
+    compiled = compile_model(model)
+    measurement = compiled.primary_sensor.measurement
+    covariances = result.track_covariances
     position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
     planes = list(combinations(position, 2))
-    located = bool(planes) and sensing.locate is not None and set(position) <= set(sensing.seen)
-    measured = [] if located else list(range(min(len(sensing.columns), 3)))
+    located = bool(planes) and measurement.locate is not None and set(position) <= set(measurement.seen)
+    measured = [] if located else list(range(min(len(measurement.columns), 3)))
     planes = planes[:1] if measured else planes
 
     scan = np.repeat(np.arange(len(scans.times)), [len(points) for points in scans.points])
@@ -37,19 +38,25 @@ def tracks_figure(result: Result) -> Figure:
     scan, points = scan[::stride], np.concatenate(scans.points)[::stride]
     count = len(planes) + len(measured)
     width, height = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
-    whose = f", with the detections of {world.names[world.leader]}" if world.several else ""
+    whose = (
+        f", with the detections of {compiled.sensor_names[compiled.primary_sensor.index]}"
+        if len(compiled.sensors) > 1
+        else ""
+    )
     panels = new_figure(_title(forest, stride) + whose, width, height, columns=count)
 
     places = np.empty((0, len(model.state_columns)))
-    if located and sensing.locate is not None:
+    if located and measurement.locate is not None:
         places = np.zeros((len(points), len(model.state_columns)))
-        places[:, sensing.seen] = by_scan(
-            sensing, sensing.locate, points, scan, scans.times, len(sensing.seen)
+        places[:, measurement.seen] = by_scan(
+            measurement, measurement.locate, points, scan, scans.times, len(measurement.seen)
         )
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], places[:, plane])
         _draw_regions(axes, forest, plane, covariances)
-        for number, place in enumerate(filter(None, (view.sensing.place for view in world.views))):
+        for number, place in enumerate(
+            filter(None, (sensor.measurement.place for sensor in compiled.sensors))
+        ):
             route = np.array([place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
             if max(map(position.index, plane)) < route.shape[1]:
                 route = route[:, [position.index(axis) for axis in plane]]
@@ -61,16 +68,18 @@ def tracks_figure(result: Result) -> Figure:
         axes.set_ylabel(model.state_columns[plane[1]], parse_math=False)
 
     if measured:
-        seen = by_scan(sensing, sensing.measure, forest.states, forest.scan, scans.times, points.shape[1])
-        seen, points = wrap(seen, sensing.periods), wrap(points, sensing.periods)
-        spreads = _sensed_deviations(sensing, forest, covariances, scans.times)
+        seen = by_scan(
+            measurement, measurement.measure, forest.states, forest.scan, scans.times, points.shape[1]
+        )
+        seen, points = wrap(seen, measurement.periods), wrap(points, measurement.periods)
+        spreads = _sensed_deviations(measurement, forest, covariances, scans.times)
     for axes, column in zip(panels[len(planes) :], measured, strict=True):
         times = time_axis(axes, result, ticks=8 if count == 1 else 5)
         paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
-        _draw(axes, forest, paths, dots, sensing.periods[column])
+        _draw(axes, forest, paths, dots, measurement.periods[column])
         if forest.few:
-            _draw_bands(axes, forest, paths, spreads[:, column], sensing.periods[column])
-        axes.set_ylabel(sensing.columns[column], parse_math=False)
+            _draw_bands(axes, forest, paths, spreads[:, column], measurement.periods[column])
+        axes.set_ylabel(measurement.columns[column], parse_math=False)
     for axes in panels if measured and planes else panels[:1]:
         if axes.get_legend_handles_labels()[0]:
             legend_above(axes)
@@ -85,7 +94,7 @@ def _title(forest: Forest, stride: int) -> str:
 
 
 def by_scan(
-    sensing: MeasurementModel,
+    measurement: MeasurementModel,
     function: Callable[[Floats, float], Floats],
     rows: Floats,
     scan: Ints,
@@ -93,7 +102,7 @@ def by_scan(
     width: int,
 ) -> Floats:
     """A sensor's function of rows, each at the time of its scan."""
-    if sensing.matrix is not None:  # a linear sensor is the same at all times
+    if measurement.matrix is not None:  # a linear sensor is the same at all times
         return function(rows, times[0])
     values, order = np.empty((len(rows), width)), np.argsort(scan, kind="stable")
     for group in np.split(order, np.flatnonzero(np.diff(scan[order])) + 1) if len(rows) else ():
@@ -146,17 +155,19 @@ def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int], covariance
 
 
 def _sensed_deviations(
-    sensing: MeasurementModel, forest: Forest, covariances: Floats, times: Floats
+    measurement: MeasurementModel, forest: Forest, covariances: Floats, times: Floats
 ) -> Floats:
     """Of what a sensor without noise would see of each row."""
 
     def variances(rows: Floats, time: float) -> Floats:
         index = rows.astype(int)
-        image = kalman.measured(sensing, time, forest.states[index], covariances[forest.rows[index]])
-        return np.einsum("nii->ni", image.covariances - sensing.covariance)
+        image = kalman.measured(measurement, time, forest.states[index], covariances[forest.rows[index]])
+        return np.einsum("nii->ni", image.covariances - measurement.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)
-    return np.sqrt(by_scan(sensing, variances, rows, forest.scan, times, len(sensing.columns)).clip(0))
+    return np.sqrt(
+        by_scan(measurement, variances, rows, forest.scan, times, len(measurement.columns)).clip(0)
+    )
 
 
 def _draw_bands(axes: Axes, forest: Forest, paths: Floats, deviations: Floats, period: float) -> None:

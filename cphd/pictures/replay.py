@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from cphd.disk.atomic import PathLike, atomic_path
-from cphd.models.world import World
+from cphd.models.compiled import compile_model
 from cphd.numerics.arrays import Ints
 from cphd.pictures.family import lanes
 from cphd.pictures.forest import Forest
@@ -49,9 +49,13 @@ def _shown_tracks(forest: Forest, scans: int) -> Ints:
 
 
 def _scene(result: Result) -> dict[str, Any]:
-    world, scans, forest = World(result.model), result._scans, Forest.of(result, between_reports=True)
-    located = world.views[world.leader].locates
-    sensing, count, position = world.sensing, len(scans.times), world.position[:2]
+    compiled = compile_model(result.model)
+    scans = result._scans
+    forest = Forest.of(result, between_reports=True)
+    located = compiled.primary_sensor.locates_position
+    measurement = compiled.primary_sensor.measurement
+    count = len(scans.times)
+    position = compiled.position[:2]
     shown, sizes = _shown_tracks(forest, count), np.array([len(points) for points in scans.points])
     track_of = np.repeat(np.arange(len(forest.ids)), forest.last - forest.first + 1)
     rows, every = np.flatnonzero(np.isin(track_of, shown)), 1 + int(sizes.max()) // _MOST_AT_ONCE
@@ -63,11 +67,11 @@ def _scene(result: Result) -> dict[str, Any]:
 
     paths, places = (
         forest.states[rows][:, position],
-        np.zeros((len(readings) * located, len(world.columns))),
+        np.zeros((len(readings) * located, len(compiled.columns))),
     )
-    if located and sensing.locate is not None:
-        places[:, sensing.seen] = by_scan(
-            sensing, sensing.locate, readings, frame_of, scans.times[frames], len(sensing.seen)
+    if located and measurement.locate is not None:
+        places[:, measurement.seen] = by_scan(
+            measurement, measurement.locate, readings, frame_of, scans.times[frames], len(measurement.seen)
         )
     places = places[:, position]
     # Single precision suffices about the scene's middle.
@@ -86,7 +90,7 @@ def _scene(result: Result) -> dict[str, Any]:
     few = slice(None, None, 1 + len(readings) // _MOST_READINGS)
     return {
         "notice": f"Thinned to stay quick: it shows {' and '.join(filter(None, left_out))}." * any(left_out),
-        "axes": [world.columns[column] for column in position],
+        "axes": [compiled.columns[column] for column in position],
         "middle": middle.tolist(),
         "stride": stride,
         "labels": [str(label) for label in scans.labels[frames]],
@@ -109,7 +113,7 @@ def _scene(result: Result) -> dict[str, Any]:
         "readings": None
         if located
         else {
-            "name": sensing.columns[0],
+            "name": measurement.columns[0],
             "x": (stride * frame_of[few]).tolist(),
             "y": readings[few, 0].tolist(),
         },

@@ -1,95 +1,137 @@
-"""A model's motion and sensor applied to Gaussians, in linear, extended or unscented form."""
+"""The Kalman filter's prediction and update on many Gaussians at once: linear, extended or unscented."""
 
 from functools import cache
 
 import numpy as np
 
-from cphd.models.measurement import MeasurementModel
-from cphd.models.move import Move
-from cphd.models.profiles import StateFunction
-from cphd.numerics.arrays import Floats
+from cphd.models.dynamics import Branching
+from cphd.models.scan_model import ScanModel
+from cphd.models.transition import Transition
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.cubature import normal_points
 from cphd.numerics.gaussians import (
+    Gaussian,
+    Gaussians,
+    Moments,
     TransformedMoments,
+    condition,
     deviations_of,
     extended,
     spread_points,
     through_matrix,
     unscented,
 )
-from cphd.recursion.passage import Passage
 
 _USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms use sigma points
 
 
-def moved(move: Move, means: Floats, covariances: Floats, form: str = "auto") -> TransformedMoments:
-    """The prediction of each Gaussian."""
-    if move.affine is not None and form in _USES_MATRIX:
-        return through_matrix(*move.affine, move.covariance, means, covariances)
+def predict_states(transition: Transition, states: Gaussians, form: str = "auto") -> TransformedMoments:
+    """Each Gaussian after a transition."""
+    noise = transition.covariance
+    affine = transition.affine
+    if affine is not None and form in _USES_MATRIX:
+        return through_matrix(affine.matrix, affine.offset, noise, states.means, states.covariances)
     if form == "extended":
-        return extended(move.mean, means, covariances, move.covariance)
-    return unscented(move.mean, means, covariances, move.covariance, rule=move.sigma_points)
+        return extended(transition.mean, states.means, states.covariances, noise)
+    return unscented(transition.mean, states.means, states.covariances, noise, rule=transition.sigma_points)
 
 
-def measured(
-    sensing: MeasurementModel, time: float, means: Floats, covariances: Floats, form: str = "auto"
+def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "auto") -> TransformedMoments:
+    """The detection that each Gaussian expects, with its innovation covariance."""
+    measurement = scan_model.measurement
+    noise = measurement.covariance
+    periods = measurement.periods
+    if measurement.matrix is not None and form in _USES_MATRIX:
+        no_offset = periods  # all 0, as a linear sensor has no angles
+        return through_matrix(measurement.matrix, no_offset, noise, states.means, states.covariances)
+    if form == "extended":
+        return extended(scan_model.measure, states.means, states.covariances, noise, periods)
+    rule = measurement.sigma_points
+    return unscented(scan_model.measure, states.means, states.covariances, noise, periods, rule)
+
+
+def predict_detections_about(
+    scan_model: ScanModel, states: Gaussians, about: Gaussians
 ) -> TransformedMoments:
-    """The detection that each Gaussian expects."""
-    if sensing.matrix is not None and form in _USES_MATRIX:
-        no_offset = sensing.periods  # all 0, as a linear sensor has no angles
-        return through_matrix(sensing.matrix, no_offset, sensing.covariance, means, covariances)
-    given = (
-        lambda states: sensing.measure(states, time),
-        means,
-        covariances,
-        sensing.covariance,
-        sensing.periods,
-    )
-    return extended(*given) if form == "extended" else unscented(*given, sensing.sigma_points)
+    """`predict_detections`, by the statistical linearisation z = A x + b of the sensor over `about`.
 
-
-def measured_about(
-    sensing: MeasurementModel,
-    time: float,
-    means: Floats,
-    covariances: Floats,
-    centres: Floats,
-    spreads: Floats,
-) -> TransformedMoments:
-    """`measured`, by the straight line z = A x + b that best fits the sensor over N(centres, spreads)."""
-    expected, innovations, crosses = measured(sensing, time, centres, spreads)
-    scales = np.maximum(deviations_of(spreads), 1e-150)[:, None]  # so that units do not decide the rank
-    slopes = crosses / scales @ np.linalg.pinv(spreads / (scales * scales.mT), 1e-12, hermitian=True) / scales
+    With the cross covariance C and the covariance P of `about`, A = C P^-1.
+    """
+    fitted = predict_detections(scan_model, about)
+    scales = np.maximum(deviations_of(about.covariances), 1e-150)[:, None]  # so units do not decide the rank
+    inverse_correlations = np.linalg.pinv(about.covariances / (scales * scales.mT), 1e-12, hermitian=True)
+    slopes = fitted.crosses / scales @ inverse_correlations / scales  # (n, m, d)
     return TransformedMoments(
-        expected + np.einsum("nmd,nd->nm", slopes, means - centres),
-        innovations + slopes @ (covariances - spreads) @ slopes.mT,
-        slopes @ covariances,
+        means=fitted.means + np.einsum("nmd,nd->nm", slopes, states.means - about.means),
+        covariances=fitted.covariances + slopes @ (states.covariances - about.covariances) @ slopes.mT,
+        crosses=slopes @ states.covariances,
     )
+
+
+def update_states(
+    scan_model: ScanModel,
+    states: Gaussians,
+    expected: TransformedMoments,
+    points: Floats,
+    detections: Ints,
+    sources: Ints | None = None,
+) -> Moments:
+    """The Kalman update of Gaussian sources[k], by default k, with points[detections[k]]; -1 is a miss."""
+    if sources is None:
+        sources = np.arange(len(detections))
+    periods = scan_model.measurement.periods
+    return Moments(
+        *condition(states.means, states.covariances, expected, points, periods, sources, detections)
+    )
+
+
+def initiate_states(scan_model: ScanModel, points: Floats, unseen_prior: Gaussian) -> Moments:
+    """One-point initiation: for each of `points`, the state of a target that is known only by it."""
+    measurement = scan_model.measurement
+    locate = measurement.locate
+    assert locate is not None
+    seen = np.array(measurement.seen)
+    unseen = scan_model.sensor.unseen
+    means = scan_model.sensor.states_at(points, unseen_prior.mean, scan_model.time)
+    covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
+    covariances[:, unseen[:, None], unseen] = unseen_prior.covariance
+    if measurement.matrix is not None:  # a linear inverse maps the noise's factor exactly
+        factor = locate(measurement.factor.T, scan_model.time)
+        covariances[:, seen[:, None], seen] = factor.T @ factor
+    else:
+        noises = np.tile(measurement.covariance, (len(points), 1, 1))
+        no_more_noise = np.zeros((len(seen), len(seen)))
+        located = unscented(lambda z: locate(z, scan_model.time), points, noises, no_more_noise)
+        means[:, seen] = located.means
+        covariances[:, seen[:, None], seen] = located.covariances
+    return Moments(means, covariances)
 
 
 @cache
-def _unit_probes(width: int) -> Floats:
+def _unit_points(width: int) -> Floats:
     return normal_points(max(16, 2 * width), width)
 
 
-def probes(means: Floats, covariances: Floats) -> Floats:
+def cubature_points(states: Gaussians) -> Floats:
     """At least 32 equally weighted points (n, points, d) with each Gaussian's mean and covariance."""
-    return means[:, None] + spread_points(_unit_probes(means.shape[1]), covariances)
+    return states.means[:, None] + spread_points(_unit_points(states.means.shape[1]), states.covariances)
 
 
-def averaged(function: StateFunction, time: float, means: Floats, covariances: Floats) -> float | Floats:
-    """A probability's mean over each Gaussian."""
-    if function.constant is not None:
-        return function.constant
-    points = probes(means, covariances)
-    return function(points.reshape(-1, means.shape[1]), time).reshape(points.shape[:2]).mean(axis=1)
+def mean_detection_probability(scan_model: ScanModel, states: Gaussians) -> float | Floats:
+    """The detection probability averaged over each Gaussian; one number if it is constant."""
+    if scan_model.detection_probability.constant is not None:
+        return scan_model.detection_probability.constant
+    points = cubature_points(states)
+    count, each, width = points.shape
+    return scan_model.detection_probabilities(points.reshape(-1, width)).reshape(count, each).mean(axis=1)
 
 
-def branched(passage: Passage, weights: Floats, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    """`Passage.branch`, with probabilities and rates averaged over each Gaussian."""
-    if not passage.depends_on_state:
-        return passage.branch(weights, means)
-    points = probes(means, covariances)
-    each = points.shape[1]
-    carried, law = passage.branch(np.repeat(weights / each, each), points.reshape(-1, means.shape[1]))
-    return carried.reshape(len(carried), len(weights), each).sum(axis=2), law
+def branch_gaussians(scan_model: ScanModel, weights: Floats, states: Gaussians) -> Branching:
+    """`ScanModel.branch`, with probabilities and rates averaged over each Gaussian."""
+    if scan_model.dynamics.offspring.is_constant:
+        return scan_model.branch(weights, states.means)
+    points = cubature_points(states)
+    count, each, width = points.shape
+    of_points = scan_model.branch(np.repeat(weights / each, each), points.reshape(-1, width))
+    summed = of_points.weights.reshape(len(of_points.weights), count, each).sum(axis=2)
+    return Branching(summed, of_points.offspring_law)

@@ -4,9 +4,9 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.gaussians import Mixture
-from cphd.recursion.passage import Passage
 
 Generator = np.random.Generator
 
@@ -24,9 +24,8 @@ class Newborn(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """One scan, as a representation sees it."""
+    """One scan's detections and their rival explanations, as plain arrays that a kernel can take."""
 
-    time: float
     points: Matrix  # (detections, m)
     log_clutter: Floats  # (detections,)
     newborn: Newborn
@@ -47,7 +46,7 @@ class Branches(NamedTuple):
 class Outcome(NamedTuple):
     """What estimates, labels and tracks need to know of a posterior.
 
-    A part is a piece of the intensity with one mode: a component, or a group of particles.
+    A part is a piece of the intensity with one peak: a component, or a group of particles.
     """
 
     parts: Mixture  # their weights and moments
@@ -82,16 +81,16 @@ class Representation(Protocol[IntensityType, PredictedType, PendingUpdate]):
         """For users to look at: weights (n,), states (n, d) and, unless they are points, covariances."""
 
     def predict(
-        self, intensity: IntensityType, passage: Passage, rng: Generator
+        self, intensity: IntensityType, scan_model: ScanModel, rng: Generator
     ) -> tuple[PredictedType, Floats]:
         """The prediction, and the offspring law averaged over the intensity."""
 
     def explain(
-        self, predicted: PredictedType, scan: Observation, rng: Generator
+        self, predicted: PredictedType, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, PendingUpdate]:
-        """The mass that is missed, the log mass that explains each detection, and workings for `correct`."""
+        """The mass that is missed, the log mass that explains each detection, and what `correct` needs."""
 
     def correct(
-        self, workings: PendingUpdate, missed: float, origins: Floats
+        self, pending: PendingUpdate, missed: float, origins: Floats
     ) -> tuple[IntensityType, Outcome]:
         """The reduced posterior, whose missed part has mass `missed`, and detection z's part origins[z]."""

@@ -1,7 +1,6 @@
 """One scan of the CPHD filter with spawning, for any representation: state in, state and diagnostics out."""
 
 import math
-from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ from cphd.cardinality import Cardinality, Update, predict, update
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL
 from cphd.errors import ImpossibleScanError, InputError
 from cphd.limits import MAX_TARGETS
-from cphd.models.world import World
+from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.kernel import kernel, total_of
-from cphd.recursion.passage import Passages, count_of
 from cphd.recursion.protocol import (
     Generator,
     IntensityType,
@@ -32,23 +31,37 @@ _MOST_PAIRS = 20_000_000  # of sources and detections, for which gates may be dr
 _MOST_ATTEMPTS = 4  # a scan that needs still wider gates contradicts the model
 _WINDOW_TOLERANCE = 1e-12  # the posterior probability that may lie outside the count's window
 _OUT_OF_MEMORY = "there is not enough memory; lower smc.particles or gm.max_components"
+_UNEXPLAINED = (
+    "no number of targets that the model allows could give these detections; allow clutter, "
+    "birth or missed detections, or raise cardinality.max_targets"
+)
+_TOO_FAR_OUT = (
+    "the number of targets that it needs is so far from what the model expects that its "
+    "probability cannot be computed; correct the initial, birth, spawn or clutter rate"
+)
 
 
 class Posterior(NamedTuple, Generic[IntensityType]):
+    """All that the CPHD filter carries from one scan to the next."""
+
     time: float
     cardinality: Cardinality
     intensity: IntensityType
-    pool: UndetectedIntensity | None
+    undetected: UndetectedIntensity | None
 
 
 class Weighing(NamedTuple):
+    """The cardinality's update, and what follows from it for the intensity."""
+
     update: Update
-    missed_scale: float
+    missed_scale: float  # multiplies the weight of every missed part
     safe_floor: float  # gates with a higher floor, or a window with a tail this long, dropped too much
     safe_tail: float
 
 
 class Diagnostics(NamedTuple):
+    """What the later stages need to know of one step."""
+
     predicted: Cardinality
     update: Update
     outcome: Outcome
@@ -94,91 +107,106 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
 
     def __init__(
         self,
-        world: World,
-        represent: Callable[[World], Representation[IntensityType, PredictedType, PendingUpdate]],
+        compiled: CompiledModel,
+        representation: Representation[IntensityType, PredictedType, PendingUpdate],
     ) -> None:
-        self.world, self.passages, self._represent = world, Passages(world), represent
-        self._of_view = {view: represent(view) for view in world.views}
-        self.representation = self._of_view[world.views[0]]
-        self._undetected = UndetectedTargets(world) if world.has_uniform_birth else None
-        self.cap = world.model.cardinality.max_targets or MAX_TARGETS
-        self._no_newborn = Newborn.none(len(world.columns))
+        self.compiled = compiled
+        self.representation = representation
+        self.cap = compiled.model.cardinality.max_targets or MAX_TARGETS
+        self._undetected_targets = UndetectedTargets(compiled) if compiled.has_uniform_birth else None
+        self._no_newborn = Newborn.none(len(compiled.columns))
 
     def start(self, first_scan: float, rng: Generator) -> Posterior[IntensityType]:
-        """The state before the first scan."""
-        time = float(self.world.model.time.before(first_scan))
-        pool = self._undetected.initial() if self._undetected else None
+        """The state before the first scan, which is at the time `first_scan`."""
         try:
-            return Posterior(time, count_of(self.world.initial), self.representation.initial(rng), pool)
+            return Posterior(
+                time=float(self.compiled.clock.before(first_scan)),
+                cardinality=self.compiled.initial.cardinality(),
+                intensity=self.representation.initial(rng),
+                undetected=self._undetected_targets.initial() if self._undetected_targets else None,
+            )
         except MemoryError:
             raise InputError(_OUT_OF_MEMORY) from None
 
     def advance(
-        self, state: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int = 0
+        self, previous: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int = 0
     ) -> tuple[Posterior[IntensityType], Diagnostics]:
         """Predict to `time`, and update with one sensor's detections (n, m). Errors name the scan."""
         try:
-            return self._advance(state, time, points, rng, sensor)
+            return self._advance(previous, self.compiled.scan_model(previous.time, time, sensor, points), rng)
         except (InputError, MemoryError) as error:
             kind = ImpossibleScanError if isinstance(error, ImpossibleScanError) else InputError
             cause = _OUT_OF_MEMORY if isinstance(error, MemoryError) else error
-            whose = f" of {self.world.names[sensor]}" if self.world.several and sensor >= 0 else ""
-            raise kind(
-                f"scan{whose} at time {time:.15g} ({len(points)} detections): {cause}"
-            ) from error.__cause__
+            names = self.compiled.sensor_names
+            whose = f" of {names[sensor]}" if len(names) > 1 and sensor != NO_SENSOR else ""
+            message = f"scan{whose} at time {time:.15g} ({len(points)} detections): {cause}"
+            raise kind(message) from error.__cause__
 
     def _advance(
-        self, state: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int
+        self, previous: Posterior[IntensityType], scan_model: ScanModel, rng: Generator
     ) -> tuple[Posterior[IntensityType], Diagnostics]:
-        passage = self.passages.between(state.time, time)
-        world = self.world.view(sensor, passage.steps)
-        representation, points = self._of_view.get(world) or self._represent(world), world.own(points)
-        intensity, offspring = representation.predict(state.intensity, passage, rng)
-        mass, pool, newborn, pool_missed = total_of(intensity.weights), state.pool, self._no_newborn, 0.0
-        if self._undetected and pool:
-            pool, offspring = self._undetected.predict(
-                pool, passage, state.intensity.weights.sum(), offspring
+        representation = self.representation
+        intensity, offspring_law = representation.predict(previous.intensity, scan_model, rng)
+        mass = total_of(intensity.weights)
+
+        undetected = previous.undetected
+        newborn = self._no_newborn
+        undetected_missed = 0.0
+        if self._undetected_targets and undetected:
+            undetected, offspring_law = self._undetected_targets.predict(
+                undetected, scan_model, previous.intensity.weights.sum(), offspring_law
             )
-            mass += pool.masses.sum()
-            pool, newborn = self._undetected.explain(pool, world, points, time)
-            pool_missed = pool.masses.sum()
-        log_clutter = world.clutter.log_intensity(points)
+            mass += undetected.masses.sum()
+            undetected, newborn = self._undetected_targets.explain(undetected, scan_model)
+            undetected_missed = undetected.masses.sum()
 
         # Gates and windows drop what is negligible for a plausible scan. The update tells how much the scan
         # magnified what was dropped; if too much, or if nothing could explain it, go again and drop less.
-        log_floor, tail = first_floor(representation.tolerance, world.log_background), TAIL
+        points = scan_model.detections
+        clutter = scan_model.clutter
+        log_clutter = clutter.log_intensity(points)
+        birth_count = scan_model.dynamics.birth_count
+        log_floor = first_floor(representation.tolerance, clutter.log_background)
+        tail = TAIL
         for attempt in range(1, _MOST_ATTEMPTS + 1):
-            predicted, cut = predict(state.cardinality, offspring, passage.birth_count, self.cap, tail)
-            scan = Observation(time, points, log_clutter, newborn, log_floor, attempt > 1)
-            missed, log_explained, workings = representation.explain(intensity, scan, rng)
-            result, scale, safe_floor, safe_tail = weigh(
+            predicted, cut = predict(previous.cardinality, offspring_law, birth_count, self.cap, tail)
+            observation = Observation(points, log_clutter, newborn, log_floor, surprising=attempt > 1)
+            missed, log_explained, pending = representation.explain(intensity, scan_model, observation, rng)
+            all_missed = missed + undetected_missed
+            weighing = weigh(
                 predicted,
                 mass,
-                missed + pool_missed,
+                all_missed,
                 log_explained,
                 log_clutter,
-                world.clutter.rate,
+                clutter.rate,
                 representation.tolerance,
             )
-            in_gates, in_window = log_floor <= safe_floor, tail < safe_tail
+            in_gates = log_floor <= weighing.safe_floor
+            in_window = tail < weighing.safe_tail
             if in_gates and (in_window or tail == DEEP_TAIL):
                 break
-            tail = tail if in_window else DEEP_TAIL
+            if not in_window:
+                tail = DEEP_TAIL
             if not in_gates:
-                wider = max(safe_floor - _LOG_USUAL_GAIN, log_floor - _LOG_WIDENING * attempt)
-                log_floor = -np.inf if len(intensity.weights) * len(points) <= _MOST_PAIRS else wider
-        if result.log_likelihood == -np.inf or not in_gates:
-            raise ImpossibleScanError(
-                "no number of targets that the model allows could give these detections; allow clutter, "
-                "birth or missed detections, or raise cardinality.max_targets"
-            )
+                log_floor = _lower_floor(log_floor, weighing, attempt, len(intensity.weights) * len(points))
+        updated = weighing.update
+        if updated.log_likelihood == -np.inf or not in_gates:
+            raise ImpossibleScanError(_UNEXPLAINED)
         if not in_window:
-            raise ImpossibleScanError(
-                "the number of targets that it needs is so far from what the model expects that its "
-                "probability cannot be computed; correct the initial, birth, spawn or clutter rate"
-            )
+            raise ImpossibleScanError(_TOO_FAR_OUT)
 
-        posterior, outcome = representation.correct(workings, scale * missed, result.origins)
-        pool = pool._replace(masses=scale * pool.masses) if pool else None
-        seen = Diagnostics(predicted, result, outcome, newborn, at_cap(result.posterior, cut, self.cap))
-        return Posterior(time, result.posterior, posterior, pool), seen
+        corrected, outcome = representation.correct(pending, weighing.missed_scale * missed, updated.origins)
+        if undetected:
+            undetected = undetected._replace(masses=weighing.missed_scale * undetected.masses)
+        return (
+            Posterior(scan_model.time, updated.posterior, corrected, undetected),
+            Diagnostics(predicted, updated, outcome, newborn, at_cap(updated.posterior, cut, self.cap)),
+        )
+
+
+def _lower_floor(log_floor: float, weighing: Weighing, attempt: int, pairs: int) -> float:
+    """For the next attempt at a scan that has so many pairs of a source and a detection."""
+    if pairs <= _MOST_PAIRS:
+        return -np.inf
+    return max(weighing.safe_floor - _LOG_USUAL_GAIN, log_floor - _LOG_WIDENING * attempt)

@@ -1,4 +1,4 @@
-"""Uniform birth: the part of the intensity that is spread over the clutter region and has never been seen.
+"""Uniform birth: the intensity of undetected targets, which is spread over the clutter region.
 
 It has no components or particles. Each detection realises some of it as a Gaussian, with mass
 density x p_D x P(the target lies in the region), and what is missed stays for the next scan. It is taken not
@@ -11,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyadd
 
-from cphd.models.world import BirthComponents, World
+from cphd.models.birth_intensity import BirthComponents
+from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
+from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
-from cphd.numerics.gaussians import Mixture, collapse, unscented
+from cphd.numerics.gaussians import Gaussian, Mixture, collapse
 from cphd.numerics.kernel import kernel
-from cphd.recursion.passage import Passage
+from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Newborn
 
 _CELLS = 1024  # of the grid: 32 each way in a plane, at little cost beside a scan's
-_SPREAD_POINTS = 4096  # a region's share of the pool is then right to about a thousandth
+_SPREAD_POINTS = 4096  # a region's share of the intensity is then right to about a thousandth
 _EDGE = 1e-3  # of the region's width: a noiseless detection that was rounded may lie this far out
 
 
@@ -31,129 +34,130 @@ class UndetectedIntensity(NamedTuple):
 
 
 @kernel
-def _chance_inside(fractions: Matrix, blur: Floats) -> Floats:
-    """That the target is in the unit cube, for detections (n, m) in its coordinates with noise `blur`."""
-    chances = np.empty(len(fractions))
+def _probability_inside(fractions: Matrix, noise_std: Floats) -> Floats:
+    """That the target is in the unit cube, for detections (n, m) and a noise (m,) in its coordinates."""
+    probabilities = np.empty(len(fractions))
     for i in range(len(fractions)):
-        chances[i] = 1.0
-        for a in range(len(blur)):
-            edge, scale = abs(fractions[i, a] - 0.5), np.sqrt(2) * blur[a]
+        probabilities[i] = 1.0
+        for axis in range(len(noise_std)):
+            from_centre = abs(fractions[i, axis] - 0.5)
+            scale = np.sqrt(2) * noise_std[axis]
             if scale == 0:
-                chances[i] *= edge <= 0.5 + _EDGE
-            elif edge + 6 * scale > 0.5:
-                chances[i] *= (math.erfc((edge - 0.5) / scale) - math.erfc((edge + 0.5) / scale)) / 2
-    return chances
+                probabilities[i] *= from_centre <= 0.5 + _EDGE
+            elif from_centre + 6 * scale > 0.5:
+                within_near_edge = math.erfc((from_centre - 0.5) / scale)
+                past_far_edge = math.erfc((from_centre + 0.5) / scale)
+                probabilities[i] *= (within_near_edge - past_far_edge) / 2
+    return probabilities
 
 
-def located(
-    world: World, points: Floats, time: float, mean: Floats, covariance: Floats
-) -> tuple[Floats, Floats]:
-    """A Gaussian for a target that is known only by a detection, given the moments of its unseen columns."""
-    sensing, means = world.sensing, world.states_at(points, mean, time)
-    seen, unseen = np.array(sensing.seen), np.array(world.unseen, dtype=int)
-    covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
-    covariances[:, unseen[:, None], unseen] = covariance
-    assert sensing.locate is not None
-    locate = sensing.locate
-    if sensing.matrix is not None:  # a linear inverse maps the noise's factor exactly
-        factor = locate(sensing.factor.T, time)
-        covariances[:, seen[:, None], seen] = factor.T @ factor
-    else:
-        errors = np.tile(sensing.covariance, (len(points), 1, 1))
-        image = unscented(lambda z: locate(z, time), points, errors, np.zeros((len(seen), len(seen))))
-        means[:, seen], covariances[:, seen[:, None], seen] = image.means, image.covariances
-    return means, covariances
+class _Grid:
+    """The cells over one sensor's region. Only that sensor sees the undetected targets in them."""
 
-
-class _Patch:
-    """The part of the pool that lies in one sensor's region, and that only this sensor sees."""
-
-    def __init__(self, view: World, first: int) -> None:
-        assert view.clutter.region is not None
-        self.view, self.region = view, view.clutter.region
-        size, region = len(view.sensing.columns), view.clutter.region
-        circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
-        self.blur = np.where(circles, 0.0, np.sqrt(np.diag(view.sensing.covariance)) / region.width)
-        self.shape = (1 if view.constant else round(_CELLS ** (1 / size)),) * size
-        self.centres = region.at((np.indices(self.shape).reshape(size, -1).T + 0.5) / self.shape[0])
-        self.cells = slice(first, first + len(self.centres))
+    def __init__(self, sensor: SensorModel, first_cell: int, is_uniform: bool) -> None:
+        assert sensor.clutter.region is not None
+        self.sensor = sensor
+        self.region = region = sensor.clutter.region
+        full_circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
+        noise_std = np.sqrt(np.diag(sensor.measurement.covariance))
+        self.noise_std = np.where(full_circles, 0.0, noise_std / region.width)
+        axes = len(region.width)
+        self.side = 1 if is_uniform else round(_CELLS ** (1 / axes))
+        self.shape = (self.side,) * axes
+        self.centres = region.at((np.indices(self.shape).reshape(axes, -1).T + 0.5) / self.side)
+        self.cells = slice(first_cell, first_cell + len(self.centres))
 
     def cells_of(self, fractions: Floats) -> Ints:
-        cells = np.clip(fractions * self.shape[0], 0, self.shape[0] - 1).astype(int)
-        return self.cells.start + np.ravel_multi_index(tuple(cells.T), self.shape)
+        indices = np.clip(fractions * self.side, 0, self.side - 1).astype(int)
+        return self.cells.start + np.ravel_multi_index(tuple(indices.T), self.shape)
 
 
 class UndetectedTargets:
-    """The recursion's three steps for a `UndetectedIntensity`.
+    """The prediction and update of an `UndetectedIntensity`.
 
-    Sensors that can place a birth get equal shares of them.
+    Sensors that can place a birth get equal shares of the births.
     """
 
-    def __init__(self, world: World) -> None:
-        self._world, self._patches, first = world, dict[str, _Patch](), 0
-        for view in world.birthplaces:
-            self._patches[view.key] = _Patch(view, first)
-            first = self._patches[view.key].cells.stop
-        sizes = [len(patch.centres) for patch in self._patches.values()]
+    def __init__(self, compiled: CompiledModel) -> None:
+        self._compiled = compiled
+        self._grids: dict[int, _Grid] = {}
+        first_cell = 0
+        for sensor in compiled.birth_sensors:
+            constant_detection = sensor.detection_probability.constant is not None
+            grid = _Grid(sensor, first_cell, constant_detection and compiled.one_step.offspring.is_constant)
+            self._grids[sensor.index] = grid
+            first_cell = grid.cells.stop
+        sizes = [len(grid.centres) for grid in self._grids.values()]
         self._divisors = np.repeat(np.multiply(sizes, len(sizes)), sizes)  # of the births, for each cell
 
     def initial(self) -> UndetectedIntensity:
-        size = len(self._world.unseen)
+        size = len(self._compiled.primary_sensor.unseen)
         empty = UndetectedIntensity(np.zeros(len(self._divisors)), np.zeros(size), np.zeros((size, size)))
-        return self._joined(empty, self._world.initial.uniform)
+        return self._with_births(empty, self._compiled.initial.uniform)
 
     def predict(
-        self, pool: UndetectedIntensity, passage: Passage, others: float, their_law: Floats
+        self, undetected: UndetectedIntensity, scan_model: ScanModel, other_mass: float, other_law: Floats
     ) -> tuple[UndetectedIntensity, Floats]:
-        """The pool with its daughters and the step's births, and the offspring law of the whole intensity.
+        """The prediction, with daughters and births; and the offspring law of the whole intensity.
 
-        `others` is the mass outside the pool.
+        The rest of the intensity has the mass `other_mass` and the offspring law `other_law`.
         """
-        places = [
-            patch.view.states_at(patch.centres, pool.mean, passage.earlier)
-            for patch in self._patches.values()
+        states = [
+            grid.sensor.states_at(grid.centres, undetected.mean, scan_model.previous_time)
+            for grid in self._grids.values()
         ]
-        carried, law = passage.branch(pool.masses, np.concatenate(places))
-        if passage.depends_on_state:
-            share = pool.masses.sum() / max(pool.masses.sum() + others, 1e-300)
-            law = polyadd(share * law, (1 - share) * their_law)
-        return self._joined(pool._replace(masses=carried.sum(axis=0)), passage.births.uniform), law
+        branching = scan_model.branch(undetected.masses, np.concatenate(states))
+        law = branching.offspring_law
+        if not scan_model.dynamics.offspring.is_constant:
+            mass = undetected.masses.sum()
+            share = mass / max(mass + other_mass, 1e-300)
+            law = polyadd(share * law, (1 - share) * other_law)
+        carried = undetected._replace(masses=branching.weights.sum(axis=0))
+        return self._with_births(carried, scan_model.dynamics.births.uniform), law
 
     def explain(
-        self, pool: UndetectedIntensity, view: World, points: Floats, time: float
+        self, undetected: UndetectedIntensity, scan_model: ScanModel
     ) -> tuple[UndetectedIntensity, Newborn]:
-        """The part of the pool that a look misses, and what each detection realises."""
-        if (patch := self._patches.get(view.key)) is None:
-            return pool, Newborn.none(len(view.columns))
-        missed, fractions = pool.masses.copy(), patch.region.fractions(points)
-        missed[patch.cells] *= 1 - view.detection(view.states_at(patch.centres, pool.mean, time), time)
-        means, covariances = located(view, points, time, pool.mean, pool.covariance)
-        density = pool.masses[patch.cells_of(fractions)] * len(patch.centres) / patch.region.volume
-        inside = _chance_inside(np.ascontiguousarray(fractions), patch.blur)
-        with np.errstate(divide="ignore"):
-            log_masses = np.log(density * inside * view.detection(means, time))
-        return pool._replace(masses=missed), Newborn(log_masses, means, covariances)
+        """The part that the scan misses, and the new target that each of its detections may be."""
+        grid = self._grids.get(scan_model.sensor.index)
+        if grid is None:
+            return undetected, Newborn.none(len(self._compiled.columns))
+        missed = undetected.masses.copy()
+        cell_states = grid.sensor.states_at(grid.centres, undetected.mean, scan_model.time)
+        missed[grid.cells] *= 1 - scan_model.detection_probabilities(cell_states)
 
-    def spread(self, pool: UndetectedIntensity, time: float) -> Mixture:
-        """The pool as Gaussians at evenly spread places, with variance only in the unseen columns."""
-        weights, places, unseen = [], [], np.array(self._world.unseen, int)
-        for patch in self._patches.values():
-            fractions = cube_points(_SPREAD_POINTS, len(patch.shape))
-            own = pool.masses[patch.cells_of(fractions)]
-            weights.append(own * pool.masses[patch.cells].sum() / (own.sum() or 1.0))
-            places.append(patch.view.states_at(patch.region.at(fractions), pool.mean, time))
+        points = scan_model.detections
+        states = initiate_states(scan_model, points, Gaussian(undetected.mean, undetected.covariance))
+        fractions = grid.region.fractions(points)
+        density = undetected.masses[grid.cells_of(fractions)] * len(grid.centres) / grid.region.volume
+        inside = _probability_inside(np.ascontiguousarray(fractions), grid.noise_std)
+        with np.errstate(divide="ignore"):
+            log_masses = np.log(density * inside * scan_model.detection_probabilities(states.means))
+        return undetected._replace(masses=missed), Newborn(log_masses, states.means, states.covariances)
+
+    def as_mixture(self, undetected: UndetectedIntensity, time: float) -> Mixture:
+        """Gaussians at evenly spread places, with variance only in the unseen columns."""
+        weights, places = [], []
+        for grid in self._grids.values():
+            fractions = cube_points(_SPREAD_POINTS, len(grid.shape))
+            own = undetected.masses[grid.cells_of(fractions)]
+            weights.append(own * undetected.masses[grid.cells].sum() / (own.sum() or 1.0))
+            places.append(grid.sensor.states_at(grid.region.at(fractions), undetected.mean, time))
         means = np.concatenate(places)
+        unseen = self._compiled.primary_sensor.unseen
         covariances = np.zeros((*means.shape, means.shape[1]))
-        covariances[:, unseen[:, None], unseen] = pool.covariance
+        covariances[:, unseen[:, None], unseen] = undetected.covariance
         return Mixture(np.concatenate(weights), means, covariances)
 
-    def _joined(self, pool: UndetectedIntensity, births: BirthComponents) -> UndetectedIntensity:
+    def _with_births(self, undetected: UndetectedIntensity, births: BirthComponents) -> UndetectedIntensity:
         if not len(births.weights):
-            return pool
-        weights = np.append(births.weights, pool.masses.sum())
-        means = np.vstack([births.means, pool.mean])
-        covariances = np.concatenate([births.covariances, pool.covariance[None]])
-        _, mean, covariance = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
+            return undetected
+        weights = np.append(births.weights, undetected.masses.sum())
+        means = np.vstack([births.means, undetected.mean])
+        covariances = np.concatenate([births.covariances, undetected.covariance[None]])
+        merged = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
         return UndetectedIntensity(
-            pool.masses + births.weights.sum() / self._divisors, mean[0], covariance[0]
+            masses=undetected.masses + births.weights.sum() / self._divisors,
+            mean=merged.means[0],
+            covariance=merged.covariances[0],
         )

@@ -2,60 +2,71 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
-
+from cphd.diagnostics.track_checks import check_tracks
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
 from cphd.files.sensor_scans import SensorScans
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
-from cphd.models.world import World
+from cphd.numerics.records import concatenate_rows
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator, Representation
 from cphd.recursion.step import Recursion
-from cphd.running.following import Due, Following, MakeWindow
-from cphd.tracks.doubts import warn_of_doubts
-from cphd.tracks.footage import spans
-from cphd.tracks.records import Tracks, all_of
+from cphd.running.lag import DueTracks, LagState, MakeSmoother
+from cphd.tracking.tracks import Tracks
 
 
 class FinishedRun(NamedTuple):
+    """It holds no compiled model, as that cannot be pickled."""
+
     model: Model
     scans: DetectionSeries
     rng: Generator  # as it was before the run
-    represent: Callable[[World], Representation]
-    trace: Callable[[World, DetectionSeries, list[FilterRecord], Generator], Tracks]
-    window: MakeWindow
+    make_representation: Callable[[CompiledModel], Representation]
+    make_tracks: Callable[[CompiledModel, DetectionSeries, list[FilterRecord], Generator], Tracks]
+    make_smoother: MakeSmoother
 
     def tracks(self, records: list[FilterRecord]) -> Tracks:
-        world = World(self.model)
+        """Smoothed over the whole run."""
+        compiled = compile_model(self.model)
         reached("Making tracks")
-        tracks = self.trace(world, self.scans, records, deepcopy(self.rng))
-        warn_of_doubts(world, self.scans, records, tracks)
+        tracks = self.make_tracks(compiled, self.scans, records, deepcopy(self.rng))
+        check_tracks(compiled, self.scans, records, tracks)
         return tracks
 
     def live(self, records: list[FilterRecord], lag: int) -> Tracks:
-        following, due = Following.begun(self.window, World(self.model), lag, deepcopy(self.rng)), Due()
-        moments, sensors = self.scans.moments, self.scans.sensor_indices.tolist()
-        each = spans(moments, moments[-1] + 1)
-        for done, own in enumerate(each):
-            reached("Making live tracks, scan", done, len(each))
-            looks = SensorScans(zip(sensors[own], self.scans.points[own], strict=True))
-            following, reported = following.after(looks, records[own], self.scans.features)
+        """What a live tracker would have reported."""
+        state = LagState.initial(self.make_smoother, compile_model(self.model), lag, deepcopy(self.rng))
+        sensor_indices = self.scans.sensor_indices.tolist()
+        by_time = self.scans.scans_by_time()
+        due: list[DueTracks] = []
+        for done, span in enumerate(by_time):
+            reached("Making live tracks, scan", done, len(by_time))
+            scans = SensorScans(zip(sensor_indices[span], self.scans.points[span], strict=True))
+            state, reported = state.advance(scans, records[span], self.scans.features)
             due += reported
-        due += following.down_to(0)[1]
-        return all_of(
-            [rows._replace(scans=rows.scans + own.start) for own, (_, rows) in zip(each, due, strict=True)]
-        )
+        _, reported = state.report(keep=0)
+        due += reported
+        parts = [
+            each.rows._replace(scans=each.rows.scans + span.start)
+            for span, each in zip(by_time, due, strict=True)
+        ]
+        return concatenate_rows(parts)
 
-    def intensity(self, scan: int) -> Intensity:
-        """After this scan, by filtering again: keeping every scan's particles would fill the memory."""
-        rng, scans, recursion = deepcopy(self.rng), self.scans, Recursion(World(self.model), self.represent)
-        looks = zip(scans.times.tolist(), scans.points, scans.sensor_indices.tolist(), strict=True)
-        state = recursion.start(scans.times[0], rng)
-        for time, points, sensor in islice(looks, int(np.sum(scans.moments <= scan))):
-            state, _ = recursion.advance(state, time, points, rng, sensor)
-        return Intensity(recursion, state, sensor, points)
+    def intensity(self, time_index: int) -> Intensity:
+        """After this time's scans, by filtering again: every scan's particles would fill the memory."""
+        compiled = compile_model(self.model)
+        recursion = Recursion(compiled, self.make_representation(compiled))
+        rng = deepcopy(self.rng)
+        times = self.scans.times.tolist()
+        sensor_indices = self.scans.sensor_indices.tolist()
+        last = self.scans.scans_by_time()[time_index].stop - 1
+        posterior = recursion.start(times[0], rng)
+        for scan in range(last + 1):
+            posterior, _ = recursion.advance(
+                posterior, times[scan], self.scans.points[scan], rng, sensor_indices[scan]
+            )
+        return Intensity(recursion, posterior, sensor_indices[last], self.scans.points[last])

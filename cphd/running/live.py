@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from cphd.diagnostics.filter_checks import warn_of_cap
 from cphd.estimates.records import FilterRecord
 from cphd.files.sensor_scans import SensorScans
+from cphd.models.compiled import CompiledModel
 from cphd.models.model import Model
-from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.records import take_rows
 from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
-from cphd.running.following import Due, Following, Waiting
-from cphd.running.health import warn_of_cap
+from cphd.running.lag import DueTracks, LagState
 from cphd.running.stream import Stream
-from cphd.tracks.records import Tracks, shown
+from cphd.tracking.tracks import MISS, as_published
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,53 +36,71 @@ class LiveScan:
 
 
 class LiveTracker:
-    """Hindsight over a sliding window, in constant memory and time for each scan. `Filter.live` makes one."""
+    """Fixed-lag smoothing over a sliding window, in constant memory and time for each scan.
+
+    `Filter.live` makes one.
+    """
 
     def __init__(
-        self, backend: str, model: Model, recursion: Recursion, stream: Stream, following: Following
+        self, backend: str, model: Model, recursion: Recursion, stream: Stream, state: LagState
     ) -> None:
-        self._backend, self._model, self._recursion = backend, model, recursion
-        self._stream, self._following = stream, following
+        self._backend = backend
+        self._model = model
+        self._recursion = recursion
+        self._stream = stream
+        self._state = state
 
     @property
     def lag(self) -> int:
-        return self._following.lag
+        return self._state.lag
 
     def step(self, time: Any, points: Any) -> list[LiveScan]:
         """Take in one scan, as `Filter.step` does, and return those that are now `lag` scans old.
 
         That is one; but none at first, and more after skipped steps. An error changes nothing.
         """
-        following, due, drawn = self._following, Due(), self._following.rng.bit_generator.state
+        state = self._state
+        rng_before = state.rng.bit_generator.state
+        due: list[DueTracks] = []
 
-        def follow(looks: SensorScans, records: list[FilterRecord]) -> None:
-            nonlocal following
-            following, reported = following.after(looks, records)
+        def follow(scans: SensorScans, records: list[FilterRecord]) -> None:
+            nonlocal state
+            state, reported = state.advance(scans, records)
             due.extend(reported)
             warn_of_cap(self._model, records)
 
         try:
             self._stream.step(self._recursion, time, points, follow)
         except BaseException:
-            following.rng.bit_generator.state = drawn
+            state.rng.bit_generator.state = rng_before
             raise
-        self._following = following
-        return [_scan(self._recursion.world, *each) for each in due]
+        self._state = state
+        return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def flush(self) -> list[LiveScan]:
         """The scans that are not yet reported, by what is known now. More steps may follow."""
-        self._following, due = self._following.down_to(0)
-        return [_scan(self._recursion.world, *each) for each in due]
+        self._state, due = self._state.report(keep=0)
+        return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store all its state, so that the filter class's `load_live` continues exactly from here."""
-        checkpoint.save(Path(path), self._backend, self._model, self._stream, self._following)
+        checkpoint.save(
+            Path(path), self._backend, checkpoint.Checkpoint(self._model, self._stream, live=self._state)
+        )
 
 
-def _scan(world: World, scan: Waiting, rows: Tracks) -> LiveScan:
-    last = shown(rows, np.zeros(len(scan.sensors), np.int64), bool(world.report_rate))
-    detections, (seen,) = np.full((len(last.ids), len(world.views)), -1), (rows.detections >= 0).nonzero()
-    looks = rows.scans[seen]
-    places = np.searchsorted(last.ids, rows.ids[seen]), np.array(scan.sensors)[looks]
-    detections[places] = rows.detections[seen] - np.array(scan.counted)[looks]
-    return LiveScan(scan.time, *last[1:5], detections if world.several else detections[:, 0])
+def _live_scan(compiled: CompiledModel, due: DueTracks) -> LiveScan:
+    sensor_indices = np.array(due.when.sensor_indices)
+    rows = as_published(due.rows, np.zeros(len(sensor_indices), np.int64), compiled)
+    hits = take_rows(due.rows, due.rows.detections != MISS)
+    detections = np.full((len(rows.ids), len(compiled.sensors)), MISS)
+    in_own_scan = hits.detections - np.array(due.when.first_detections)[hits.scans]
+    detections[np.searchsorted(rows.ids, hits.ids), sensor_indices[hits.scans]] = in_own_scan
+    return LiveScan(
+        time=due.when.time,
+        ids=rows.ids,
+        parents=rows.parents,
+        states=rows.states,
+        covariances=rows.covariances,
+        detections=detections if len(compiled.sensors) > 1 else detections[:, 0],
+    )

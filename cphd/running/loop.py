@@ -1,4 +1,4 @@
-"""The one loop over scans: the recursion, and then the estimates."""
+"""The filter's loop over scans: the recursion, and then state extraction."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.cardinality import Cardinality
 from cphd.disk.spill import Spill
-from cphd.estimates.labels import Labels, Rule, label, unlabelled
+from cphd.estimates.labels import Estimates, Labels, Rule, label, unlabelled
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
-from cphd.models.world import World
-from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import Mixture
+from cphd.models.compiled import CompiledModel
+from cphd.numerics.arrays import Floats, Ints
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Posterior, Recursion
@@ -25,7 +25,7 @@ _WORTH_SPILLING = 50_000  # detections in a run
 class FilterState(NamedTuple):
     """All that is carried from one scan to the next."""
 
-    state: Posterior
+    posterior: Posterior
     labels: Labels
 
 
@@ -36,86 +36,125 @@ Shortcut = Callable[
 
 
 def start(recursion: Recursion, first_scan: float, rng: Generator) -> FilterState:
-    initial = recursion.world.initial.gaussian
+    initial = recursion.compiled.initial.gaussian
     most = np.where(initial.single, initial.weights, np.inf)  # a Poisson number may be any
     return FilterState(recursion.start(first_scan, rng), unlabelled(most))
 
 
-def rule_of(world: World) -> Rule:
-    return Rule(
-        world.position, world.model.spawn is not None, world.model.cardinality.estimates == "heaviest"
-    )
+def rule_of(compiled: CompiledModel) -> Rule:
+    model = compiled.model
+    return Rule(compiled.position, model.spawn is not None, model.cardinality.estimates == "heaviest")
 
 
 def observe(
-    recursion: Recursion, position: FilterState, time: float, points: Floats, rng: Generator, sensor: int
+    recursion: Recursion, state: FilterState, time: float, points: Floats, rng: Generator, sensor_index: int
 ) -> tuple[FilterState, FilterRecord]:
-    """Take in one look's detections (n, m)."""
-    state, seen = recursion.advance(position.state, time, points, rng, sensor)
-    labels, found = label(position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world))
-    effective = seen.outcome.effective_sample_size
-    scan = Scan(
+    """Take in the detections (n, m) of one sensor's scan."""
+    posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index)
+    outcome = diagnostics.outcome
+    labels, estimates = label(state.labels, outcome, posterior.cardinality.mode, rule_of(recursion.compiled))
+    scan = public_scan(
         time,
-        *found[:4],
-        predicted=seen.predicted,
-        updated=state.cardinality,
-        log_likelihood=seen.update.log_likelihood,
-        detections=len(points),
-        effective_sample_size=None if math.isnan(effective) else effective,
-        covariances=found.covariances,
+        estimates,
+        diagnostics.predicted,
+        posterior.cardinality,
+        diagnostics.update.log_likelihood,
+        len(points),
+        None if math.isnan(outcome.effective_sample_size) else outcome.effective_sample_size,
     )
-    return FilterState(state, labels), FilterRecord(
-        scan, seen.outcome.detection_posteriors, seen.newborn.log_masses, seen.at_cap
+    record = FilterRecord(
+        scan, outcome.detection_posteriors, diagnostics.newborn.log_masses, diagnostics.at_cap
+    )
+    return FilterState(posterior, labels), record
+
+
+def public_scan(
+    time: float,
+    estimates: Estimates,
+    predicted: Cardinality,
+    updated: Cardinality,
+    log_likelihood: float,
+    detection_count: int,
+    effective_sample_size: float | None,
+) -> Scan:
+    return Scan(
+        time=time,
+        ids=estimates.ids,
+        parents=estimates.parents,
+        states=estimates.states,
+        weights=estimates.weights,
+        predicted=predicted,
+        updated=updated,
+        log_likelihood=log_likelihood,
+        detections=detection_count,
+        effective_sample_size=effective_sample_size,
+        covariances=estimates.covariances,
     )
 
 
 def run(
     recursion: Recursion, scans: DetectionSeries, rng: Generator, shortcut: Shortcut | None
 ) -> list[FilterRecord]:
-    """A record of each look."""
-    times, sensors, records = scans.times.tolist(), scans.sensor_indices.tolist(), list[FilterRecord]()
-    position = start(recursion, times[0], rng)
-    long, reporters = sum(map(len, scans.points)) > _WORTH_SPILLING, recursion.world.report_rate
+    """A record of each scan."""
+    compiled = recursion.compiled
+    times = scans.times.tolist()
+    sensor_indices = scans.sensor_indices.tolist()
+    is_long = sum(map(len, scans.points)) > _WORTH_SPILLING
+    records: list[FilterRecord] = []
+    state = start(recursion, times[0], rng)
     with Spill() as spill:
+
+        def keep(record: FilterRecord) -> None:
+            if compiled.report_rate:
+                record = _of_reporters(record, compiled.position)
+            records.append(_spilt(record, spill) if is_long else record)
+
         for first in range(0, len(times), _BATCH):
             batch = slice(first, min(first + _BATCH, len(times)))
             if shortcut:
-                position, done = shortcut(recursion, position, times[batch], scans.points[batch])
-                records += [_spilt(record, spill) for record in done] if long else done
-            for look in range(len(records), batch.stop):
-                reached("Filtering, scan", look, len(times))
-                position, record = observe(
-                    recursion, position, times[look], scans.points[look], rng, sensors[look]
+                state, done = shortcut(recursion, state, times[batch], scans.points[batch])
+                for record in done:
+                    keep(record)
+            for scan in range(len(records), batch.stop):
+                reached("Filtering, scan", scan, len(times))
+                state, record = observe(
+                    recursion, state, times[scan], scans.points[scan], rng, sensor_indices[scan]
                 )
-                record = _of_reporters(record, recursion.world) if reporters else record
-                records.append(_spilt(record, spill) if long else record)
+                keep(record)
     return records
 
 
 def _spilt(record: FilterRecord, spill: Spill) -> FilterRecord:
-    """Covariances are most of a record, and few tables need them."""
-    weights, means, covariances = record.detection_posteriors
+    """With its large arrays on disk. Covariances are most of a record, and few tables need them."""
     record.scan.covariances = spill.keep([record.scan.covariances])
-    return record._replace(
-        detection_posteriors=Mixture(weights, spill.keep([means]), spill.keep([covariances]))
+    posteriors = record.detection_posteriors
+    posteriors = posteriors._replace(
+        means=spill.keep([posteriors.means]), covariances=spill.keep([posteriors.covariances])
     )
+    return record._replace(detection_posteriors=posteriors)
 
 
 def merged(records: list[FilterRecord]) -> Scan:
-    """The looks of one time as one scan."""
+    """Several sensors' scans of one time, as one."""
     if len(records) == 1:
         return records[0].scan
     scans = [record.scan for record in records]
-    total, count = sum(scan.log_likelihood for scan in scans), sum(scan.detections for scan in scans)
-    return replace(scans[-1], predicted=scans[0].predicted, log_likelihood=total, detections=count)
+    return replace(
+        scans[-1],
+        predicted=scans[0].predicted,
+        log_likelihood=sum(scan.log_likelihood for scan in scans),
+        detections=sum(scan.detections for scan in scans),
+    )
 
 
-def _of_reporters(record: FilterRecord, world: World) -> FilterRecord:
-    """With only the estimates nearest to the reporters: all at every time stamp would fill the memory."""
-    scan, (weights, means, _) = record.scan, record.detection_posteriors
-    gaps = means[weights > 0.5][:, None, world.position] - scan.states[:, world.position]
-    rows = np.unique((gaps**2).sum(axis=2).argmin(axis=1)) if gaps.size else np.empty(0, np.int64)
+def _of_reporters(record: FilterRecord, position: Ints) -> FilterRecord:
+    """With only the estimates nearest to the targets that reported, as all of them would fill the memory."""
+    scan = record.scan
+    posteriors = record.detection_posteriors
+    reporters = posteriors.means[posteriors.weights > 0.5]
+    offsets = reporters[:, None, position] - scan.states[:, position]  # (reporters, estimates, axes)
+    nearest = np.unique((offsets**2).sum(axis=2).argmin(axis=1)) if offsets.size else np.empty(0, np.int64)
     kept = {
-        name: getattr(scan, name)[rows] for name in ("ids", "parents", "states", "weights", "covariances")
+        name: getattr(scan, name)[nearest] for name in ("ids", "parents", "states", "weights", "covariances")
     }
     return record._replace(scan=replace(scan, **kept))

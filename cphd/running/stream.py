@@ -7,7 +7,7 @@ from typing import Any
 
 from cphd.errors import InputError
 from cphd.estimates.records import FilterRecord
-from cphd.files.sensor_scans import SensorScans, completed, given_looks
+from cphd.files.sensor_scans import SensorScans, given_scans, with_empty_scans
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import Time, epoch_seconds
 from cphd.models.document import tables
@@ -20,11 +20,15 @@ from cphd.running.loop import FilterState, observe, start
 
 @dataclass
 class Stream:
+    """The state of a filter that takes one scan at a time."""
+
     rng: Generator
-    position: FilterState | None = None
+    state: FilterState | None = None
     origin: float = 0.0  # of the grid of scans
     first_model: dict[str, Any] | None = None  # described before its functions ran, as they may keep notes
-    look: tuple[int, Floats | None] = (0, None)  # the last one's sensor and detections, for pictures
+    # Of the last scan, for pictures:
+    last_sensor_index: int = 0
+    last_points: Floats | None = None
 
     def step(
         self,
@@ -33,31 +37,43 @@ class Stream:
         points: Any,
         then: Callable[[SensorScans, list[FilterRecord]], None] | None = None,
     ) -> list[FilterRecord]:
-        """Take in one scan, after any skipped ones, and pass each to `then`. An error changes nothing."""
-        world, time = recursion.world, seconds_of(time)
-        given, drawn = given_looks(points, world, f"scan at time {time:.15g}"), self.rng.bit_generator.state
-        self.first_model = self.first_model or tables(world.model, identify_function)
+        """Take in one time's scans, after any skipped times, and pass each to `then`.
+
+        An error changes nothing.
+        """
+        compiled = recursion.compiled
+        time = seconds_of(time)
+        given = given_scans(points, compiled, f"scan at time {time:.15g}")
+        self.first_model = self.first_model or tables(compiled.model, identify_function)
+        rng_before = self.rng.bit_generator.state
         try:
-            position = self.position or start(recursion, time, self.rng)
-            origin = self.origin if self.position else position.state.time
-            times = _scan_times(world.clock, origin, position.state.time, time)
-            for at in times:
-                looks, records = completed(given if at == times[-1] else SensorScans(), world, at), []
-                for sensor, own in looks.items():
-                    position, record = observe(recursion, position, at, own, self.rng, sensor)
+            state = self.state or start(recursion, time, self.rng)
+            origin = self.origin if self.state else state.posterior.time
+            times = _scan_times(compiled.clock, origin, state.posterior.time, time)
+            for scan_time in times:
+                scans = with_empty_scans(
+                    given if scan_time == times[-1] else SensorScans(), compiled, scan_time
+                )
+                records = []
+                for sensor_index, own_points in scans.items():
+                    state, record = observe(recursion, state, scan_time, own_points, self.rng, sensor_index)
                     records.append(record)
                 if then:
-                    then(looks, records)
+                    then(scans, records)
         except BaseException:
-            self.rng.bit_generator.state = drawn
+            self.rng.bit_generator.state = rng_before
             raise
-        self.position, self.origin, self.look = position, origin, (sensor, own)
+        self.state = state
+        self.origin = origin
+        self.last_sensor_index = sensor_index
+        self.last_points = own_points
         return records
 
 
 def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:
     """The times of the scans after `last`, up to the one at `time`."""
-    done, (wanted, on_grid) = clock.slot(last, origin)[0], clock.slot(time, origin)
+    done, _ = clock.slot(last, origin)
+    wanted, on_grid = clock.slot(time, origin)
     if time <= last or (clock.regular and on_grid and wanted <= done):
         raise InputError(f"the scan at time {time:.15g} does not come after the filter's time, {last:.15g}")
     if not clock.regular:

@@ -5,7 +5,7 @@ import pytest
 
 from comparisons import compare, score, simulate
 from cphd import Model
-from cphd.models.world import World
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD, infer
 
 SPEEDS = {"kind": "uniform", "std": {"vx": 4, "vy": 4}}

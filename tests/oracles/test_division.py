@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+from cphd.tracks.divisions import log_ring
 
 from comparisons import simulate
 from cphd import InputError, Model
 from cphd.numerics.association import Choices, weigh_choices
-from cphd.tracks.divisions import log_ring
 
 SURVIVAL, DIVISION = 0.8, 0.3
 SPAWN = {"kind": "division", "probability": DIVISION, "separation": 6, "components": [{"std": 0.5}]}

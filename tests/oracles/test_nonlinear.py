@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from comparisons import load_scenario, simulate
 from cphd import Model
-from cphd.models.world import World
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import compare, load_scenario, score, simulate
 from cphd import InputError, Model, TrackingWarning
-from cphd.models.world import World
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD
 
 SURE = {"kind": "position", "detection_probability": 1.0}

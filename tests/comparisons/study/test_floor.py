@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from cphd.tracks.told import gaussian_bound
 from filterpy.kalman import KalmanFilter
+from smc_cphd.tracks.told import particle_bound
 
 from comparisons import Scenario, compare
 from comparisons.study.cases import simulated_case
-from cphd.models.world import World
-from cphd.tracks.told import gaussian_floor
-from smc_cphd.tracks.told import particle_floor
+from cphd.models.compiled import World
 
 
 def by_filterpy(world, told):
@@ -56,7 +56,7 @@ def scene(small_model):
 
 def test_the_gaussian_floor_is_filterpys(scene):
     model, told, expected = scene
-    floor = gaussian_floor(World(model), told)
+    floor = gaussian_bound(World(model), told)
     for scan, ids in enumerate(told.ids):
         for states, part in zip(floor, (0, 2), strict=True):
             np.testing.assert_allclose(states[scan], [expected[scan, i][part] for i in ids], atol=1e-8)
@@ -64,7 +64,7 @@ def test_the_gaussian_floor_is_filterpys(scene):
 
 def test_the_particle_floor_agrees_with_it(scene):
     model, told, expected = scene
-    floor, errors = particle_floor(model, told, np.random.default_rng(0)), []
+    floor, errors = particle_bound(model, told, np.random.default_rng(0)), []
     for scan, ids in enumerate(told.ids):
         means, covariances, smoothed = map(np.array, zip(*(expected[scan, i] for i in ids), strict=True))
         deviations = np.sqrt(np.einsum("nii->ni", covariances))

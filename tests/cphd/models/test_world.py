@@ -5,7 +5,7 @@ import pytest
 from filterpy.common import Q_discrete_white_noise
 
 from cphd import InputError
-from cphd.models.world import World
+from cphd.models.compiled import World
 
 STATES = np.array([[3.0, 4.0, 0.0, 0.0], [300.0, -400.0, 0.0, 0.0]])
 RADAR = {"kind": "range_bearing", "noise_std": [1, 0.01], "detection_probability": 0.9}

@@ -9,7 +9,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import load_scenario, score, simulate
 from cphd import InputError
-from cphd.models.world import World
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 

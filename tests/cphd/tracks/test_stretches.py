@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from cphd.tracks.footage import footage_of
+from cphd.tracks.stretches import stretches
 
 from comparisons import score, simulate
 from cphd import InputError
-from cphd.models.world import World
-from cphd.tracks.footage import footage_of
-from cphd.tracks.stretches import stretches
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD
 
 
@@ -43,7 +43,7 @@ def test_features_follow_their_detections_into_each_stretch(dividing, monkeypatc
     scene = simulate(dividing.replace({"time.end": 30}), rng=0)
     table = scene.detections.assign(area=np.arange(len(scene.detections)))
     result = GaussianCPHD(scene.model).run(table, features=["area"])
-    scans, world = result._looks, World(scene.model)
+    scans, world = result._sensor_scans, World(scene.model)
     footage = footage_of(world, scans, result._records, looks=slice(20, 30))
     np.testing.assert_array_equal(table.loc[footage.features[:, 0], ["x", "y"]], footage.points)
     np.testing.assert_array_equal(np.concatenate(scans.points)[footage.detections], footage.points)

@@ -5,7 +5,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import load_scenario, score, simulate
 from cphd import Model
-from cphd.models.world import World
+from cphd.models.compiled import World
 from gm_cphd import GaussianCPHD
 
 

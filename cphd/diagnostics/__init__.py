@@ -1,0 +1,1 @@
+"""Checks on a finished run and on its tracks, which warn when the model probably spoils them."""

@@ -1,0 +1,212 @@
+"""A model's tables fitted together as arrays and functions, from which each scan's model is made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cphd.models.birth_intensity import Births, compile_births
+from cphd.models.clock import Interval, Time
+from cphd.models.dynamics import Dynamics, compile_transitions, standing_still
+from cphd.models.earth import MapProjection
+from cphd.models.offspring import OffspringModel
+from cphd.models.scan_model import NO_SENSOR, ScanModel
+from cphd.models.sensor_model import SensorModel, compile_sensors, report_probability, shared_projection
+from cphd.models.spawn import Division
+from cphd.models.tables import ModelTables
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledModel:
+    """What holds for a whole run. `compile_model` makes it, and `scan_model` resolves it for one scan."""
+
+    model: ModelTables
+    clock: Time
+    columns: tuple[str, ...]  # of the state
+    position: Ints  # the state columns that make a position
+    projection: MapProjection | None  # if any sensor gives latitude and longitude
+    sensors: tuple[SensorModel, ...]
+    # The first that can place uniform births, or else the first. Pictures show its detections.
+    primary_sensor: SensorModel
+    initial: Births
+    one_step: Dynamics
+
+    def scan_model(
+        self, previous_time: float, time: float, sensor_index: int, points: Floats | None = None
+    ) -> ScanModel:
+        """The model of one sensor's scan, with its detections if there are any yet."""
+        dynamics = self.dynamics(previous_time, time)
+        sensor = self.sensors[max(sensor_index, 0)]
+        detection_probability = sensor.detection_probability
+        clutter = sensor.clutter
+        if sensor_index == NO_SENSOR:
+            detection_probability = sensor.constant_probability(0.0)
+            clutter = clutter.over(0)
+        elif sensor.report_rate:
+            steps = dynamics.interval.steps
+            detection_probability = sensor.constant_probability(report_probability(sensor.report_rate, steps))
+            clutter = clutter.over(steps)
+        detections = np.empty((0, clutter.width)) if points is None else sensor.own_columns(points)
+        return ScanModel(previous_time, time, dynamics, sensor, detection_probability, clutter, detections)
+
+    def scan_models(
+        self,
+        previous_time: float,
+        times: Sequence[float],
+        sensor_indices: Sequence[int],
+        points: Sequence[Floats] | None = None,
+    ) -> list[ScanModel]:
+        """The models of consecutive scans, the first of which follows `previous_time`."""
+        each = [None] * len(times) if points is None else points
+        return list(map(self.scan_model, [previous_time, *times], times, sensor_indices, each))
+
+    def dynamics(self, previous_time: float, time: float) -> Dynamics:
+        """What happens between consecutive scans at these times."""
+        if time == previous_time:
+            return self._no_step
+        interval = self.clock.interval(previous_time, time)
+        if interval.steps == 1:
+            return self.one_step
+        interval = interval._replace(held=self.one_step.interval.held)
+        births = self.one_step.births.over(interval.steps)
+        return Dynamics(interval, compile_transitions(self.model, interval), births, self.one_step.offspring)
+
+    @cached_property
+    def _no_step(self) -> Dynamics:
+        return standing_still(self.one_step)
+
+    @property
+    def sensor_names(self) -> tuple[str, ...]:
+        """As the user's tables have them; empty for a model with [sensor]."""
+        return tuple(self.model.sensors or ())
+
+    @property
+    def report_rate(self) -> float | None:
+        """The reports of one target in one step, if targets report at their own times to a lone sensor."""
+        return self.primary_sensor.report_rate
+
+    @property
+    def division(self) -> Division | None:
+        """The model's spawning, if a mother is replaced by two daughters."""
+        return self.model.spawn if isinstance(self.model.spawn, Division) else None
+
+    @cached_property
+    def detection_width(self) -> int:
+        """The columns of the widest sensor, to which the detections of a run are padded."""
+        return max(len(sensor.measurement.columns) for sensor in self.sensors)
+
+    def padded(self, points: Floats) -> Floats:
+        """One sensor's points (n, m), with columns of zeros up to `detection_width`."""
+        lacking = self.detection_width - points.shape[1]
+        return np.pad(points, ((0, 0), (0, lacking))) if lacking else points
+
+    @property
+    def locates_position(self) -> bool:
+        """Whether every detection, by any sensor, fixes a position."""
+        return all(sensor.locates_position for sensor in self.sensors)
+
+    @property
+    def measures_position(self) -> bool:
+        """Whether all detections come from one sensor, and are positions plus noise."""
+        return len(self.sensors) == 1 and self.primary_sensor.measures_position
+
+    @property
+    def has_nonlinear_sensor(self) -> bool:
+        return any(sensor.measurement.matrix is None for sensor in self.sensors)
+
+    @property
+    def has_one_full_scan_per_time(self) -> bool:
+        """Whether one sensor looks for all targets at once, so that consecutive scans are alike."""
+        return len(self.sensors) == 1 and not self.report_rate
+
+    @property
+    def has_constant_probabilities(self) -> bool:
+        """Whether survival, spawning and detection are the same for every state."""
+        detection = [sensor.detection_probability.constant for sensor in self.sensors]
+        return self.one_step.offspring.is_constant and None not in detection
+
+    @cached_property
+    def is_linear_gaussian(self) -> bool:
+        """Whether one target with known detections has exactly the Kalman filter's posterior."""
+        return self.has_constant_probabilities and not (self.nonlinear_parts() or self.non_gaussian_parts())
+
+    def nonlinear_parts(self) -> list[str]:
+        """The keys of the parts that are not linear."""
+        return [
+            *(transition.key for transition in self.one_step.transitions if transition.affine is None),
+            *(sensor.key for sensor in self.sensors if sensor.measurement.matrix is None),
+        ]
+
+    def non_gaussian_parts(self) -> list[str]:
+        """The keys that give noise which is not Gaussian."""
+        return [
+            *(f"{transition.key}.sampler" for transition in self.one_step.transitions if transition.sampler),
+            *(f"{sensor.key}.log_likelihood" for sensor in self.sensors if sensor.measurement.log_likelihood),
+        ]
+
+    @property
+    def has_uniform_birth(self) -> bool:
+        return bool(len(self.initial.uniform.weights) or len(self.one_step.births.uniform.weights))
+
+    @cached_property
+    def birth_sensors(self) -> list[SensorModel]:
+        """The sensors whose clutter regions share the uniform births."""
+        unseen = self.primary_sensor.unseen
+        return [
+            each for each in self.sensors if each.can_place_births and np.array_equal(each.unseen, unseen)
+        ]
+
+    def unseen_prior(self, sensor: SensorModel) -> Gaussian:
+        """The state columns that this sensor does not see, over all new targets."""
+        return self._unseen_priors[sensor.index]
+
+    @cached_property
+    def _unseen_priors(self) -> list[Gaussian]:
+        return [self._pooled_over_new_targets(sensor.unseen) for sensor in self.sensors]
+
+    def _pooled_over_new_targets(self, columns: Ints) -> Gaussian:
+        """The moments of the births and initial targets in these columns, widened by a daughter's noise."""
+        weights, means, covariances = [], [], []
+        for births in (self.initial, self.one_step.births):
+            weights.append(births.gaussian.weights)
+            means.append(births.gaussian.means[:, columns])
+            covariances.append(births.gaussian.covariances[:, columns[:, None], columns])
+            if births.uniform.means.shape[1] == len(columns):  # or else they cover another sensor's columns
+                weights.append(births.uniform.weights)
+                means.append(births.uniform.means)
+                covariances.append(births.uniform.covariances)
+        shares = np.concatenate(weights)
+        shares /= shares.sum() or 1.0
+        mean = shares @ np.concatenate(means)
+        offsets = np.concatenate(means) - mean
+        about_mean = np.concatenate(covariances) + offsets[:, :, None] * offsets[:, None]
+        covariance = np.einsum("n,nab->ab", shares, about_mean)
+        for daughter in self.one_step.daughters:
+            covariance += daughter.share * daughter.covariance[columns[:, None], columns]
+        return Gaussian(mean, covariance)
+
+
+def compile_model(model: ModelTables) -> CompiledModel:
+    """Fit the parts together. Where they disagree, the error names the key."""
+    projection = shared_projection(model)
+    sensors = compile_sensors(model, projection)
+    primary = next((sensor for sensor in sensors if sensor.can_place_births), sensors[0])
+    offspring = OffspringModel(model.motion, model.spawn, primary.context)
+    initial = compile_births("initial", model.initial, model.state_columns, primary)
+    births = compile_births("birth", model.birth, model.state_columns, primary)
+    step = model.time.step
+    interval = Interval(duration=step, steps=1.0, held=step if primary.report_rate else None)
+    return CompiledModel(
+        model=model,
+        clock=model._clock,
+        columns=model.state_columns,
+        position=model._position,
+        projection=projection,
+        sensors=sensors,
+        primary_sensor=primary,
+        initial=initial,
+        one_step=Dynamics(interval, compile_transitions(model, interval), births, offspring),
+    )

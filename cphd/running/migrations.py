@@ -1,0 +1,54 @@
+"""The arrays of a checkpoint of an earlier format version, under the names of the present one."""
+
+from typing import Any
+
+Arrays = dict[str, Any]
+
+# The beginnings of names in version 2, and what version 3 has in their place. The first that fits is taken.
+_RENAMED_IN_3 = {
+    "pool.": "undetected.",
+    # The window of the Gaussian fixed-lag smoother.
+    "recent.sensors": "window.sensor_indices",
+    "recent.jolts": "window.global_shifts",
+    "recent.unseen.": "window.undetected.",
+    "recent.rows.chains": "window.tracks.track_of",
+    "recent.rows.": "window.tracks.",
+    "recent.names.": "window.node_ids.",
+    # That of the particle one.
+    "recent.front.pool.": "window.state.undetected.",
+    "recent.front.": "window.state.",
+    "recent.issued": "window.ids.issued",
+    "recent.": "window.",
+}
+
+
+def migrated(arrays: Arrays, version: int) -> Arrays:
+    if version < 2:
+        arrays = _from_1_to_2(arrays)
+    if version < 3:
+        arrays = _from_2_to_3(arrays)
+    return arrays
+
+
+def _from_1_to_2(arrays: Arrays) -> Arrays:
+    """Version 1 has no masses behind its labels. They only refine the next scan's estimates."""
+    if "labels.table" not in arrays:
+        return arrays
+    return arrays | {"labels.masses": (arrays["labels.table"][:, 0] > 0).astype(float)}
+
+
+def _from_2_to_3(arrays: Arrays) -> Arrays:
+    renamed = {_name_in_3(name): array for name, array in arrays.items()}
+    if "window.names" in renamed:  # the particle smoother's ids were the columns of one array
+        columns = renamed.pop("window.names").T
+        renamed |= dict(
+            zip(("window.ids.keys", "window.ids.ids", "window.ids.parents"), columns, strict=True)
+        )
+    return renamed
+
+
+def _name_in_3(name: str) -> str:
+    for old, new in _RENAMED_IN_3.items():
+        if name.startswith(old):
+            return new + name.removeprefix(old)
+    return name

@@ -1,0 +1,254 @@
+"""Batch association and smoothing: alternate between choosing the best tracks and estimating their states.
+
+A round gates and scores every link, division and start; chooses the best compatible set of them; and smooths
+the tracks that this gives. The first round works from the filter's own beliefs. Later rounds work from the
+tracks found so far, whose states are free of rival hypotheses, and which are the possible parents.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Moments
+from cphd.numerics.records import take_rows
+from cphd.tracking.association import (
+    CLUTTER,
+    NO_NODE,
+    AssociationHypotheses,
+    best_successors,
+    likely_divisions,
+    tracks_of,
+)
+from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.cues.features import cell_cycles, with_feature_odds
+from cphd.tracking.cues.flow import estimate_flow
+from cphd.tracking.cues.motion import has_displacements
+from cphd.tracking.divisions import Divisions, daughter_states, no_divisions, score_divisions
+from cphd.tracking.gating import CandidateLinks, GapModel
+from cphd.tracking.graph import DetectionGraph
+from cphd.tracking.initiation import Parents, Starts, StartShares, score_starts
+from cphd.tracking.link_scores import LinkScores, score_links
+from cphd.tracking.reports import Reporters
+from cphd.tracking.siblings import has_siblings, successors_with_siblings
+from cphd.tracking.smoothing import Trajectories, lay_out_rows, smooth_tracks
+from cphd.tracking.swaps import swap_futures
+from cphd.tracking.tracks import MISS
+
+_MOST_ROUNDS = 8  # most files settle in three
+_LEARNING_ROUNDS = 3  # the least, where each round learns something from the last one's tracks
+_SWAP_ROUNDS = 3  # an exchange can reveal another beside it
+_RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
+_LEAST_RIVAL = -3.0  # the log odds above which a link is a rival to the chosen one
+_RIVAL_MARGIN = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
+_SETTLED = 0.005  # the share of the nodes or tracks that may still change in the last round
+_ORPHANED = np.log(1e-3)  # a start that lost this much of its mass counted on a parent that has gone
+
+
+class BatchAssociation:
+    """The tracks through one detection graph, and the evidence on which they were last chosen.
+
+    A round is `associate`, `smooth` and `rescore_starts`, in that order.
+    """
+
+    # Set by `associate`:
+    hypotheses: AssociationHypotheses
+    start_shares: StartShares  # of the starts among those hypotheses
+    division_candidates: Divisions  # the divisions among them
+    successors: Ints  # (nodes,)
+    # Set by `smooth`:
+    trajectories: Trajectories
+
+    def __init__(self, graph: DetectionGraph, starts: Starts) -> None:
+        """`starts` are those that the first round assumes."""
+        self.graph_without_flow = graph
+        self.graph = graph
+        self.starts = starts
+        self.track_of = np.full(graph.node_count, CLUTTER)  # each node's track
+        self.divisions = no_divisions(graph)  # those that are accepted
+        report_rate = graph.compiled.report_rate
+        self.reporters = Reporters(graph, report_rate) if report_rate else None
+
+    @property
+    def has_flow(self) -> bool:
+        return self.graph is not self.graph_without_flow
+
+    @property
+    def parents(self) -> Ints:
+        """(tracks,): each one's parent track, or NO_PARENT."""
+        by_node = self.starts.parents.copy()
+        mothers = self.track_of[self.divisions.mothers]
+        by_node[self.divisions.firsts] = mothers
+        by_node[self.divisions.seconds] = mothers
+        return by_node[self.trajectories.rows.first_nodes]
+
+    def node_states(self) -> Beliefs:
+        """At each node: its track's filtered state, or for clutter the filter's own belief."""
+        states = self.graph.filter_beliefs.rows(np.arange(self.graph.node_count))
+        nodes = self.trajectories.rows.nodes
+        detected = np.flatnonzero(nodes != MISS)
+        states.means[nodes[detected]] = self.trajectories.filtered.means[detected]
+        states.covariances[nodes[detected]] = self.trajectories.filtered.covariances[detected]
+        return states
+
+    def possible_parents(self) -> Parents:
+        """The smoothed tracks. One that was carried over and is never detected again may well be dead."""
+        rows = self.trajectories.rows
+        smoothed = self.trajectories.smoothed
+        if not self.graph.is_carried_over:
+            return Parents(smoothed, rows.by_scan)
+        node_counts = np.bincount(self.track_of[self.track_of != CLUTTER], minlength=rows.track_count)
+        existence = np.where(node_counts == 1, self.graph.existence[rows.first_nodes], 1.0)
+        weights = np.where(rows.scans == 0, existence[rows.tracks], 1.0)
+        return Parents(smoothed.with_weights(weights), rows.by_scan)
+
+    def associate(self, states: Beliefs) -> None:
+        """Choose the links and the divisions, for targets that have these states at the nodes."""
+        graph = self.graph
+        beliefs = states.with_weights(graph.existence)
+        division_scores = score_divisions(graph, beliefs)
+        candidates = division_scores.candidates
+        behaviours = (
+            self.reporters.behaviours(graph, beliefs) if self.reporters else [(GapModel(graph), beliefs)]
+        )
+        link_scores = score_links(graph, behaviours, division_scores.seen_dividing)
+
+        hypotheses = _hypotheses(graph, self.starts, link_scores, candidates)
+        self._rival_links = _rivals(graph, link_scores.links)
+        if graph.nodes.features.size or len(self.divisions.mothers):
+            cycle_lengths = cell_cycles(candidates, self.divisions, self.track_of)
+            hypotheses = with_feature_odds(graph, hypotheses, candidates, cycle_lengths)
+        self.hypotheses = hypotheses
+        self.start_shares = self.starts.shares
+        self.division_candidates = candidates
+
+        accepted = likely_divisions(hypotheses)
+        self.divisions = take_rows(candidates, accepted - len(link_scores.links.nodes))
+        if has_siblings(graph.compiled):
+            self.successors = successors_with_siblings(graph, hypotheses, self.starts)
+        else:
+            self.successors = best_successors(hypotheses, accepted)
+
+        # A mother that is missed goes on until she divides.
+        mothers = self.divisions.mothers
+        self._coasts = link_scores.coasts
+        self._coasts[mothers] = self.divisions.scans - 1 - graph.nodes.scans[mothers]
+
+    def smooth(self, about: Beliefs | None = None) -> None:
+        """Estimate the states along the chosen links.
+
+        `about` are earlier smoothed states of the same rows.
+        """
+        graph = self.graph
+        self.track_of = tracks_of(self.successors)
+        start_states = Moments(self.starts.means, self.starts.covariances)
+        leads = np.zeros(graph.node_count, np.int64)
+        if len(self.divisions.mothers):  # daughters begin at their division, even if they are missed there
+            daughters = np.append(self.divisions.firsts, self.divisions.seconds)
+            at_division = daughter_states(graph, self.divisions)
+            start_states = Moments(self.starts.means.copy(), self.starts.covariances.copy())
+            start_states.means[daughters] = at_division.means
+            start_states.covariances[daughters] = at_division.covariances
+            leads[daughters] = graph.nodes.scans[daughters] - np.tile(self.divisions.scans, 2)
+        rows = lay_out_rows(graph, self.track_of, leads, self._coasts)
+        self.trajectories = smooth_tracks(graph, rows, start_states, about)
+
+    def rescore_starts(self) -> None:
+        """Score the starts again, with the present tracks as the possible parents."""
+        self.starts = score_starts(self.graph, self.possible_parents(), own_tracks=self.track_of)
+
+    def learn_flow(self) -> None:
+        """From now on, predict with the movement that the present tracks share with their neighbours."""
+        plain = self.graph_without_flow
+        if has_displacements(plain.compiled):
+            flow = estimate_flow(plain, self.trajectories, self.track_of, self.divisions)
+            self.graph = replace(plain, cues=(*plain.cues, flow)) if flow else plain
+
+    def refine(self, relinearisations: int) -> None:
+        """After the last round: mend track swaps, and linearise the sensor about the smoothed states."""
+        compiled = self.graph.compiled
+        # If a detection shows the whole state, later ones have nothing to add to a link's score.
+        if len(compiled.primary_sensor.unseen) and not self.reporters:
+            for _ in range(_SWAP_ROUNDS):
+                if self._mend_swaps() <= _SETTLED * self.trajectories.rows.track_count:
+                    break
+        if compiled.has_nonlinear_sensor:
+            for _ in range(relinearisations):
+                self.smooth(about=self.trajectories.smoothed)
+                self.rescore_starts()
+
+    def _mend_swaps(self) -> int:
+        """Returns the number of links that changed."""
+        before = self.successors
+        self.successors = swap_futures(
+            self.graph, self.trajectories, before, self.track_of, self.starts.parents, self._rival_links
+        )
+        changed = int(np.count_nonzero(before != self.successors))
+        if changed:
+            self.smooth()
+            self.rescore_starts()
+        return changed
+
+
+def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
+    """Run rounds until the tracks settle."""
+    filter_parents = Parents(graph.filter_beliefs, graph.nodes_by_scan)
+    no_tracks = np.full(graph.node_count, CLUTTER)
+    batch = BatchAssociation(graph, score_starts(graph, filter_parents, no_tracks))
+    if batch.reporters:
+        batch.reporters.search_usual_gaps()
+    for number in range(1, _MOST_ROUNDS + 1):
+        was_clutter = batch.track_of == CLUTTER
+        assumed_starts = batch.starts.log_masses
+        batch.associate(graph.filter_beliefs if number == 1 else batch.node_states())
+        batch.smooth()
+        batch.rescore_starts()
+
+        if batch.reporters:
+            batch.reporters.search_past(batch.successors)
+        if number == 1 or batch.has_flow:
+            batch.learn_flow()
+        is_learning = batch.has_flow or len(batch.divisions.mothers) or batch.reporters
+        if (number >= _LEARNING_ROUNDS or not is_learning) and _has_settled(
+            batch, was_clutter, assumed_starts
+        ):
+            break
+    batch.refine(_RELINEARISATIONS)
+    return batch
+
+
+def _has_settled(batch: BatchAssociation, was_clutter: np.ndarray, assumed_starts: Floats) -> bool:
+    """Whether few nodes joined or left a track, and few tracks lost the parent that their start assumed."""
+    changed = np.count_nonzero(was_clutter != (batch.track_of == CLUTTER))
+    first_nodes = batch.trajectories.rows.first_nodes
+    orphans = np.count_nonzero((batch.starts.log_masses - assumed_starts)[first_nodes] < _ORPHANED)
+    return bool(changed <= _SETTLED * len(was_clutter) and orphans <= _SETTLED * len(first_nodes))
+
+
+def _hypotheses(
+    graph: DetectionGraph, starts: Starts, link_scores: LinkScores, divisions: Divisions
+) -> AssociationHypotheses:
+    """Each event's density over that of its detections as clutter."""
+    links = link_scores.links
+    log_clutter = graph.nodes.log_clutter
+    nodes = np.arange(graph.node_count)
+    link_odds = links.log_masses - log_clutter[links.nodes]
+    division_odds = divisions.log_masses - log_clutter[divisions.firsts] - log_clutter[divisions.seconds]
+    return AssociationHypotheses(
+        owners=np.concatenate([links.owners, divisions.mothers, nodes]),
+        firsts=np.concatenate([links.nodes, divisions.firsts, nodes]),
+        seconds=np.concatenate(
+            [np.full(len(link_odds), NO_NODE), divisions.seconds, np.full(len(nodes), NO_NODE)]
+        ),
+        log_odds=np.concatenate([link_odds, division_odds, np.zeros(len(nodes))]),
+        log_starts=starts.log_masses - log_clutter,
+        log_ends=link_scores.log_ends,
+    )
+
+
+def _rivals(graph: DetectionGraph, links: CandidateLinks) -> CandidateLinks:
+    """The links that are nearly as good as the best from their node."""
+    log_odds = links.log_masses - graph.nodes.log_clutter[links.nodes]
+    best = np.full(graph.node_count, -np.inf)
+    np.maximum.at(best, links.owners, log_odds)
+    return take_rows(links, log_odds > np.maximum(_LEAST_RIVAL, best[links.owners] - _RIVAL_MARGIN))

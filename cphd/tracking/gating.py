@@ -1,0 +1,160 @@
+"""Gating: which later detections a target could next give, after any number of misses.
+
+`follow_through_misses` predicts targets from scan to scan on the supposition that they are not detected.
+At each scan, `gate_scan` pairs those predictions with the nodes that lie inside their gates.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.gating import Pairs, gate
+from cphd.numerics.gaussians import TransformedMoments
+from cphd.recursion.kalman import mean_detection_probability, predict_detections
+from cphd.tracking.beliefs import Beliefs, join_beliefs
+from cphd.tracking.graph import DetectionGraph
+
+_LONGEST_GAP = 200  # scans of each sensor: bounds the work where a target can hide for ever
+_NO_NEWBORN = np.empty(0)
+
+
+class GapModel:
+    """How a target behaves between two of its detections: by default, just as each scan's model says.
+
+    `reports` has the alternatives. In the methods, `entered` (n,) is the first scan of each belief's gap.
+    """
+
+    returns_after_drop = False  # whether a target that is no longer followed would be detected in the end
+
+    def __init__(self, graph: DetectionGraph) -> None:
+        self.graph = graph
+        self.degrees_of_freedom = graph.degrees_of_freedom  # of the Student's t that scores its links
+        # Among targets that report at their own times, each report of any of them is a scan.
+        compiled = graph.compiled
+        self._longest = graph.scan_count if compiled.report_rate else _LONGEST_GAP * len(compiled.sensors)
+
+    def predict(self, scan: int, beliefs: Beliefs) -> Beliefs:
+        """From the scan before to this one."""
+        return self.graph.survivors(scan, beliefs)
+
+    def detection_probability(self, scan: int, beliefs: Beliefs, entered: Ints) -> float | Floats:
+        return mean_detection_probability(self.graph.scan_models[scan], beliefs)
+
+    def is_followed(self, scan: int, beliefs: Beliefs, entered: Ints) -> Bools:
+        """Whether to go on looking for each target if this scan misses it."""
+        return entered > scan - self._longest
+
+
+class ScanPrediction(NamedTuple):
+    """The targets that have been missed so far, at one scan."""
+
+    scan: int
+    detected: Beliefs  # weighted by the probability that this scan is the next to detect each
+    missed: Beliefs  # those that are followed further, weighted by the probability of another miss
+    dropped: Beliefs | None  # those that are not, if the gap model expects them to return
+
+
+class CandidateLinks(NamedTuple):
+    """Edges of the detection graph."""
+
+    owners: Ints  # (links,), of the belief that was followed
+    nodes: Ints  # (links,), at which its target may next be detected
+    log_masses: Floats  # (links,), the density of that event
+
+
+class GatedScan(NamedTuple):
+    """The candidate links into one scan, and what a Kalman update along them needs."""
+
+    links: CandidateLinks
+    sources: Ints  # (links,), each one's row among the predicted beliefs
+    expected: TransformedMoments  # the detection that each of those beliefs expects
+
+
+def follow_through_misses(
+    gap_model: GapModel, arrivals: Callable[[int], list[Beliefs]], least_weight: float
+) -> Iterator[ScanPrediction]:
+    """Predict targets through misses until their weight falls to `least_weight`.
+
+    arrivals(scan) are the beliefs that enter at that scan, already predicted to it. A scan at which there
+    are no beliefs yields nothing.
+    """
+    graph = gap_model.graph
+    missed = graph.filter_beliefs.rows(slice(0))
+    entered = np.empty(0, np.int64)
+    for scan in range(graph.scan_count):
+        beliefs = join_beliefs([gap_model.predict(scan, missed), *arrivals(scan)])
+        if not len(beliefs.owners):
+            continue
+        entered = np.concatenate([entered, np.full(len(beliefs.owners) - len(entered), scan)])
+        detected = beliefs.with_weights(
+            beliefs.weights * gap_model.detection_probability(scan, beliefs, entered)
+        )
+        undetected = beliefs.with_weights(beliefs.weights - detected.weights)
+
+        is_followed = gap_model.is_followed(scan, beliefs, entered)
+        dropped = undetected.rows(np.flatnonzero(~is_followed)) if gap_model.returns_after_drop else None
+        (kept,) = (is_followed & (undetected.weights > least_weight)).nonzero()
+        missed = undetected.rows(kept)
+        entered = entered[kept]
+        yield ScanPrediction(scan, detected, missed, dropped)
+
+
+def gate_scan(
+    graph: DetectionGraph, prediction: ScanPrediction, least_weight: float, degrees_of_freedom: float
+) -> GatedScan | None:
+    """The links whose mass, w p_D N(z; z_expected, S), is over `least_weight` times the clutter's intensity.
+
+    With finite degrees of freedom, Student's t takes the Gaussian's place. None if the scan has no nodes.
+    """
+    nodes = graph.nodes_by_scan[prediction.scan]
+    if nodes.start == nodes.stop:
+        return None
+    scan_model = graph.scan_models[prediction.scan]
+    beliefs = prediction.detected
+    expected = predict_detections(scan_model, beliefs)
+    pairs = gate_gaussians(
+        expected,
+        beliefs.weights,
+        graph.points(prediction.scan, nodes),
+        scan_model.measurement.periods,
+        np.log(least_weight) + scan_model.clutter.log_background,
+        degrees_of_freedom,
+    )
+    detections = detections_of(pairs)
+    log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[detections]
+    links = CandidateLinks(beliefs.owners[pairs.sources], nodes.start + detections, log_masses)
+    return GatedScan(links, pairs.sources, expected)
+
+
+def gate_gaussians(
+    expected: TransformedMoments,
+    weights: Floats,
+    points: Floats,
+    periods: Floats,
+    log_floor: float,
+    degrees_of_freedom: float,
+) -> Pairs:
+    """`gate`, for predictions that each have their own innovation covariance."""
+    one_in_each_patch = np.arange(len(weights) + 1)
+    return gate(
+        expected.means.T.copy(),
+        weights,
+        one_in_each_patch,
+        expected.covariances,
+        points,
+        periods,
+        _NO_NEWBORN,
+        log_floor,
+        degrees_of_freedom,
+    )
+
+
+def detections_of(pairs: Pairs) -> Ints:
+    """(pairs,): the detection of each pair."""
+    return np.arange(len(pairs.log_explained)).repeat(pairs.starts[1:] - pairs.starts[:-1])
+
+
+def no_links() -> CandidateLinks:
+    return CandidateLinks(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))

@@ -1,0 +1,127 @@
+"""The detection graph: the nodes of consecutive scans, and the prediction from each scan to the next.
+
+Its edges, the candidate links between nodes, are found by `gating`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
+from cphd.models.transition import Transition
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Gaussians, TransformedMoments
+from cphd.numerics.records import spans
+from cphd.recursion.kalman import branch_gaussians, predict_states
+from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.cues.motion import MotionCue
+from cphd.tracking.nodes import Nodes
+
+# Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
+# of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
+DEGREES_OF_FREEDOM = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class DetectionGraph:
+    """The scans of a run, or of a part of one.
+
+    If the graph does not begin with the run, its scan 0 stands for all that went before: see `carry_over`.
+    """
+
+    compiled: CompiledModel
+    scan_models: Sequence[ScanModel]
+    sensor_indices: Ints  # (scans,)
+    nodes: Nodes
+    cues: tuple[MotionCue, ...] = ()  # corrections to every prediction, in order
+    undetected: Beliefs | None = None  # carried over: new targets that had not been detected by scan 0
+    degrees_of_freedom: float = DEGREES_OF_FREEDOM
+
+    @property
+    def scan_count(self) -> int:
+        return len(self.scan_models)
+
+    @property
+    def node_count(self) -> int:
+        return len(self.nodes.scans)
+
+    @property
+    def is_carried_over(self) -> bool:
+        """Whether scan 0 stands for earlier scans."""
+        return self.undetected is not None
+
+    @cached_property
+    def times(self) -> Floats:
+        """(scans,)"""
+        return np.array([scan_model.time for scan_model in self.scan_models])
+
+    @cached_property
+    def nodes_by_scan(self) -> list[slice]:
+        return spans(self.nodes.scans, self.scan_count)
+
+    @cached_property
+    def filter_beliefs(self) -> Beliefs:
+        """What the filter believed of each node."""
+        return self.nodes.beliefs()
+
+    @cached_property
+    def existence(self) -> Floats:
+        """(nodes,): the probability that a track's target is alive at that node.
+
+        A detection proves it. A target that was carried over may have died unseen.
+        """
+        is_carried = (self.nodes.scans == 0) & self.is_carried_over
+        return np.where(is_carried, self.nodes.weights, 1.0)
+
+    def points(self, scan: int, nodes: Ints | slice) -> Floats:
+        """The detections (n, m) of these nodes, in the columns of this scan's sensor."""
+        return self.scan_models[scan].sensor.own_columns(self.nodes.points[nodes])
+
+    def under(self, compiled: CompiledModel) -> "DetectionGraph":
+        """The same nodes and cues, with another model's motion and sensors."""
+        start = self.scan_models[0].previous_time
+        scan_models = compiled.scan_models(start, self.times.tolist(), self.sensor_indices.tolist())
+        return replace(self, compiled=compiled, scan_models=scan_models)
+
+    def predict(self, scan: int, transition: Transition, states: Gaussians) -> TransformedMoments:
+        """Gaussians at the scan before, carried into this one by one of its transitions and by the cues."""
+        predicted = predict_states(transition, states)
+        self.apply_cues(scan, transition, predicted)
+        return predicted
+
+    def apply_cues(self, scan: int, transition: Transition, predicted: Gaussians) -> None:
+        """Correct, in place, what a transition predicted for this scan."""
+        if len(predicted.means):
+            for cue in self.cues:
+                cue.correct(scan, self.scan_models[scan], transition, predicted)
+
+    def surviving_weights(self, scan: int, beliefs: Beliefs) -> Floats:
+        """The weights of beliefs at the scan before, times the probability of going on to this one."""
+        scan_model = self.scan_models[scan]
+        branching = branch_gaussians(scan_model, beliefs.weights, beliefs)
+        return branching.weights[scan_model.dynamics.survivor_index]
+
+    def survivors(self, scan: int, beliefs: Beliefs) -> Beliefs:
+        """Beliefs at the scan before, predicted to this one."""
+        if not len(beliefs.owners):
+            return beliefs
+        predicted = self.predict(scan, self.scan_models[scan].dynamics.survivor, beliefs)
+        return Beliefs(
+            beliefs.owners, self.surviving_weights(scan, beliefs), predicted.means, predicted.covariances
+        )
+
+    def daughters(self, scan: int, parents: Beliefs) -> list[Beliefs]:
+        """The daughters, at this scan, of beliefs at the scan before: one set for each spawn component."""
+        scan_model = self.scan_models[scan]
+        if not scan_model.dynamics.daughters:
+            return []
+        branching = branch_gaussians(scan_model, parents.weights, parents)
+        daughters = []
+        for transition, weights in zip(scan_model.dynamics.transitions, branching.weights, strict=True):
+            if transition.is_daughter:
+                predicted = self.predict(scan, transition, parents)
+                daughters.append(Beliefs(parents.owners, weights, predicted.means, predicted.covariances))
+        return daughters

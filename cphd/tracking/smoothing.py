@@ -1,0 +1,152 @@
+"""Kalman filtering and Rauch-Tung-Striebel smoothing of all tracks at once; unscented where nonlinear."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.numerics.arrays import Ints
+from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
+from cphd.numerics.records import spans
+from cphd.numerics.rts import smooth_backwards
+from cphd.recursion.kalman import predict_detections, predict_detections_about, update_states
+from cphd.tracking.association import CLUTTER
+from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.graph import DetectionGraph
+from cphd.tracking.tracks import MISS
+
+NO_ROW = -1
+
+
+class TrackRows(NamedTuple):
+    """A row for every track at every scan of its life, in order of scan and then of track."""
+
+    scans: Ints  # (rows,)
+    tracks: Ints  # (rows,)
+    nodes: Ints  # (rows,), or MISS
+    earlier: Ints  # (rows,), the same track's row a scan before, or NO_ROW
+    by_scan: list[slice]
+    first_nodes: Ints  # (tracks,)
+    keys: Ints  # (rows,), scan * track count + track: ascending
+
+    @property
+    def track_count(self) -> int:
+        return len(self.first_nodes)
+
+    def find(self, tracks: Ints, scans: Ints | int) -> Ints:
+        """The row of each track at a scan, or NO_ROW."""
+        wanted = scans * self.track_count + tracks
+        rows = np.minimum(np.searchsorted(self.keys, wanted), len(self.keys) - 1)
+        return np.where(self.keys[rows] == wanted, rows, NO_ROW)
+
+
+class Trajectories(NamedTuple):
+    """The states in each row, owned by their tracks and with weight 1."""
+
+    rows: TrackRows
+    filtered: Beliefs
+    smoothed: Beliefs
+
+
+class ForwardPass(NamedTuple):
+    """The Kalman filter along each track, row by row. The predictions are 0 in a track's first row."""
+
+    filtered: Moments
+    predicted: TransformedMoments  # of the state
+    expected: TransformedMoments  # of the detection, padded with zeros to the width of the widest sensor
+
+
+def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Ints) -> TrackRows:
+    """A track begins leads[its first node] scans before that node, and ends coasts[its last] after that."""
+    scan_of = graph.nodes.scans
+    members = np.flatnonzero(track_of != CLUTTER)
+    _, first_members = np.unique(track_of[members], return_index=True)
+    first_nodes = members[first_members]
+    last_nodes = first_nodes.copy()
+    np.maximum.at(last_nodes, track_of[members], members)
+    first_scans = scan_of[first_nodes] - leads[first_nodes]
+    last_scans = scan_of[last_nodes] + coasts[last_nodes]
+
+    # Rows are first laid out track by track...
+    lengths = last_scans - first_scans + 1
+    first_rows = np.cumsum(lengths) - lengths
+    tracks = np.repeat(np.arange(len(lengths)), lengths)
+    ages = np.arange(len(tracks)) - first_rows[tracks]
+    scans = first_scans[tracks] + ages
+    nodes = np.full(len(tracks), MISS)
+    nodes[(first_rows - first_scans)[track_of[members]] + scan_of[members]] = members
+
+    # ... and then sorted by scan.
+    order = np.argsort(scans, kind="stable")
+    new_place = np.argsort(order)
+    scans = scans[order]
+    tracks = tracks[order]
+    return TrackRows(
+        scans=scans,
+        tracks=tracks,
+        nodes=nodes[order],
+        earlier=np.where(ages[order] > 0, new_place[order - 1], NO_ROW),
+        by_scan=spans(scans, graph.scan_count),
+        first_nodes=first_nodes,
+        keys=scans * len(first_nodes) + tracks,
+    )
+
+
+def filter_forwards(
+    graph: DetectionGraph, rows: TrackRows, first_states: Gaussians, about: Beliefs | None = None
+) -> ForwardPass:
+    """Run the Kalman filter along all tracks.
+
+    `first_states` has a state for every row, of which those in each track's first row are read. If `about`
+    is given, the sensor is linearised about its states, row by row, in place of the predictions.
+    """
+    filtered = Moments(first_states.means.copy(), first_states.covariances.copy())
+    count, width = filtered.means.shape
+    predicted = _zero_moments(count, width, width)
+    expected = _zero_moments(count, graph.compiled.detection_width, width)
+    for scan, (scan_model, span) in enumerate(zip(graph.scan_models, rows.by_scan, strict=True)):
+        going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
+        if not len(going_on):
+            continue
+        before = rows.earlier[going_on]
+        posterior = Moments(filtered.means[before], filtered.covariances[before])
+        prior = graph.predict(scan, scan_model.dynamics.survivor, posterior)
+        predicted.means[going_on] = prior.means
+        predicted.covariances[going_on] = prior.covariances
+        predicted.crosses[going_on] = prior.crosses
+
+        if about is None:
+            detection = predict_detections(scan_model, prior)
+        else:
+            detection = predict_detections_about(scan_model, prior, about.rows(going_on))
+        size = detection.means.shape[1]
+        expected.means[going_on, :size] = detection.means
+        expected.covariances[going_on, :size, :size] = detection.covariances
+
+        updated = update_states(scan_model, prior, detection, graph.nodes.points, rows.nodes[going_on])
+        filtered.means[going_on] = updated.means
+        filtered.covariances[going_on] = updated.covariances
+    return ForwardPass(filtered, predicted, expected)
+
+
+def smooth_tracks(
+    graph: DetectionGraph, rows: TrackRows, start_states: Gaussians, about: Beliefs | None = None
+) -> Trajectories:
+    """Filter and smooth.
+
+    `start_states` has, for each node, the first state of a track that starts with it.
+    """
+    first_nodes = rows.first_nodes[rows.tracks]
+    first_states = Moments(start_states.means[first_nodes], start_states.covariances[first_nodes])
+    forward = filter_forwards(graph, rows, first_states, about)
+    filtered = Beliefs(
+        rows.tracks, np.ones(len(rows.tracks)), forward.filtered.means, forward.filtered.covariances
+    )
+    smoothed = Moments(filtered.means.copy(), filtered.covariances.copy())
+    smooth_backwards(smoothed.means, smoothed.covariances, rows.earlier, forward.predicted)
+    return Trajectories(rows, filtered, filtered.with_states(smoothed))
+
+
+def _zero_moments(count: int, size: int, width: int) -> TransformedMoments:
+    return TransformedMoments(
+        np.zeros((count, size)), np.zeros((count, size, size)), np.zeros((count, size, width))
+    )

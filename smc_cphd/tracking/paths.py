@@ -1,0 +1,141 @@
+"""Backward simulation: sample paths of each track, drawn from its end back through the frames."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.models.scan_model import ScanModel
+from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.association import UNSEEN
+from cphd.numerics.boxes import members_of
+from cphd.recursion.protocol import Generator
+from smc_cphd.records import Particles
+from smc_cphd.resampling import SYSTEMATIC, resample
+from smc_cphd.tracking.backward import step_back, window_about
+from smc_cphd.tracking.forward import LEAST_SILENCE, Frame
+
+# n particles give these many times sqrt(n) paths and kernels, so that the work on their pairs grows only as
+# n.
+_PATHS = 4
+_KERNELS = 5
+_TRIES = 20  # a sampler's draws for each kernel, of which those near the paths are kept
+
+
+class Paths(NamedTuple):
+    """At one scan. A track's paths together weigh the probability that its target existed then."""
+
+    tracks: Ints  # (n,), keys
+    weights: Floats  # (n,)
+    states: Floats  # (n, d)
+    particles: Ints  # (n,), the particle of the frame from whose kernel each was drawn
+    favoured: Bools  # (n,), whether it passes through the peak that was reported a scan later
+
+
+class _Ends(NamedTuple):
+    """For each particle of one frame."""
+
+    tracks: Ints  # as places among all the keys
+    weights: Floats  # the probability, given the later scans, that its track ends with it
+
+
+def path_ends(frames: Sequence[Frame], scan_models: Sequence[ScanModel], rng: Generator) -> Iterator[Paths]:
+    """The paths that end at each frame, last frame first, of the tracks that more likely exist than not."""
+    keys = np.unique(np.concatenate([[UNSEEN], *(frame.owners for frame in frames)]))
+    all_ends = list(_weigh_ends(frames, scan_models, keys))
+    existence = sum(np.bincount(ends.tracks, ends.weights, len(keys)) for ends in all_ends)
+    most_particles = np.max([np.bincount(ends.tracks, minlength=len(keys)) for ends in all_ends], axis=0)
+    path_counts = np.ceil(_PATHS * np.sqrt(most_particles))
+    assert isinstance(existence, np.ndarray)
+    exists = (existence > 0.5) & (keys != UNSEEN)
+
+    remainders = rng.random(len(keys))  # of systematic sampling, carried from frame to frame
+    for frame, ends in zip(reversed(frames), all_ends, strict=True):
+        starts, members = members_of(np.where(exists[ends.tracks], ends.tracks, -1), len(keys))
+        chosen = [np.empty(0, np.int64)]
+        for track in np.flatnonzero(np.diff(starts)):
+            own = members[starts[track] : starts[track + 1]]
+            due = path_counts[track] * ends.weights[own].sum() / existence[track]
+            count, remainders[track] = divmod(remainders[track] + due, 1)
+            if count:
+                chosen.append(own[_drawn(ends.weights[own], int(count), rng)])
+        particles = np.concatenate(chosen)
+        tracks = ends.tracks[particles]
+        yield Paths(
+            tracks=keys[tracks],
+            weights=existence[tracks] / path_counts[tracks],
+            states=frame.particles.states.T[particles],
+            particles=particles,
+            favoured=np.zeros(len(particles), bool),
+        )
+
+
+def _weigh_ends(frames: Sequence[Frame], scan_models: Sequence[ScanModel], keys: Ints) -> Iterator[_Ends]:
+    """Last frame first. An end weighs w (1 - p_S), divided by its track's evidence in every later scan."""
+    log_evidence = np.zeros(len(keys))
+    for index in reversed(range(len(frames))):
+        particles = frames[index].particles
+        weights = particles.weights
+        if index + 1 < len(frames):
+            following = frames[index + 1]
+            dying = weights - _surviving_weights(particles, scan_models[index + 1])
+            weights = np.maximum(dying, LEAST_SILENCE * weights)
+            log_evidence[np.searchsorted(keys, following.tracks)] += np.log(following.evidence)
+        tracks = np.repeat(np.searchsorted(keys, frames[index].owners), np.diff(particles.groups))
+        with np.errstate(divide="ignore"):
+            weights = np.exp(np.log(weights) - log_evidence[tracks])
+        yield _Ends(tracks, weights)
+
+
+def a_scan_earlier(
+    paths: Paths, frame: Frame, scan_model: ScanModel, earlier: Particles, rng: Generator
+) -> Paths:
+    """Paths at a frame, none of which began there, carried back to the particles of the frame before it."""
+    if not len(paths.tracks):
+        return paths
+    transition = scan_model.dynamics.survivor
+    sampler = transition.sampler
+    groups, group_of_path = np.unique(frame.ancestors[paths.particles], return_inverse=True)
+    path_starts, path_members = members_of(group_of_path, len(groups))
+
+    # A sample of each earlier group's survivors serves as the centres of kernels.
+    surviving = _surviving_weights(earlier, scan_model)
+    kernels = []
+    effective_sizes = []
+    for first, last in zip(earlier.groups[groups], earlier.groups[groups + 1], strict=True):
+        weights = surviving[first:last] / surviving[first:last].sum()
+        count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
+        kernels.append(first + _drawn(weights, count if sampler is None else _TRIES * count, rng))
+        effective_sizes.append(min(1 / (weights @ weights), count))
+    kernel_particles = np.concatenate(kernels)
+    kernel_starts = np.cumsum([0, *map(len, kernels)])
+    before = earlier.states.T[kernel_particles]
+    moved = transition.mean(before) if sampler is None else sampler(before, rng)
+    noise = transition.covariance if sampler is None else np.zeros_like(transition.covariance)
+
+    particles = np.empty_like(paths.particles)
+    states = np.empty_like(paths.states)
+    for group, effective_size in enumerate(effective_sizes):
+        own = path_members[path_starts[group] : path_starts[group + 1]]
+        rows = np.arange(kernel_starts[group], kernel_starts[group + 1])
+        if sampler is not None:
+            nearness = window_about(paths.states[own], moved[rows])
+            rows = rows[_drawn(nearness, len(rows) // _TRIES, rng)]
+            effective_size = min(effective_size, 1 / (nearness @ nearness))
+        picked, states[own] = step_back(
+            before[rows], moved[rows], noise, effective_size, paths.states[own], rng
+        )
+        particles[own] = kernel_particles[rows[picked]]
+    return paths._replace(states=states, particles=particles)
+
+
+def _surviving_weights(particles: Particles, scan_model: ScanModel) -> Floats:
+    return scan_model.branch(particles.weights, particles.states.T).weights[
+        scan_model.dynamics.survivor_index
+    ]
+
+
+def _drawn(weights: Floats, count: int, rng: Generator) -> Ints:
+    chosen = np.empty(count, np.int64)
+    resample(weights, SYSTEMATIC, rng.random(1), chosen)
+    return chosen
