@@ -1,6 +1,7 @@
 """Keeping numba's cache of compiled kernels fresh and whole."""
 
 import re
+import traceback
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
+_NUMBA_CACHING = "numba.core.caching"  # the module through which numba reads and writes its cache
 _IMPORT = re.compile(rb"^from (\w*cphd[\w.]*) import", re.MULTILINE)
 
 
@@ -57,3 +59,33 @@ def discard_damaged(folder: Path) -> None:
             if not code.exists() or checksum.read_bytes() != _checksum(code):
                 code.unlink(missing_ok=True)
                 checksum.unlink()
+
+
+def _cache_calls(error: BaseException | None) -> set[str]:
+    """The names of numba's caching functions through which an error, or the cause of it, was raised."""
+    if error is None:
+        return set()
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    names = {frame.f_code.co_name for frame in frames if frame.f_globals.get("__name__") == _NUMBA_CACHING}
+    return names | _cache_calls(error.__cause__)
+
+
+def failed_to_load(error: Exception) -> bool:
+    """Whether numba raised this while reading its cache, which is therefore damaged.
+
+    The error's type cannot tell, because a damaged pickle can raise anything.
+    """
+    return "load_overload" in _cache_calls(error)
+
+
+def failed_to_save(error: Exception) -> bool:
+    """Whether numba raised this while writing to its cache, as it does when the disk is full."""
+    return "save_overload" in _cache_calls(error)
+
+
+def discard_all(folders: set[Path]) -> None:
+    """Delete every compiled file and index in these folders."""
+    for folder in folders:
+        for stored in folder.glob("*.nb[ic]"):
+            with suppress(OSError):
+                stored.unlink()

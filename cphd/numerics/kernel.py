@@ -14,9 +14,16 @@ import numpy as np
 from numba.core import event
 from numba.extending import is_jitted, register_jitable, typeof_impl
 
-from cphd.errors import InputError
 from cphd.numerics.arrays import Floats
-from cphd.numerics.cache import discard_damaged, is_stored, seal, stamp
+from cphd.numerics.cache import (
+    discard_all,
+    discard_damaged,
+    failed_to_load,
+    failed_to_save,
+    is_stored,
+    seal,
+    stamp,
+)
 from cphd.progress import reached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,15 +62,13 @@ class Kernel:
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         try:
             return self.compiled(*arguments, **named)
-        except (InputError, MemoryError):
+        except MemoryError:  # even while loading, this says nothing about the cache
             raise
-        except Exception:  # kernels raise nothing else themselves, and a damaged pickle can raise anything
-            if self.folder is None:
+        except Exception as error:
+            if failed_to_load(error):
+                discard_all(_folders())  # the damaged file may be a callee's, in another folder
+            elif not failed_to_save(error):
                 raise
-        for folder in _folders():  # the fault may lie in a callee's
-            for stored in folder.glob("*.nb[ic]"):
-                with suppress(OSError):
-                    stored.unlink()
         for each in KERNELS:
             each.abandon_cache()
         return self.compiled(*arguments, **named)

@@ -90,6 +90,47 @@ def test_a_damaged_cache_is_replaced(run, tmp_path, pattern, damage):
     assert run() == ""
 
 
+def stored_files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.nb[ic]")}
+
+
+def test_a_damaged_index_is_replaced_when_only_a_callee_reads_it(run, tmp_path):
+    run(before="from cphd.sample import one_more; one_more(1)")
+    (index,) = tmp_path.rglob("*one_more*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    run(before="from cphd.sample import two_more; assert two_more(1) == 3")
+    assert not index.exists()
+
+
+@pytest.mark.parametrize(
+    ("call", "error"),
+    [("one_more()", "TypeError"), ("one_more('text')", "TypingError"), ("one_more(2**70)", "Exception")],
+    ids=["too few arguments", "wrong type", "too large"],
+)
+def test_a_wrong_call_fails_and_leaves_the_cache_alone(run, tmp_path, call, error):
+    run()
+    stored = stored_files(tmp_path)
+    wrong_call = (
+        "from numba import TypingError\n"
+        "from cphd.sample import one_more\n"
+        f"try: {call}\n"
+        f"except {error}: assert one_more.folder\n"
+        "else: print('no error')"
+    )
+    run(before=wrong_call)
+    assert stored and stored_files(tmp_path) == stored
+    assert run() == ""
+
+
+def test_a_full_disk_does_not_cost_the_kernels_that_are_stored(run, tmp_path):
+    pytest.importorskip("resource")
+    run()
+    stored = stored_files(tmp_path)
+    fill_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))"
+    run(before=f"from cphd.sample import two_more\n{fill_disk}\nassert two_more(1) == 3")
+    assert stored and stored_files(tmp_path) == stored
+
+
 def test_kernels_work_with_nowhere_to_cache(run, tmp_path):
     # Permissions do not bind root, so every place that numba may try is put under a plain file.
     (nowhere := tmp_path / "cphd" / "__pycache__").touch()
