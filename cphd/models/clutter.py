@@ -10,7 +10,7 @@ from cphd.errors import InputError
 from cphd.models.earth import MapProjection
 from cphd.models.functions import CheckedFunction, Function
 from cphd.models.measurement import MeasurementModel
-from cphd.models.part import InvalidKeyError, NonNegative, Part, require_names
+from cphd.models.part import InvalidKeyError, NonNegative, Part, full_key, require_names
 from cphd.models.region import Bounds, Region
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import cube_points
@@ -47,7 +47,7 @@ class ClutterModel:
                 )
             self.region = Region.from_bounds("region", bounds, sensing.columns, sensing.periods)
             self._shape = (
-                CheckedFunction("clutter.density", clutter.density, None) if clutter.density else None
+                CheckedFunction(full_key("density"), clutter.density, None) if clutter.density else None
             )
         self.log_level = np.log(self.rate / self.region.volume) if self.region and self.rate else -np.inf
 
@@ -64,15 +64,15 @@ class ClutterModel:
         assert self._shape is not None
         values = self._shape(points)
         if (values < 0).any():
-            raise InputError(f"clutter.density: the function returned {values.min()}, a negative density")
+            raise InputError(f"{self._shape.key}: the function returned {values.min()}, a negative density")
         return values
 
     @cached_property
     def _mean_and_peak(self) -> tuple[float, float]:
-        assert self.region is not None
+        assert self.region is not None and self._shape is not None
         values = self._relative(self.region.at(cube_points(_QUADRATURE_POINTS, self.width)))
         if not values.any():
-            raise InputError("clutter.density: the function is zero all over clutter.region")
+            raise InputError(f"{self._shape.key}: the function is zero all over the clutter's region")
         return values.mean(), values.max()
 
     def log_intensity(self, points: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from cphd.errors import InputError
 
 MISSING = "this key is required"
+
+_OPEN_TABLES: ContextVar[tuple[str, ...]] = ContextVar("open_tables", default=())  # outermost first
 
 
 class InvalidKeyError(InputError):
@@ -30,11 +33,23 @@ class InvalidKeyError(InputError):
 
 @contextmanager
 def inside(table: str) -> Iterator[None]:
-    """Name the table in which any invalid key is found."""
+    """Name the table to which keys belong: those of any `InvalidKeyError`, and those given to `full_key`."""
+    token = _OPEN_TABLES.set((*_OPEN_TABLES.get(), table))
     try:
         yield
     except InvalidKeyError as error:
         raise error.under(table) from None
+    finally:
+        _OPEN_TABLES.reset(token)
+
+
+def full_key(key: str) -> str:
+    """The dotted path of a key of the table that the caller is `inside`, such as "sensors.north.function".
+
+    A part does not know where in the model it stands. A user's function fails long after `inside` has
+    ended, so its path must be noted while the part is being built.
+    """
+    return ".".join((*_OPEN_TABLES.get(), key))
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

@@ -20,6 +20,7 @@ from cphd.models.part import (
     Number,
     Part,
     Positive,
+    full_key,
     one_of,
     require_names,
     require_size,
@@ -172,17 +173,17 @@ class FunctionSensor(Sensor):
         seen = tuple(state.index(name) for name in self.sees or state)
         return MeasurementModel(
             self.columns,
-            CheckedFunction("sensor.function", self.function, width),
+            CheckedFunction(full_key("function"), self.function, width),
             self._noise(self.columns),
             np.array([FULL_TURN[self.angle_unit] * (name in self.angles) for name in self.columns]),
             seen,
-            locate=CheckedFunction("sensor.inverse", self.inverse, len(seen)) if self.inverse else None,
+            locate=CheckedFunction(full_key("inverse"), self.inverse, len(seen)) if self.inverse else None,
             log_likelihood=CheckedFunction(
-                "sensor.log_likelihood", self.log_likelihood, None, required=2, log=True
+                full_key("log_likelihood"), self.log_likelihood, None, required=2, log=True
             )
             if self.log_likelihood
             else None,
-            sampler=CheckedFunction("sensor.sampler", self.sampler, width, required=3)
+            sampler=CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
             if self.sampler
             else None,
             sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,

@@ -18,6 +18,7 @@ from cphd.models.part import (
     Positive,
     Probability,
     Vector,
+    full_key,
     one_of,
     require_size,
 )
@@ -61,7 +62,7 @@ class SpawnComponent(Part):
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
         if self.function is not None:
-            function = CheckedFunction("spawn.components.function", self.function, width)
+            function = CheckedFunction(full_key("function"), self.function, width)
             move = Move(lambda states: function(states, dt) + offset, covariance)
         elif self.transition != "motion":
             matrix = np.eye(width) if self.transition is None else np.array(self.transition)
@@ -74,7 +75,7 @@ class SpawnComponent(Part):
             move = Move(lambda states: motion.mean(states) + offset, covariance)
         if self.sampler is None:
             return move
-        draw = CheckedFunction("spawn.components.sampler", self.sampler, width, required=3)
+        draw = CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
         return replace(move, sampler=lambda states, rng: draw(states, dt, rng))
 
 
