@@ -13,7 +13,8 @@ import numpy as np
 from cphd.cardinality import Cardinality, predict
 from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
-from cphd.estimates.labels import Estimates, Labels, Rule, label
+from cphd.estimates.extraction import Estimates, ExtractionRule, extract_estimates
+from cphd.estimates.labels import Labels
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.models.world import World
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
@@ -47,7 +48,7 @@ class _Constants(NamedTuple):
     tolerance: float
     reduction: Reduction
     newborn: Newborn
-    rule: Rule
+    rule: ExtractionRule
 
 
 _Row = tuple[Estimates, Cardinality, Cardinality, float, Mixture, float]
@@ -111,7 +112,7 @@ def _run(
             break
         mixture, outcome = reduced_posterior(workings, model.reduction, scale * missed, result.origins)
         counts = result.posterior
-        labels, estimates = label(
+        labels, estimates = extract_estimates(
             labels, outcome, counts.offset + int(counts.probabilities.argmax()), model.rule
         )
         rows.append(

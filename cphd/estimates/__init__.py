@@ -1,1 +1,1 @@
-"""What is read from the posterior after each scan: states, ids and parents."""
+"""What is read from the posterior after each scan: states, ids and parents. Begin at `extraction`."""

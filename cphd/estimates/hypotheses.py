@@ -1,8 +1,10 @@
-"""Which parts of an intensity stand for the same possible target, judged by descent and not by distance.
+"""Clustering the parts of an intensity into single-target hypotheses, by descent and not by distance.
 
 Parts that mostly came from one detection are one hypothesis. An earlier hypothesis's missed parts join its
 best detection if that outweighs them; otherwise together they are a hypothesis of their own. Without this,
 the missed weight that the CPHD leaves beside each detected target would rival targets that were missed.
+
+In this module the ancestors of branches are the last scan's hypotheses.
 """
 
 from typing import NamedTuple
@@ -10,68 +12,137 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.kernel import kernel
+from cphd.numerics.kernel import kernel, subroutine
 from cphd.recursion.protocol import Branches
 
+_NONE = -1
 
-class Hypotheses(NamedTuple):
-    homes: Ints  # (parts,), the hypothesis of each
-    weights: Floats  # (hypotheses,)
-    informs: Bools  # (parts,): a missed part knows less than the detection that it joins
+
+class TargetHypotheses(NamedTuple):
+    """The parts of an intensity, in groups that each stand for one possible target."""
+
+    of_part: Ints  # (parts,), the hypothesis of each
+    scores: Floats  # (hypotheses,), the total score of each one's parts
+    informative: Bools  # (parts,), false for a missed part that joined a detection, which knows better
+
+
+class HypothesisFlows(NamedTuple):
+    """How weight flowed from the last scan's hypotheses to this scan's. All are (branches,)."""
+
+    ancestors: Ints  # the earlier hypothesis, or -1 for a birth
+    destinations: Ints  # the new hypothesis, or -1 if the weight was pruned
+    spawned: Bools
+    owners: Ints  # the ancestor if the flow continues a single target, or else UNSEEN
+    weights: Floats
+
+
+class _PartOrigins(NamedTuple):
+    """Where the heaviest branch into each part came from. Both are (parts,)."""
+
+    ancestors: Ints  # -1 for a birth
+    detections: Ints  # -1 for a miss
 
 
 @kernel
-def renamed(indices: Ints, names: Ints) -> Ints:
-    """names[indices], with -1 kept as -1."""
-    result = np.empty(len(indices), np.int64)
-    for k in range(len(indices)):
-        result[k] = names[indices[k]] if indices[k] >= 0 else -1
-    return result
+def group_into_hypotheses(scores: Floats, branches: Branches, earlier_count: int) -> TargetHypotheses:
+    """Group the parts that stand for the same possible target.
+
+    Parameters
+    ----------
+    scores
+        For each part, the total weight of the branches into it.
+    branches
+        The flows of weight from the last scan's hypotheses into the parts.
+    earlier_count
+        The number of those earlier hypotheses.
+
+    Returns
+    -------
+    TargetHypotheses
+        Those of detections come first, then those of missed targets and of undetected births.
+    """
+    origins = _main_origins(branches, len(scores))
+    of_part, detected_count = _group_by_detection(origins.detections)
+    home_of_misses = _detections_that_absorb_misses(scores, origins, of_part, branches, earlier_count)
+
+    count = detected_count
+    informative = np.ones(len(scores), np.bool_)
+    for part, ancestor in enumerate(origins.ancestors):
+        if of_part[part] != _NONE:
+            continue
+        if ancestor >= 0 and home_of_misses[ancestor] != _NONE:
+            of_part[part] = home_of_misses[ancestor]
+            informative[part] = of_part[part] >= detected_count
+        else:
+            of_part[part] = count
+            if ancestor >= 0:
+                home_of_misses[ancestor] = count
+            count += 1
+
+    totals = np.zeros(count)
+    for part, hypothesis in enumerate(of_part):
+        totals[hypothesis] += scores[part]
+    return TargetHypotheses(of_part, totals, informative)
 
 
-@kernel
-def gather(earlier: int, weights: Floats, branches: Branches) -> Hypotheses:
-    """Of parts with these weights. The branches' ancestors are hypotheses, below `earlier`."""
-    ancestors, spawned, detections, parts, flows = branches
-    main, heaviest, seen = np.zeros(len(weights), np.int64), np.zeros(len(weights)), 0
-    for k in range(len(flows)):
-        seen = max(seen, detections[k] + 1)
-        if parts[k] >= 0 and flows[k] >= heaviest[parts[k]]:
-            main[parts[k]], heaviest[parts[k]] = k, flows[k]
+@subroutine
+def _main_origins(branches: Branches, part_count: int) -> _PartOrigins:
+    """The ancestor and the detection of the heaviest branch into each part."""
+    origins = _PartOrigins(np.full(part_count, _NONE), np.full(part_count, _NONE))
+    heaviest = np.zeros(part_count)
+    for branch, part in enumerate(branches.parts):
+        if part >= 0 and branches.weights[branch] >= heaviest[part]:
+            heaviest[part] = branches.weights[branch]
+            origins.ancestors[part] = branches.ancestors[branch]
+            origins.detections[part] = branches.detections[branch]
+    return origins
 
-    # Here hypotheses are numbered from 1, and 0 is none yet.
-    homes, of_detection, count = np.zeros(len(weights), np.int64), np.zeros(seen, np.int64), 0
-    of_ancestor, current = np.zeros(earlier, np.int64), np.zeros(earlier, np.int64)
-    missed, best, running = np.zeros(earlier), np.zeros(earlier), np.zeros(earlier)
-    for part in range(len(weights)):
-        z, ancestor = detections[main[part]], ancestors[main[part]]
-        if z >= 0:
-            if not of_detection[z]:
-                count += 1
-                of_detection[z] = count
-            homes[part] = of_detection[z]
-        elif ancestor >= 0:
-            missed[ancestor] += weights[part]
-    for k in range(len(flows)):
-        ancestor, home = ancestors[k], homes[parts[k]] if parts[k] >= 0 else 0
-        if ancestor >= 0 and home and detections[k] >= 0 and not spawned[k]:
-            running[ancestor] = flows[k] + (running[ancestor] if current[ancestor] == home else 0.0)
-            current[ancestor] = home
-            if running[ancestor] > max(best[ancestor], missed[ancestor]):
-                best[ancestor], of_ancestor[ancestor] = running[ancestor], home
 
-    detected = count
-    totals, informs = np.zeros(len(weights)), np.ones(len(weights), np.bool_)
-    for part in range(len(weights)):
-        ancestor = ancestors[main[part]]
-        if not homes[part]:
-            if ancestor >= 0 and of_ancestor[ancestor]:
-                homes[part], informs[part] = of_ancestor[ancestor], of_ancestor[ancestor] > detected
-            else:
-                count += 1
-                homes[part] = count
-                if ancestor >= 0:
-                    of_ancestor[ancestor] = count
-        homes[part] -= 1
-        totals[homes[part]] += weights[part]
-    return Hypotheses(homes, totals[:count], informs)
+@subroutine
+def _group_by_detection(detections: Ints) -> tuple[Ints, int]:
+    """One hypothesis for each detection: that of each part, or -1 if it was missed, and their number."""
+    detection_count = 0
+    for detection in detections:
+        detection_count = max(detection_count, detection + 1)
+    of_detection = np.full(detection_count, _NONE)
+    of_part = np.full(len(detections), _NONE)
+    count = 0
+    for part, detection in enumerate(detections):
+        if detection < 0:
+            continue
+        if of_detection[detection] == _NONE:
+            of_detection[detection] = count
+            count += 1
+        of_part[part] = of_detection[detection]
+    return of_part, count
+
+
+@subroutine
+def _detections_that_absorb_misses(
+    scores: Floats, origins: _PartOrigins, of_part: Ints, branches: Branches, earlier_count: int
+) -> Ints:
+    """For each earlier hypothesis, that of its best detection, or -1 unless that outweighs its misses."""
+    to_beat = np.zeros(earlier_count)  # at first the missed weight, and then the best detection's
+    for part, ancestor in enumerate(origins.ancestors):
+        if ancestor >= 0 and origins.detections[part] < 0:
+            to_beat[ancestor] += scores[part]
+
+    # Branches come detection by detection, so one running sum for each ancestor adds up each pair's weight.
+    best = np.full(earlier_count, _NONE)
+    current = np.full(earlier_count, _NONE)
+    running_sum = np.zeros(earlier_count)
+    for branch, ancestor in enumerate(branches.ancestors):
+        part = branches.parts[branch]
+        detected_survivor = (
+            ancestor >= 0 and branches.detections[branch] >= 0 and not branches.spawned[branch]
+        )
+        if not detected_survivor or part < 0 or of_part[part] == _NONE:
+            continue
+        if current[ancestor] != of_part[part]:
+            current[ancestor] = of_part[part]
+            running_sum[ancestor] = 0.0
+        running_sum[ancestor] += branches.weights[branch]
+        if running_sum[ancestor] > to_beat[ancestor]:
+            to_beat[ancestor] = running_sum[ancestor]
+            best[ancestor] = current[ancestor]
+    return best

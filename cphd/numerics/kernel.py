@@ -134,6 +134,11 @@ def glue(function: Function) -> Function:
     return cast(Function, register_jitable(error_model="numpy")(function))
 
 
+def subroutine(function: Function) -> Function:
+    """One step of a kernel, which only kernels call. It compiles sooner than a kernel of its own would."""
+    return glue(function)
+
+
 def inlined(function: Function) -> Function:
     """A few lines that kernels call in their innermost loops."""
     return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))

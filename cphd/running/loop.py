@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.disk.spill import Spill
-from cphd.estimates.labels import Labels, Rule, label, unlabelled
+from cphd.estimates.extraction import ExtractionRule, extract_estimates
+from cphd.estimates.labels import Labels, unlabelled
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
 from cphd.models.world import World
@@ -41,8 +42,8 @@ def start(recursion: Recursion, first_scan: float, rng: Generator) -> FilterStat
     return FilterState(recursion.start(first_scan, rng), unlabelled(most))
 
 
-def rule_of(world: World) -> Rule:
-    return Rule(
+def rule_of(world: World) -> ExtractionRule:
+    return ExtractionRule(
         world.position, world.model.spawn is not None, world.model.cardinality.estimates == "heaviest"
     )
 
@@ -52,7 +53,9 @@ def observe(
 ) -> tuple[FilterState, FilterRecord]:
     """Take in one look's detections (n, m)."""
     state, seen = recursion.advance(position.state, time, points, rng, sensor)
-    labels, found = label(position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world))
+    labels, found = extract_estimates(
+        position.labels, seen.outcome, state.cardinality.mode, rule_of(recursion.world)
+    )
     effective = seen.outcome.effective_sample_size
     scan = Scan(
         time,
