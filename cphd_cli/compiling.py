@@ -20,7 +20,10 @@ _FILTER = ["cphd.cardinality", "cphd.estimates", "cphd.recursion", "cphd.running
 _FILTER += ["cphd.numerics.gating", "cphd.numerics.gaussians"]
 _BACKENDS = {
     "gm": ["gm_cphd.posterior"],
-    "smc": [f"smc_cphd.{name}" for name in ("posterior", "prediction", "resampling", "rows", "steering")],
+    "smc": [
+        f"smc_cphd.{name}"
+        for name in ("allocation", "guided_proposal", "posterior", "prediction", "vectorised")
+    ],
 }
 _TRACKS = ["cphd.numerics.matching", "cphd.numerics.triangular", "cphd.tracks.smoothing"]
 _DIVISIONS = ["cphd.numerics.association", "cphd.tracks.divisions"]

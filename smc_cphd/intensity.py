@@ -15,7 +15,7 @@ from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_grou
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
 from smc_cphd.records import BirthSamples, Draw, Particles, Sources
-from smc_cphd.rows import apply_matrix
+from smc_cphd.vectorised import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
 _BIRTH_KERNEL = 0.1

@@ -5,7 +5,7 @@ import numpy as np
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, upto
 from smc_cphd.records import BirthSamples, Sources
-from smc_cphd.rows import co_moment, sum_of, weighted_mean
+from smc_cphd.vectorised import co_moment, sum_of, weighted_mean
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
 _WIDEST_STRIDE, _FEWEST_SOURCES = 4, 16  # thinning daughters' sources further would coarsen their cloud

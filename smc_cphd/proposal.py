@@ -16,13 +16,14 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN, gate, vagueness
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
-from smc_cphd.modes import by_mode, subdivided
+from smc_cphd.allocation import choose_sources, tempered
+from smc_cphd.guided_proposal import antithetic_normals, draw_from_prior, guide, log_proposal_ratios
+from smc_cphd.peaks import split_into_peaks, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
-from smc_cphd.resampling import SCHEMES, choose_sources, levelled
-from smc_cphd.rows import times
+from smc_cphd.resampling import SCHEMES
 from smc_cphd.shapes import gaussians_suffice
-from smc_cphd.steering import dealt, log_proposals, scatter, steer
 from smc_cphd.survey import about_drawn, cloud_of_each, gated_patches, surveyed
+from smc_cphd.vectorised import matrix_product
 
 _NONE = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
@@ -55,7 +56,9 @@ class Proposer:
         if self._blind:
             clouds = cloud_of_each(sources)
             normals = rng.standard_normal(sources.centres.shape)
-            centres = scatter(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
+            centres = draw_from_prior(
+                sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals
+            )
             sources = sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
         survey = surveyed(self._sensing, scan.time, sources)
         expected, patches, spreads = gated_patches(survey, sources, self._sensing.periods)
@@ -79,19 +82,19 @@ class Proposer:
         """The chosen sources in groups of one mode each, and the states (d, n) drawn from them."""
         (sources, survey, chance, pairs), sensing = pairing, self._sensing
         if self._tails < math.inf:  # every particle is then reweighed in any case
-            pairs = levelled(pairs, sources.families)
+            pairs = tempered(pairs, sources.families)
         priority, uniforms = _PRIORITY_IN_SURPRISE if scan.surprising else 0.0, rng.random(budget + 1)
         missed, width = sources.weights * (1 - chance), len(sources.centres)
         draw = choose_sources(pairs, scan.log_clutter, missed, sources, priority, self._scheme, uniforms)
         count = len(draw.sources)
         noises = width + sensing.factor.shape[1]
-        normals = dealt(rng.standard_normal(count + noises), noises, count)
-        states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
+        normals = antithetic_normals(rng.standard_normal(count + noises), noises, count)
+        states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         linear, patches = about_drawn(sensing, scan.time, survey, sources, draw)
         if not self._blind:
             steered = (rng.random(count) >= self._unsteered).astype(float) if self._unsteered else _NONE
-            errors = times(sensing.factor, normals[width:])
-            steer(
+            errors = matrix_product(sensing.factor, normals[width:])
+            guide(
                 states, sources.centres, linear, scan.points, sensing.periods, draw, patches, errors, steered
             )
         if self._tails < math.inf or self._doubt or len(scan.newborn.log_masses):
@@ -99,7 +102,7 @@ class Proposer:
         if (vague := vagueness(survey.spreads, sensing.volume)).max() > 1:
             apart = np.where(vague[draw.clouds] > 1, draw.clouds, NEWBORN)
             draw = subdivided(draw, np.union1d(draw.groups, np.flatnonzero(np.diff(apart)) + 1))
-        return by_mode(draw, states, self._world.position) if self._modal else (draw, states)
+        return split_into_peaks(draw, states, self._world.position) if self._modal else (draw, states)
 
     def _corrected(
         self,
@@ -126,7 +129,7 @@ class Proposer:
                 )
         if self._tails < math.inf:
             rows = rows[detections[rows] >= 0]
-            log_proposed = log_proposals(
+            log_proposed = log_proposal_ratios(
                 states,
                 sources.centres,
                 *lines,

@@ -12,7 +12,7 @@ from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
 from smc_cphd.records import Draw, Linearisation, Sources, Survey
-from smc_cphd.rows import times
+from smc_cphd.vectorised import matrix_product
 
 _SCOUT_EVERY = 48  # sources; a cloud's first and last are scouts too
 _CURVED = 1.02  # the variance of a detection, over what its cloud's one slope gives
@@ -51,7 +51,9 @@ def surveyed(sensing: MeasurementModel, time: float, sources: Sources) -> Survey
     curved = np.zeros(len(covariances), bool)
     if sensing.matrix is not None:
         moments = linear_moments(sensing.matrix[None], covariances, EVERY, sensing.covariance)
-        linear = Linearisation(times(sensing.matrix, sources.centres), sensing.matrix[None], *moments)
+        linear = Linearisation(
+            matrix_product(sensing.matrix, sources.centres), sensing.matrix[None], *moments
+        )
         return Survey(linear, linear.innovations, curved, ())
     scouts = np.sort(np.concatenate([np.arange(0, bounds[-1], _SCOUT_EVERY), bounds[:-1], bounds[1:] - 1]))
     firsts = np.searchsorted(scouts, bounds)

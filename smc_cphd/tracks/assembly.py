@@ -12,7 +12,7 @@ from cphd.numerics.association import UNSEEN
 from cphd.numerics.matching import best_matching
 from cphd.recursion.protocol import Generator
 from cphd.tracks.records import Tracks, all_of
-from smc_cphd.modes import cut_at_valleys
+from smc_cphd.peaks import cut_at_valleys
 from smc_cphd.tracks.forward import Forward, Frame
 from smc_cphd.tracks.paths import Paths, a_scan_earlier, endings, groups_of
 

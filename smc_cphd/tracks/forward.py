@@ -18,7 +18,7 @@ from cphd.recursion.passage import Passage, Passages
 from cphd.recursion.protocol import Generator, Newborn, Observation
 from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
 from smc_cphd.intensity import ParticleIntensity
-from smc_cphd.modes import subdivided
+from smc_cphd.peaks import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
 from smc_cphd.records import Particles
 

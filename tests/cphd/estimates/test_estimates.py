@@ -10,7 +10,7 @@ from comparisons.metrics.matching import match
 from cphd import Model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
-from smc_cphd.modes import cut_at_valleys
+from smc_cphd.peaks import cut_at_valleys
 
 STILL = {"kind": "random_walk", "noise_std": 0.1, "survival_probability": 1}
 
@@ -116,7 +116,7 @@ def test_particles_find_a_target_again_after_three_misses():
 
 
 @pytest.mark.parametrize("centres", [[[0, 0]], [[0, 0], [5, 5]], [[0, 0], [8, 0], [0, 8], [30, 30]]])
-def test_groups_are_cut_into_their_modes(centres):
+def test_groups_are_cut_into_their_peaks(centres):
     rng = np.random.default_rng(0)
     source = rng.integers(len(centres), size=2000)
     places = (np.array(centres)[source] + rng.normal(size=(2000, 2))) @ [[1e3, 0.9], [0, 1]]  # in any units

@@ -1,4 +1,7 @@
-"""Vectorised sums over a range of particles."""
+"""Weighted moments and matrix products over a range of particles, in loops that the compiler vectorises.
+
+States are stored as (d, n), so each loop runs along one row, from particle `first` up to but not `last`.
+"""
 
 import numpy as np
 
@@ -10,8 +13,9 @@ _NO_OFFSET = np.empty(0)
 
 @inlined
 def run_end(labels: Ints, first: int, limit: int) -> int:
-    """The end of the run of equal labels that starts at `first`."""
-    last, label = first + 1, labels[first]
+    """The end, at most `limit`, of the run of equal labels that starts at `first`."""
+    label = labels[first]
+    last = first + 1
     while last < limit and labels[np.uint64(last)] == label:
         last += 1
     return last
@@ -27,6 +31,7 @@ def add_row(out: Floats, row: int, values: Floats, other: int, first: int, last:
 
 @summing
 def sum_of(values: Floats, first: int, last: int) -> float:
+    """values[first:last].sum()."""
     total = 0.0
     for i in span(first, last):
         total += values[i]
@@ -37,9 +42,27 @@ def sum_of(values: Floats, first: int, last: int) -> float:
 def weighted_mean(
     weights: Floats, states: Floats, first: int, last: int, mean: Floats
 ) -> tuple[float, float]:
-    """Write the mean (d,), and return the total weight and the effective number of particles."""
-    total, squares = sum_of(weights, first, last), 0.0
+    """Find the weighted mean of a range of particles.
+
+    Parameters
+    ----------
+    weights, states
+        The particles: (n,) and (d, n).
+    first, last
+        The range.
+    mean
+        The array (d,) into which the mean is written.
+
+    Returns
+    -------
+    total : float
+        The range's weight. If it has none, the mean and both results are 0.
+    effective_count : float
+        Its effective sample size, (sum of w)^2 / (sum of w^2).
+    """
+    total = sum_of(weights, first, last)
     scale = 1 / total if total > 1e-300 else 0.0
+    squares = 0.0
     for i in span(first, last):
         squares += (scale * weights[i]) ** 2
     for a in range(len(mean)):
@@ -47,13 +70,17 @@ def weighted_mean(
         for i in span(first, last):
             value += weights[i] * states[a, i]
         mean[a] = scale * value
-    return (total, 1 / squares) if scale else (0.0, 0.0)
+    if scale == 0:
+        return 0.0, 0.0
+    return total, 1 / squares
 
 
 @summing
 def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floats, a: int, b: int) -> float:
-    """The weighted sum of products of columns a and b about their means."""
-    value, mean_a, mean_b = 0.0, mean[a], mean[b]
+    """The sum over the range of weights[i] (states[a, i] - mean[a]) (states[b, i] - mean[b])."""
+    mean_a = mean[a]
+    mean_b = mean[b]
+    value = 0.0
     for i in span(first, last):
         value += weights[i] * (states[a, i] - mean_a) * (states[b, i] - mean_b)
     return value
@@ -61,7 +88,19 @@ def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floa
 
 @kernel
 def apply_matrix(matrix: Matrix, offset: Floats, states: Matrix, images: Matrix) -> None:
-    """images = matrix @ states + offset, if any. BLAS is slow for so small and sparse a matrix."""
+    """Write images = matrix @ states + offset. BLAS is slow for so small and sparse a matrix.
+
+    Parameters
+    ----------
+    matrix
+        The matrix, (m, d).
+    offset
+        What is added to each image, (m,), or an empty array for nothing.
+    states
+        The states, (d, n).
+    images
+        The array (m, n) to fill.
+    """
     for a in range(len(matrix)):
         shift = offset[a] if len(offset) else 0.0
         for i in upto(states.shape[1]):
@@ -70,7 +109,8 @@ def apply_matrix(matrix: Matrix, offset: Floats, states: Matrix, images: Matrix)
             add_row(images, a, states, b, 0, states.shape[1], matrix[a, b])
 
 
-def times(matrix: Floats, columns: Floats) -> Floats:
+def matrix_product(matrix: Floats, columns: Floats) -> Floats:
+    """matrix (m, d) @ columns (d, n), by `apply_matrix`."""
     product = np.empty((len(matrix), columns.shape[1]))
     apply_matrix(matrix, _NO_OFFSET, columns, product)
     return product
