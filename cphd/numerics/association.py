@@ -1,6 +1,12 @@
-"""Which track gave which detection, when each gives at most one: by loopy belief propagation.
+"""Data association by loopy belief propagation (Williams and Lau, 2014).
 
-The method is that of Williams and Lau (2014).
+Each track gives at most one detection, and each detection comes from at most one track. Exact marginal
+association probabilities would need a sum over all joint assignments. Belief propagation approximates them by
+passing messages along the gated pairs, at a cost for each round that is linear in their number. It is exact
+where the pairs form no loop.
+
+`weigh_claims` solves that problem for one scan. `weigh_choices` extends it to owners that may take two
+detections at once, as a dividing cell does.
 """
 
 from typing import NamedTuple
@@ -9,129 +15,272 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.boxes import members_of
-from cphd.numerics.kernel import kernel
+from cphd.numerics.kernel import inlined, kernel, subroutine
 
 UNSEEN = -1  # the owner of new targets, which may give any number of detections
 _MOST_ROUNDS = 100  # the messages converge geometrically, and slowly only between near ties
 _SETTLED = 1e-4  # the change of a probability, or the relative one of a message
 _CANCELLED = 1e-9  # of a sum: a smaller remainder is added up afresh, not left by subtraction
 _MOST_SWEEPS = 25  # of a whole film, in which a few near ties never settle
+_NO_EDGE = -1  # of a choice with no second detection; arrays that it indexes have a spare last entry
 
 
 class Claims(NamedTuple):
-    """Each pair of an owner and a detection that some source of that owner could explain."""
+    """Association hypotheses: each pair of an owner and a detection that the owner could have given."""
 
-    owners: Ints  # (claims,)
+    owners: Ints  # (claims,), a track, or UNSEEN
     detections: Ints  # (claims,)
 
 
 class Verdict(NamedTuple):
+    """Marginal association probabilities."""
+
     claims: Floats  # (claims,), the probability that each is true
-    evidence: Floats  # (tracks,), by which each track's masses are divided
+    evidence: Floats  # (tracks,), the normaliser by which each track's masses are divided
 
 
 @kernel
 def claims_of(owners: Ints, detections: Ints, tracks: int) -> tuple[Claims, Ints]:
-    """The distinct pairs, and the number of each, or -1 for a miss. Detections come in runs."""
-    numbers, latest, count = np.full(len(owners), -1), np.full(tracks + 1, -1), 0
-    claimants, claimed = np.empty(len(owners), np.int64), np.empty(len(owners), np.int64)
-    for k, z in enumerate(detections):
-        if z >= 0:
-            if latest[owners[k]] < 0 or claimed[latest[owners[k]]] != z:
-                latest[owners[k]], claimants[count], claimed[count] = count, owners[k], z
-                count += 1
-            numbers[k] = latest[owners[k]]
-    return Claims(claimants[:count], claimed[:count]), numbers
+    """Find the distinct pairs in a list of owners and detections.
+
+    Parameters
+    ----------
+    owners
+        For each entry, a track or `UNSEEN`.
+    detections
+        For each entry, a detection, or -1 for a miss. The entries of one detection must be adjacent.
+    tracks
+        The number of tracks.
+
+    Returns
+    -------
+    claims : Claims
+        The distinct pairs.
+    claim_of_entry : Ints
+        For each entry, the index of its pair, or -1 for a miss.
+    """
+    claim_of_entry = np.full(len(owners), -1)
+    claim_owners = np.empty(len(owners), np.int64)
+    claim_detections = np.empty(len(owners), np.int64)
+    latest_claim = np.full(tracks + 1, -1)  # of each track, and last of UNSEEN
+    count = 0
+    for entry, detection in enumerate(detections):
+        if detection < 0:
+            continue
+        owner = owners[entry]
+        if latest_claim[owner] < 0 or claim_detections[latest_claim[owner]] != detection:
+            claim_owners[count] = owner
+            claim_detections[count] = detection
+            latest_claim[owner] = count
+            count += 1
+        claim_of_entry[entry] = latest_claim[owner]
+    return Claims(claim_owners[:count], claim_detections[:count]), claim_of_entry
 
 
 @kernel
 def weigh_claims(claims: Claims, odds: Floats, silent: Floats, count: int) -> Verdict:
-    """`odds` are each claim's mass over the clutter's; `silent`, each track's chance of no detection.
+    """Find the marginal probability of each pair of a track and a detection.
 
-    Track i tells detection j:  m_ij = odds_ij / (silent_i + sum over other j of odds_ij n_ji).
-    Detection j tells track i:  n_ji = 1 / (1 + the odds of a new target + sum over other i of m_ij).
+    These messages are passed until they settle::
+
+        track i to detection j:  m_ij = odds_ij / (silent_i + sum over other j of odds_ij n_ji)
+        detection j to track i:  n_ji = 1 / (1 + the odds of a new target + sum over other i of m_ij)
+
+    Parameters
+    ----------
+    claims
+        The pairs.
+    odds
+        For each pair, its mass over the clutter's intensity at its detection.
+    silent
+        For each track, the weight of its giving no detection.
+    count
+        The number of detections.
+
+    Returns
+    -------
+    Verdict
+        The probabilities odds_ij n_ji / evidence_i, and evidence_i = silent_i + sum over j of odds_ij n_ji.
     """
-    owners, detections = claims
-    offers, replies = odds.copy(), np.ones(len(odds))
+    to_detection = odds.copy()  # m; for a new target it stays at the odds
+    to_track = np.ones(len(odds))  # n
     for _ in range(_MOST_ROUNDS):
-        evidence, demand, change = silent.copy(), np.ones(count), 0.0
-        for k, track in enumerate(owners):
+        # Each sum over the others is the whole sum less one term. The floors guard against cancellation.
+        evidence = _track_evidence(claims, odds, silent, to_track)
+        detection_sums = np.ones(count)
+        for claim, track in enumerate(claims.owners):
             if track != UNSEEN:
-                evidence[track] += odds[k] * replies[k]
-        for k, track in enumerate(owners):
-            if track != UNSEEN:
-                offers[k] = odds[k] / max(evidence[track] - odds[k] * replies[k], silent[track])
-            demand[detections[k]] += offers[k]
-        for k, z in enumerate(detections):
-            reply = 1 / max(demand[z] - offers[k], 1.0)
-            change, replies[k] = max(change, abs(reply / replies[k] - 1)), reply
+                others = max(evidence[track] - odds[claim] * to_track[claim], silent[track])
+                to_detection[claim] = odds[claim] / others
+            detection_sums[claims.detections[claim]] += to_detection[claim]
+        change = 0.0
+        for claim, detection in enumerate(claims.detections):
+            message = 1 / max(detection_sums[detection] - to_detection[claim], 1.0)
+            change = max(change, abs(message / to_track[claim] - 1))
+            to_track[claim] = message
         if change < _SETTLED:
             break
-    evidence, chances = silent.copy(), odds * replies
-    for k, track in enumerate(owners):
+
+    evidence = _track_evidence(claims, odds, silent, to_track)
+    probabilities = np.empty(len(odds))
+    for claim, track in enumerate(claims.owners):
+        weight = odds[claim] * to_track[claim]
+        normaliser = 1 + weight if track == UNSEEN else evidence[track]
+        probabilities[claim] = weight / normaliser
+    return Verdict(probabilities, evidence)
+
+
+@subroutine
+def _track_evidence(claims: Claims, odds: Floats, silent: Floats, to_track: Floats) -> Floats:
+    """For each track i, silent_i + sum over j of odds_ij n_ji."""
+    evidence = silent.copy()
+    for claim, track in enumerate(claims.owners):
         if track != UNSEEN:
-            evidence[track] += chances[k]
-    for k, track in enumerate(owners):
-        chances[k] /= evidence[track] if track != UNSEEN else 1 + chances[k]
-    return Verdict(chances, evidence)
+            evidence[track] += odds[claim] * to_track[claim]
+    return evidence
 
 
 class Choices(NamedTuple):
     """What each owner could do instead of nothing: take one detection, or two. In order of owner."""
 
     owners: Ints  # (choices,)
-    firsts: Ints  # (choices,)
-    seconds: Ints  # (choices,), or -1
+    firsts: Ints  # (choices,), a detection
+    seconds: Ints  # (choices,), another detection, or -1
     odds: Floats  # (choices,), against the owner and those detections all going without
+
+
+class _FactorGraph(NamedTuple):
+    """One edge joins an owner to each detection that is in any of its choices."""
+
+    choice_starts: Ints  # (owners + 1,), where each owner's choices start
+    edge_starts: Ints  # (owners + 1,), where each owner's edges start
+    detections: Ints  # (edges,)
+    first_edges: Ints  # (choices,), the edge to each one's first detection
+    second_edges: Ints  # (choices,), and to its second, or _NO_EDGE
+
+
+class _OwnerBeliefs(NamedTuple):
+    """What the owners believe, given the messages from the detections."""
+
+    choice_weights: Floats  # (choices,), the odds times the messages from the choice's detections
+    totals: Floats  # (owners,), 1 for doing nothing, plus the weights of the owner's choices
+    edge_weights: Floats  # (edges + 1,), the total weight of the choices that use each edge
+    edge_probabilities: Floats  # (edges,), that the owner takes the detection
 
 
 @kernel
 def weigh_choices(choices: Choices, count: int) -> tuple[Floats, float]:
-    """Each choice's probability, and Bethe's estimate of the log of the sum over all compatible sets.
+    """Find the marginal probability of each choice, when no two choices may share an owner or a detection.
 
-    Owners and detections are both below `count`. Owner i tells detection j the odds of its choices with j
-    against those without, each weighed by the replies of its other detections; the replies are as above.
+    A choice's weight is its odds times the messages n from its detections. These messages are passed::
+
+        owner i to detection j:  m_ij = (weight of i's choices with j) / n_ji / (1 + weight of those without)
+        detection j to owner i:  n_ji = 1 / (1 + sum over other i of m_ij)
+
+    Parameters
+    ----------
+    choices
+        The choices, in order of owner.
+    count
+        A number above the index of every owner and every detection.
+
+    Returns
+    -------
+    probabilities : Floats
+        For each choice, the probability that it is made.
+    log_sum : float
+        The Bethe approximation to the log of the sum, over all compatible sets, of the product of their odds.
     """
-    owners, firsts, seconds, odds = choices
-    starts, _ = members_of(owners, count)
-    # An edge joins an owner to a detection. The last edge stands for "no second detection".
-    slots, edges = np.full((len(odds), 2), -1), np.zeros(count + 1, np.int64)
-    targets, latest, found = np.empty(2 * len(odds), np.int64), np.full(count, -1), 0
-    for owner in range(count):
-        for k in range(starts[owner], starts[owner + 1]):
-            for side, z in enumerate((firsts[k], seconds[k])):
-                if z >= 0 and latest[z] < edges[owner]:
-                    latest[z], targets[found], found = found, z, found + 1
-                slots[k, side] = latest[z] if z >= 0 else -1
-        edges[owner + 1] = found
-    shares, offers, replies, weights = np.zeros(found), np.zeros(found), np.ones(found + 1), odds.copy()
-    taken = np.zeros(found + 1)
-    top, rest, totals = np.zeros(count), np.ones(count), np.ones(count)  # so that no leave-one-out cancels
-    for attempt in range(_MOST_SWEEPS):
-        top[:], rest[:], change = 0.0, 1.0, 0.0
-        for owner in range(count):
-            total = 1.0
-            for edge in range(edges[owner], edges[owner + 1]):
-                taken[edge] = 0.0
-            for k in range(starts[owner], starts[owner + 1]):
-                weights[k] = odds[k] * replies[slots[k, 0]] * replies[slots[k, 1]]
-                total += weights[k]
-                taken[slots[k, 0]] += weights[k]
-                taken[slots[k, 1]] += weights[k]
-            for edge in range(edges[owner], edges[owner + 1]):
-                taking, leaving = taken[edge], total - taken[edge]
-                if leaving < _CANCELLED * total:
-                    leaving = 1.0
-                    for k in range(starts[owner], starts[owner + 1]):
-                        leaving += weights[k] * (slots[k, 0] != edge and slots[k, 1] != edge)
-                z, offer = targets[edge], taking / (replies[edge] * leaving)
-                change, shares[edge] = max(change, abs(taking / total - shares[edge])), taking / total
-                offers[edge], totals[owner] = offer, total
-                top[z], rest[z] = max(top[z], offer), rest[z] + min(top[z], offer)
-        if change < _SETTLED or attempt + 1 == _MOST_SWEEPS:
+    graph = _factor_graph(choices, count)
+    edge_count = len(graph.detections)
+    to_detection = np.zeros(edge_count)  # m
+    to_owner = np.ones(edge_count + 1)  # n, and a factor of 1 for _NO_EDGE
+    beliefs = _OwnerBeliefs(
+        choices.odds.copy(), np.ones(count), np.zeros(edge_count + 1), np.zeros(edge_count)
+    )
+    # 1 + sum over i of m_ij is held as its largest m and the rest, so that leaving one out cannot cancel.
+    largest = np.zeros(count)
+    rest = np.ones(count)
+    for sweep in range(_MOST_SWEEPS):
+        change = _send_to_detections(graph, choices.odds, to_owner, beliefs, to_detection)
+        largest[:] = 0.0
+        rest[:] = 1.0
+        for edge, detection in enumerate(graph.detections):
+            rest[detection] += min(largest[detection], to_detection[edge])
+            largest[detection] = max(largest[detection], to_detection[edge])
+        if change < _SETTLED or sweep + 1 == _MOST_SWEEPS:
             break
-        for edge in range(found):
-            z = targets[edge]
-            replies[edge] = 1 / (rest[z] + (top[z] - offers[edge]))
-    log_sum = np.log(totals).sum() + np.log(top + rest).sum() - np.log1p(offers * replies[:found]).sum()
-    return weights / totals[owners], log_sum
+        for edge, detection in enumerate(graph.detections):
+            to_owner[edge] = 1 / (rest[detection] + (largest[detection] - to_detection[edge]))
+
+    owner_terms = np.log(beliefs.totals).sum()
+    detection_terms = np.log(largest + rest).sum()
+    edge_terms = np.log1p(to_detection * to_owner[:edge_count]).sum()
+    probabilities = beliefs.choice_weights / beliefs.totals[choices.owners]
+    return probabilities, owner_terms + detection_terms - edge_terms
+
+
+@subroutine
+def _factor_graph(choices: Choices, count: int) -> _FactorGraph:
+    choice_starts, _ = members_of(choices.owners, count)
+    edge_starts = np.zeros(count + 1, np.int64)
+    detections = np.empty(2 * len(choices.odds), np.int64)
+    first_edges = np.full(len(choices.odds), _NO_EDGE)
+    second_edges = np.full(len(choices.odds), _NO_EDGE)
+    latest_edge = np.full(count, _NO_EDGE)  # of each detection
+    edge_count = 0
+    for owner in range(count):
+        for choice in range(choice_starts[owner], choice_starts[owner + 1]):
+            first = choices.firsts[choice]
+            second = choices.seconds[choice]
+            for detection in (first, second):
+                if detection >= 0 and latest_edge[detection] < edge_starts[owner]:  # not yet this owner's
+                    detections[edge_count] = detection
+                    latest_edge[detection] = edge_count
+                    edge_count += 1
+            first_edges[choice] = latest_edge[first]
+            if second >= 0:
+                second_edges[choice] = latest_edge[second]
+        edge_starts[owner + 1] = edge_count
+    return _FactorGraph(choice_starts, edge_starts, detections[:edge_count], first_edges, second_edges)
+
+
+@subroutine
+def _send_to_detections(
+    graph: _FactorGraph, odds: Floats, to_owner: Floats, beliefs: _OwnerBeliefs, to_detection: Floats
+) -> float:
+    """Update `beliefs` and `to_detection` in place, and return the largest change of a probability."""
+    change = 0.0
+    beliefs.edge_weights[:] = 0.0
+    for owner in range(len(beliefs.totals)):
+        total = 1.0
+        for choice in range(graph.choice_starts[owner], graph.choice_starts[owner + 1]):
+            first_edge = graph.first_edges[choice]
+            second_edge = graph.second_edges[choice]
+            weight = odds[choice] * to_owner[first_edge] * to_owner[second_edge]
+            beliefs.choice_weights[choice] = weight
+            beliefs.edge_weights[first_edge] += weight
+            beliefs.edge_weights[second_edge] += weight
+            total += weight
+        beliefs.totals[owner] = total
+
+        for edge in range(graph.edge_starts[owner], graph.edge_starts[owner + 1]):
+            with_edge = beliefs.edge_weights[edge]
+            without_edge = total - with_edge
+            if without_edge < _CANCELLED * total:
+                without_edge = _weight_without(graph, beliefs.choice_weights, owner, edge)
+            to_detection[edge] = with_edge / (to_owner[edge] * without_edge)
+            probability = with_edge / total
+            change = max(change, abs(probability - beliefs.edge_probabilities[edge]))
+            beliefs.edge_probabilities[edge] = probability
+    return change
+
+
+@inlined
+def _weight_without(graph: _FactorGraph, choice_weights: Floats, owner: int, edge: int) -> float:
+    """1 for doing nothing, plus the weights of the owner's choices that do not use this edge."""
+    weight = 1.0
+    for choice in range(graph.choice_starts[owner], graph.choice_starts[owner + 1]):
+        if graph.first_edges[choice] != edge and graph.second_edges[choice] != edge:
+            weight += choice_weights[choice]
+    return weight
