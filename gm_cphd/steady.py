@@ -13,7 +13,8 @@ import numpy as np
 from cphd.cardinality import Cardinality, predict
 from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
-from cphd.estimates.labels import Estimates, Labels, Rule, label
+from cphd.estimates.extraction import Estimates, ExtractionRule, extract_estimates
+from cphd.estimates.labels import Labels
 from cphd.estimates.records import FilterRecord
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
@@ -50,7 +51,7 @@ class _Constants(NamedTuple):
     tolerance: float
     reduction: Reduction
     newborn: Newborn
-    rule: Rule
+    rule: ExtractionRule
 
 
 class _Step(NamedTuple):
@@ -133,7 +134,7 @@ def _run(
             pending, model.reduction, weighing.missed_scale * missed, updated.origins
         )
         likeliest_count = counts.offset + int(counts.probabilities.argmax())
-        labels, estimates = label(labels, outcome, likeliest_count, model.rule)
+        labels, estimates = extract_estimates(labels, outcome, likeliest_count, model.rule)
         capped = at_cap(counts, cut, model.cap)
         steps.append(
             _Step(

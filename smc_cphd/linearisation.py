@@ -12,7 +12,7 @@ from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
 from smc_cphd.records import CloudLinearisation, Draw, Linearisation, Sources
-from smc_cphd.rows import times
+from smc_cphd.vectorised import matrix_product
 
 _SAMPLE_EVERY = 48  # sources at which the slope is taken; a cloud's first and last are sampled too
 _CURVED = 1.02  # the variance of a detection, over what its cloud's one slope gives
@@ -43,7 +43,9 @@ def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisat
     if measurement.matrix is not None:
         jacobians = measurement.matrix[None]
         innovations, crosses = linear_moments(jacobians, sources.covariances, EVERY, measurement.covariance)
-        linear = Linearisation(times(measurement.matrix, sources.centres), jacobians, innovations, crosses)
+        linear = Linearisation(
+            matrix_product(measurement.matrix, sources.centres), jacobians, innovations, crosses
+        )
         return CloudLinearisation(linear, innovations, curved=np.zeros(len(innovations), bool), columns=())
 
     bounds = sources.clouds

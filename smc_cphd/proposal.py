@@ -19,13 +19,14 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN, gate, vagueness
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
+from smc_cphd.allocation import choose_sources, tempered
+from smc_cphd.guided_proposal import antithetic_normals, draw_from_prior, guide, log_proposal_ratios
 from smc_cphd.linearisation import cloud_of_each, gated_patches, linearise_clouds, linearise_drawn
-from smc_cphd.modes import by_mode, subdivided
+from smc_cphd.peaks import split_into_peaks, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
-from smc_cphd.resampling import SCHEMES, choose_sources, levelled
-from smc_cphd.rows import times
+from smc_cphd.resampling import SCHEMES
 from smc_cphd.shapes import is_built_in
-from smc_cphd.steering import dealt, log_proposals, scatter, steer
+from smc_cphd.vectorised import matrix_product
 
 _ALL_GUIDED = np.empty(0)
 _DETECTION_DOUBT = 0.05  # noise may carry a source across the edge of a blind zone
@@ -99,16 +100,16 @@ class Proposer:
         count = len(draw.sources)
         width = len(sources.centres)
         noise_columns = width + measurement.factor.shape[1]
-        normals = dealt(rng.standard_normal(count + noise_columns), noise_columns, count)
-        states = scatter(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
+        normals = antithetic_normals(rng.standard_normal(count + noise_columns), noise_columns, count)
+        states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
         if not self._is_bootstrap:
             guided = _ALL_GUIDED
             if self._defence.unguided:
                 guided = (rng.random(count) >= self._defence.unguided).astype(float)
-            errors = times(measurement.factor, normals[width:])
+            errors = matrix_product(measurement.factor, normals[width:])
             points = observation.points
-            steer(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
+            guide(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
 
         is_constant = scan_model.detection_probability.constant is not None
         assumed_exactly = is_constant or self._is_bootstrap
@@ -136,7 +137,7 @@ class Proposer:
         draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, measurement.volume))
         if self._keeps_one_peak and is_constant:
             return draw, states
-        return by_mode(draw, states, self._position)
+        return split_into_peaks(draw, states, self._position)
 
     def _choose_sources(
         self, pairing: Pairing, observation: Observation, budget: int, rng: Generator
@@ -145,7 +146,7 @@ class Proposer:
         sources = pairing.sources
         pairs = pairing.pairs
         if self._defence is not _NO_DEFENCE:  # every particle is then reweighed in any case
-            pairs = levelled(pairs, sources.families)
+            pairs = tempered(pairs, sources.families)
         priority = _PRIORITY_IN_SURPRISE if observation.surprising else 0.0
         missed = sources.weights * (1 - pairing.detection_probability)
         uniforms = rng.random(budget + 1)
@@ -163,7 +164,7 @@ class Proposer:
         linear: Linearisation,
         patches: Ints,
     ) -> Floats:
-        return log_proposals(
+        return log_proposal_ratios(
             states,
             pairing.sources.centres,
             linear,
@@ -189,7 +190,7 @@ def _with_noise_drawn(sources: Sources, rng: Generator) -> Sources:
     """The bootstrap filter draws the process noise before it sees the scan."""
     clouds = cloud_of_each(sources)
     normals = rng.standard_normal(sources.centres.shape)
-    centres = scatter(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
+    centres = draw_from_prior(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
     return sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
 
 

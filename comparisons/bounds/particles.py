@@ -10,7 +10,7 @@ from cphd import Model
 from cphd.models.compiled import compile_model
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
-from cphd.numerics.association import UNSEEN
+from cphd.numerics.association import NO_TRACK
 from cphd.numerics.gaussians import Gaussian
 from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Generator
@@ -59,7 +59,7 @@ class _LoneTargets:
         else:
             one_daughter = {"kind": "bernoulli", "probability": 1.0, "components": spawn.components}
             model = self._lone.replace({"spawn": one_daughter, "motion.survival_probability": 0.0})
-        state = parent._replace(owners=np.full_like(parent.owners, UNSEEN))
+        state = parent._replace(owners=np.full_like(parent.owners, NO_TRACK))
         return _Entry(MultiBernoulliFilter(compile_model(model)), state, points)
 
     def born(

@@ -99,7 +99,7 @@ def compile_transitions(model: ModelTables, interval: Interval) -> tuple[Transit
     """The survivor's transition, and a daughter's for each spawn component."""
     columns = model.state_columns
     with inside("motion"):
-        survivor = model.motion._move(interval)
+        survivor = model.motion._transition(interval)
     if model.spawn is None:
         return (survivor,)
     weights = np.array([component.weight for component in model.spawn.components])
@@ -108,7 +108,7 @@ def compile_transitions(model: ModelTables, interval: Interval) -> tuple[Transit
     for index, component in enumerate(model.spawn.components):
         key = f"spawn.components.{index}"
         with inside(key):
-            daughter = component._move(columns, survivor, interval)
+            daughter = component._transition(columns, survivor, interval)
         if isinstance(model.spawn, Division):
             with inside("spawn"):
                 daughter = model.spawn._halves(columns, model._position, survivor, daughter)

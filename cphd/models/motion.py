@@ -38,7 +38,7 @@ class Motion(Part):
     survival_probability: VaryingProbability
 
     @abstractmethod
-    def _move(self, interval: Interval) -> Transition: ...
+    def _transition(self, interval: Interval) -> Transition: ...
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -78,7 +78,7 @@ class ConstantVelocity(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         dt = interval.duration
         matrix = np.eye(2 * self.dimensions) + dt * np.eye(2 * self.dimensions, k=self.dimensions)
         return Transition.linear(matrix, _acceleration_noise(self.noise_std, self.dimensions, interval))
@@ -95,7 +95,7 @@ class RandomWalk(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES[: self.dimensions]
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         covariance = covariance_of("noise_", self.noise_std, None, self.columns)
         return Transition.linear(np.eye(self.dimensions), covariance * interval.steps)
 
@@ -111,7 +111,7 @@ class CoordinatedTurn(Motion):
     def columns(self) -> tuple[str, ...]:
         return ("x", "y", "vx", "vy", "turn_rate")
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         dt = interval.duration
 
         def turn(states: Floats) -> Floats:
@@ -144,7 +144,7 @@ class Orbit(Motion):
     def columns(self) -> tuple[str, ...]:
         return AXES + VELOCITIES
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         dt = float(interval.duration)
 
         def orbit(states: Floats) -> Floats:
@@ -192,7 +192,7 @@ class LinearMotion(_OwnState):
     kind: Literal["linear"] = "linear"
     transition: MatrixRows
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         require_size("transition", self.transition, self.columns)
         require_size("transition", self.transition[0], self.columns)
         steps = round(interval.steps)
@@ -215,7 +215,7 @@ class FunctionMotion(_OwnState):
     function: Function
     sampler: Function | None = None
 
-    def _move(self, interval: Interval) -> Transition:
+    def _transition(self, interval: Interval) -> Transition:
         dt, width, rule = interval.duration, len(self.columns), None
         if isinstance(self.function, FilterpyFunction) and self.function.step is not None:
             dt, rule = self.function.step * interval.steps, self.function.sigma_points

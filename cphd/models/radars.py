@@ -92,7 +92,7 @@ class _Radar(Sensor):
             if (np.diff(np.array(self.path)[:, 0]) <= 0).any():
                 raise InvalidKeyError(("path", "the times in its first column must increase"))
 
-    def _sensing(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion) -> MeasurementModel:
         axes = motion.position_columns[: self._space]
         self._check_place(axes)
         seen = [motion._columns.index(name) for name in axes]

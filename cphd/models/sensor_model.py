@@ -82,7 +82,7 @@ def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tup
     for index, (key, sensor) in enumerate(model._sensors.items()):
         own_projection = projection if isinstance(sensor, GeodeticSensor) else None
         with inside(key):
-            measurement = sensor._sensing(model.motion)
+            measurement = sensor._measurement(model.motion)
         clutter_key, clutter = model._clutter_of(key)
         clutter_model = compile_clutter(clutter_key, clutter, measurement, own_projection)
         context = ProfileContext(model.state_columns, model.motion.position_columns, measurement, projection)

@@ -20,6 +20,7 @@ from cphd.models.part import (
     Number,
     Part,
     Positive,
+    full_key,
     one_of,
     require_names,
     require_size,
@@ -72,7 +73,7 @@ class Sensor(Part):
         return getattr(self, "columns", None) or motion.position_columns
 
     @abstractmethod
-    def _sensing(self, motion: Motion) -> MeasurementModel: ...
+    def _measurement(self, motion: Motion) -> MeasurementModel: ...
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         return covariance_of("noise_", self.noise_std, self.noise_covariance, columns)
@@ -98,7 +99,7 @@ class PositionSensor(Sensor):
     kind: Literal["position"] = "position"
     columns: Columns | None = None
 
-    def _sensing(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion) -> MeasurementModel:
         columns, state = self.columns or motion.position_columns, motion._columns
         require_names("columns", columns, state)
         return self._linear_sensing(columns, np.eye(len(state))[[state.index(name) for name in columns]])
@@ -116,7 +117,7 @@ class GeodeticSensor(Sensor):
     def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
         return GEODETIC[: len(motion.position_columns)]
 
-    def _sensing(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion) -> MeasurementModel:
         axes, state = motion.position_columns, motion._columns
         if axes not in (AXES[:2], AXES) or isinstance(motion, Orbit):
             raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
@@ -137,7 +138,7 @@ class LinearSensor(Sensor):
     columns: Columns
     matrix: MatrixRows
 
-    def _sensing(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion) -> MeasurementModel:
         require_size("matrix", self.matrix, self.columns)
         require_size("matrix.0", self.matrix[0], motion._columns)
         return self._linear_sensing(self.columns, np.array(self.matrix))
@@ -161,7 +162,7 @@ class FunctionSensor(Sensor):
     log_likelihood: Function | None = None
     sampler: Function | None = None
 
-    def _sensing(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion) -> MeasurementModel:
         state, width = motion._columns, len(self.columns)
         require_names("angles", self.angles, self.columns)
         require_names("sees", self.sees or (), state)
@@ -172,17 +173,17 @@ class FunctionSensor(Sensor):
         seen = tuple(state.index(name) for name in self.sees or state)
         return MeasurementModel(
             self.columns,
-            CheckedFunction("sensor.function", self.function, width),
+            CheckedFunction(full_key("function"), self.function, width),
             self._noise(self.columns),
             np.array([FULL_TURN[self.angle_unit] * (name in self.angles) for name in self.columns]),
             seen,
-            locate=CheckedFunction("sensor.inverse", self.inverse, len(seen)) if self.inverse else None,
+            locate=CheckedFunction(full_key("inverse"), self.inverse, len(seen)) if self.inverse else None,
             log_likelihood=CheckedFunction(
-                "sensor.log_likelihood", self.log_likelihood, None, required=2, log=True
+                full_key("log_likelihood"), self.log_likelihood, None, required=2, log=True
             )
             if self.log_likelihood
             else None,
-            sampler=CheckedFunction("sensor.sampler", self.sampler, width, required=3)
+            sampler=CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
             if self.sampler
             else None,
             sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,

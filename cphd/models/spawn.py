@@ -17,6 +17,7 @@ from cphd.models.part import (
     Positive,
     Probability,
     Vector,
+    full_key,
     one_of,
     require_size,
 )
@@ -55,27 +56,27 @@ class SpawnComponent(Part):
             raise InvalidKeyError(("function", "give either a function or a transition"))
         return self
 
-    def _move(self, columns: tuple[str, ...], motion: Transition, interval: Interval) -> Transition:
+    def _transition(self, columns: tuple[str, ...], motion: Transition, interval: Interval) -> Transition:
         dt, width = interval.duration, len(columns)
         covariance = covariance_of("", self.std, self.covariance, columns)
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
         if self.function is not None:
-            function = CheckedFunction("spawn.components.function", self.function, width)
-            move = Transition(lambda states: function(states, dt) + offset, covariance)
+            function = CheckedFunction(full_key("function"), self.function, width)
+            transition = Transition(lambda states: function(states, dt) + offset, covariance)
         elif self.transition != "motion":
             matrix = np.eye(width) if self.transition is None else np.array(self.transition)
             require_size("transition", matrix, columns)
             require_size("transition.0", matrix[0], columns)
-            move = Transition.linear(matrix, covariance, offset)
+            transition = Transition.linear(matrix, covariance, offset)
         elif motion.affine is not None:
-            move = Transition.linear(motion.affine.matrix, covariance, motion.affine.offset + offset)
+            transition = Transition.linear(motion.affine.matrix, covariance, motion.affine.offset + offset)
         else:
-            move = Transition(lambda states: motion.mean(states) + offset, covariance)
+            transition = Transition(lambda states: motion.mean(states) + offset, covariance)
         if self.sampler is None:
-            return move
-        draw = CheckedFunction("spawn.components.sampler", self.sampler, width, required=3)
-        return replace(move, sampler=lambda states, rng: draw(states, dt, rng))
+            return transition
+        draw = CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
+        return replace(transition, sampler=lambda states, rng: draw(states, dt, rng))
 
 
 class Spawn(Part):

@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from cphd.models.compiled import compile_model
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.measurement import MeasurementModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Moments
 from cphd.pictures.canvas import GREY, draw_ellipses, figure_of, legend_above, new_figure, time_axis
 from cphd.pictures.forest import Forest
-from cphd.recursion import kalman
+from cphd.recursion.kalman import predict_detections
 from cphd.result import Result
 
 _MAX_DOTS = 100_000  # more would only fill the page with grey
@@ -72,7 +73,7 @@ def tracks_figure(result: Result) -> Figure:
             measurement, measurement.measure, forest.states, forest.scan, scans.times, points.shape[1]
         )
         seen, points = wrap(seen, measurement.periods), wrap(points, measurement.periods)
-        spreads = _sensed_deviations(measurement, forest, covariances, scans.times)
+        spreads = _sensed_deviations(compiled, forest, covariances, scans.times)
     for axes, column in zip(panels[len(planes) :], measured, strict=True):
         times = time_axis(axes, result, ticks=8 if count == 1 else 5)
         paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
@@ -154,15 +155,16 @@ def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int], covariance
         axes.plot([], [], "o", color="#c4dcea", label="95% region")
 
 
-def _sensed_deviations(
-    measurement: MeasurementModel, forest: Forest, covariances: Floats, times: Floats
-) -> Floats:
-    """Of what a sensor without noise would see of each row."""
+def _sensed_deviations(compiled: CompiledModel, forest: Forest, covariances: Floats, times: Floats) -> Floats:
+    """Of what the primary sensor would see of each row, if it had no noise."""
+    sensor = compiled.primary_sensor
+    measurement = sensor.measurement
 
     def variances(rows: Floats, time: float) -> Floats:
         index = rows.astype(int)
-        image = kalman.measured(measurement, time, forest.states[index], covariances[forest.rows[index]])
-        return np.einsum("nii->ni", image.covariances - measurement.covariance)
+        states = Moments(forest.states[index], covariances[forest.rows[index]])
+        expected = predict_detections(compiled.scan_model(time, time, sensor.index), states)
+        return np.einsum("nii->ni", expected.covariances - measurement.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)
     return np.sqrt(

@@ -9,7 +9,8 @@ import numpy as np
 
 from cphd.cardinality import Cardinality
 from cphd.disk.spill import Spill
-from cphd.estimates.labels import Estimates, Labels, Rule, label, unlabelled
+from cphd.estimates.extraction import Estimates, ExtractionRule, extract_estimates
+from cphd.estimates.labels import Labels, unlabelled
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
 from cphd.models.compiled import CompiledModel
@@ -41,9 +42,11 @@ def start(recursion: Recursion, first_scan: float, rng: Generator) -> FilterStat
     return FilterState(recursion.start(first_scan, rng), unlabelled(most))
 
 
-def rule_of(compiled: CompiledModel) -> Rule:
+def rule_of(compiled: CompiledModel) -> ExtractionRule:
     model = compiled.model
-    return Rule(compiled.position, model.spawn is not None, model.cardinality.estimates == "heaviest")
+    return ExtractionRule(
+        compiled.position, model.spawn is not None, model.cardinality.estimates == "heaviest"
+    )
 
 
 def observe(
@@ -52,7 +55,9 @@ def observe(
     """Take in the detections (n, m) of one sensor's scan."""
     posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index)
     outcome = diagnostics.outcome
-    labels, estimates = label(state.labels, outcome, posterior.cardinality.mode, rule_of(recursion.compiled))
+    labels, estimates = extract_estimates(
+        state.labels, outcome, posterior.cardinality.mode, rule_of(recursion.compiled)
+    )
     scan = public_scan(
         time,
         estimates,

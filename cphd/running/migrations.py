@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 Arrays = dict[str, Any]
 
 # The beginnings of names in version 2, and what version 3 has in their place. The first that fits is taken.
@@ -19,6 +21,11 @@ _RENAMED_IN_3 = {
     "recent.front.": "window.state.",
     "recent.issued": "window.ids.issued",
     "recent.": "window.",
+}
+# Arrays whose columns became fields of their own.
+_SPLIT_IN_3 = {
+    "labels.table": ("labels.ids", "labels.parents", "labels.next_rows"),
+    "window.names": ("window.ids.keys", "window.ids.ids", "window.ids.parents"),
 }
 
 
@@ -39,11 +46,9 @@ def _from_1_to_2(arrays: Arrays) -> Arrays:
 
 def _from_2_to_3(arrays: Arrays) -> Arrays:
     renamed = {_name_in_3(name): array for name, array in arrays.items()}
-    if "window.names" in renamed:  # the particle smoother's ids were the columns of one array
-        columns = renamed.pop("window.names").T
-        renamed |= dict(
-            zip(("window.ids.keys", "window.ids.ids", "window.ids.parents"), columns, strict=True)
-        )
+    for table, fields in _SPLIT_IN_3.items():
+        if table in renamed:
+            renamed |= dict(zip(fields, np.ascontiguousarray(renamed.pop(table).T), strict=True))
     return renamed
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.association import Choices, weigh_choices
+from cphd.numerics.association import Choices, choice_marginals
 from cphd.numerics.matching import best_matching
 
 CLUTTER = -1  # in place of a node's track
@@ -73,7 +73,7 @@ def marginal_probabilities(hypotheses: AssociationHypotheses) -> Marginals:
     odds = np.exp(np.minimum(gains[kept], _LONGEST_ODDS))
     choices = Choices(hypotheses.owners[kept], hypotheses.firsts[kept], hypotheses.seconds[kept], odds)
     probabilities = np.zeros(len(gains))
-    probabilities[kept], log_sum = weigh_choices(choices, node_count)
+    probabilities[kept], log_sum = choice_marginals(choices, node_count)
 
     is_division = hypotheses.is_division
     as_first = np.bincount(hypotheses.firsts, probabilities, node_count)

@@ -21,9 +21,9 @@ from cphd.tracking.association import (
     tracks_of,
 )
 from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.cues.displacement import has_displacements
 from cphd.tracking.cues.features import cell_cycles, with_feature_odds
 from cphd.tracking.cues.flow import estimate_flow
-from cphd.tracking.cues.motion import has_displacements
 from cphd.tracking.divisions import Divisions, daughter_states, no_divisions, score_divisions
 from cphd.tracking.gating import CandidateLinks, GapModel
 from cphd.tracking.graph import DetectionGraph

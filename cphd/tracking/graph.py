@@ -6,6 +6,7 @@ Its edges, the candidate links between nodes, are found by `gating`.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -17,12 +18,18 @@ from cphd.numerics.gaussians import Gaussians, TransformedMoments
 from cphd.numerics.records import spans
 from cphd.recursion.kalman import branch_gaussians, predict_states
 from cphd.tracking.beliefs import Beliefs
-from cphd.tracking.cues.motion import MotionCue
 from cphd.tracking.nodes import Nodes
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
 # of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
 DEGREES_OF_FREEDOM = 8.0
+
+
+class MotionCue(Protocol):
+    """A correction to the model's predictions, from the movement that targets are seen to share."""
+
+    def correct(self, scan: int, scan_model: ScanModel, transition: Transition, predicted: Gaussians) -> None:
+        """Change, in place, what a transition predicted for this scan."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from cphd.numerics.records import concatenate_rows, last_rows, take_rows
 from cphd.recursion.kalman import predict_detections, predict_states
 from cphd.tracking.batch import BatchAssociation
 from cphd.tracking.beliefs import Beliefs, join_beliefs
-from cphd.tracking.cues.motion import has_displacements
+from cphd.tracking.cues.displacement import has_displacements
 from cphd.tracking.gating import CandidateLinks, no_links
 from cphd.tracking.ids import IdAssigner, NewTrack
 from cphd.tracking.tracks import MISS, Tracks

@@ -7,13 +7,13 @@ import numpy as np
 
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.association import UNSEEN
+from cphd.numerics.association import NO_TRACK
 from cphd.numerics.matching import best_matching
 from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.recursion.protocol import Generator
 from cphd.tracking.ids import IdAssigner, NewTrack
 from cphd.tracking.tracks import MISS, Tracks
-from smc_cphd.modes import cut_at_valleys
+from smc_cphd.peaks import cut_at_valleys
 from smc_cphd.tracking.forward import Frame
 from smc_cphd.tracking.paths import Paths, a_scan_earlier, path_ends
 
@@ -31,9 +31,9 @@ class ParentVotes:
             self._votes[track][parent] += 1
 
     def likeliest(self, track: int) -> int:
-        """A key, or UNSEEN."""
+        """A key, or NO_TRACK."""
         votes = self._votes[track]
-        return max(votes, key=votes.__getitem__, default=UNSEEN)
+        return max(votes, key=votes.__getitem__, default=NO_TRACK)
 
 
 def smoothed_rows(
@@ -68,7 +68,7 @@ def _last_frame_first(
             earlier = frames[index - 1]
             ancestors = frame.ancestors[paths.particles]
             began = frame.spawned[paths.particles] | (ancestors < 0)
-            votes.add(paths.tracks[began], np.append(earlier.owners, UNSEEN)[ancestors[began]])
+            votes.add(paths.tracks[began], np.append(earlier.owners, NO_TRACK)[ancestors[began]])
             going_on = [
                 a_scan_earlier(take_rows(paths, ~began), frame, scan_models[index], earlier.particles, rng)
             ]

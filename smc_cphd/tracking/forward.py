@@ -13,7 +13,7 @@ import numpy as np
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.association import UNSEEN, Claims, Verdict, claims_of, weigh_claims
+from cphd.numerics.association import NO_TRACK, LinkHypotheses, LinkMarginals, distinct_links, link_marginals
 from cphd.numerics.boxes import members_of
 from cphd.numerics.gating import Pairs
 from cphd.recursion.protocol import Generator, Newborn, Observation
@@ -21,7 +21,7 @@ from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
 from cphd.tracking.gating import detections_of
 from cphd.tracking.tracks import MISS
 from smc_cphd.intensity import ParticleIntensity
-from smc_cphd.modes import subdivided
+from smc_cphd.peaks import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
 from smc_cphd.records import Particles, Sources
 
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
     """
 
     particles: Particles
-    owners: Ints  # (groups,), the key of each group's track, or UNSEEN
+    owners: Ints  # (groups,), the key of each group's track, or NO_TRACK
     detections: Ints  # (groups,), counted through the whole run, or MISS
     ancestors: Ints  # (n,), each particle's group in the last frame, or -1 for a birth
     spawned: Bools  # (n,)
@@ -71,7 +71,7 @@ class MultiBernoulliFilter:
         return ForwardState(
             time=self.compiled.clock.before(first_scan),
             particles=particles,
-            owners=np.full(len(particles.groups) - 1, UNSEEN),
+            owners=np.full(len(particles.groups) - 1, NO_TRACK),
             undetected=self._undetected_targets.initial() if self._undetected_targets else None,
         )
 
@@ -106,10 +106,12 @@ class MultiBernoulliFilter:
         rng: Generator,
     ) -> Frame:
         # Here tracks are numbered from 0. A last entry serves the index -1: of no cloud, group or track.
-        keys = np.unique(owners[owners != UNSEEN])
-        track_of_group = np.append(np.where(owners == UNSEEN, UNSEEN, np.searchsorted(keys, owners)), UNSEEN)
+        keys = np.unique(owners[owners != NO_TRACK])
+        track_of_group = np.append(
+            np.where(owners == NO_TRACK, NO_TRACK, np.searchsorted(keys, owners)), NO_TRACK
+        )
         track_of_cloud = np.append(
-            np.where(sources.spawned, UNSEEN, track_of_group[sources.ancestors]), UNSEEN
+            np.where(sources.spawned, NO_TRACK, track_of_group[sources.ancestors]), NO_TRACK
         )
         track_of_source = np.repeat(track_of_cloud[:-1], np.diff(sources.clouds))
 
@@ -122,14 +124,14 @@ class MultiBernoulliFilter:
         absent = np.maximum(1 - total_by_track(track_of_source, sources.weights), LEAST_SILENCE)
         log_clutter = observation.log_clutter[hypotheses.detections]
 
-        def associate(log_masses: Floats, missed: Floats) -> Verdict:
+        def associate(log_masses: Floats, missed: Floats) -> LinkMarginals:
             odds = np.exp(np.minimum(log_masses - log_clutter, _LONGEST_ODDS))
-            return weigh_claims(hypotheses, odds, absent + missed, len(observation.points))
+            return link_marginals(hypotheses, odds, absent + missed, len(observation.points))
 
         # First the Gaussian prediction shares out the particles. The proposer sees each hypothesis as a
         # detection of its own, against a clutter that gives it just its marginal probability.
         missed = total_by_track(track_of_source, sources.weights * (1 - pairing.detection_probability))
-        probabilities = associate(pairs.log_explained, missed).claims.clip(1e-300, 1 - LEAST_SILENCE)
+        probabilities = associate(pairs.log_explained, missed).probabilities.clip(1e-300, 1 - LEAST_SILENCE)
         as_detections = observation._replace(
             points=observation.points[hypotheses.detections],
             log_clutter=pairs.log_explained + np.log((1 - probabilities) / probabilities),
@@ -147,13 +149,13 @@ class MultiBernoulliFilter:
         _, log_masses = masses_by_detection(hypothesis, draw.log_masses, len(hypotheses.owners))
         missed = total_by_track(track, np.exp(np.where(is_missed, draw.log_masses, -np.inf)))
         marginals = associate(log_masses, missed)
-        masses = posterior_masses(draw, log_masses, 1.0, marginals.claims)
+        masses = posterior_masses(draw, log_masses, 1.0, marginals.probabilities)
         masses /= np.where(is_missed, np.append(marginals.evidence, 1.0)[track], 1.0)
 
         detections = np.append(first_detection + hypotheses.detections, MISS)[hypothesis]
         return Frame(
             particles=Particles(np.repeat(masses, np.diff(draw.groups)) * draw.weights, states, draw.groups),
-            owners=np.where(track == UNSEEN, detections, np.append(keys, UNSEEN)[track]),
+            owners=np.where(track == NO_TRACK, detections, np.append(keys, NO_TRACK)[track]),
             detections=detections,
             ancestors=np.append(sources.ancestors, -1)[draw.clouds],
             spawned=np.append(sources.spawned, False)[draw.clouds],
@@ -162,11 +164,11 @@ class MultiBernoulliFilter:
         )
 
 
-def _by_hypothesis(pairs: Pairs, track_of_source: Ints, track_count: int) -> tuple[Claims, Pairs]:
+def _by_hypothesis(pairs: Pairs, track_of_source: Ints, track_count: int) -> tuple[LinkHypotheses, Pairs]:
     """The hypotheses of a track and a detection; and the pairs, with those in the place of detections."""
     detections = np.where(pairs.shares == 0, MISS, detections_of(pairs))
-    hypotheses, hypothesis_of_pair = claims_of(
-        np.append(track_of_source, UNSEEN)[pairs.sources], detections, track_count
+    hypotheses, hypothesis_of_pair = distinct_links(
+        np.append(track_of_source, NO_TRACK)[pairs.sources], detections, track_count
     )
     starts, members = members_of(hypothesis_of_pair, len(hypotheses.owners))
     shares = pairs.shares[members]

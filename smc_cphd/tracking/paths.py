@@ -7,7 +7,7 @@ import numpy as np
 
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.association import UNSEEN
+from cphd.numerics.association import NO_TRACK
 from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
 from smc_cphd.records import Particles
@@ -41,13 +41,13 @@ class _Ends(NamedTuple):
 
 def path_ends(frames: Sequence[Frame], scan_models: Sequence[ScanModel], rng: Generator) -> Iterator[Paths]:
     """The paths that end at each frame, last frame first, of the tracks that more likely exist than not."""
-    keys = np.unique(np.concatenate([[UNSEEN], *(frame.owners for frame in frames)]))
+    keys = np.unique(np.concatenate([[NO_TRACK], *(frame.owners for frame in frames)]))
     all_ends = list(_weigh_ends(frames, scan_models, keys))
     existence = sum(np.bincount(ends.tracks, ends.weights, len(keys)) for ends in all_ends)
     most_particles = np.max([np.bincount(ends.tracks, minlength=len(keys)) for ends in all_ends], axis=0)
     path_counts = np.ceil(_PATHS * np.sqrt(most_particles))
     assert isinstance(existence, np.ndarray)
-    exists = (existence > 0.5) & (keys != UNSEEN)
+    exists = (existence > 0.5) & (keys != NO_TRACK)
 
     remainders = rng.random(len(keys))  # of systematic sampling, carried from frame to frame
     for frame, ends in zip(reversed(frames), all_ends, strict=True):

@@ -5,7 +5,7 @@ import pytest
 
 from comparisons import compare, score, simulate
 from cphd import Model
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD, infer
 
 SPEEDS = {"kind": "uniform", "std": {"vx": 4, "vy": 4}}
@@ -35,7 +35,9 @@ def test_silence_is_a_poisson_processs_however_it_is_cut(backend):
 
 
 def test_others_reports_do_not_change_a_targets_motion():
-    first, second, whole = (World(MODEL).transition(*ends).moves[0] for ends in ((0, 3), (3, 7), (0, 7)))
+    first, second, whole = (
+        compile_model(MODEL).dynamics(*ends).survivor for ends in ((0, 3), (3, 7), (0, 7))
+    )
     np.testing.assert_allclose(
         second.affine[0] @ first.covariance @ second.affine[0].T + second.covariance, whole.covariance
     )

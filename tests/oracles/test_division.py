@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from cphd.tracks.divisions import log_ring
 
 from comparisons import simulate
 from cphd import InputError, Model
-from cphd.numerics.association import Choices, weigh_choices
+from cphd.numerics.association import Choices, choice_marginals
+from cphd.numerics.densities import log_ring
 
 SURVIVAL, DIVISION = 0.8, 0.3
 SPAWN = {"kind": "division", "probability": DIVISION, "separation": 6, "components": [{"std": 0.5}]}
@@ -78,7 +78,7 @@ def test_choices_without_a_loop_are_weighed_exactly():
         used = [*owners[chosen], *firsts[chosen], *seconds[chosen & (seconds >= 0)]]
         if len(set(used)) == len(used):
             exact, total = exact + chosen * odds[chosen].prod(), total + odds[chosen].prod()
-    chances, log_sum = weigh_choices(Choices(owners, firsts, seconds, odds), 7)
+    chances, log_sum = choice_marginals(Choices(owners, firsts, seconds, odds), 7)
     np.testing.assert_allclose([*chances, log_sum], [*exact / total, np.log(total)], atol=1e-4)
 
 

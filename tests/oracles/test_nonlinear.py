@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from comparisons import load_scenario, simulate
 from cphd import Model
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
@@ -84,7 +84,7 @@ def test_on_a_linear_model_every_form_is_the_linear_one(form):
 
 def moved(motion, step, states):
     changes = {"motion": {**motion, "noise_std": 0, "survival_probability": 1}, "time": {"step": step}}
-    return World(ONE_TARGET.replace({**changes, "initial": []})).one_step.moves[0].mean(states)
+    return compile_model(ONE_TARGET.replace({**changes, "initial": []})).one_step.survivor.mean(states)
 
 
 def test_an_orbit_without_j2_conserves_energy_and_angular_momentum():
@@ -121,7 +121,9 @@ def test_a_coordinated_turn_matches_scipy(rate):
 
 
 def test_a_ground_radar_sees_the_zenith_and_the_north():
-    sensing = World(load_scenario("deployment").model).sensing  # at 40 degrees north
+    sensing = compile_model(
+        load_scenario("deployment").model
+    ).primary_sensor.measurement  # at 40 degrees north
     quarter_day, latitude = np.pi / 2 / 7.2921159e-5, np.radians(40)
     up, north = (
         np.array([0, np.cos(latitude), np.sin(latitude)]),

@@ -8,7 +8,7 @@ from filterpy.kalman import KalmanFilter
 from scipy.stats import norm
 
 from cphd import Model
-from cphd.numerics.association import UNSEEN, Claims, weigh_claims
+from cphd.numerics.association import NO_TRACK, LinkHypotheses, link_marginals
 from smc_cphd import ParticleCPHD
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -127,16 +127,16 @@ def test_a_sampler_that_jumps_is_smoothed_as_on_a_grid():
     assert_agree(spreads[..., 0], variances, 0.1 * variances)
 
 
-def test_claims_without_a_loop_are_weighed_exactly():
-    owners, detections = np.array([0, UNSEEN, 0, 1, 1, 2, UNSEEN]), np.array([0, 0, 1, 1, 2, 2, 2])
+def test_links_without_a_loop_are_weighed_exactly():
+    owners, detections = np.array([0, NO_TRACK, 0, 1, 1, 2, NO_TRACK]), np.array([0, 0, 1, 1, 2, 2, 2])
     rng = np.random.default_rng(0)
     odds, silent = np.exp(rng.normal(0, 2, 7)), rng.random(3)
     exact, total = np.zeros(7), 0.0
     for chosen in map(np.array, itertools.product([False, True], repeat=7)):
-        tracks = owners[chosen & (owners != UNSEEN)]
+        tracks = owners[chosen & (owners != NO_TRACK)]
         if len(set(tracks)) == len(tracks) and len(set(detections[chosen])) == chosen.sum():
             weight = odds[chosen].prod() * np.delete(silent, tracks).prod()
             exact, total = exact + weight * chosen, total + weight
     np.testing.assert_allclose(
-        weigh_claims(Claims(owners, detections), odds, silent, 3).claims, exact / total, 1e-6
+        link_marginals(LinkHypotheses(owners, detections), odds, silent, 3).probabilities, exact / total, 1e-6
     )

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import compare, load_scenario, score, simulate
 from cphd import InputError, Model, TrackingWarning
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 
 SURE = {"kind": "position", "detection_probability": 1.0}
@@ -22,7 +22,7 @@ def test_two_certain_sensors_equal_the_kalman_filter_and_smoother_on_the_stacked
         "line": {**SURE, "kind": "linear", "columns": ["s"], "matrix": [[1, 1, 0, 3]], "noise_std": 0.7},
     }
     model = Model(time={"end": 20}, motion=MOTION, sensors=sensors, initial=[ONE])
-    table, move = simulate(model, rng=0).detections, World(model).one_step.moves[0]
+    table, move = simulate(model, rng=0).detections, compile_model(model).one_step.survivor
     kalman = KalmanFilter(4, 3)
     kalman.x, kalman.P, kalman.F, kalman.Q = (
         np.array([0, 0, 2, 1.0]),

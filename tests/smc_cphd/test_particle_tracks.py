@@ -45,7 +45,7 @@ def spans(tracks):
 @pytest.mark.parametrize("held", [10**9, 0], ids=["whole", "in windows"])
 @pytest.mark.parametrize("proposal", ["steered", "bootstrap"])
 def test_tracks_bridge_misses_name_parents_and_drop_false_chains(model, monkeypatch, held, proposal):
-    monkeypatch.setattr("smc_cphd.tracks.assembly._MOST_NUMBERS", held)
+    monkeypatch.setattr("smc_cphd.tracking.batch._MOST_NUMBERS", held)
     tracks = ParticleCPHD(model, rng=0, proposal=proposal, particles=2000).run(family()).tracks()
     assert spans(tracks) == [[1, 0, 1, 60, 60], [2, 1, 10, 25, 16], [3, 0, 15, 60, 46]]
 

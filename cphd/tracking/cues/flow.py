@@ -15,7 +15,7 @@ from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians
 from cphd.numerics.records import take_rows
-from cphd.tracking.cues.motion import displace
+from cphd.tracking.cues.displacement import displace
 from cphd.tracking.divisions import Divisions
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.smoothing import NO_ROW, Trajectories

@@ -13,7 +13,7 @@ from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussians
 from cphd.recursion.kalman import predict_detections, predict_states
 from cphd.tracking.beliefs import Beliefs
-from cphd.tracking.cues.motion import displace, has_displacements
+from cphd.tracking.cues.displacement import displace, has_displacements
 
 _FEWEST_TARGETS = 6  # to tell a shift from chance
 # A fit is the mean of exp(-d^2 / m) over the targets, where d is the Mahalanobis distance to the nearest

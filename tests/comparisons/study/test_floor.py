@@ -2,40 +2,40 @@
 
 import numpy as np
 import pytest
-from cphd.tracks.told import gaussian_bound
 from filterpy.kalman import KalmanFilter
-from smc_cphd.tracks.told import particle_bound
 
 from comparisons import Scenario, compare
+from comparisons.bounds.gaussian import gaussian_bound
+from comparisons.bounds.particles import particle_bound
 from comparisons.study.cases import simulated_case
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 
 
-def by_filterpy(world, told):
+def by_filterpy(compiled, known):
     """Each target's filtered means, covariances and smoothed means, by (scan, id)."""
-    (motion, spawning), found = world.one_step.moves, {}
-    for target in np.unique(np.concatenate(told.ids)):  # parents come first
-        life = [(scan, ids.tolist().index(target)) for scan, ids in enumerate(told.ids) if target in ids]
+    motion, (spawning,), found = compiled.one_step.survivor, compiled.one_step.daughters, {}
+    for target in np.unique(np.concatenate(known.ids)):  # parents come first
+        life = [(scan, ids.tolist().index(target)) for scan, ids in enumerate(known.ids) if target in ids]
         kalman = KalmanFilter(4, 2)
         kalman.F, kalman.Q, kalman.H, kalman.R = (
-            motion.affine[0],
+            motion.affine.matrix,
             motion.covariance,
-            world.sensing.matrix,
-            world.sensing.covariance,
+            compiled.primary_sensor.measurement.matrix,
+            compiled.primary_sensor.measurement.covariance,
         )
-        kalman.x, kalman.P = world.initial.gaussian.means[0], world.initial.gaussian.covariances[0]
+        kalman.x, kalman.P = compiled.initial.gaussian.means[0], compiled.initial.gaussian.covariances[0]
         moves = [motion] * len(life)
-        if parent := told.parents[life[0][0]][life[0][1]]:
+        if parent := known.parents[life[0][0]][life[0][1]]:
             moves[0] = spawning
             kalman.x, kalman.P, _ = found.get((life[0][0] - 1, parent), (kalman.x, kalman.P, None))
-        rows = [told.detections[scan][k] for scan, k in life]
+        rows = [known.detections[scan][k] for scan, k in life]
         points = [
-            told.scans.points[scan][row] if row >= 0 else None
+            known.scans.points[scan][row] if row >= 0 else None
             for (scan, _), row in zip(life, rows, strict=True)
         ]
         means, covariances = [], []
         for move, point in zip(moves, points, strict=True):
-            kalman.predict(F=move.affine[0], Q=move.covariance)
+            kalman.predict(F=move.affine.matrix, Q=move.covariance)
             kalman.update(point)
             means.append(kalman.x.copy())
             covariances.append(kalman.P.copy())
@@ -49,23 +49,23 @@ def by_filterpy(world, told):
 @pytest.fixture(scope="module")
 def scene(small_model):
     model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.8})
-    told = simulated_case(Scenario.from_model(model), 3).told
-    assert np.concatenate(told.parents).any() and (np.concatenate(told.detections) < 0).any()
-    return model, told, by_filterpy(World(model), told)
+    known = simulated_case(Scenario.from_model(model), 3).known
+    assert np.concatenate(known.parents).any() and (np.concatenate(known.detections) < 0).any()
+    return model, known, by_filterpy(compile_model(model), known)
 
 
 def test_the_gaussian_floor_is_filterpys(scene):
-    model, told, expected = scene
-    floor = gaussian_bound(World(model), told)
-    for scan, ids in enumerate(told.ids):
+    model, known, expected = scene
+    floor = gaussian_bound(compile_model(model), known)
+    for scan, ids in enumerate(known.ids):
         for states, part in zip(floor, (0, 2), strict=True):
             np.testing.assert_allclose(states[scan], [expected[scan, i][part] for i in ids], atol=1e-8)
 
 
 def test_the_particle_floor_agrees_with_it(scene):
-    model, told, expected = scene
-    floor, errors = particle_bound(model, told, np.random.default_rng(0)), []
-    for scan, ids in enumerate(told.ids):
+    model, known, expected = scene
+    floor, errors = particle_bound(model, known, np.random.default_rng(0)), []
+    for scan, ids in enumerate(known.ids):
         means, covariances, smoothed = map(np.array, zip(*(expected[scan, i] for i in ids), strict=True))
         deviations = np.sqrt(np.einsum("nii->ni", covariances))
         errors += [

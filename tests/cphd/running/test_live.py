@@ -9,7 +9,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import load_scenario, score, simulate
 from cphd import InputError
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
@@ -88,12 +88,15 @@ def test_one_certain_target_gets_filterpys_fixed_lag_smoother(plane, lag):
             "motion.survival_probability": 1,
         }
     )
-    world, points = World(model), np.array([family(time)[0] for time in range(1, 21)])
+    compiled, points = compile_model(model), np.array([family(time)[0] for time in range(1, 21)])
     points += np.random.default_rng(0).normal(size=points.shape)
     kalman = KalmanFilter(4, 2)
-    kalman.x, kalman.P = world.initial.gaussian.means[0], world.initial.gaussian.covariances[0]
-    kalman.F, kalman.Q = world.one_step.moves[0].affine[0], world.one_step.moves[0].covariance
-    kalman.H, kalman.R = world.sensing.matrix, world.sensing.covariance
+    kalman.x, kalman.P = compiled.initial.gaussian.means[0], compiled.initial.gaussian.covariances[0]
+    kalman.F, kalman.Q = compiled.one_step.survivor.affine.matrix, compiled.one_step.survivor.covariance
+    kalman.H, kalman.R = (
+        compiled.primary_sensor.measurement.matrix,
+        compiled.primary_sensor.measurement.covariance,
+    )
     means, covariances, _, _ = kalman.batch_filter(points)
     for k, scan in enumerate(fed(GaussianCPHD(model).live(lag), range(1, 21), lambda time: points[time - 1])):
         smoothed = kalman.rts_smoother(means[: k + lag + 1], covariances[: k + lag + 1])

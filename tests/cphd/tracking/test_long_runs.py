@@ -2,18 +2,17 @@
 
 import numpy as np
 import pytest
-from cphd.tracks.footage import footage_of
-from cphd.tracks.stretches import stretches
 
 from comparisons import score, simulate
 from cphd import InputError
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
+from cphd.tracking.long_runs import graph_of, plan_stretches
 from gm_cphd import GaussianCPHD
 
 
 def cut_short(monkeypatch):
-    monkeypatch.setattr("cphd.tracks.stretches._STRETCH", 1)
-    monkeypatch.setattr("cphd.tracks.stretches._PATIENT", 15)
+    monkeypatch.setattr("cphd.tracking.long_runs._STRETCH", 1)
+    monkeypatch.setattr("cphd.tracking.long_runs._LEAST_OVERLAP_IF_NONLINEAR", 15)
     monkeypatch.setattr("cphd.disk.spill._IN_MEMORY", 0)
     monkeypatch.setattr("cphd.running.loop._WORTH_SPILLING", 0)
 
@@ -24,7 +23,7 @@ def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
     whole = GaussianCPHD(scene.model).run(scene.scans)
     tracks, estimates = whole.tracks(uncertainty=True), whole.estimates_with_uncertainty()
     cut_short(monkeypatch)
-    assert len(list(stretches(World(scene.model), scene.scans))) > 1
+    assert len(list(plan_stretches(compile_model(scene.model), scene.scans))) > 1
     parted = GaussianCPHD(scene.model).run(scene.scans)
     found = parted.tracks(uncertainty=True)
 
@@ -43,10 +42,10 @@ def test_features_follow_their_detections_into_each_stretch(dividing, monkeypatc
     scene = simulate(dividing.replace({"time.end": 30}), rng=0)
     table = scene.detections.assign(area=np.arange(len(scene.detections)))
     result = GaussianCPHD(scene.model).run(table, features=["area"])
-    scans, world = result._sensor_scans, World(scene.model)
-    footage = footage_of(world, scans, result._records, looks=slice(20, 30))
-    np.testing.assert_array_equal(table.loc[footage.features[:, 0], ["x", "y"]], footage.points)
-    np.testing.assert_array_equal(np.concatenate(scans.points)[footage.detections], footage.points)
+    scans = result._sensor_scans
+    nodes = graph_of(compile_model(scene.model), scans, result._records, slice(20, 30)).nodes
+    np.testing.assert_array_equal(table.loc[nodes.features[:, 0], ["x", "y"]], nodes.points)
+    np.testing.assert_array_equal(np.concatenate(scans.points)[nodes.detections], nodes.points)
 
 
 def test_what_the_memory_cannot_hold_is_refused(dividing, monkeypatch):

@@ -1,17 +1,9 @@
-"""Motion cues: movement that targets share, by which the detection graph corrects its predictions."""
-
-from typing import Protocol
+"""Displacements of predicted detections, which the cues of shared movement work with."""
 
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
-from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussians
-
-
-class MotionCue(Protocol):
-    def correct(self, scan: int, scan_model: ScanModel, transition: Transition, predicted: Gaussians) -> None:
-        """Change, in place, what a transition predicted for this scan."""
 
 
 def has_displacements(compiled: CompiledModel) -> bool:

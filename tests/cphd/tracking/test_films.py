@@ -82,7 +82,7 @@ def test_movement_that_neighbours_share_settles_links(packed, monkeypatch):
 
     truth, model = crowd(waves, np.random.default_rng(0), 10), packed.replace({"motion.noise_std": 3.6})
     together = edge_f1(model, truth)
-    monkeypatch.setattr("cphd.tracks.flow._LEAST_SHARED", 2)
+    monkeypatch.setattr("cphd.tracking.cues.flow._LEAST_EXPLAINED", 2)
     assert 1 - together < (1 - edge_f1(model, truth)) / 2
 
 

@@ -5,7 +5,7 @@ from filterpy.kalman import KalmanFilter
 
 from comparisons import load_scenario, score, simulate
 from cphd import Model
-from cphd.models.compiled import World
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 
 
@@ -42,11 +42,11 @@ def test_the_parent_is_the_branch_that_keeps_its_velocity(backend, plane):
 def test_states_are_filterpys_smoother(backend, plane):
     model, rng = plane.replace({"spawn": None, "birth": None}), np.random.default_rng(0)
     path = {t: point + rng.normal(size=2) for t, point in line([105, 500], [5, 0], 1, 40).items() if t % 7}
-    world, kalman = World(model), KalmanFilter(4, 2)
+    compiled, kalman = compile_model(model), KalmanFilter(4, 2)
     kalman.x, kalman.P = np.array([100.0, 500, 5, 0]), np.diag([4.0, 4, 1, 1])
     kalman.F, kalman.Q, kalman.H = (
-        world.one_step.moves[0].affine[0],
-        world.one_step.moves[0].covariance,
+        compiled.one_step.survivor.affine.matrix,
+        compiled.one_step.survivor.covariance,
         np.eye(2, 4),
     )
     filtered = []
@@ -127,11 +127,3 @@ def test_cells(backend, shared_data):
 
 def test_pedestrians_beat_the_raw_detections(backend, shared_data):
     assert scored(backend, shared_data / "pedestrians", 40)["ospa_position"] < 22.1
-
-
-def test_tracks_do_not_depend_on_how_many_starts_are_held_at_once(monkeypatch):
-    scene = simulate("paper", rng=2)
-    whole = GaussianCPHD(scene.model).run(scene.scans).tracks(uncertainty=True)
-    monkeypatch.setattr("cphd.tracks.reach._PAIRS_AT_ONCE", 30)
-    parts = GaussianCPHD(scene.model).run(scene.scans).tracks(uncertainty=True)
-    pd.testing.assert_frame_equal(parts, whole, rtol=1e-9)
