@@ -17,7 +17,7 @@ from cphd.tracking.tracks import MISS
 NO_ROW = -1
 
 
-class TrackRows(NamedTuple):
+class TrajectoryRows(NamedTuple):
     """A row for every track at every scan of its life, in order of scan and then of track."""
 
     scans: Ints  # (rows,)
@@ -42,7 +42,7 @@ class TrackRows(NamedTuple):
 class Trajectories(NamedTuple):
     """The states in each row, owned by their tracks and with weight 1."""
 
-    rows: TrackRows
+    rows: TrajectoryRows
     filtered: Beliefs
     smoothed: Beliefs
 
@@ -55,7 +55,7 @@ class ForwardPass(NamedTuple):
     expected: TransformedMoments  # of the detection, padded with zeros to the width of the widest sensor
 
 
-def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Ints) -> TrackRows:
+def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Ints) -> TrajectoryRows:
     """A track begins leads[its first node] scans before that node, and ends coasts[its last] after that."""
     scan_of = graph.nodes.scans
     members = np.flatnonzero(track_of != CLUTTER)
@@ -80,7 +80,7 @@ def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Int
     new_place = np.argsort(order)
     scans = scans[order]
     tracks = tracks[order]
-    return TrackRows(
+    return TrajectoryRows(
         scans=scans,
         tracks=tracks,
         nodes=nodes[order],
@@ -92,7 +92,7 @@ def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Int
 
 
 def filter_forwards(
-    graph: DetectionGraph, rows: TrackRows, first_states: Gaussians, about: Beliefs | None = None
+    graph: DetectionGraph, rows: TrajectoryRows, first_states: Gaussians, about: Beliefs | None = None
 ) -> ForwardPass:
     """Run the Kalman filter along all tracks.
 
@@ -129,7 +129,7 @@ def filter_forwards(
 
 
 def smooth_tracks(
-    graph: DetectionGraph, rows: TrackRows, start_states: Gaussians, about: Beliefs | None = None
+    graph: DetectionGraph, rows: TrajectoryRows, start_states: Gaussians, about: Beliefs | None = None
 ) -> Trajectories:
     """Filter and smooth.
 

@@ -35,7 +35,18 @@ def test_a_restored_filter_continues_identically(backend, plane, tmp_path, done)
     assert all(same(restored.step(t, family(t)), tracker.step(t, family(t))) for t in range(done + 1, 25))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_after_loading_is_the_originals_and_leaves_the_steps_alone(plane, tmp_path):
+    tracker = ParticleCPHD(plane, rng=0, particles=300)
+    tracker.step(1, family(1))
+    tracker.save(tmp_path / "filter.npz")
+    restored = ParticleCPHD.load(tmp_path / "filter.npz", plane)
+    scans = [family(time) for time in range(1, 6)]
+    expected = tracker.run(scans).history[-1]
+    assert all(same(restored.run(scans).history[-1], expected) for _ in range(2))
+    assert same(restored.step(2, family(2)), tracker.step(2, family(2)))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(("kind", "name"), [(GaussianCPHD, "gm"), (ParticleCPHD, "smc")])
 def test_checkpoints_of_every_version_open(plane, kind, name, version):
     scan = kind.load(STORED / f"{name}-{version}.npz", plane).step(21, family(21))
@@ -49,7 +60,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused(plane, tmp_path):
     with pytest.raises(InputError, match="saved by the gm backend"):
         ParticleCPHD.load(STORED / "gm-1.npz", plane)
     (tmp_path / "cut.npz").write_bytes((STORED / "gm-1.npz").read_bytes()[:500])
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "cphd checkpoint", "format_version": 3}))
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "cphd checkpoint", "format_version": 99}))
     for name, message in [
         ("cut.npz", "damaged"),
         ("newer.npz", "upgrade cphd"),

@@ -160,9 +160,12 @@ def test_a_restored_tracker_continues_identically(kind, plane, tmp_path, done):
 
 
 @pytest.mark.parametrize("name", list(KINDS))
-def test_stored_live_trackers_open(plane, name):
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_live_trackers_open(plane, name, version):
     tracker = KINDS[name](plane)
-    (scan,) = type(tracker).load_live(STORED / f"live-{name}-2.npz", tracker.model).step(21, family(21))
+    (scan,) = (
+        type(tracker).load_live(STORED / f"live-{name}-{version}.npz", tracker.model).step(21, family(21))
+    )
     assert (scan.time, scan.ids.tolist(), scan.parents.tolist()) == (19, [1, 2, 3], [0, 1, 0])
     np.testing.assert_allclose(np.sort(scan.states[:, :2], axis=0), np.sort(family(19), axis=0), atol=1)
 
