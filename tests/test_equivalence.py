@@ -7,11 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 from comparisons import simulate
 from cphd import Model
 from cphd.models import compiled as compiling
 from cphd.models.earth import MapProjection
+from cphd.tracking.association import marginal_probabilities
+from cphd.tracking.batch import associate_and_smooth
+from cphd.tracking.long_runs import graph_of
 from cphd_cli import main
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
@@ -131,18 +135,22 @@ def test_a_file_or_a_pipe(scene, tmp_path, monkeypatch, capsysbinary):
 
 
 def test_whole_or_in_stretches(scene, monkeypatch):
-    """A stretch sees only some scans ahead, so a near tie may fall the other way."""
+    """A stretch sees only some scans ahead, so a doubtful link may fall the other way. A sure one may not."""
     model, detections = scene
-    whole = GaussianCPHD(model).run(detections).linked()
+    result = GaussianCPHD(model).run(detections)
+    batch = associate_and_smooth(
+        graph_of(compiling.compile_model(model), result._sensor_scans, result._records)
+    )
+    hypotheses = batch.hypotheses
+    is_chosen = hypotheses.is_link & (batch.successors[hypotheses.owners] == hypotheses.firsts)
+    is_sure = is_chosen & (marginal_probabilities(hypotheses).hypotheses > 0.999)
+    assert is_sure.sum() > 50
+
     monkeypatch.setattr("cphd.tracking.long_runs._STRETCH", 1)
-    parted = GaussianCPHD(model).run(detections).linked()
-    assert np.mean(predecessors(whole) == predecessors(parted)) > 0.98
-
-
-def predecessors(linked):
-    """For each row: the one before it on its track, -1 at a track's start, or -2 for clutter."""
-    before = linked.index.to_series().groupby(linked["track_id"]).shift(fill_value=-1)
-    return before.fillna(-2).to_numpy()
+    ids = GaussianCPHD(model).run(detections).linked()["track_id"].to_numpy(float)
+    earlier = batch.graph.nodes.detections[hypotheses.owners[is_sure]]
+    later = batch.graph.nodes.detections[hypotheses.firsts[is_sure]]
+    assert np.sum(ids[earlier] != ids[later]) <= binom.isf(1e-4, is_sure.sum(), 0.001)
 
 
 def test_alone_or_in_a_group(scene, tracker):
