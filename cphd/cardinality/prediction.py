@@ -11,6 +11,8 @@ generating function of what a parent leaves given that it leaves something, both
 so no factorial is ever formed.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL, Cardinality
@@ -29,27 +31,38 @@ def offspring_law(
 ) -> Floats:
     """b_i / i! for i = 0, 1, ..., averaged over parents with these weights, all (n,).
 
-    A parent survives with probability `survival` and, with probability `spawning`, has a brood whose size
-    follows `sizes`, or if that is empty, a Poisson law with mean `rate`. A brood may have `replaced` it.
+    A parent survives with probability `survival` and spawns with probability `spawning`. The number of
+    daughters of one event follows `sizes`, or if that is empty, a Poisson law with mean `rate`. If `replaced`
+    is true, a parent that spawns never survives.
     """
-    largest = 0.0
-    for mean in rate:
-        largest = max(largest, mean)
-    start, brood = (0, sizes) if len(sizes) else poisson(largest, 2 * MAX_TARGETS, DEEP_TAIL)
-    law = np.zeros(start + len(brood) + 2)
-    total, alone, beside = 0.0, 0.0, 0.0  # the weights of broods whose parent dies, and survives
+    is_poisson = len(sizes) == 0
+    fewest = 0  # daughters[k] is the probability of fewest + k daughters
+    daughters = sizes
+    if is_poisson:  # the largest rate sets the length of the law
+        largest_rate = 0.0
+        for mean in rate:
+            largest_rate = max(largest_rate, mean)
+        fewest, daughters = poisson(largest_rate, 2 * MAX_TARGETS, DEEP_TAIL)
+    law = np.zeros(fewest + len(daughters) + 2)
+
+    total = 0.0
+    spawns_and_dies = 0.0  # these two sum the weights over a run of parents that share a rate
+    spawns_and_survives = 0.0
     for i in range(len(weights)):
         total += weights[i]
         law[0] += weights[i] * (1 - survival[i]) * (1 - spawning[i])
         law[1] += weights[i] * survival[i] * (1 - spawning[i])
-        alone += weights[i] * spawning[i] * (1.0 if replaced else 1 - survival[i])
-        beside += weights[i] * spawning[i] * (0.0 if replaced else survival[i])
-        if i + 1 == len(weights) or rate[i + 1] != rate[i]:  # neighbours often share a rate
-            if not len(sizes):
-                start, brood = poisson(rate[i], len(law) - 2, DEEP_TAIL)
-            add_scaled(law, start, brood, 0, len(brood), alone)
-            add_scaled(law, start + 1, brood, 0, len(brood), beside)
-            alone, beside = 0.0, 0.0
+        survival_if_spawning = 0.0 if replaced else survival[i]
+        spawns_and_dies += weights[i] * spawning[i] * (1 - survival_if_spawning)
+        spawns_and_survives += weights[i] * spawning[i] * survival_if_spawning
+        ends_run = i + 1 == len(weights) or rate[i + 1] != rate[i]
+        if ends_run:
+            if is_poisson:
+                fewest, daughters = poisson(rate[i], len(law) - 2, DEEP_TAIL)
+            add_scaled(law, fewest, daughters, 0, len(daughters), spawns_and_dies)
+            add_scaled(law, fewest + 1, daughters, 0, len(daughters), spawns_and_survives)
+            spawns_and_dies = 0.0
+            spawns_and_survives = 0.0
     for i in range(len(law)):
         law[i] /= total
     return law
@@ -75,24 +88,32 @@ def predict(
 
     offspring[i] is the probability that one target leaves i, itself included: any distribution will do.
     """
-    (offset, prior), (birth_offset, births), cap = earlier, born, max_targets
     productive = total_of(offspring[1:])  # 1 - b_0, summed so as not to cancel
+
+    # Thinning: the number of parents that leave something.
     thinning = np.empty(2)
-    thinning[0], thinning[1] = offspring[0], productive
-    # A plain 0 would compile `compose` again, for just that value.
-    start, law = compose(offset, prior, np.int64(0), thinning, cap, tail)  # type: ignore[arg-type]
+    thinning[0] = offspring[0]
+    thinning[1] = productive
+    zero: Any = np.int64(0)  # a plain 0 would compile `compose` again, for just that value
+    offset, law = compose(earlier.offset, earlier.probabilities, zero, thinning, max_targets, tail)
+
+    # Branching: the number of targets that those parents leave.
     if productive > 0:
         first, last = bounds_above(offspring, 1, len(offspring), tail * productive)
-        leaves = np.zeros(last - first)  # h(z)
-        add_scaled(leaves, 0, offspring, first, last - first, 1 / productive)
-        start, law = compose(start, law, first, leaves, cap, tail)
-    first, last = bounds_above(births, 0, len(births), tail)
-    start, law = multiply(start + birth_offset + first, law, births[first:last], cap, tail)
+        left_by_one = np.zeros(last - first)  # h(z)
+        add_scaled(left_by_one, 0, offspring, first, last - first, 1 / productive)
+        offset, law = compose(offset, law, first, left_by_one, max_targets, tail)
+
+    # Births are independent of both, so their generating function multiplies.
+    first, last = bounds_above(born.probabilities, 0, len(born.probabilities), tail)
+    births = born.probabilities[first:last]
+    offset, law = multiply(offset + born.offset + first, law, births, max_targets, tail)
+
     kept = total_of(law)
     if not kept > 0:
-        if cap < MAX_TARGETS:
+        if max_targets < MAX_TARGETS:
             raise InputError("the model predicts more targets than cardinality.max_targets allows; raise it")
         raise InputError(_PAST_LIMIT)
     for k in range(len(law)):
         law[k] /= kept
-    return Cardinality(start, law), max(0.0, 1 - kept)
+    return Cardinality(offset, law), max(0.0, 1 - kept)

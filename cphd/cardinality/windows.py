@@ -1,6 +1,8 @@
-"""Arithmetic on generating functions, each held as the offset and coefficients of a window.
+"""Arithmetic on probability generating functions: products, powers and composition.
 
-Every term is non-negative and nothing is subtracted, so small probabilities keep their relative accuracy.
+Each is held as a window: an offset, and the coefficients of z^offset, z^(offset + 1) and so on. Counts above
+`cap` are dropped, and coefficients below `tail` fall off both ends. Every term is non-negative and nothing is
+subtracted, so small probabilities keep their relative accuracy.
 """
 
 import math
@@ -8,7 +10,7 @@ import math
 import numpy as np
 
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import inlined, kernel, span
+from cphd.numerics.kernel import inlined, kernel, span, subroutine
 
 
 @inlined
@@ -45,20 +47,27 @@ def poisson(rate: float, cap: int, tail: float) -> tuple[int, Floats]:
     if rate == 0:
         return 0, np.ones(1)
     depth = -np.log(tail)
-    reach = depth / 3 + np.sqrt(depth * depth / 9 + 2 * depth * rate)  # Bernstein's bound
-    low, high = int(max(0.0, rate - reach)), int(min(float(cap), rate + reach))
+    half_width = depth / 3 + np.sqrt(depth * depth / 9 + 2 * depth * rate)  # Bernstein's bound
+    low = int(max(0.0, rate - half_width))
+    high = int(min(float(cap), rate + half_width))
     values = np.zeros(max(0, high - low + 1))
     if high < low:
         return low, values
     mode = min(int(rate), high)
-    peak = np.exp(mode * np.log(rate) - rate - math.lgamma(mode + 1.0))
-    value, n = peak, mode
+    at_mode = np.exp(mode * np.log(rate) - rate - math.lgamma(mode + 1.0))
+
+    # Upwards: p(n + 1) = p(n) rate / (n + 1)
+    value = at_mode
+    n = mode
     while n <= high and value >= tail:
         values[n - low] = value
         n += 1
         value *= rate / n
     last = n - low
-    value, n = peak, mode
+
+    # Downwards: p(n - 1) = p(n) n / rate
+    value = at_mode
+    n = mode
     while n >= low and value >= tail:
         values[n - low] = value
         value *= n / rate
@@ -67,33 +76,58 @@ def poisson(rate: float, cap: int, tail: float) -> tuple[int, Floats]:
     return low + first, values[first:last]
 
 
+@subroutine
+def _power(offset: int, base: Floats, exponent: int, cap: int, tail: float) -> tuple[int, Floats]:
+    """A window raised to a whole power, by repeated squaring."""
+    result_offset = 0
+    result = np.ones(1)
+    square_offset = offset
+    square = base
+    while exponent:
+        if exponent & 1:
+            result_offset, result = multiply(result_offset + square_offset, result, square, cap, tail)
+        exponent >>= 1
+        if exponent:
+            square_offset, square = multiply(2 * square_offset, square, square, cap, tail)
+    return result_offset, result
+
+
 @kernel
 def compose(
     offset: int, outer: Floats, inner_offset: int, inner: Floats, cap: int, tail: float
 ) -> tuple[int, Floats]:
-    """sum_j outer_j inner(z)^j: the total of a random number of independent counts."""
-    start, row = 0, np.ones(1)  # inner^j; first raised to j = offset by repeated squaring
-    square_start, square, exponent = inner_offset, inner, offset
-    while exponent:
-        if exponent & 1:
-            start, row = multiply(start + square_start, row, square, cap, tail)
-        exponent >>= 1
-        if exponent:
-            square_start, square = multiply(2 * square_start, square, square, cap, tail)
-    widest = len(row) + (len(outer) - 1) * (inner_offset + len(inner) - 1)
-    total = np.zeros(max(0, min(widest, cap - start + 1)))
-    rows, size = np.zeros(2 * len(total)), len(total)  # this row and the next, each placed as in `total`
-    add_scaled(rows, 0, row, 0, len(row), 1.0)
-    first, last, here = 0, len(row), 0
+    """sum_j outer_j inner(z)^j: the total of a random number of independent counts.
+
+    `offset` is that of `outer`, so j starts there.
+    """
+    start, lowest_power = _power(inner_offset, inner, offset, cap, tail)
+    inner_degree = inner_offset + len(inner) - 1
+    widest = len(lowest_power) + (len(outer) - 1) * inner_degree
+    size = max(0, min(widest, cap - start + 1))
+    total = np.zeros(size)
+
+    # The two halves of `powers` take turns to hold inner^j and inner^(j + 1), each placed as in `total`.
+    powers = np.zeros(2 * size)
+    add_scaled(powers, 0, lowest_power, 0, len(lowest_power), 1.0)
+    this_half = 0  # where it starts in `powers`
+    first = 0  # inner^j is held from `first` to `last` within its half
+    last = len(lowest_power)
     for j in range(len(outer)):
-        add_scaled(total, first, rows, here + first, last - first, outer[j])
-        there, low = size - here, min(size, first + inner_offset)
-        high = min(size, last + inner_offset + len(inner) - 1) if last > first else low
-        for n in span(there + low, there + high):
-            rows[n] = 0.0
+        add_scaled(total, first, powers, this_half + first, last - first, outer[j])
+
+        # Multiply by `inner`, into the other half from `low` to `high`.
+        next_half = size - this_half
+        low = min(size, first + inner_offset)
+        high = min(size, last + inner_degree) if last > first else low
+        for n in span(next_half + low, next_half + high):
+            powers[n] = 0.0
         for k in range(min(len(inner), high - low)):
-            add_scaled(rows, there + low + k, rows, here + first, min(last - first, high - low - k), inner[k])
-        first, last = bounds_above(rows, there + low, there + high, tail)
-        first, last, here = first - there, last - there, there
-    first, last = bounds_above(total, 0, len(total), tail)
+            count = min(last - first, high - low - k)
+            add_scaled(powers, next_half + low + k, powers, this_half + first, count, inner[k])
+
+        first, last = bounds_above(powers, next_half + low, next_half + high, tail)
+        first -= next_half
+        last -= next_half
+        this_half = next_half
+    first, last = bounds_above(total, 0, size, tail)
     return start + first, total[first:last]
