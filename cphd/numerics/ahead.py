@@ -23,35 +23,53 @@ def signature(kernel: Kernel) -> tuple[Any, ...]:
 
 
 def _types_in(annotated: Any) -> tuple[Any, ...]:
+    """The numba types of a function's arguments, or of a record's fields."""
     hints = get_type_hints(annotated, include_extras=True)
     return tuple(_type_of(hint) for name, hint in hints.items() if name != "return")
 
 
 def _type_of(hint: Any) -> Any:
+    """The numba type of one annotation: a scalar, a named tuple or an array."""
     if hint in _SCALARS:
         return _SCALARS[hint]
     if hasattr(hint, "_fields"):
         return numba.types.BaseTuple.from_types(_types_in(hint), hint)
-    array, axes = get_args(hint) if get_origin(hint) is Annotated else (hint, 1)
-    element = get_args(array)[-1]  # as NumPy's version has it: the scalar, or a dtype of it
-    return numba.types.Array(numba.from_dtype((*get_args(element), element)[0]), axes, "C")
+    array = hint
+    axes = 1
+    if get_origin(hint) is Annotated:
+        array, axes = get_args(hint)
+    element = get_args(array)[-1]
+    if get_args(element):  # some versions of NumPy give the scalar type, and others a dtype of it
+        element = get_args(element)[0]
+    return numba.types.Array(numba.from_dtype(element), axes, "C")
 
 
 @cache
 def _called_by(function: Any) -> frozenset[Kernel]:
-    """However indirectly."""
-    named = [function.__globals__.get(name) for name in function.__code__.co_names]
-    kernels = {each for each in named if isinstance(each, Kernel)}
-    between = [each for each in named if "cphd." in getattr(each, "__globals__", {}).get("__name__", "")]
-    return frozenset(kernels).union(*map(_called_by, [*(each.function for each in kernels), *between]))
+    """The kernels that a function calls, however indirectly."""
+    kernels: set[Kernel] = set()
+    for name in function.__code__.co_names:
+        named = function.__globals__.get(name)
+        if isinstance(named, Kernel):
+            kernels.add(named)
+            kernels |= _called_by(named.function)
+        elif _is_our_function(named):
+            kernels |= _called_by(named)
+    return frozenset(kernels)
+
+
+def _is_our_function(value: Any) -> bool:
+    module_name = getattr(value, "__globals__", {}).get("__name__", "")
+    return "cphd." in module_name
 
 
 def in_order(roots: Iterable[Kernel]) -> list[Kernel]:
-    """With all that they call. Each comes before its callers, and the longest lines of callers go first."""
+    """These kernels and all that they call, in critical-path order, so each comes before its callers."""
     kernels = {each for root in roots for each in (root, *_called_by(root.function))}
 
     @cache
     def work_from(kernel: Kernel) -> int:
+        """The bytecode to compile along the longest line of callers from this kernel."""
         # numba optimises a kernel's callees again as a part of it.
         own = sum(len(each.function.__code__.co_code) for each in (kernel, *_called_by(kernel.function)))
         callers = [each for each in kernels if kernel in _called_by(each.function)]
@@ -65,7 +83,9 @@ def _name_of(kernel: Kernel) -> tuple[str, str]:
 
 
 def _compile(name: tuple[str, str]) -> None:
-    kernel = getattr(importlib.import_module(name[0]), name[1])
+    """A worker's task. It finds the kernel by its module and name."""
+    module, function = name
+    kernel = getattr(importlib.import_module(module), function)
     kernel.compile(signature(kernel))
 
 
@@ -76,7 +96,7 @@ def _workers(jobs: int | None) -> int:
 
 
 def uncompiled(modules: Iterable[str], jobs: int | None = None) -> list[Kernel]:
-    """Of these imported modules or packages, in order; or none, if workers would not be quicker."""
+    """The kernels that these imported modules or packages lack, in order; none if workers would not pay."""
     prefixes = tuple(f"{module}." for module in modules)
     roots = [each for each in KERNELS if f"{each.function.__module__}.".startswith(prefixes)]
     missing = [each for each in in_order(roots) if each.folder and not each.ready]
@@ -84,7 +104,7 @@ def uncompiled(modules: Iterable[str], jobs: int | None = None) -> list[Kernel]:
 
 
 def compile_ahead(missing: list[Kernel], jobs: int | None = None) -> None:
-    """Any kernel that this does not compile is compiled at its first call."""
+    """Compile kernels in worker processes. Any that this does not compile is compiled at its first call."""
     if not missing:
         return
     from cphd.processes import in_workers
@@ -92,6 +112,7 @@ def compile_ahead(missing: list[Kernel], jobs: int | None = None) -> None:
     explain_wait()
     reached("Compiling, kernel", 0, len(missing))
     with suppress(BrokenProcessPool, OSError):
-        for done, _ in enumerate(in_workers(_compile, map(_name_of, missing), _workers(jobs)), 1):
+        finished = in_workers(_compile, map(_name_of, missing), _workers(jobs))
+        for done, _ in enumerate(finished, 1):
             reached("Compiling, kernel", done, len(missing))
     seal_cache()

@@ -1,4 +1,4 @@
-"""Columns that wrap round. A period of 0 marks a column that does not."""
+"""Wrapping of angles, column by column. A period of 0 marks a column that is no angle."""
 
 import math
 

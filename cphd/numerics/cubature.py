@@ -1,4 +1,4 @@
-"""Evenly spread, fixed points for averaging over a box or a Gaussian without randomness."""
+"""Quasi-Monte Carlo integration: fixed, evenly spread points for averaging over a box or a Gaussian."""
 
 import numpy as np
 
@@ -25,7 +25,8 @@ def normal_points(pairs: int, dimensions: int) -> Floats:
 
     half = ndtri(cube_points(pairs + 1, dimensions)[1:])
     points = np.concatenate([half, -half])
-    return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T.copy()
+    factor = np.linalg.cholesky(points.T @ points / len(points))
+    return np.linalg.solve(factor, points.T).T.copy()
 
 
 def box_probabilities(means: Floats, factors: Floats, low: Floats, high: Floats) -> Floats:
@@ -37,13 +38,20 @@ def box_probabilities(means: Floats, factors: Floats, low: Floats, high: Floats)
     from scipy.special import ndtr, ndtri
 
     count, size = means.shape
-    uniforms = cube_points(_BOX_POINTS if size > 1 and factors.any() else 1, size)
-    chances, normals = np.ones((count, len(uniforms))), np.zeros((count, len(uniforms), size))
+    needs_draws = size > 1 and factors.any()
+    uniforms = cube_points(_BOX_POINTS if needs_draws else 1, size)
+    chances = np.ones((count, len(uniforms)))
+    normals = np.zeros((count, len(uniforms), size))
     for a in range(size):
+        # The law of coordinate a, given the draws so far.
         centres = means[:, a, None] + np.einsum("nsb,nb->ns", normals[..., :a], factors[:, a, :a])
         scale = np.maximum(factors[:, a, a, None], 1e-300)
         with np.errstate(over="ignore"):
-            below, above = ndtr((low[a] - centres) / scale), ndtr((high[a] - centres) / scale)
-        chances *= above - below
-        normals[..., a] = ndtri((below + uniforms[:, a] * (above - below)).clip(1e-16, 1 - 1e-16))
+            below = ndtr((low[a] - centres) / scale)
+            above = ndtr((high[a] - centres) / scale)
+        inside = above - below
+        chances *= inside
+        # A draw from that law within the box, by its inverse distribution function.
+        quantiles = below + uniforms[:, a] * inside
+        normals[..., a] = ndtri(quantiles.clip(1e-16, 1 - 1e-16))
     return chances.mean(axis=1)

@@ -1,4 +1,8 @@
-"""Gaussians carried through functions and conditioned on detections, many at a time."""
+"""The steps of the linear, extended and unscented Kalman filters, for many Gaussians at a time.
+
+Each filter gives the moments of a function of the state. `condition` is the update that they share, and
+`collapse` merges Gaussians by moment matching.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -16,10 +20,14 @@ _NO_ANGLES = np.zeros(0)
 # P - A'A is only known to this part of P. Adding it keeps a very vague prior from ending as a negative one.
 _ROUNDING = 4e-15
 # A difference's step: small beside the state's spread, yet large beside the rounding of its value.
-_STEP_OF_SPREAD, _STEP_OF_VALUE, _LEAST_STEP = 1e-4, 1e-8, 1e-12
+_STEP_OF_SPREAD = 1e-4
+_STEP_OF_VALUE = 1e-8
+_LEAST_STEP = 1e-12
 
 
 class Gaussian(NamedTuple):
+    """The moments of one Gaussian."""
+
     mean: Floats  # (d,)
     covariance: Floats  # (d, d)
 
@@ -82,16 +90,20 @@ def linear_moments(
     """
     count = len(which) if len(which) else len(covariances)
     _, size, width = jacobians.shape
-    spreads, crosses = np.empty((count, size, size)), np.empty((count, size, width))
-    columns, values = np.empty((size, width), np.uint64), np.empty((size, width))
+    spreads = np.empty((count, size, size))
+    crosses = np.empty((count, size, width))
+    # Most models' Jacobians are mostly zeros. Row a has lengths[a] other entries: `values`, in `columns`.
+    columns = np.empty((size, width), np.uint64)
+    values = np.empty((size, width))
     lengths = np.empty(size, np.uint64)
     for i in upto(count):
-        if i < len(jacobians):  # most models' matrices are mostly zeros: list the rest, row by row
+        if i < len(jacobians):  # a shared Jacobian is listed only once
             for a in upto(size):
                 length = 0
                 for k in upto(width):
-                    columns[a, length], values[a, length] = k, jacobians[i, a, k]
-                    length += jacobians[i, a, k] != 0
+                    columns[a, length] = k
+                    values[a, length] = jacobians[i, a, k]
+                    length += jacobians[i, a, k] != 0  # the next entry overwrites a zero
                 lengths[a] = length
         source = np.uint64(which[i]) if len(which) else i
         for a in upto(size):
@@ -108,7 +120,7 @@ def linear_moments(
     return spreads, crosses
 
 
-EVERY: Ints = np.zeros(0, np.int64)
+EVERY: Ints = np.zeros(0, np.int64)  # as `which` in `linear_moments`: every covariance, in order
 
 
 @kernel
@@ -123,10 +135,10 @@ def through_matrix(
             for b in upto(means.shape[1]):
                 value += matrix[a, b] * means[i, b]
             centres[i, a] = value
-    return TransformedMoments(
-        centres,
-        *linear_moments(matrix.reshape((1, *matrix.shape)), covariances, np.empty(0, np.int64), noise),
-    )
+    shared_jacobian = matrix.reshape((1, *matrix.shape))
+    every = np.empty(0, np.int64)  # a kernel would see the global EVERY as another, read-only type
+    spreads, crosses = linear_moments(shared_jacobian, covariances, every, noise)
+    return TransformedMoments(centres, spreads, crosses)
 
 
 def slopes(
@@ -143,27 +155,35 @@ def slopes(
     Steps are a small part of `scales`, the spread of each state; only `columns` are varied. With the values
     `known`, differences are forward: less exact, and less than half the work.
     """
-    (count, width), sides = states.shape, 2 if known is None else 1
+    count, width = states.shape
+    is_central = known is None
+    # For each column the probes are a step up and, if central, a step down; then, if central, the states.
+    sides = 2 if is_central else 1
+    probe_count = 2 * len(columns) + 1 if is_central else len(columns)
     # Laid out column by column, so that every operation here and in most functions runs along the points.
-    probes = np.empty((width, sides * len(columns) + sides - 1, count))
+    probes = np.empty((width, probe_count, count))
     probes[:] = states.T[:, None]
     for k, column in enumerate(columns):
         step = _STEP_OF_SPREAD * scales[:, column] + _STEP_OF_VALUE * np.abs(states[:, column]) + _LEAST_STEP
-        probes[column, sides * k] += step
-        if known is None:
-            probes[column, 2 * k + 1] -= step
+        up = sides * k
+        probes[column, up] += step
+        if is_central:
+            probes[column, up + 1] -= step
+
     values = function(probes.reshape(width, -1).T).T
-    values = values.reshape(len(values), probes.shape[1], count)
+    values = values.reshape(len(values), probe_count, count)  # (m, probes, n)
     centres = values[:, -1].T.copy() if known is None else known
+
     jacobians = np.zeros((count, len(values), width))
     for k, column in enumerate(columns):
-        low, at = (
-            (values[:, 2 * k + 1], probes[column, 2 * k + 1])
-            if known is None
-            else (known.T, states[:, column])
-        )
-        rise = wrap((values[:, sides * k] - low).T, periods).T
-        jacobians[:, :, column] = (rise / (probes[column, sides * k] - at)).T
+        up = sides * k
+        if is_central:
+            rise = values[:, up] - values[:, up + 1]
+            run = probes[column, up] - probes[column, up + 1]
+        else:
+            rise = values[:, up] - centres.T
+            run = probes[column, up] - states[:, column]
+        jacobians[:, :, column] = wrap(rise.T, periods) / run[:, None]
     return centres, jacobians
 
 
@@ -177,7 +197,8 @@ def extended(
 ) -> TransformedMoments:
     """The extended Kalman filter's moments."""
     centres, jacobians = slopes(function, means, deviations_of(covariances), range(means.shape[1]), periods)
-    return TransformedMoments(centres, *linear_moments(jacobians, covariances, EVERY, noise))
+    spreads, crosses = linear_moments(jacobians, covariances, EVERY, noise)
+    return TransformedMoments(centres, spreads, crosses)
 
 
 @cache
@@ -203,17 +224,20 @@ def unscented(
 ) -> TransformedMoments:
     """The unscented Kalman filter's moments. Angles are averaged as offsets from the central point's."""
     count, width = means.shape
-    unit, mean_weights, spread_weights = rule or _sigma_points(width)
-    offsets = spread_points(unit, covariances)
-    values = np.ascontiguousarray(function((means[:, None] + offsets).reshape(-1, width)))
-    values = values.reshape(count, len(unit), len(noise))
+    rule = rule or _sigma_points(width)
+    offsets = spread_points(rule.points, covariances)  # (n, s, d)
+    points = (means[:, None] + offsets).reshape(-1, width)
+    values = np.ascontiguousarray(function(points)).reshape(count, len(rule.points), len(noise))  # (n, s, m)
+
     relative = wrap(values - values[:, :1], periods)
-    shift = mean_weights @ relative
+    shift = rule.mean_weights @ relative  # (n, m), of the mean from the central point's value
     relative -= shift[:, None]
-    weighted = relative.transpose(0, 2, 1) * spread_weights
+    weighted = relative.transpose(0, 2, 1) * rule.spread_weights  # (n, m, s)
     spreads = weighted @ relative
     return TransformedMoments(
-        values[:, 0] + shift, (spreads + spreads.transpose(0, 2, 1)) / 2 + noise, weighted @ offsets
+        means=values[:, 0] + shift,
+        covariances=(spreads + spreads.transpose(0, 2, 1)) / 2 + noise,
+        crosses=weighted @ offsets,
     )
 
 
@@ -221,7 +245,7 @@ def unscented(
 def condition(
     means: Matrix,
     covariances: Matrices,
-    image: TransformedMoments,
+    expected: TransformedMoments,
     points: Matrix,
     periods: Floats,
     sources: Ints,
@@ -232,30 +256,34 @@ def condition(
     With S = L L' and A = L^-1 cross:  m + A' L^-1 (z - expected),  P - A' A.
     Rows whose source is negative are left for the caller to fill.
     """
-    (expected, innovations, crosses), (_, size, width) = image, image.crosses.shape
-    new_means, new_covariances = np.empty((len(sources), width)), np.empty((len(sources), width, width))
-    factor, residual, gain = new_factor(size), np.empty(size), np.empty((size, width))
+    _, size, width = expected.crosses.shape
+    new_means = np.empty((len(sources), width))
+    new_covariances = np.empty((len(sources), width, width))
+    factor = new_factor(size)  # L
+    residual = np.empty(size)
+    gain = np.empty((size, width))  # A
     for k in upto(len(sources)):
         if sources[k] < 0:
             continue
-        i, z = np.uint64(sources[k]), detections[k]
+        i = np.uint64(sources[k])
+        z = detections[k]
         for a in upto(width):
             new_means[k, a] = means[i, a]
             for b in upto(width):
                 new_covariances[k, a, b] = covariances[i, a, b]
         if z < 0:
             continue
-        factorise(innovations, i, factor)
+        factorise(expected.covariances, i, factor)
         for c in upto(size):
-            residual[c] = wrapped(points[z, c] - expected[i, c], periods[c])
+            residual[c] = wrapped(points[z, c] - expected.means[i, c], periods[c])
         whiten(factor, residual)
         for c in upto(size):
-            for a in upto(width):
-                value = crosses[i, c, a]
+            for a in upto(width):  # row c of A, by forward substitution
+                value = expected.crosses[i, c, a]
                 for b in upto(c):
                     value -= factor[c, b] * gain[b, a]
                 gain[c, a] = value * factor[size, c]
-            for a in upto(width):
+            for a in upto(width):  # that row's part of the update
                 value = gain[c, a]
                 new_means[k, a] += value * residual[c]
                 for b in upto(width):
@@ -272,14 +300,18 @@ def collapse(groups: Ints, count: int, weights: Floats, means: Matrix, covarianc
     Members join in turn, with share s and offset e:  m <- m + s e,  P <- P + s (P_i - P + (1 - s) e e').
     """
     width = means.shape[1]
-    totals, centres = np.zeros(count), np.zeros((count, width))
-    spreads, offset = np.zeros((count, width, width)), np.empty(width)
+    totals = np.zeros(count)
+    centres = np.zeros((count, width))
+    spreads = np.zeros((count, width, width))
+    offset = np.empty(width)
     for i in upto(len(groups)):
         if groups[i] < 0 or weights[i] == 0:
             continue
         group = np.uint64(groups[i])
-        share, rest = weights[i] / (totals[group] + weights[i]), totals[group] / (totals[group] + weights[i])
-        totals[group] += weights[i]
+        total = totals[group] + weights[i]
+        share = weights[i] / total
+        rest = totals[group] / total  # 1 - share, without cancellation
+        totals[group] = total
         for a in upto(width):
             offset[a] = means[i, a] - centres[group, a]
             centres[group, a] = rest * centres[group, a] + share * means[i, a]

@@ -8,7 +8,9 @@ from cphd.numerics.arrays import Floats, Index, Matrices, Matrix
 from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
 
 _RANK_TOLERANCE = 1e-13  # of a variance: a smaller pivot is rounding error
-_RANGE_TOLERANCE, _RANGE_FLOOR = 1e-6, 1e-9  # the rounding error allowed in a direction with no variance
+# The rounding error allowed in a direction with no variance: a part of the value, plus a constant.
+_RANGE_TOLERANCE = 1e-6
+_RANGE_FLOOR = 1e-9
 
 
 @inlined
@@ -23,7 +25,8 @@ def factorise(matrices: Floats, index: Index, factor: Floats) -> float:
 
     A direction with no variance of its own gets a zero column.
     """
-    size, determinant = factor.shape[1], 1.0
+    size = factor.shape[1]
+    determinant = 1.0
     for j in upto(size):
         pivot = matrices[index, j, j]
         for k in upto(j):
@@ -31,7 +34,8 @@ def factorise(matrices: Floats, index: Index, factor: Floats) -> float:
         regular = pivot > _RANK_TOLERANCE * abs(matrices[index, j, j])
         root = np.sqrt(pivot) if regular else 0.0
         inverse = root * (1 / pivot) if regular else 0.0
-        factor[j, j], factor[size, j] = root, inverse
+        factor[j, j] = root
+        factor[size, j] = inverse
         determinant *= root
         for i in span(j + ONE, size):
             value = matrices[index, i, j]
@@ -44,12 +48,14 @@ def factorise(matrices: Floats, index: Index, factor: Floats) -> float:
 @inlined
 def whiten(factor: Floats, vector: Floats) -> float:
     """Replace `vector` by L^-1 vector, and return its squared length: infinite if outside L's range."""
-    size, length = len(vector), 0.0
+    size = len(vector)
+    length = 0.0
     for i in upto(size):
         value = vector[i]
         for k in upto(i):
             value -= factor[i, k] * vector[k]
-        if factor[size, i] == 0 and abs(value) > _RANGE_TOLERANCE * abs(vector[i]) + _RANGE_FLOOR:
+        has_no_variance = factor[size, i] == 0
+        if has_no_variance and abs(value) > _RANGE_TOLERANCE * abs(vector[i]) + _RANGE_FLOOR:
             length = np.inf
         vector[i] = value * factor[size, i]
         length += vector[i] * vector[i]
@@ -59,7 +65,8 @@ def whiten(factor: Floats, vector: Floats) -> float:
 @kernel
 def factors_of(matrices: Matrices) -> Floats:
     """Lower-triangular L (n, d, d) with L L' = matrices."""
-    factors, factor = np.zeros(matrices.shape), new_factor(matrices.shape[1])
+    factors = np.zeros(matrices.shape)
+    factor = new_factor(matrices.shape[1])
     for index in upto(len(matrices)):
         factorise(matrices, index, factor)
         for a in upto(matrices.shape[1]):
@@ -72,12 +79,18 @@ def factors_of(matrices: Matrices) -> Floats:
 def log_normal_density(residuals: Matrix, covariances: Matrices) -> Floats:
     """log N(residuals[i]; 0, covariances[i]), with one covariance for all if only one is given."""
     count, size = residuals.shape
-    factor, vector, result = new_factor(size), np.empty(size), np.empty(count)
+    factor = new_factor(size)
+    vector = np.empty(size)
+    result = np.empty(count)
     log_norm = 0.0
     for i in range(count):
-        if i < len(covariances):
-            log_norm = -np.log(factorise(covariances, i, factor)) - size / 2 * np.log(2 * math.pi)
+        if i < len(covariances):  # a shared covariance is factorised only once
+            determinant = factorise(covariances, i, factor)
+            log_norm = -np.log(determinant) - size / 2 * np.log(2 * math.pi)
         for k in range(size):
             vector[k] = residuals[i, k]
-        result[i] = log_norm - whiten(factor, vector) / 2 if log_norm < np.inf else -np.inf
+        if log_norm < np.inf:
+            result[i] = log_norm - whiten(factor, vector) / 2
+        else:  # a singular covariance has no density
+            result[i] = -np.inf
     return result
