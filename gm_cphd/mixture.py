@@ -63,14 +63,15 @@ class GaussianMixture(NamedTuple):
         return intensity
 
     def predict(self, intensity: Mixture, scan_model: ScanModel, rng: Generator) -> tuple[Prediction, Floats]:
+        """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
         branching = branch_gaussians(scan_model, intensity.weights, intensity)
-        moved = [predict_states(transition, intensity, self.form) for transition in dynamics.transitions]
+        propagated = [predict_states(transition, intensity, self.form) for transition in dynamics.transitions]
         births = dynamics.births.gaussian
         predicted = Prediction(
             weights=np.concatenate((branching.weights.ravel(), births.weights)),
-            means=np.concatenate([*(part.means for part in moved), births.means]),
-            covariances=np.concatenate([*(part.covariances for part in moved), births.covariances]),
+            means=np.concatenate([*(part.means for part in propagated), births.means]),
+            covariances=np.concatenate([*(part.covariances for part in propagated), births.covariances]),
             parents=len(intensity.weights),
             is_daughter=dynamics.is_daughter,
         )
@@ -79,6 +80,7 @@ class GaussianMixture(NamedTuple):
     def explain(
         self, predicted: Prediction, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, MixtureUpdate]:
+        """Gate the scan: the missed mass, each detection's log explained mass, and the pending update."""
         probability = mean_detection_probability(scan_model, predicted)
         expected = predict_detections(scan_model, predicted, self.form)
         measurement = scan_model.measurement
@@ -87,4 +89,5 @@ class GaussianMixture(NamedTuple):
         )
 
     def correct(self, pending: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
+        """The reduced posterior, given the factors from the cardinality update."""
         return reduced_posterior(pending, self.reduction, missed, origins)

@@ -1,19 +1,29 @@
-"""The mixture's update and reduction, in one compiled call."""
+"""The Gaussian-mixture update and its reduction by pruning, merging and capping, in one compiled call.
+
+The posterior has a term for each missed component, and one for each gated pair of a component and a
+detection. Terms are pruned by weight first, so only those that remain get a Kalman update.
+"""
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gating import NEWBORN, Pairs, vagueness
 from cphd.numerics.gaussians import Mixture, collapse, condition
-from cphd.numerics.kernel import kernel, total_of
+from cphd.numerics.kernel import inlined, kernel, subroutine, total_of
 from cphd.recursion.protocol import Branches, Outcome
 from gm_cphd.merging import merge_groups
-from gm_cphd.records import MixtureUpdate, Reduction
+from gm_cphd.records import MixtureUpdate, Prediction, Reduction
 
 # With no max_components: the paper's 100, and this many more for each target.
 _BASE_COMPONENTS = 100
 _COMPONENTS_PER_TARGET = 10
 _SLIGHT = 1e-3  # a lighter component is too unlikely a target to be worth keeping apart
+
+
+@inlined
+def _vagueness_index(source: int, detection: int) -> int:
+    """A term's entry in the result of `vagueness`. A miss gets no leniency, so it takes the last."""
+    return source if detection >= 0 else -1
 
 
 @kernel
@@ -42,7 +52,7 @@ def _unpruned(
         heaviest = max(heaviest, weight)
     kept = 0
     for i in range(size):
-        threshold = thresholds[sources[i] if detections[i] >= 0 else -1]
+        threshold = thresholds[_vagueness_index(sources[i], detections[i])]
         if weights[i] >= max(min(threshold, heaviest), 1e-300):  # something must carry the cardinality's mean
             sources[kept] = sources[i]
             detections[kept] = detections[i]
@@ -51,48 +61,74 @@ def _unpruned(
     return sources[:kept], detections[:kept], weights[:kept]
 
 
+@subroutine
+def _ancestry(predicted: Prediction, sources: Ints) -> tuple[Ints, Bools]:
+    """The earlier component that each term came from, or -1 for a birth; and whether it was spawned."""
+    ancestors = np.empty(len(sources), np.int64)
+    spawned = np.empty(len(sources), np.bool_)
+    inherited = predicted.parents * len(predicted.is_daughter)
+    for k in range(len(sources)):
+        if 0 <= sources[k] < inherited:
+            transition = sources[k] // predicted.parents
+            ancestors[k] = sources[k] % predicted.parents
+            spawned[k] = predicted.is_daughter[transition]
+        else:
+            ancestors[k] = -1
+            spawned[k] = False
+    return ancestors, spawned
+
+
+@subroutine
+def _updated_terms(pending: MixtureUpdate, sources: Ints, detections: Ints) -> tuple[Floats, Floats]:
+    """The mean and covariance of each term: by the Kalman update, or for a uniform birth as given."""
+    predicted = pending.predicted
+    points = pending.observation.points
+    newborn = pending.observation.newborn
+    means, covariances = condition(
+        predicted.means, predicted.covariances, pending.expected, points, pending.periods, sources, detections
+    )
+    for k in range(len(sources)):
+        if sources[k] == NEWBORN:
+            for a in range(means.shape[1]):
+                means[k, a] = newborn.means[detections[k], a]
+                for b in range(means.shape[1]):
+                    covariances[k, a, b] = newborn.covariances[detections[k], a, b]
+    return means, covariances
+
+
+@inlined
+def _component_cap(reduction: Reduction, mass: float, term_count: int) -> int:
+    """The most components to keep. With neither a cap nor pruning nor merging, that is all of them."""
+    if reduction.max_components != 0:
+        return reduction.max_components
+    if reduction.prune > 0 or reduction.merge > 0:
+        return _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass)
+    return term_count
+
+
 @kernel
 def reduced_posterior(
     pending: MixtureUpdate, reduction: Reduction, missed: float, origins: Floats
 ) -> tuple[Mixture, Outcome]:
     """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
-    predicted = pending.predicted
-    points = pending.observation.points
-    newborn = pending.observation.newborn
     leniency = vagueness(pending.expected.covariances, pending.sensor_volume)
-    sources, detections, weights = _unpruned(
-        pending.pairs, origins, pending.missed, missed, reduction.prune / leniency
-    )
-    means, covariances = condition(
-        predicted.means, predicted.covariances, pending.expected, points, pending.periods, sources, detections
-    )
+    thresholds = reduction.prune / leniency
+    sources, detections, weights = _unpruned(pending.pairs, origins, pending.missed, missed, thresholds)
+    means, covariances = _updated_terms(pending, sources, detections)
 
-    ancestors = np.empty(len(sources), np.int64)
-    spawned = np.empty(len(sources), np.bool_)
     slight = np.empty(len(sources), np.bool_)
     for k in range(len(sources)):
-        slight[k] = weights[k] * leniency[sources[k] if detections[k] >= 0 else -1] <= _SLIGHT
-        ancestors[k] = -1
-        spawned[k] = False
-        if 0 <= sources[k] < predicted.parents * len(predicted.is_daughter):
-            ancestors[k] = sources[k] % predicted.parents
-            spawned[k] = predicted.is_daughter[sources[k] // predicted.parents]
-        elif sources[k] == NEWBORN:
-            for a in range(means.shape[1]):
-                means[k, a] = newborn.means[detections[k], a]
-                for b in range(means.shape[1]):
-                    covariances[k, a, b] = newborn.covariances[detections[k], a, b]
-
+        slight[k] = weights[k] * leniency[_vagueness_index(sources[k], detections[k])] <= _SLIGHT
     mass = missed + total_of(origins)
-    cap = reduction.max_components
-    if cap == 0:
-        reduces = reduction.prune > 0 or reduction.merge > 0
-        cap = _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass) if reduces else len(weights)
+    cap = _component_cap(reduction, mass, len(weights))
     groups, count = merge_groups(weights, means, covariances, slight, reduction.merge, cap)
     mixture = collapse(groups, count, weights, means, covariances)
     kept_mass = total_of(mixture.weights)
     for group in range(count):
         mixture.weights[group] *= mass / kept_mass
-    detection_posteriors = collapse(detections, len(points), weights, means, covariances)
+
+    detection_count = len(pending.observation.points)
+    detection_posteriors = collapse(detections, detection_count, weights, means, covariances)
+    ancestors, spawned = _ancestry(pending.predicted, sources)
     branches = Branches(ancestors, spawned, detections, groups, weights)
     return mixture, Outcome(mixture, branches, detection_posteriors, np.nan)

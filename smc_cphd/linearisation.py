@@ -20,6 +20,7 @@ _WIDE = 1 / 8  # of a turn
 
 
 def cloud_of_each(sources: Sources) -> Ints:
+    """The cloud of each source, (n,)."""
     return np.repeat(np.arange(len(sources.covariances)), sources.clouds[1:] - sources.clouds[:-1])
 
 
@@ -43,13 +44,15 @@ def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisat
     if measurement.matrix is not None:
         jacobians = measurement.matrix[None]
         innovations, crosses = linear_moments(jacobians, sources.covariances, EVERY, measurement.covariance)
-        linear = Linearisation(
-            matrix_product(measurement.matrix, sources.centres), jacobians, innovations, crosses
-        )
+        expected = matrix_product(measurement.matrix, sources.centres)
+        linear = Linearisation(expected, jacobians, innovations, crosses)
         return CloudLinearisation(linear, innovations, curved=np.zeros(len(innovations), bool), columns=())
 
     bounds = sources.clouds
-    sample = np.sort(np.concatenate([np.arange(0, bounds[-1], _SAMPLE_EVERY), bounds[:-1], bounds[1:] - 1]))
+    firsts = bounds[:-1]
+    lasts = bounds[1:] - 1
+    evenly_spaced = np.arange(0, bounds[-1], _SAMPLE_EVERY)
+    sample = np.sort(np.concatenate([evenly_spaced, firsts, lasts]))
     sample_bounds = np.searchsorted(sample, bounds)
     sample_sizes = (sample_bounds[1:] - sample_bounds[:-1])[:, None, None]
     expected = np.ascontiguousarray(scan_model.measure(sources.centres.T).T)
@@ -75,7 +78,7 @@ def gated_patches(
     clouds = cloud_of_each(sources)
     expected = by_cloud.linear.expected.copy()
     wide = np.zeros(len(by_cloud.spreads), bool)
-    for column in periods.nonzero()[0]:
+    for column in periods.nonzero()[0]:  # unwrap each angle about that of its cloud's first source
         origins = expected[column, bounds[:-1]][clouds]
         offsets = wrap((expected[column] - origins)[:, None], periods[column, None])[:, 0]
         expected[column] = origins + offsets
@@ -93,7 +96,8 @@ def linearise_drawn(
     if not by_cloud.curved.any():
         return shared, draw.clouds
     detected = np.repeat(draw.detections >= 0, draw.groups[1:] - draw.groups[:-1])
-    rows = np.flatnonzero(detected & np.append(by_cloud.curved, False)[draw.clouds])
+    is_curved = np.append(by_cloud.curved, False)[draw.clouds]  # the last entry serves NEWBORN
+    rows = np.flatnonzero(detected & is_curved)
     if not len(rows):
         return shared, draw.clouds
     is_first_copy = np.diff(draw.sources[rows], prepend=-1) != 0  # the copies of a source come together

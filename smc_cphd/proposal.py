@@ -45,6 +45,14 @@ _FOR_OWN_LIKELIHOOD = _Defence(tails=3.0, unguided=0.5)  # it may be nothing lik
 _FOR_NONLINEAR_SENSOR = _Defence(tails=20.0, unguided=0.05)  # only the slope can mislead
 
 
+class _DrawnParticles(NamedTuple):
+    """The posterior's particles, before the true model corrects their weights."""
+
+    draw: Draw
+    states: Floats  # (d, n)
+    detections: Ints  # (n,), -1 for a miss
+
+
 class Proposer:
     """The proposal for one sensor's scans."""
 
@@ -97,41 +105,30 @@ class Proposer:
         measurement = scan_model.measurement
         draw = self._choose_sources(pairing, observation, budget, rng)
 
-        count = len(draw.sources)
-        width = len(sources.centres)
-        noise_columns = width + measurement.factor.shape[1]
-        normals = antithetic_normals(rng.standard_normal(count + noise_columns), noise_columns, count)
-        states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
-        if not self._is_bootstrap:
-            guided = _ALL_GUIDED
-            if self._defence.unguided:
-                guided = (rng.random(count) >= self._defence.unguided).astype(float)
-            errors = matrix_product(measurement.factor, normals[width:])
-            points = observation.points
-            guide(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
+        states = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
 
         is_constant = scan_model.detection_probability.constant is not None
         assumed_exactly = is_constant or self._is_bootstrap
-        if self._defence is not _NO_DEFENCE or not assumed_exactly or len(observation.newborn.log_masses):
-            detections = np.repeat(draw.detections, draw.groups[1:] - draw.groups[:-1])  # each particle's
-            log_ratios = np.zeros(count)  # of each particle's true mass to the one that was assumed
+        is_defended = self._defence is not _NO_DEFENCE
+        has_uniform_birth = len(observation.newborn.log_masses) > 0
+        if is_defended or not assumed_exactly or has_uniform_birth:
+            detections = np.repeat(draw.detections, draw.groups[1:] - draw.groups[:-1])
+            particles = _DrawnParticles(draw, states, detections)
+            log_ratios = np.zeros(len(draw.sources))  # of each particle's true mass to the one assumed
             born = np.flatnonzero(draw.sources == NEWBORN)
             if len(born):
-                states[:, born], log_ratios[born] = _newborn(scan_model, observation, detections[born], rng)
+                newborn_states, log_weights = _newborn(scan_model, observation, detections[born], rng)
+                states[:, born] = newborn_states
+                log_ratios[born] = log_weights
             rows = np.flatnonzero(draw.sources != NEWBORN)
             if not assumed_exactly:
-                log_ratios[rows] = _log_detection_ratios(scan_model, pairing, draw, states, detections, rows)
-            if self._defence is not _NO_DEFENCE:
-                rows = rows[detections[rows] >= 0]
-                log_proposed = self._log_proposed(
-                    scan_model, observation, pairing, draw, states, linear, patches
+                log_ratios[rows] = _log_detection_ratios(scan_model, pairing, particles, rows)
+            if is_defended:
+                detected = rows[detections[rows] >= 0]
+                log_ratios[detected] += self._log_likelihood_ratios(
+                    scan_model, observation, pairing, particles, linear, patches, detected
                 )
-                own = detections[rows]
-                log_true = _log_likelihood(
-                    scan_model, observation.points.take(own, 0), states.take(rows, 1).T
-                )
-                log_ratios[rows] += log_true - log_proposed[rows] - pairing.pairs.log_explained[own]
             draw = _reweighed(draw, log_ratios)
 
         draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, measurement.volume))
@@ -154,32 +151,64 @@ class Proposer:
             pairs, observation.log_clutter, missed, sources, priority, self._scheme, uniforms
         )
 
-    def _log_proposed(
+    def _draw_states(
+        self,
+        scan_model: ScanModel,
+        observation: Observation,
+        sources: Sources,
+        draw: Draw,
+        linear: Linearisation,
+        patches: Ints,
+        rng: Generator,
+    ) -> Floats:
+        """States (d, n) drawn about the chosen sources, and then guided towards their detections."""
+        measurement = scan_model.measurement
+        count = len(draw.sources)
+        width = len(sources.centres)
+        noise_columns = width + measurement.factor.shape[1]  # the process noise, then the sensor's
+        normals = antithetic_normals(rng.standard_normal(count + noise_columns), noise_columns, count)
+        states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
+        if self._is_bootstrap:
+            return states
+        guided = _ALL_GUIDED
+        if self._defence.unguided:
+            guided = (rng.random(count) >= self._defence.unguided).astype(float)
+        errors = matrix_product(measurement.factor, normals[width:])
+        points = observation.points
+        guide(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
+        return states
+
+    def _log_likelihood_ratios(
         self,
         scan_model: ScanModel,
         observation: Observation,
         pairing: Pairing,
-        draw: Draw,
-        states: Floats,
+        particles: _DrawnParticles,
         linear: Linearisation,
         patches: Ints,
+        rows: Ints,
     ) -> Floats:
-        return log_proposal_ratios(
-            states,
+        """For these detected particles: the true likelihood, over the one that the proposal assumed."""
+        log_proposed = log_proposal_ratios(
+            particles.states,
             pairing.sources.centres,
             linear,
             patches,
             observation.points,
             scan_model.measurement.periods,
             scan_model.measurement.covariance,
-            draw,
+            particles.draw,
             pairing.sources.weights * pairing.detection_probability,
             self._defence.unguided,
         )
+        detections = particles.detections[rows]
+        points = observation.points.take(detections, 0)
+        log_true = _log_likelihood(scan_model, points, particles.states.take(rows, 1).T)
+        return log_true - log_proposed[rows] - pairing.pairs.log_explained[detections]
 
 
 def _keeps_one_peak(compiled: CompiledModel, sensor: SensorModel) -> bool:
-    """Whether the particles of one detection stay in one place, if the detection probability is constant."""
+    """Whether the particles of one detection form a single peak, if the detection probability is constant."""
     if not (sensor.locates_position and compiled.one_step.offspring.is_constant):
         return False
     linear_motion = all(each.affine and not each.sampler for each in compiled.one_step.transitions)
@@ -195,14 +224,15 @@ def _with_noise_drawn(sources: Sources, rng: Generator) -> Sources:
 
 
 def _log_detection_ratios(
-    scan_model: ScanModel, pairing: Pairing, draw: Draw, states: Floats, detections: Ints, rows: Ints
+    scan_model: ScanModel, pairing: Pairing, particles: _DrawnParticles, rows: Ints
 ) -> Floats:
     """For these particles: the true probability of their detection or miss, over the one assumed."""
     assert isinstance(pairing.detection_probability, np.ndarray)
-    true = scan_model.detection_probabilities(states.T[rows])
-    assumed = pairing.detection_probability[draw.sources[rows]]
+    true = scan_model.detection_probabilities(particles.states.T[rows])
+    assumed = pairing.detection_probability[particles.draw.sources[rows]]
+    is_detected = particles.detections[rows] >= 0
     with np.errstate(divide="ignore"):
-        return np.log(np.where(detections[rows] >= 0, true / assumed, (1 - true) / (1 - assumed)))
+        return np.log(np.where(is_detected, true / assumed, (1 - true) / (1 - assumed)))
 
 
 def _log_likelihood(scan_model: ScanModel, points: Floats, states: Floats) -> Floats:
@@ -210,10 +240,12 @@ def _log_likelihood(scan_model: ScanModel, points: Floats, states: Floats) -> Fl
     measurement = scan_model.measurement
     if measurement.log_likelihood is not None:
         return measurement.log_likelihood(points, states, scan_model.time)
-    return _log_gaussian_noise(scan_model, wrap(points - scan_model.measure(states), measurement.periods))
+    residuals = wrap(points - scan_model.measure(states), measurement.periods)
+    return _log_gaussian_noise(scan_model, residuals)
 
 
 def _log_gaussian_noise(scan_model: ScanModel, residuals: Floats) -> Floats:
+    """log N(residuals[i]; 0, R), for the sensor's noise covariance R."""
     return log_normal_density(np.ascontiguousarray(residuals), scan_model.measurement.covariance[None])
 
 
@@ -232,7 +264,8 @@ def _newborn(
     states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
     if measurement.log_likelihood is None:
         return states.T, 0.0
-    return states.T, _log_likelihood(scan_model, points, states) - _log_gaussian_noise(scan_model, errors)
+    log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(scan_model, errors)
+    return states.T, log_weights
 
 
 def _reweighed(draw: Draw, log_ratios: Floats) -> Draw:
@@ -256,4 +289,5 @@ def _with_vague_clouds_apart(draw: Draw, vague: Floats) -> Draw:
     if vague.max() <= 1:
         return draw
     vague_clouds = np.where(vague[draw.clouds] > 1, draw.clouds, NEWBORN)
-    return subdivided(draw, np.union1d(draw.groups, np.flatnonzero(np.diff(vague_clouds)) + 1))
+    cloud_starts = np.flatnonzero(np.diff(vague_clouds)) + 1
+    return subdivided(draw, np.union1d(draw.groups, cloud_starts))
