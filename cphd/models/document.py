@@ -16,15 +16,15 @@ from cphd.models.functions import REFERENCE, locate_function
 from cphd.models.part import InvalidKeyError, Part
 
 FORMAT_VERSION = 1
-_DEEPEST = (
-    32  # levels of tables and lists: far more than a model has, and far fewer than Python's stack holds
-)
+# Levels of tables and lists: far more than a model has, and far fewer than Python's stack holds.
+_DEEPEST = 32
 
 
 def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = True) -> Any:
     """Parts as dicts and tuples as lists, with no None, and with or without the keys left at defaults."""
     if isinstance(value, Part):
-        given = {*value.model_fields_set, *(type(value).model_fields if defaults else ["kind"])}
+        always = type(value).model_fields if defaults else ["kind"]
+        given = {*value.model_fields_set, *always}
         kind_first = sorted(value, key=lambda item: item[0] != "kind")
         value = {key: entry for key, entry in kind_first if key in given}
     if isinstance(value, Mapping):
@@ -37,7 +37,8 @@ def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
     """The dotted keys at which two descriptions differ, with both values."""
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        old, new = dict(enumerate(old)), dict(enumerate(new))
+        old = dict(enumerate(old))
+        new = dict(enumerate(new))
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
@@ -47,22 +48,28 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, A
 
 def changed(model: Part, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The model's tables with new values at dotted keys. None removes a key."""
-    root = tables(model, lambda function: function, defaults=False)
+    root = _given_tables(model)
     for key, value in changes.items():
         *parents, last = key.split(".")
         table = root
         for name in parents:
             table = table.setdefault(name, {}) if isinstance(table, dict) else table[_index(key, table, name)]
         if not isinstance(table, dict):
-            table[_index(key, table, last)] = tables(value, lambda function: function, defaults=False)
+            table[_index(key, table, last)] = _given_tables(value)
         elif value is None:
             table.pop(last, None)
         else:
-            table[last] = tables(value, lambda function: function, defaults=False)
+            table[last] = _given_tables(value)
     return root
 
 
+def _given_tables(value: Any) -> Any:
+    """Only the keys that were given, with functions left as they are."""
+    return tables(value, lambda function: function, defaults=False)
+
+
 def _index(key: str, entries: Any, name: str) -> int:
+    """The list index that `name`, one step of a dotted key, stands for."""
     if not isinstance(entries, list):
         raise InvalidKeyError((key, f"{entries!r} is a single value, with no '{name}' in it"))
     if not name.isdecimal() or int(name) >= len(entries):
@@ -83,7 +90,9 @@ def model_tables(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             return {key: anchored(entry) for key, entry in value.items()}
         if isinstance(value, list):
             return [anchored(entry) for entry in value]
-        return str(folder / value) if isinstance(value, str) and REFERENCE.fullmatch(value) else value
+        if isinstance(value, str) and REFERENCE.fullmatch(value):
+            return str(folder / value)
+        return value
 
     return {key: anchored(value) for key, value in keys.items() if key not in ("format_version", "scenario")}
 
@@ -103,13 +112,24 @@ def read_toml(path: Path) -> dict[str, Any]:
 def parse_toml(text: str) -> dict[str, Any]:
     """Raises ValueError for text that is not TOML, or is nested absurdly."""
     with suppress(RecursionError):
-        level: list[Any] = [keys := tomllib.loads(text)]
-        for _ in range(_DEEPEST):
-            inner = (v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list))
-            level = [value for values in inner for value in values]
-        if not level:
+        keys = tomllib.loads(text)
+        if not _is_too_deep(keys):
             return keys
     raise ValueError(f"its tables or lists are nested more than {_DEEPEST} deep")
+
+
+def _is_too_deep(keys: dict[str, Any]) -> bool:
+    """Descends level by level, since recursion is what such a document would break."""
+    level: list[Any] = [keys]
+    for _ in range(_DEEPEST):
+        below: list[Any] = []
+        for value in level:
+            if isinstance(value, dict):
+                below += value.values()
+            elif isinstance(value, list):
+                below += value
+        level = below
+    return bool(level)
 
 
 def write_toml(model: Part, path: Path) -> None:

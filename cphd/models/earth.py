@@ -30,18 +30,21 @@ def _to_centred() -> Any:
 
 def centred(places: Floats) -> Floats:
     """Earth-centred metres (n, 3) of rows lat, lon and perhaps alt."""
+    latitudes = places[:, 0].tolist()
+    longitudes = places[:, 1].tolist()
     heights = places[:, 2] if places.shape[1] > 2 else np.zeros(len(places))
-    return np.column_stack(
-        _to_centred().transform(places[:, 1].tolist(), places[:, 0].tolist(), heights.tolist())
-    )
+    return np.column_stack(_to_centred().transform(longitudes, latitudes, heights.tolist()))
 
 
 def middle_of(places: Floats) -> tuple[float, float]:
     """The latitude and longitude amid some places, wherever the date line runs."""
     points = centred(places[:, :2])
     x, y, z = (points.min(axis=0) + points.max(axis=0)) / 2
+    # On the ellipsoid, tan(latitude) = z / ((1 - e^2) sqrt(x^2 + y^2)).
     across = np.hypot(x, y) * (1 - _ellipsoid().es)
-    return round(float(np.degrees(np.arctan2(z, across))), 3), round(float(np.degrees(np.arctan2(y, x))), 3)
+    latitude = float(np.degrees(np.arctan2(z, across)))
+    longitude = float(np.degrees(np.arctan2(y, x)))
+    return round(latitude, 3), round(longitude, 3)
 
 
 def outline(bounds: Bounds) -> Floats:
@@ -67,28 +70,35 @@ class MapProjection(NamedTuple):
     longitude: float
 
     def flat(self, places: Floats) -> Floats:
-        """From rows of lat, lon and perhaps alt."""
-        bearings, _, ranges = _ellipsoid().inv(
-            *self._origins(len(places)), places[:, 1].tolist(), places[:, 0].tolist()
-        )
+        """Rows of x, y and perhaps z, in metres, from rows of lat, lon and perhaps alt."""
+        latitudes = places[:, 0].tolist()
+        longitudes = places[:, 1].tolist()
+        bearings, _, ranges = _ellipsoid().inv(*self._origins(len(places)), longitudes, latitudes)
         bearings = np.radians(bearings)
         return np.column_stack([ranges * np.sin(bearings), ranges * np.cos(bearings), places[:, 2:]])
 
     def geodetic(self, points: Floats) -> Floats:
-        east, north = points[:, 0], points[:, 1]
-        bearings, ranges = np.degrees(np.arctan2(east, north)).tolist(), np.hypot(east, north).tolist()
+        """The inverse of `flat`."""
+        east = points[:, 0]
+        north = points[:, 1]
+        bearings = np.degrees(np.arctan2(east, north)).tolist()
+        ranges = np.hypot(east, north).tolist()
         longitudes, latitudes, _ = _ellipsoid().fwd(*self._origins(len(points)), bearings, ranges)
         return np.column_stack([latitudes, longitudes, points[:, 2:]])
 
     def box_around(self, bounds: Bounds) -> Bounds:
         """The least box in the plane that holds one of latitude and longitude."""
         points = self.flat(outline(bounds))
-        box = dict(
-            zip("xy", zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), strict=True), strict=True)
-        )
-        return box | {
-            "z" if name == "alt" else name: ends for name, ends in bounds.items() if name not in GEODETIC[:2]
-        }
+        west, south = points.min(axis=0).tolist()
+        east, north = points.max(axis=0).tolist()
+        box = {"x": (west, east), "y": (south, north)}
+        for name, ends in bounds.items():
+            if name == "alt":
+                box["z"] = ends
+            elif name not in ("lat", "lon"):
+                box[name] = ends
+        return box
 
     def _origins(self, count: int) -> tuple[list[float], list[float]]:
+        """The origin's longitude and latitude, once for each point, as pyproj wants them."""
         return [self.longitude] * count, [self.latitude] * count

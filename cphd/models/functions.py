@@ -25,6 +25,7 @@ REFERENCE = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
 
 @lru_cache(maxsize=64)
 def _run_file(path: Path, source: str) -> dict[str, Any]:
+    """Run a Python file's text as a module of its own, and return what it defines."""
     module = types.ModuleType(f"_cphd_user_{digest(source)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
@@ -36,6 +37,7 @@ def _run_file(path: Path, source: str) -> dict[str, Any]:
 
 
 def digest(text: str) -> str:
+    """A short hash, the same in every process."""
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
@@ -43,7 +45,9 @@ class FileFunction:
     """A function in a Python file. It carries the file's text, so it travels to other machines."""
 
     def __init__(self, path: Path, name: str, source: str) -> None:
-        self.path, self.name, self.source = path, name, source
+        self.path = path
+        self.name = name
+        self.source = source
         functions = {key: value for key, value in _run_file(path, source).items() if callable(value)}
         if name not in functions:
             raise InputError(f"{path} defines no function '{name}'; {suggestion(name, functions)}")
@@ -106,8 +110,22 @@ class FilterpyFunction:
     step: float | None = None  # for a motion, the dt that it is given for one step of the model's clock
 
     def __call__(self, states: Floats, dt: float = 0.0) -> list[Floats]:
-        more = () if self.step is None else (dt,)
+        more = () if self.step is None else (dt,)  # only a motion takes dt
         return [np.ravel(self.function(state.reshape(self.shape), *more)) for state in states]
+
+
+def _arguments_asked_for(function: Callable[..., Any]) -> int:
+    """How many positional arguments have no default or are named dt or time; 0 if that cannot be known."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    count = 0
+    for parameter in parameters:
+        is_positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        if is_positional and (parameter.default is parameter.empty or parameter.name in ("dt", "time")):
+            count += 1
+    return count
 
 
 class CheckedFunction:
@@ -126,35 +144,31 @@ class CheckedFunction:
         required: int = 1,
         log: bool = False,
     ) -> None:
-        self.key, self.function, self.log = key, function, log
+        self.key = key
+        self.function = function
+        self.log = log
         self.row_shape = () if width is None else (width,)
-        try:
-            parameters = inspect.signature(function).parameters.values()
-        except (TypeError, ValueError):
-            self.count = required
-        else:
-            asked = [
-                p
-                for p in parameters
-                if p.kind <= p.POSITIONAL_OR_KEYWORD and (p.default is p.empty or p.name in ("dt", "time"))
-            ]
-            self.count = max(required, len(asked))
+        self.count = max(required, _arguments_asked_for(function))
 
     def __call__(self, rows: Floats, *more: Any) -> Floats:
         shape = (len(rows), *self.row_shape)
         if not len(rows):
             return np.empty(shape)
         try:
-            # A copy, because users' functions often write into their argument.
-            values = np.array(self.function(*(rows.copy(), *more)[: self.count]), dtype=float, order="C")
+            offered = (rows.copy(), *more)  # a copy, because users' functions often write into their argument
+            values = np.array(self.function(*offered[: self.count]), dtype=float, order="C")
         except Exception as error:
             raise InputError(
                 f"{self.key}: the function raised {type(error).__name__}: {error}. "
                 f"It was given an array of shape {rows.shape}, one row per point."
             ) from error
-        if values.shape != shape and not (values.shape[:1] == shape[:1] and values.size == np.prod(shape)):
-            raise InputError(f"{self.key}: the function returned shape {values.shape}, but {shape} is needed")
-        valid = values < np.inf if self.log else np.isfinite(values)
+        if values.shape != shape:
+            can_be_reshaped = values.shape[:1] == shape[:1] and values.size == np.prod(shape)  # as (n, 1) is
+            if not can_be_reshaped:
+                raise InputError(
+                    f"{self.key}: the function returned shape {values.shape}, but {shape} is needed"
+                )
+        valid = values < np.inf if self.log else np.isfinite(values)  # a logarithm may be -inf
         if not valid.all():
             row = rows[np.argwhere(~valid)[0, 0]]
             raise InputError(f"{self.key}: the function returned {values[~valid][0]} for {row.tolist()}")

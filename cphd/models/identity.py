@@ -1,4 +1,8 @@
-"""Telling whether two functions are the same, across processes, so that stored work is never misapplied."""
+"""Fingerprints of users' functions, so that stored work is never resumed with a different model.
+
+A fingerprint hashes a depth-first walk over all that a function can reach, and is the same in every process.
+Checkpoints and studies store it, so the parts and their order are a file format.
+"""
 
 import hashlib
 import inspect
@@ -20,17 +24,22 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 def identify_function(function: Any) -> str:
     """A name, and a hash of the function's code and of every value that it can reach."""
     name = getattr(inspect.unwrap(function), "__name__", type(function).__name__)
-    hashed, pending = hashlib.sha256(), [function]
-    met: dict[int, tuple[int, Any]] = {}
+    hashed = hashlib.sha256()
+    pending = [function]
+    order_met: dict[int, int] = {}  # by id; equal tuples may or may not be one object, so they are left out
+    kept_alive: list[Any] = []  # so that no id is used again
     while pending:
         value = pending.pop()
-        if value is None or isinstance(value, int | float | complex | str | bytes):
-            hashed.update(value if isinstance(value, bytes) else ascii(value).encode() + b",")
-        elif id(value) in met and not isinstance(value, tuple):  # equal tuples may or may not be one object
-            hashed.update(b"again %d," % met[id(value)][0])
+        if isinstance(value, bytes):
+            hashed.update(value)
+        elif value is None or isinstance(value, int | float | complex | str):
+            hashed.update(ascii(value).encode() + b",")
+        elif id(value) in order_met:
+            hashed.update(b"again %d," % order_met[id(value)])
         else:
             if not isinstance(value, tuple):
-                met[id(value)] = len(met), value  # kept alive, so that its id is not used again
+                order_met[id(value)] = len(kept_alive)
+                kept_alive.append(value)
             parts = list(_parts(value))
             pending += [*parts, len(parts), type(value).__name__]
     return f"{name}#{hashed.hexdigest()[:16]}"
@@ -56,12 +65,7 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, cached_property):
         yield value.func
     elif inspect.isclass(value):
-        yield value.__qualname__
-        if _is_users(sys.modules.get(value.__module__)):
-            yield from value.__bases__
-            yield from (
-                item for item in sorted(vars(value).items()) if callable(item[1]) or item[0][:2] != "__"
-            )
+        yield from _class_parts(value)
     elif isinstance(value, FileFunction):
         yield from (value.source, value.__wrapped__)
     elif isinstance(value, FilterpyFunction):
@@ -69,46 +73,94 @@ def _parts(value: Any) -> Iterator[Any]:
     elif hasattr(value, "__wrapped__") and not _is_users(sys.modules.get(type(value).__module__)):
         yield value.__wrapped__  # a compiled or memoised function, whose other state is incidental
     else:
-        yield type(value)
-        try:  # what pickle would store
-            state = value.__reduce_ex__(4)
-            yield from (
-                [state] if isinstance(state, str) else (*state[1:3], *(list(s or ()) for s in state[3:5]))
-            )
-        except Exception:  # a lock or an open file, say
-            yield getattr(value, "__dict__", None)
+        yield from _instance_parts(value)
+
+
+def _class_parts(cls: type) -> Iterator[Any]:
+    """Its name and, for a user's class, its bases, methods and attributes."""
+    yield cls.__qualname__
+    if _is_users(sys.modules.get(cls.__module__)):
+        yield from cls.__bases__
+        for name, member in sorted(vars(cls).items()):
+            if callable(member) or not name.startswith("__"):
+                yield name, member
+
+
+def _instance_parts(value: Any) -> Iterator[Any]:
+    """Its class, and what pickle would store of it."""
+    yield type(value)
+    try:
+        reduced = value.__reduce_ex__(4)
+        if isinstance(reduced, str):  # the name of a global
+            stored: list[Any] = [reduced]
+        else:
+            arguments_and_state = reduced[1:3]
+            list_and_dict_items = [list(items or ()) for items in reduced[3:5]]
+            stored = [*arguments_and_state, *list_and_dict_items]
+    except Exception:  # a lock or an open file, say
+        stored = [getattr(value, "__dict__", None)]
+    yield from stored
 
 
 def _function_parts(function: Any) -> Iterator[Any]:
+    """Its name, defaults and closure; and for a user's function, its code and the globals that it names."""
     reached = [function.__defaults__, function.__kwdefaults__, function.__dict__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
             reached.append(cell.cell_contents)
     if not function.__code__.co_filename.startswith(_LIBRARIES):
-        codes = [function.__code__]
+        codes = _with_nested_code(function.__code__)
         for code in codes:
-            codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
             yield [constant for constant in code.co_consts if not isinstance(constant, CodeType | type(None))]
-        try:
-            text = inspect.getsource(function.__code__)
-        except (OSError, TypeError):
-            text = ""
         # Bytecode changes with Python's version, so it counts only where the text does not tell.
-        telling = text and (function.__name__ != "<lambda>" or text.count("lambda") == 1)
-        yield text if telling else [code.co_code for code in codes]
+        yield _own_source(function) or [code.co_code for code in codes]
         names = sorted({name for code in codes for name in code.co_names})
-        reached += [names, *(function.__globals__[name] for name in names if name in function.__globals__)]
-        modules = [value for value in reached if inspect.ismodule(value) and _is_users(value)]
-        for module in modules:  # as in `settings.gain`
-            found = [vars(module)[name] for name in names if name in vars(module)]
-            modules += [m for m in found if inspect.ismodule(m) and _is_users(m) and m not in modules]
-            reached += found
-    yield from (function.__name__, *reached)
+        reached.append(names)
+        reached += [function.__globals__[name] for name in names if name in function.__globals__]
+        reached += _module_attributes(reached, names)
+    yield function.__name__
+    yield from reached
+
+
+def _with_nested_code(outermost: CodeType) -> list[CodeType]:
+    """A function's code and that of the functions and comprehensions within it, breadth first."""
+    codes = [outermost]
+    for code in codes:  # the list grows as it is read
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return codes
+
+
+def _own_source(function: Any) -> str:
+    """A function's text; empty if there is none, or if it is a lambda that shares its lines with another."""
+    try:
+        text = inspect.getsource(function.__code__)
+    except (OSError, TypeError):
+        return ""
+    is_ambiguous = function.__name__ == "<lambda>" and text.count("lambda") != 1
+    return "" if is_ambiguous else text
+
+
+def _module_attributes(values: list[Any], names: list[str]) -> list[Any]:
+    """What these names reach through the user's modules among the values, as in `settings.gain`."""
+    attributes = []
+    modules = [value for value in values if _is_users_module(value)]
+    for module in modules:  # the list grows as it is read
+        found = [vars(module)[name] for name in names if name in vars(module)]
+        modules += [value for value in found if _is_users_module(value) and value not in modules]
+        attributes += found
+    return attributes
+
+
+def _is_users_module(value: Any) -> bool:
+    return inspect.ismodule(value) and _is_users(value)
 
 
 def _is_users(module: Any) -> bool:
+    """Whether a module is the user's own: a file outside the libraries, or the running script or notebook."""
     path = getattr(module, "__file__", None)
-    return not path.startswith(_LIBRARIES) if path else getattr(module, "__name__", "__main__") == "__main__"
+    if path:
+        return not path.startswith(_LIBRARIES)
+    return getattr(module, "__name__", "__main__") == "__main__"
 
 
 def identify_in_version_1(function: Any) -> str:
@@ -121,11 +173,13 @@ def identify_in_version_1(function: Any) -> str:
     try:
         text = inspect.getsource(plain)
     except (OSError, TypeError):
-        text = " ".join(getattr(getattr(plain, "__code__", None), "co_names", ()))
+        code = getattr(plain, "__code__", None)
+        text = " ".join(getattr(code, "co_names", ()))
     captured: list[Any] = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
     if inspect.isfunction(plain):
         variables = inspect.getclosurevars(plain)
         captured += [*(plain.__defaults__ or ()), *plain.__code__.co_consts]
         captured += [value for _, value in sorted({**variables.globals, **variables.nonlocals}.items())]
     numbers = [np.asarray(v).tolist() for v in captured if isinstance(v, int | float | np.ndarray)]
-    return f"{getattr(plain, '__name__', type(plain).__name__)}#{digest(text + repr(numbers))}"
+    name = getattr(plain, "__name__", type(plain).__name__)
+    return f"{name}#{digest(text + repr(numbers))}"

@@ -10,6 +10,7 @@ from cphd.models.part import InvalidKeyError, MatrixRows, require_names, require
 from cphd.numerics.arrays import Floats
 
 _ROUNDING = 1e-9  # of a correlation: what a matrix typed to ten digits can be off by
+_LEAST_EIGENVALUE = 1e-13  # of a correlation matrix: a direction with less has no noise
 
 
 def _correlation(covariance: Floats) -> tuple[Floats, Floats]:
@@ -42,7 +43,9 @@ def _deviation(value: Any) -> float:
 def _deviations(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(name): _deviation(entry) for name, entry in value.items()}
-    return tuple(map(_deviation, value)) if isinstance(value, list | tuple) else _deviation(value)
+    if isinstance(value, list | tuple):
+        return tuple(map(_deviation, value))
+    return _deviation(value)
 
 
 Covariance = Annotated[MatrixRows, AfterValidator(_valid_covariance)]
@@ -54,7 +57,8 @@ def deviations(key: str, std: Any, columns: tuple[str, ...]) -> Floats:
     """One standard deviation per column."""
     if isinstance(std, dict):
         require_names(key, std, columns)
-        if missing := [name for name in columns if name not in std]:
+        missing = [name for name in columns if name not in std]
+        if missing:
             raise InvalidKeyError((key, f"needs a value for {', '.join(missing)}"))
         return np.array([std[name] for name in columns])
     if isinstance(std, tuple):
@@ -75,5 +79,5 @@ def noise_factor(covariance: Floats) -> Floats:
     """G (d, rank) with G G' = covariance: noise is G times standard normals, and needs no density."""
     std, correlation = _correlation(covariance)
     values, vectors = np.linalg.eigh(correlation)
-    kept = values > 1e-13
+    kept = values > _LEAST_EIGENVALUE
     return np.ascontiguousarray(std[:, None] * vectors[:, kept] * np.sqrt(values[kept]))

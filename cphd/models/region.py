@@ -24,7 +24,8 @@ class Region:
     def from_bounds(cls, key: str, bounds: Bounds, columns: tuple[str, ...], periods: Floats) -> Self:
         """The box over `columns`, all of which `bounds` must name."""
         low, high = np.array([bounds[name] for name in columns]).T
-        width = np.where((periods > 0) & (high < low), high - low + periods, high - low)
+        passes_wrap = (periods > 0) & (high < low)
+        width = np.where(passes_wrap, high - low + periods, high - low)
         for name, span, period in zip(columns, width, periods, strict=True):
             if span <= 0:
                 raise InvalidKeyError((f"{key}.{name}", "the upper bound must be above the lower"))
@@ -39,10 +40,13 @@ class Region:
     def fractions(self, points: Floats) -> Floats:
         """Coordinates (n, m) in which the box is the unit cube."""
         points = np.asfortranarray(points)  # NumPy is several times faster along the long axis
-        return wrap(points - (self.low + self.width / 2), self.periods) / self.width + 0.5
+        centre = self.low + self.width / 2
+        return wrap(points - centre, self.periods) / self.width + 0.5
 
     def contains(self, points: Floats) -> Bools:
-        return np.asarray((abs(self.fractions(points) - 0.5) <= 0.5 + 1e-12).all(axis=1))
+        """Whether each point (n, m) is in the box, edges included."""
+        from_centre = abs(self.fractions(points) - 0.5)
+        return np.asarray((from_centre <= 0.5 + 1e-12).all(axis=1))
 
     def at(self, fractions: Floats) -> Floats:
         """The points (n, m) at these coordinates of the unit cube."""
