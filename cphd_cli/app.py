@@ -93,7 +93,8 @@ def _notes_shown() -> AbstractContextManager[None]:
     said = set[str]()
 
     def say(record: logging.LogRecord) -> None:
-        if (note := record.getMessage()) not in said:
+        note = record.getMessage()
+        if note not in said:
             said.add(note)
             print(f"cphd: note: {note}", file=sys.stderr)
 

@@ -12,6 +12,7 @@ from gm_cphd import infer
 
 
 def check_backend(backend: str, particles: int | None) -> None:
+    """Refuse an unknown backend, and --particles for one that has none."""
     if backend not in BACKENDS:
         raise InputError(f"--backend: there is no '{backend}'; choose {' or '.join(BACKENDS)}.")
     if particles is not None and backend != "smc":
@@ -25,10 +26,10 @@ def read_model(file: Path | None) -> Model | dict:
     keys = document.read_toml(file)
     try:
         known = document.model_tables(keys, file.parent)
+        # `spawn = false` tells inference not to try spawning. A whole model just leaves the table out.
+        stated = {table: value for table, value in known.items() if (table, value) != ("spawn", False)}
         try:
-            return Model(
-                **{table: value for table, value in known.items() if (table, value) != ("spawn", False)}
-            )
+            return Model(**stated)
         except InvalidKeyError as error:
             if all(cause.startswith(MISSING) for _, cause in error.problems):
                 return known
@@ -45,11 +46,12 @@ def inferred(detections: Path, known: dict, file: Path | None, **reading: Any) -
     except InvalidKeyError as error:
         raise InputError(f"{file}: {error}") from None
     print("Inferred from the detections" + (f", beside what {file} states:" if file else ":"))
-    print(*(f"  {note}" for note in fit.notes), sep="\n")
+    print("\n".join(f"  {note}" for note in fit.notes))
     return fit
 
 
 def make_filter(model: Model, file: Path | None, backend: str, particles: int | None, seed: int) -> Filter:
+    """The chosen backend's filter. `file` is the model's, for errors to name; None if it was inferred."""
     if particles is not None:
         model = model.replace({"smc.particles": particles})
     try:

@@ -1,16 +1,18 @@
-"""cphd compare"""
+"""`cphd compare`: a Monte Carlo study of backends and models, and its report."""
 
-import itertools
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cphd_cli import options
 from cphd_cli.progress import progress_bar
 from cphd_cli.report import Budget, Rank, present
+
+if TYPE_CHECKING:
+    from comparisons.study.records import Manifest
 
 _SOME_RUNS_FAILED = 1
 _INTERRUPTED = 130
@@ -80,7 +82,6 @@ def compare(
 ) -> None:
     """Compare backends and models over many runs, and write a report that recommends one."""
     from comparisons.comparing import carry_out, prepare
-    from comparisons.study.store import conflict
     from cphd_cli.compiling import compile_for_study
 
     chosen: dict[str, Any] = {
@@ -101,11 +102,10 @@ def compare(
         "date_order": date_order,
     }
     command = _command(scenario, chosen)
-    plan, manifest = prepare(scenario, command, **chosen | {"columns": options.parse_columns(columns)})
+    parsed = chosen | {"columns": options.parse_columns(columns)}
+    plan, manifest = prepare(scenario, command, **parsed)
     if out is None:
-        name = plan.settings.name
-        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-        out = next(folder for name in names if not conflict(folder := options.DEFAULT_OUT / name, manifest))
+        out = _default_folder(plan.settings.name, manifest)
     try:
         compile_for_study(plan, jobs)
         with progress_bar("Runs") as update:
@@ -118,11 +118,27 @@ def compare(
         raise typer.Exit(_SOME_RUNS_FAILED)
 
 
+def _default_folder(name: str, manifest: "Manifest") -> Path:
+    """The first of out/NAME, out/NAME-2, ... that holds no runs of another study."""
+    from comparisons.study.store import conflict
+
+    folder = options.DEFAULT_OUT / name
+    number = 1
+    while conflict(folder, manifest):
+        number += 1
+        folder = options.DEFAULT_OUT / f"{name}-{number}"
+    return folder
+
+
 def _command(scenario: str, chosen: dict[str, Any]) -> str:
     """The command that gives these results, wherever it runs and writes."""
     words = ["cphd", "compare", scenario]
     for name, given in chosen.items():
-        for value in given if isinstance(given, list) else [given]:
-            if value is not None and value is not False:
-                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+        flag = "--" + name.replace("_", "-")
+        values = given if isinstance(given, list) else [given]
+        for value in values:
+            if value is True:
+                words.append(flag)
+            elif value is not None and value is not False:
+                words += [flag, str(value)]
     return shlex.join(words)

@@ -1,4 +1,4 @@
-"""Which kernels each command needs."""
+"""Which kernels each command needs, so that they can be compiled on all cores before it starts."""
 
 import warnings
 from collections.abc import Iterable
@@ -16,8 +16,14 @@ from cphd.numerics.ahead import compile_ahead, uncompiled
 from cphd_cli.progress import stages_shown
 from gm_cphd.steady import is_steady
 
-_FILTER = ["cphd.cardinality", "cphd.estimates", "cphd.recursion", "cphd.diagnostics"]
-_FILTER += ["cphd.numerics.gating", "cphd.numerics.gaussians"]
+_FILTER = [
+    "cphd.cardinality",
+    "cphd.estimates",
+    "cphd.recursion",
+    "cphd.diagnostics",
+    "cphd.numerics.gating",
+    "cphd.numerics.gaussians",
+]
 _BACKENDS = {
     "gm": ["gm_cphd.posterior"],
     "smc": [
@@ -30,14 +36,22 @@ _DIVISIONS = ["cphd.numerics.association", "cphd.tracking.divisions"]
 
 
 def _filtering(backends: Iterable[str]) -> list[str]:
+    """The modules whose kernels these backends' filters call."""
     return [*_FILTER, *(module for backend in backends for module in _BACKENDS.get(backend, ()))]
 
 
 def compile_for_file(detections: Path, model: Model | dict, backend: str, reading: dict[str, Any]) -> None:
     """To track or fit. Inferring the rest of a partial model takes the mixture, and tries divisions."""
-    whole = isinstance(model, Model)
-    dividing = not isinstance(model, Model) or getattr(model.spawn, "kind", None) == "division"
-    missing = uncompiled([*_filtering([backend, *["gm"] * (not whole)]), *_TRACKS, *_DIVISIONS * dividing])
+    if isinstance(model, Model):
+        backends = [backend]
+        may_divide = getattr(model.spawn, "kind", None) == "division"
+    else:
+        backends = [backend, "gm"]
+        may_divide = True
+    modules = _filtering(backends) + _TRACKS
+    if may_divide:
+        modules += _DIVISIONS
+    missing = uncompiled(modules)
     if missing and detections.is_file() and _opens(detections, model, reading):
         with stages_shown():
             compile_ahead(missing)
@@ -55,12 +69,14 @@ def _opens(detections: Path, model: Model | dict, reading: dict[str, Any]) -> bo
 
 
 def compile_for_study(plan: Plan, jobs: int | None) -> None:
+    """For every filter of a study, before its workers each compile the same kernels."""
     filters = [
         (entry.backend, model)
         for world in plan.worlds
         for entry, model in zip(world.entry.filters, world.models, strict=True)
     ]
-    steady = any(backend == "gm" and is_steady(compile_model(model)) for backend, model in filters)
-    modules = [*_filtering(backend for backend, _ in filters), *_TRACKS, *["gm_cphd.steady"] * steady]
+    modules = _filtering(backend for backend, _ in filters) + _TRACKS
+    if any(backend == "gm" and is_steady(compile_model(model)) for backend, model in filters):
+        modules.append("gm_cphd.steady")
     with stages_shown():
         compile_ahead(uncompiled(modules, jobs), jobs)

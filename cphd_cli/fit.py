@@ -1,11 +1,14 @@
-"""cphd fit"""
+"""`cphd fit`: estimate a model's parameters from detections, and write the model."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cphd_cli import options
 from cphd_cli.progress import progress_bar
+
+if TYPE_CHECKING:
+    from cphd import Fit
 
 
 def fit(
@@ -29,8 +32,10 @@ def fit(
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
     from cphd_cli.compiling import compile_for_file
 
-    target, reading = out / "model.toml", options.parse_reading(columns, date_order, minimum)
-    refuse_overwrite([target], [detections, *filter(None, [model])])
+    target = out / "model.toml"
+    reading = options.parse_reading(columns, date_order, minimum)
+    inputs = [detections, model] if model else [detections]
+    refuse_overwrite([target], inputs)
     check_backend(backend, particles)
     chosen = read_model(model)
     compile_for_file(detections, chosen, backend, reading)
@@ -49,16 +54,21 @@ def fit(
     else:
         fitted = inferred(detections, chosen, model, **reading)
     fitted.model.to_toml(target)
+    _print_parameters(fitted)
+    print(f"Wrote {target}")
 
+
+def _print_parameters(fitted: "Fit") -> None:
+    """The estimates with their intervals, and which of them the data leave open."""
     table = fitted.parameters
     shown = table.drop(columns="determined").rename(columns={"low": "95% low", "high": "95% high"})
     print(shown.set_index("parameter").rename_axis(None).to_string(float_format="{:.4g}".format))
     print(
         f"\nLog-likelihood: {fitted.start_log_likelihood:.2f} at the start, {fitted.log_likelihood:.2f} now"
     )
-    if weak := table["parameter"][~table["determined"]].tolist():
+    weak = table["parameter"][~table["determined"]].tolist()
+    if weak:
         print(f"The data hardly determine: {', '.join(weak)}.")
         print("If you know better values, put them in the model and hold them with --fix NAME.")
     else:
         print("The data determine every fitted parameter.")
-    print(f"Wrote {target}")

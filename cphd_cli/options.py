@@ -66,6 +66,7 @@ def parse_columns(given: list[str] | None) -> dict[str, str] | None:
 
 
 def parse_names(given: list[str] | None) -> list[str]:
+    """The entries of an option that may be repeated, and may hold several between commas."""
     return [name.strip() for text in given or () for name in text.split(",")]
 
 
@@ -75,13 +76,13 @@ def parse_reading(
     """The keywords that say how a table of detections is read."""
     from cphd.errors import InputError
 
-    floors = {}
+    minima = {}
     for part in parse_names(minimum):
         name, _, value = part.rpartition("=")
         try:
-            floors[name.strip()] = float(value if name else "")
+            minima[name.strip()] = float(value if name else "")  # a missing name is refused like a bad number
         except ValueError:
             raise InputError(
                 f"--min: cannot use '{part}'. Give a column and a number, as in confidence=0.5."
             ) from None
-    return {"columns": parse_columns(columns), "date_order": date_order, "minimum": floors or None}
+    return {"columns": parse_columns(columns), "date_order": date_order, "minimum": minima or None}

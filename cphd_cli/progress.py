@@ -44,7 +44,8 @@ class _Relay(logging.Handler):
 @contextmanager
 def listening(name: str, level: int, receive: Callable[[logging.LogRecord], None]) -> Iterator[None]:
     """Hands on what the library says to the logger of this name."""
-    logger, handler = logging.getLogger(name), _Relay(receive)
+    logger = logging.getLogger(name)
+    handler = _Relay(receive)
     before = logger.level
     logger.setLevel(level)
     logger.addHandler(handler)
@@ -77,12 +78,14 @@ def _live_line(description: str, *columns: Any) -> Iterator[Callable[..., None]]
     from rich.console import Console
     from rich.progress import Progress, TextColumn
 
-    text, console = TextColumn("{task.description}", markup=False), Console(stderr=True, soft_wrap=True)
+    text = TextColumn("{task.description}", markup=False)
+    console = Console(stderr=True, soft_wrap=True)
     with Progress(text, *columns, console=console, transient=True, redirect_stdout=False) as line:
         yield partial(line.update, line.add_task(description, total=None))
 
 
 def _line_printer(description: str) -> ShowProgress:
+    """Prints the status now and then, and at the end."""
     due = 0.0
 
     def update(done: int, total: int | None = None, note: str = "") -> None:
@@ -95,4 +98,5 @@ def _line_printer(description: str) -> ShowProgress:
 
 
 def _status(description: str, done: int, total: int | None, note: str) -> str:
-    return f"{description}: {done}{'' if total is None else f'/{total}'} {note}".rstrip()
+    count = f"{done}" if total is None else f"{done}/{total}"
+    return f"{description}: {count} {note}".rstrip()

@@ -1,4 +1,4 @@
-"""cphd report"""
+"""`cphd report`: present a stored study again."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -36,5 +36,7 @@ def present(study: "Study", folder: Path, budget_ms: float | None, rank: str | N
     advice = study.recommend(budget_ms=budget_ms, rank=rank)
     print(study)
     for row in advice.to_dict("records"):
-        print(f"\nAt {row['world']}:" if "world" in row else "", row["text"], sep="\n", flush=True)
-    print(f"\nReport: {study.report(folder, budget_ms=budget_ms, rank=rank)}")
+        heading = f"\nAt {row['world']}:" if "world" in row else ""
+        print(heading, row["text"], sep="\n", flush=True)
+    page = study.report(folder, budget_ms=budget_ms, rank=rank)
+    print(f"\nReport: {page}")

@@ -1,4 +1,4 @@
-"""cphd score"""
+"""`cphd score`: the errors of estimates or tracks against the truth."""
 
 from pathlib import Path
 from typing import Annotated
@@ -44,5 +44,6 @@ def score(
     )
     width = max(map(len, scores.index))
     for name, value in scores.items():
-        print(f"{name:{width}}  {value:.{15 if value.is_integer() else 6}g}")
+        digits = 15 if value.is_integer() else 6  # a count is shown in full
+        print(f"{name:{width}}  {value:.{digits}g}")
     print("", *scores.attrs["notes"], sep="\n")

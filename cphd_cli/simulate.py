@@ -1,5 +1,6 @@
-"""cphd simulate"""
+"""`cphd simulate`: one run of a scenario, as files."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,21 +21,26 @@ def simulate(
     from cphd.files.writing import write_csv
 
     chosen = comparisons.load_scenario(scenario)
-    detections, truth, model = outputs = [out / n for n in ("detections.csv", "truth.csv", "model.toml")]
-    refuse_overwrite(outputs, [scenario, *([chosen._table.path] if chosen._table else [])])
+    detections = out / "detections.csv"
+    truth = out / "truth.csv"
+    model = out / "model.toml"
+    outputs = [detections, truth, model]
+    inputs: list[str | Path] = [scenario]
+    if chosen._table:
+        inputs.append(chosen._table.path)
+    refuse_overwrite(outputs, inputs)
     drawn = comparisons.simulate(chosen, rng=seed)
 
     # The file has no row for an empty scan, so the model must say where the run begins and ends.
-    clock, times = chosen.model._clock, drawn.scans.times
+    clock = chosen.model._clock
+    times = drawn.scans.times
     span = {
         "time.start": clock.start or 0.0,
         "time.end": float(times[-1]) if clock.end is None else clock.end,
     }
     chosen.model.replace(span).to_toml(model)
-    write_csv(
-        drawn.scans.to_frame(chosen.model, mark_empty=bool(chosen.model.sensors) or not clock.regular),
-        detections,
-    )
+    mark_empty = bool(chosen.model.sensors) or not clock.regular
+    write_csv(drawn.scans.to_frame(chosen.model, mark_empty=mark_empty), detections)
     write_csv(drawn.truth, truth)
     print(f"Scans: {len(drawn.truth_ids):,}, with {sum(map(len, drawn.scans.points)):,} detections")
     print(f"Targets: {drawn.truth['id'].nunique():,}")

@@ -1,8 +1,8 @@
-"""cphd track"""
+"""`cphd track`: from a file of detections to tables of estimates and tracks, exports and pictures."""
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -11,10 +11,21 @@ from cphd_cli import options
 if TYPE_CHECKING:
     from cphd import Groups, Result
 
-_FILTERED, _TRACKS = ("estimates.csv", "cardinality.csv", "scans.csv"), "tracks.csv"
-_TABLES = (*_FILTERED, _TRACKS)
-_REPLAY, _GROUPS = "replay.html", "groups"
-_LINKED, _LIVE, _MODEL, _GEFF = "linked.csv", "live.csv", "model.toml", "tracks.geff"
+_FILTERED = ("estimates.csv", "cardinality.csv", "scans.csv")
+_TRACKS = "tracks.csv"
+_REPLAY = "replay.html"
+_GROUPS = "groups"
+_LINKED = "linked.csv"
+_LIVE = "live.csv"
+_MODEL = "model.toml"
+_GEFF = "tracks.geff"
+
+
+class _SceneFiles(NamedTuple):
+    """The names of what is written for each scene: the whole input, or one group of it."""
+
+    pictures: list[str]
+    exports: list[str]
 
 
 def track(
@@ -57,7 +68,6 @@ def track(
     from cphd import Groups, InputError, Model, Result
     from cphd.disk.atomic import refuse_overwrite
     from cphd.exports import EXPORT_FILES, GEOJSON_FILE, require_geff
-    from cphd.files.writing import write_csv, write_rows
     from cphd.pictures.writing import PICTURE_FILES
     from cphd.progress import reached
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model
@@ -68,7 +78,8 @@ def track(
     check_backend(backend, particles)
     if geff:
         require_geff()
-    chosen, reading = read_model(model), options.parse_reading(columns, date_order, minimum)
+    chosen = read_model(model)
+    reading = options.parse_reading(columns, date_order, minimum)
     if str(detections) == "-":
         if lag is None or not isinstance(chosen, Model):
             raise InputError(
@@ -77,73 +88,109 @@ def track(
         if features or geff or replay or group:
             raise InputError("--features, --group, --geff and --replay need a file, not standard input.")
         return follow(make_filter(chosen, model, backend, particles, seed), lag, uncertainty, **reading)
-    others = [_LINKED] + [_LIVE] * (lag is not None) + [_MODEL] * isinstance(chosen, dict)
-    inputs, by = [detections, *filter(None, [model])], options.parse_names(group)
-    views = (*EXPORT_FILES, GEOJSON_FILE, *PICTURE_FILES, *[_REPLAY] * replay)
-    refuse_overwrite([out / name for name in (*_TABLES, *others, *views)], inputs)
+
+    tables = [*_FILTERED, _TRACKS, _LINKED]
+    if lag is not None:
+        tables.append(_LIVE)
+    if not isinstance(chosen, Model):
+        tables.append(_MODEL)
+    scene_files = [*EXPORT_FILES, GEOJSON_FILE, *PICTURE_FILES]
+    if replay:
+        scene_files.append(_REPLAY)
+    inputs = [detections, model] if model else [detections]
+    refuse_overwrite([out / name for name in tables + scene_files], inputs)
+
+    group_columns = options.parse_names(group)
     compile_for_file(detections, chosen, backend, reading)
     if not isinstance(chosen, Model):
-        chosen = inferred(detections, chosen, model, group=by, **reading).model
+        chosen = inferred(detections, chosen, model, group=group_columns, **reading).model
         chosen.to_toml(out / _MODEL)
-    tracker, reading["features"] = (
-        make_filter(chosen, model, backend, particles, seed),
-        options.parse_names(features),
-    )
+    tracker = make_filter(chosen, model, backend, particles, seed)
     tracker._shortcut = None  # one pass over a file never wins back the time to compile it
+    reading["features"] = options.parse_names(features)
+
     with stages_shown():
         reached("Reading")
-        result: Result | Groups = (
-            tracker.run_groups(detections, by, **reading) if by else tracker.run(detections, **reading)
-        )
-
-        if lag is not None:
-            write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
-        tracks = result.tracks(uncertainty=uncertainty)
-        reached("Writing tables")
-        write_csv(tracks, out / _TRACKS)
-        firsts = tracks.drop_duplicates("id")
-        del tracks  # a long film's tables are held one at a time
-        write_rows(result.linked(), out / _LINKED)
-        parts = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
-        refuse_overwrite([folder / name for folder in parts for name in views], inputs)
+        result: Result | Groups
+        if group_columns:
+            result = tracker.run_groups(detections, group_columns, **reading)
+        else:
+            result = tracker.run(detections, **reading)
+        track_count, spawned_count = _write_tracks(result, out, lag, uncertainty)
+        scenes = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
+        refuse_overwrite([folder / name for folder in scenes for name in scene_files], inputs)
         reached("Drawing pictures")
-        written = [_write_views(part, folder, geff, replay) for folder, part in parts.items()]
+        written = [_write_scene(scene, folder, geff, replay) for folder, scene in scenes.items()]
         reached("Writing estimates")
-        estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
-        for name, table in zip(_FILTERED, (estimates, result.cardinality, result.scans), strict=True):
-            write_csv(table, out / name)
+        _write_estimates(result, out, uncertainty)
 
-    if by:
-        print(f"Groups: {len(parts):,}")
+    if group_columns:
+        print(f"Groups: {len(scenes):,}")
     print(f"Scans: {len(result.scans):,}, with {result.scans['detections'].sum():,} detections")
-    print(f"Tracks: {len(firsts):,}, of which spawned: {firsts['parent'].count():,}")
+    print(f"Tracks: {track_count:,}, of which spawned: {spawned_count:,}")
     print(f"Log-likelihood: {result.log_likelihood:.2f}")
-    print(f"Wrote to {out}:", f"  {', '.join([*_TABLES, *others])}", sep="\n")
-    for files in max(written, key=lambda both: len(both[1])):
-        print(f"  {f'in each folder of {_GROUPS}: ' * bool(by)}{', '.join(files)}")
+    print(f"Wrote to {out}:")
+    print(f"  {', '.join(tables)}")
+    fullest = max(written, key=lambda files: len(files.exports))
+    where = f"in each folder of {_GROUPS}: " if group_columns else ""
+    print(f"  {where}{', '.join(fullest.pictures)}")
+    print(f"  {where}{', '.join(fullest.exports)}")
+
+
+def _write_tracks(
+    result: "Result | Groups", out: Path, lag: int | None, uncertainty: bool
+) -> tuple[int, int]:
+    """Write the tables of tracks. Returns the number of tracks, and of those that have a parent."""
+    from cphd.files.writing import write_csv, write_rows
+    from cphd.progress import reached
+
+    if lag is not None:
+        write_csv(result.live(lag, uncertainty=uncertainty), out / _LIVE)
+    tracks = result.tracks(uncertainty=uncertainty)
+    reached("Writing tables")
+    write_csv(tracks, out / _TRACKS)
+    first_rows = tracks.drop_duplicates("id")
+    del tracks  # a long film's tables are held one at a time
+    write_rows(result.linked(), out / _LINKED)
+    return len(first_rows), first_rows["parent"].count()
+
+
+def _write_estimates(result: "Result | Groups", out: Path, uncertainty: bool) -> None:
+    """Write the filter's own tables."""
+    from cphd.files.writing import write_csv
+
+    estimates = result.estimates_with_uncertainty() if uncertainty else result.estimates
+    for name, table in zip(_FILTERED, (estimates, result.cardinality, result.scans), strict=True):
+        write_csv(table, out / name)
 
 
 def _folders(groups: "Groups", parent: Path) -> dict[Path, "Result"]:
-    """A name for each that any file system takes, even one that ignores case."""
-    names: dict[str, tuple[str, Result]] = {}
+    """A folder for each group, with a name that any file system takes, even one that ignores case."""
+    folders = {}
+    taken = set()
     for key, result in groups.results.items():
-        name = re.sub(r"[^\w-]+", "_", "-".join(map(str, key if isinstance(key, tuple) else [key])))[:80]
-        while name.casefold() in names:
+        values = key if isinstance(key, tuple) else [key]
+        name = re.sub(r"[^\w-]+", "_", "-".join(map(str, values)))[:80]
+        while name.casefold() in taken:
             name += "_"
-        names[name.casefold()] = name, result
-    return {parent / name: result for name, result in names.values()}
+        taken.add(name.casefold())
+        folders[parent / name] = result
+    return folders
 
 
-def _write_views(result: "Result", folder: Path, geff: bool, replay: bool) -> tuple[list[str], list[str]]:
-    """The pictures and exports of one scene, and their names."""
+def _write_scene(result: "Result", folder: Path, geff: bool, replay: bool) -> _SceneFiles:
+    """Write the pictures and exports of one scene."""
     from cphd.exports import write_exports, write_geff
     from cphd.pictures import write_replay
     from cphd.pictures.writing import PICTURE_FILES, write_pictures
 
-    exports = write_exports(result, folder)
+    exports = list(write_exports(result, folder))
     if geff:
         write_geff(result, folder / _GEFF)
+        exports.append(_GEFF)
     write_pictures(result, folder)
+    pictures = list(PICTURE_FILES)
     if replay:
         write_replay(result, folder / _REPLAY)
-    return [*PICTURE_FILES, *[_REPLAY] * replay], [*exports, *[_GEFF] * geff]
+        pictures.append(_REPLAY)
+    return _SceneFiles(pictures, exports)
