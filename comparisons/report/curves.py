@@ -31,6 +31,7 @@ _MOST_IN_ONE_PANEL = 4  # more filters are split by backend
 
 
 def curves(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
+    """A picture for each score that the study has at every scan."""
     for metric, (title, caption) in _CURVES.items():
         having = [world for world in worlds if metric in world.scores]
         if having and (metric != "log_likelihood" or worlds[0].settings.recorded):
@@ -68,6 +69,7 @@ def _curve(worlds: Sequence[WorldResults], metric: str, title: str, caption: str
 def _bands(
     axes: Axes, world: WorldResults, metric: str, chosen: list[int], times: np.ndarray, style: Style
 ) -> None:
+    """The chosen filters' means over runs, with their 95% bands."""
     average = mean(world.scores[metric][:, chosen])  # (filters, K)
     if np.isnan(average.value).all():
         return

@@ -18,6 +18,7 @@ DPI = 150
 
 
 def draw(tables: Tables, budget_ms: float | None) -> Iterator[Picture]:
+    """Every picture of a study, in the page's order."""
     style = Style(tables.manifest)
     yield accuracy_against_cost(tables.worlds, style, budget_ms)
     yield from spread(tables.worlds, style)

@@ -19,12 +19,13 @@ _END: dict[str, Any] = {"linestyle": "", "color": "black", "markerfacecolor": "w
 
 
 def scenes(world: WorldResults, style: Style) -> Iterator[Picture]:
-    if (example := world.example) is None:
+    """The pictures of the first run, if it was kept."""
+    example = world.example
+    if example is None:
         return
-    where = f"The first run{f' at {world.entry.label}' if world.entry.settings else ''}."
-    if shown := [
-        index for index in sorted(world.best_of_each_backend) if f"example_estimates_{index}" in example
-    ]:
+    where = f"The first run at {world.entry.label}." if world.entry.settings else "The first run."
+    shown = [index for index in sorted(world.best_of_each_backend) if f"example_estimates_{index}" in example]
+    if shown:
         yield _trajectories(world, example, shown, where, style)
     yield _detections(world, example, where, style)
 
@@ -36,29 +37,26 @@ def _trajectories(
     origin, time_label = style.time_axis(world.times)
     # In one dimension the other axis is time; in three, the first two coordinates are shown.
     is_map = len(columns) > 1
-    labels = (
-        [style.column_axis(name) for name in columns] if is_map else [time_label, style.column_axis(*columns)]
-    )
-    shift = np.array([0 if is_map else origin, 0])
+    if is_map:
+        labels = [style.column_axis(name) for name in columns]
+    else:
+        labels = [time_label, style.column_axis(columns[0])]
+
+    def plotted(times: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return positions[:, :2] if is_map else np.column_stack([times - origin, positions[:, 0]])
+
     figure, grid = panels(1, len(shown), 3.9, sharex=True, sharey=True)
+    truth = example.get("example_truth")  # rows of time, id and position
     handles = []
+    truth_handles: list[Line2D] = []
     for index, axes in zip(shown, grid[0], strict=True):
-        label, rows = world.labels[index], example[f"example_estimates_{index}"]
-        _dots(
-            axes,
-            (rows[:, 1:3] if is_map else rows) - shift,
-            color=style.colours[label],
-            alpha=0.5,
-            linewidth=0,
-        )
-        handles.append(
-            Line2D([], [], color=style.colours[label], ls="", marker="o", label=f"{label}: estimates")
-        )
-        if "example_truth" in example:
-            rows = example["example_truth"]
-            truth_handles = _tracks(
-                axes, rows[:, 1], rows[:, [2, 3] if is_map else [0, 2]] - shift, ends=True
-            )
+        label = world.labels[index]
+        colour = style.colours[label]
+        estimates = example[f"example_estimates_{index}"]  # rows of time and position
+        _dots(axes, plotted(estimates[:, 0], estimates[:, 1:]), color=colour, alpha=0.5, linewidth=0)
+        handles.append(Line2D([], [], color=colour, ls="", marker="o", label=f"{label}: estimates"))
+        if truth is not None:
+            truth_handles = _tracks(axes, truth[:, 1], plotted(truth[:, 0], truth[:, 2:]), ends=True)
         set_title(axes, [label], len(shown) + 1)  # a map may be narrower than its share
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -67,19 +65,21 @@ def _trajectories(
         for axes in grid[0]:
             axes.set_aspect("equal")
         figure.set_layout_engine("compressed", h_pad=0.08, w_pad=0.12)
-    add_legend(figure, handles + (truth_handles if "example_truth" in example else []))
+    add_legend(figure, handles + truth_handles)
     caption = f"{where} The estimates of all scans, from the best filter of each backend."
     return Picture("trajectories", "Trajectories", caption, figure)
 
 
 def _detections(world: WorldResults, example: dict[str, np.ndarray], where: str, style: Style) -> Picture:
-    columns, rows = world.entry.sensor_columns, example["example_detections"]
+    columns = world.entry.sensor_columns
+    rows = example["example_detections"]
     origin, time_label = style.time_axis(world.times)
     figure, grid = panels(len(columns), 1, 2.3, sharex=True)
+    truth = example.get("example_truth_measured")  # rows of time, id and the sensor's columns
     truth_handles: list[Line2D] = []
     for index, (name, axes) in enumerate(zip(columns, grid[:, 0], strict=True)):
         _dots(axes, rows[:, [0, index + 1]] - [origin, 0], color="0.6", marker="x", linewidth=0.5)
-        if (truth := example.get("example_truth_measured")) is not None:
+        if truth is not None:
             points = truth[:, [0, index + 2]] - [origin, 0]
             truth_handles = _tracks(axes, truth[:, 1], points, period=example["example_periods"][index])
         axes.set(ylabel=style.column_axis(name))
@@ -90,9 +90,12 @@ def _detections(world: WorldResults, example: dict[str, np.ndarray], where: str,
     return Picture("detections", "Detections against time", caption, figure)
 
 
-def _dots(axes: Axes, points: np.ndarray, **look: Any) -> None:
+def _dots(axes: Axes, points: np.ndarray, **appearance: Any) -> None:
+    """The more points there are, the smaller each is drawn."""
     size = float(np.clip(4e4 / max(len(points), 1), 2, 14))
-    sns.scatterplot(x=points[:, 0], y=points[:, 1], s=size, rasterized=len(points) > 2000, ax=axes, **look)
+    sns.scatterplot(
+        x=points[:, 0], y=points[:, 1], s=size, rasterized=len(points) > 2000, ax=axes, **appearance
+    )
 
 
 def _tracks(
@@ -103,16 +106,19 @@ def _tracks(
         axes.plot(*points.T, ".", color="black", markersize=1.5, rasterized=True)
         return [Line2D([], [], color="black", ls="", marker=".", label="truth")]
     order = np.argsort(ids, kind="stable")
-    ids, points = ids[order], points[order]
+    ids = ids[order]
+    points = points[order]
     cut = np.diff(ids) != 0
     if period:  # an angle that wraps round is not joined across the panel
         cut |= np.abs(np.diff(points[:, 1])) > period / 2
     tracks = np.split(points, np.flatnonzero(cut) + 1)
     few = len(tracks) <= _MOST_TRACKS_WITH_ENDS
-    axes.add_collection(LineCollection(tracks, **(_TRUTH if few else _TRUTH | {"linewidth": 0.25})))
+    appearance = _TRUTH if few else _TRUTH | {"linewidth": 0.25}
+    axes.add_collection(LineCollection(tracks, **appearance))
     axes.autoscale_view()
     handles = [Line2D([], [], label="truth", **_TRUTH)]
     if ends and few:
         for row, marker, label in ((0, "o", "start"), (-1, "s", "end")):
-            handles += axes.plot(*np.array([t[row] for t in tracks]).T, marker=marker, label=label, **_END)
+            x, y = np.array([track[row] for track in tracks]).T
+            handles += axes.plot(x, y, marker=marker, label=label, **_END)
     return handles

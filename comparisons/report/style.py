@@ -1,5 +1,6 @@
-"""The look that all figures share."""
+"""The colours, labels, panels and legends that all figures share."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,8 @@ FLOOR_OF = {"ospa_position": 0, "ospa_tracks": 1}  # which of the two floors bou
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure, with its file's name and the words that go with it on the page."""
+
     name: str
     title: str
     caption: str
@@ -53,7 +56,9 @@ class Style:
         self.manifest = manifest
         filters = manifest.settings.worlds[0].filters
         self.backends = list(dict.fromkeys(entry.backend for entry in filters))
-        self.colours, self.dashes, self.markers = {}, {}, {}
+        self.colours = {}
+        self.dashes = {}
+        self.markers = {}
         for index, entry in enumerate(filters):
             lap, colour = divmod(index, len(_COLOURS))
             shape = lap * len(self.backends) + self.backends.index(entry.backend)
@@ -62,16 +67,19 @@ class Style:
             self.markers[entry.label] = _MARKERS[shape % len(_MARKERS)]
 
     def line(self, label: str) -> Line2D:
+        """A filter's entry in the legend of curves."""
         line = Line2D([], [], color=self.colours[label], label=label, linewidth=2)
         if self.dashes[label]:
             line.set_dashes(self.dashes[label])
         return line
 
     def point(self, label: str) -> Line2D:
+        """A filter's entry in the legend of a scatter plot."""
         return Line2D([], [], color=self.colours[label], label=label, ls="", marker=self.markers[label], ms=7)
 
     def metric_axis(self, metric: str) -> str:
-        label, world = heading(metric, self.manifest), self.manifest.settings.worlds[0]
+        label = heading(metric, self.manifest)
+        world = self.manifest.settings.worlds[0]
         if metric.startswith("ospa") and "(" not in label:
             columns = world.velocity_columns if metric == "ospa_velocity" else world.position_columns
             return f"{label} (units of {columns[0]})"
@@ -101,18 +109,23 @@ def draw_floor(axes: Axes, world: WorldResults, metric: str, times: np.ndarray |
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    """A figure of the page's width, and its axes (rows, columns). `height` is a row's, in inches."""
     figure = Figure(figsize=(WIDTH, rows * height + 0.5), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
 def set_title(axes: Axes, parts: Iterable[str], across: int = 1) -> None:
+    """Join the parts that are not empty, wrapped for a figure that has `across` panels in a row."""
     axes.set_title(textwrap.fill(": ".join(filter(None, parts)), 88 // across))
 
 
 def add_legend(figure: Figure, handles: Sequence[Any]) -> None:
     """Below the panels, where it covers nothing. The figure grows to hold it."""
     labels = [textwrap.fill(handle.get_label(), 90) for handle in handles]
-    most = max(1, min(5, 100 // (max(map(len, labels)) + 8)))
-    rows = -(-len(labels) // most)
-    figure.set_figheight(figure.get_figheight() + 0.22 * (rows + sum(text.count("\n") for text in labels)))
-    figure.legend(handles, labels, loc="outside lower center", ncols=-(-len(labels) // rows), frameon=False)
+    longest = max(map(len, labels))
+    most_columns = max(1, min(5, 100 // (longest + 8)))
+    rows = math.ceil(len(labels) / most_columns)
+    columns = math.ceil(len(labels) / rows)
+    lines = rows + sum(text.count("\n") for text in labels)
+    figure.set_figheight(figure.get_figheight() + 0.22 * lines)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)

@@ -1,5 +1,6 @@
 """Accuracy against cost, and against each swept setting."""
 
+import math
 import re
 import textwrap
 from collections import defaultdict
@@ -18,11 +19,14 @@ from comparisons.study.records import FilterEntry, WorldEntry, show_settings, sh
 from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import mean
 
-_GOLDEN, _TALLEST = 0.618034, 40  # the last in inches
+_GOLDEN = 0.618034  # its multiples spread dots evenly, with no randomness
+_TALLEST = 40  # inches
 _BARS = "Bars are 95% intervals of each mean; the paired differences are a sharper test."
 
 
 class _Point(NamedTuple):
+    """One filter's mean score in one world, with its 95% margin and its cost."""
+
     world: WorldEntry
     entry: FilterEntry
     score: float
@@ -31,12 +35,18 @@ class _Point(NamedTuple):
 
 
 def _points(world: WorldResults) -> list[_Point]:
-    score, cost = mean(world.run_means[world.criterion]), mean(world.ranked_cost).value
-    rows = zip(world.entry.filters, score.value, score.margin, cost, strict=True)
-    return [_Point(world.entry, *row) for row in rows if not np.isnan(row[1])]
+    score = mean(world.run_means[world.criterion])
+    cost = mean(world.ranked_cost).value
+    margin = score.margin
+    return [
+        _Point(world.entry, entry, score.value[index], margin[index], cost[index])
+        for index, entry in enumerate(world.entry.filters)
+        if not np.isnan(score.value[index])
+    ]
 
 
 def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_ms: float | None) -> Picture:
+    """Each filter's ranked score against its CPU time, with a panel for each world."""
     figure, all_axes = _wrapped_panels(len(worlds), sharex=True)
     handles = [style.point(label) for label in style.colours]
     floor: list[Line2D] = []
@@ -51,19 +61,29 @@ def accuracy_against_cost(worlds: Sequence[WorldResults], style: Style, budget_m
         set_title(axes, [world.entry.label], min(len(worlds), 2))
         axes.set(xlabel=style.metric_axis("ms_per_scan"), ylabel=style.metric_axis(world.criterion))
     if timed:
-        low, high = all_axes[0].get_xlim()
-        all_axes[0].set_xlim(low / 1.3, high * 1.3)
-        ticks = (1, 1.5, 2, 3, 5, 7) if high / low < 8 else (1, 2, 5) if high / low < 100 else (1,)
-        all_axes[0].xaxis.set(
-            major_locator=LogLocator(subs=ticks),
-            minor_locator=NullLocator(),
-            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
-        )
+        _label_log_axis(all_axes[0])
     if budget_ms is not None:
         handles.append(Line2D([], [], color="black", linestyle=":", label="budget"))
     add_legend(figure, handles + floor)
     corner = "Lower" if worlds[0].sign > 0 else "Upper"
     return Picture("accuracy_cost", "Accuracy against cost", f"{corner} left is better. {_BARS}", figure)
+
+
+def _label_log_axis(axes: Axes) -> None:
+    """Plain numbers along a logarithmic x axis: the shorter its range, the more in each decade."""
+    low, high = axes.get_xlim()
+    axes.set_xlim(low / 1.3, high * 1.3)
+    if high / low < 8:
+        ticks = [1, 1.5, 2, 3, 5, 7]
+    elif high / low < 100:
+        ticks = [1, 2, 5]
+    else:
+        ticks = [1]
+    axes.xaxis.set(
+        major_locator=LogLocator(subs=ticks),
+        minor_locator=NullLocator(),
+        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+    )
 
 
 def spread(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
@@ -72,20 +92,17 @@ def spread(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
         return
     figure, grid = panels(len(worlds), 1, 0.9 + 0.32 * len(style.colours), sharex=True)
     figure.set_figheight(min(figure.get_figheight(), _TALLEST))
-    metric, handles = (
-        worlds[0].criterion,
-        [Line2D([], [], color="black", ls="", marker="|", ms=12, mew=2, label="mean")],
-    )
+    metric = worlds[0].criterion
+    handles = [Line2D([], [], color="black", ls="", marker="|", ms=12, mew=2, label="mean")]
     for world, axes in zip(worlds, grid[:, 0], strict=True):
         for row, (label, scores) in enumerate(zip(world.labels, world.run_means[metric].T, strict=True)):
-            heights = row + 0.6 * (
-                (np.arange(len(scores)) * _GOLDEN) % 1 - 0.5
-            )  # spread evenly, with no chance
-            look: dict[str, Any] = {"s": 16, "alpha": 0.7, "rasterized": len(scores) > 500}
+            jitter = (np.arange(len(scores)) * _GOLDEN) % 1 - 0.5
+            heights = row + 0.6 * jitter
+            dots: dict[str, Any] = {"s": 16, "alpha": 0.7, "rasterized": len(scores) > 500}
             axes.scatter(
-                scores[~world.empty], heights[~world.empty], color=style.colours[label], lw=0, **look
+                scores[~world.empty], heights[~world.empty], color=style.colours[label], lw=0, **dots
             )
-            axes.scatter(scores[world.empty], heights[world.empty], fc="none", ec="0.4", lw=0.8, **look)
+            axes.scatter(scores[world.empty], heights[world.empty], fc="none", ec="0.4", lw=0.8, **dots)
             axes.plot(mean(scores).value, row, "|", color="black", ms=18, mew=2)
         axes.set_yticks(range(len(world.labels)), [textwrap.shorten(label, 40) for label in world.labels])
         axes.set(ylim=(len(world.labels) - 0.4, -0.6), xlabel=style.metric_axis(metric))
@@ -97,6 +114,7 @@ def spread(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
 
 
 def sweeps(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
+    """A picture of the ranked score against each swept setting."""
     points = [point for world in worlds for point in _points(world)]
     for key in dict.fromkeys(key for point in points for key in _swept(point)):
         yield _sweep([point for point in points if key in _swept(point)], key, worlds[0].criterion, style)
@@ -107,13 +125,15 @@ def _swept(point: _Point) -> dict[str, Any]:
 
 
 def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Picture:
+    """A panel for each world's other settings, and in it a line for each filter's."""
+
     def others(settings: dict[str, Any]) -> str:
         return show_settings({name: value for name, value in settings.items() if name != key})
 
     series: dict[str, dict[tuple[str, ...], list[_Point]]] = defaultdict(lambda: defaultdict(list))
     for point in points:
-        entry = point.entry
-        series[others(point.world.settings)][entry.backend, entry.model, others(entry.settings)].append(point)
+        panel = series[others(point.world.settings)]
+        panel[point.entry.backend, point.entry.model, others(point.entry.settings)].append(point)
     values = {show_value(_swept(point)[key]): _swept(point)[key] for point in points}
     if all(type(value) in (int, float) for value in values.values()):
         values = dict(sorted(values.items(), key=lambda item: item[1]))
@@ -130,7 +150,9 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
             placed += row
         _scatter(axes, [x for x, _ in placed], [point for _, point in placed], style)
         crowded = len(slots) * max(map(len, slots)) > 70 / min(len(series), 2)
-        axes.set_xticks(range(len(slots)), slots, rotation=30 * crowded, ha="right" if crowded else "center")
+        rotation = 30 if crowded else 0
+        alignment = "right" if crowded else "center"
+        axes.set_xticks(range(len(slots)), slots, rotation=rotation, ha=alignment)
         axes.set(xlabel=key, ylabel=style.metric_axis(criterion), xlim=(-0.4, len(slots) - 0.6))
         set_title(axes, [title], min(len(series), 2))
     add_legend(figure, [style.point(label) for label in dict.fromkeys(point.entry.label for point in points)])
@@ -139,8 +161,10 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
 
 
 def _wrapped_panels(count: int, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    """A figure with so many panels, two to a row."""
     columns = min(count, 2)
-    figure, grid = panels(-(-count // columns), columns, 3.2 if count == 1 else 2.7, **sharing)
+    rows = math.ceil(count / columns)
+    figure, grid = panels(rows, columns, 3.2 if count == 1 else 2.7, **sharing)
     for spare in grid.flat[count:]:
         spare.remove()
     for axes in grid.flat[:count]:
@@ -149,6 +173,7 @@ def _wrapped_panels(count: int, **sharing: Any) -> tuple[Figure, list[Axes]]:
 
 
 def _scatter(axes: Axes, x: list[float], points: Sequence[_Point], style: Style) -> None:
+    """Each point's score at its x, with a bar for its interval."""
     labels = [point.entry.label for point in points]
     score, margin = np.array([(point.score, point.margin) for point in points]).T
     bars = axes.vlines(x, score - np.nan_to_num(margin), score + np.nan_to_num(margin), linewidth=1.2)

@@ -28,6 +28,7 @@ def table_paths(folder: Path) -> list[Path]:
 
 
 def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
+    """Write every table and figure, and return the path of the page that shows them."""
     from comparisons.report.figures import save_figures
 
     for name, frame in zip(_TOP_TABLES, (tables.summary, tables.per_scan(), tables.per_run()), strict=True):
@@ -39,7 +40,10 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
         _write_table(folder / "tables" / name, frame, sheets.get(name))
 
     pictures = save_figures(tables, budget_ms, folder / "figures")
-    images = {p.name: base64.b64encode((folder / "figures" / f"{p.name}.png").read_bytes()) for p in pictures}
+    images = {}  # as text, so that the page needs no other file
+    for picture in pictures:
+        png = (folder / "figures" / f"{picture.name}.png").read_bytes()
+        images[picture.name] = base64.b64encode(png).decode()
     page = _template().render(
         manifest=tables.manifest,
         settings=tables.manifest.settings,
@@ -53,13 +57,14 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
         kinds=KINDS,
         leading=_LEADING,
         pictures=pictures,
-        images={name: data.decode() for name, data in images.items()},
+        images=images,
     )
     _write(folder / PAGE, page)
     return folder / PAGE
 
 
 def _write_table(stem: Path, frame: pd.DataFrame, sheet: FormattedTable | None) -> None:
+    """In every format; or with no sheet, remove any that an earlier report left."""
     if sheet is None:  # such as the failures of an earlier attempt
         for suffix in _FORMATS:
             stem.with_suffix(f".{suffix}").unlink(missing_ok=True)

@@ -61,30 +61,36 @@ class _Life(NamedTuple):
 
     first: int
     last: float
-    parent: int
-    kicks: list[tuple[int, Floats]]  # the first is its state, less its parent's
+    parent: int  # its number from 1, or 0 for none
+    kicks: list[tuple[int, Floats]]  # each with its step; the first is its state, less its parent's
 
 
 def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Generator | None) -> Truth:
     """Move the targets by the motion model: with its noise if there is a generator, else without."""
-    times, lives = scan_times(model), check_script(targets, model)
+    times = scan_times(model)
+    lives = check_script(targets, model)
     survivor = compile_model(model).one_step.survivor
     count = len(lives)
-    first, last, parents = (np.array([life[field] for life in lives]) for field in range(3))
-    kicks: dict[int, list[tuple[int, Floats]]] = {}
+    first = np.array([life.first for life in lives])
+    last = np.array([life.last for life in lives])
+    parents = np.array([life.parent for life in lives])
+    kicks: dict[int, list[tuple[int, Floats]]] = {}  # by step: the target's index, and what is added
     for index, life in enumerate(lives):
         for step, kick in life.kicks:
             kicks.setdefault(step, []).append((index, kick))
 
     states = np.zeros((count, len(model.state_columns)))
-    scans, rows, present = [], [], []
+    scans = []
+    rows = []
+    present = []
     for step in range(len(times) + 1):
         # One step past its end, so that a parent can be replaced by its daughters.
         moving = (first < step) & (step <= last + 1)
-        states[moving] = (
-            survivor.mean(states[moving]) if rng is None else survivor.sample(states[moving], rng)
-        )
-        placed = set()
+        if rng is None:
+            states[moving] = survivor.mean(states[moving])
+        else:
+            states[moving] = survivor.sample(states[moving], rng)
+        placed = set()  # a daughter takes her parent's state only before her first kick
         for index, kick in kicks.get(step, ()):
             if step == first[index] and parents[index] and index not in placed:
                 states[index] = states[parents[index] - 1]
@@ -108,6 +114,7 @@ def check_script(targets: tuple[Target, ...], model: Model) -> list[_Life]:
 
 
 def _life(target: Target, earlier: list[_Life], model: Model) -> _Life:
+    """One target's script in steps, checked against the targets listed before it."""
     first = 0 if target.start is None else _step("start", target.start, model)
     last = np.inf if target.end is None else _step("end", target.end, model)
     if last < first:
@@ -139,9 +146,11 @@ def _step(key: str, time: float, model: Model) -> int:
 
 
 def _vector(key: str, values: Vector | dict[str, float] | None, model: Model) -> Floats:
+    """A whole state, with 0 for each column that is not given."""
     columns = model.state_columns
     if isinstance(values, tuple):
         require_size(key, values, columns)
         return np.array(values)
-    require_names(key, values or {}, columns)
-    return np.array([(values or {}).get(name, 0.0) for name in columns])
+    by_name = values or {}
+    require_names(key, by_name, columns)
+    return np.array([by_name.get(name, 0.0) for name in columns])

@@ -24,6 +24,7 @@ class Truth(NamedTuple):
 
 
 def start_time(model: ModelTables) -> float:
+    """The time of the initial targets, one step before the first scan."""
     return model.time.start or 0.0
 
 
@@ -32,7 +33,8 @@ def scan_times(model: ModelTables, last: float | None = None) -> Floats:
     end = last if model.time.end is None else model.time.end
     if end is None:
         raise InputError("time.end: a simulation needs to know when to stop; give `end` under [time].")
-    start, step = start_time(model), model.time.step
+    start = start_time(model)
+    step = model.time.step
     count = np.floor((end - start) / step + JITTER)
     if not 1 <= count <= MAX_SCANS:
         raise InputError(
@@ -46,25 +48,31 @@ def gather(times: Floats, scans: Ints, states: Floats, ids: Ints, parents: Ints)
     """Split rows by their scan's index. Rows outside the run are left out."""
     order = np.argsort(scans, kind="stable")
     edges = np.searchsorted(scans[order], np.arange(len(times) + 1)).tolist()
-    parts: list[list[np.ndarray]] = []
-    for values in (states[order], ids[order], parents[order]):
-        values.flags.writeable = False  # a fixed truth is shared by every run
-        parts.append([values[edges[k] : edges[k + 1]] for k in range(len(times))])
-    return Truth(times, *parts)
+
+    def by_scan(values: np.ndarray) -> list[np.ndarray]:
+        ordered = values[order]
+        ordered.flags.writeable = False  # a fixed truth is shared by every run
+        return [ordered[edges[k] : edges[k + 1]] for k in range(len(times))]
+
+    return Truth(times, by_scan(states), by_scan(ids), by_scan(parents))
 
 
 class TruthTable:
     """Truth read from a file, and kept by value so that it travels to other machines."""
 
     def __init__(self, path: Path, model: Model) -> None:
-        self.path, self.table = path, read_states(path, names=model.state_columns)
+        self.path = path
+        self.table = read_states(path, names=model.state_columns)
 
     def describe(self) -> str:
+        """A hash of the table, by which a resumed study knows it again."""
         return hashlib.sha256(self.table.to_csv(index=False, lineterminator="\n").encode()).hexdigest()[:16]
 
     def truth(self, model: Model) -> Truth:
+        """The rows at each of the model's scans."""
         table = self.table
-        if missing := [name for name in ("id", *model.state_columns) if name not in table]:
+        missing = [name for name in ("id", *model.state_columns) if name not in table]
+        if missing:
             raise InputError(
                 f"{self.path}: a scenario's truth needs an id and the whole state; add {', '.join(missing)}."
             )
@@ -74,17 +82,21 @@ class TruthTable:
         times, scans = self._scans(model, row_times)
         if len(scans) and not ((scans >= 0) & (scans < len(times))).any():
             raise InputError(f"{self.path}: no row lies between time.start and time.end; correct those.")
-        return gather(times, scans, states, *self._lineage())
+        ids, parents = self._lineage()
+        return gather(times, scans, states, ids, parents)
 
     def _scans(self, model: Model, row_times: Floats) -> tuple[Floats, Ints]:
-        start, end = start_time(model), model.time.end
+        """The times of the scans, and each row's index among them, which is out of range outside the run."""
+        start = start_time(model)
+        end = model.time.end
         if not model.time.regular and len(row_times):
             inside = (row_times > start) & (row_times <= (np.inf if end is None else end))
             times = np.unique(row_times[inside])
             return times, np.where(inside, np.searchsorted(times, row_times), -1)
         slots, on_grid = model.time.slot(row_times, start)
         self._refuse(~on_grid, "is not a whole number of steps from time.start; set regular = false")
-        return scan_times(model, row_times.max() if len(row_times) else None), slots.astype(np.int64) - 1
+        last = row_times.max() if len(row_times) else None
+        return scan_times(model, last), slots.astype(np.int64) - 1
 
     def _lineage(self) -> tuple[Ints, Ints]:
         """The file's own ids if they are whole numbers from 1; else numbers in order of appearance."""
@@ -100,6 +112,5 @@ class TruthTable:
 
     def _refuse(self, wrong: np.ndarray, complaint: str) -> None:
         if wrong.any():
-            raise InputError(
-                f"{self.path}: the row at time {self.table['time'][wrong].iloc[0]:.15g} {complaint}."
-            )
+            time = self.table["time"][wrong].iloc[0]
+            raise InputError(f"{self.path}: the row at time {time:.15g} {complaint}.")

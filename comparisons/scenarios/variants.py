@@ -32,6 +32,7 @@ def variants_of(model: Model, given: Mapping[str, Mapping[str, Any]]) -> dict[st
 
 
 def _changes(model: Model, table: Mapping[str, Any]) -> dict[str, Any]:
+    """A variant's table as changes for `Model.replace`, with None for each key under `remove`."""
     removed = table.get("remove", [])
     if not isinstance(removed, list):
         raise InvalidKeyError(("remove", 'must be a list of keys, such as ["spawn"]'))
@@ -54,7 +55,10 @@ def _dotted(table: Mapping[str, Any], *, every: bool = False) -> Iterator[tuple[
 
 
 def _derived(model: Model) -> dict[str, dict[str, Any]]:
-    """Bernoulli keeps the frequency of broods; Poisson and birth keep the expected number of daughters."""
+    """The changes that give the model each of the paper's laws of spawning, or births in its place.
+
+    Bernoulli keeps the frequency of spawn events; Poisson and birth keep the expected number of daughters.
+    """
     if model.spawn is None:
         return {}
     if not all(isinstance(getattr(model.spawn, key, 0.0), float) for key in ("probability", "rate")):
@@ -70,40 +74,47 @@ def _derived(model: Model) -> dict[str, dict[str, Any]]:
             "rate": daughters / frequency if frequency else 1.0,
         },
     }
-    components: Any = model.spawn.components
-    if compiled.division:  # the mother goes on as one half, and the other is twice as far from that
-        apart = [
-            4 * daughter.covariance - 3 * daughter.division_noise.shared
-            for daughter in compiled.one_step.daughters
-            if daughter.division_noise
-        ]
-        components = [
-            {**dict(c), "std": None, "covariance": a.tolist()} for c, a in zip(components, apart, strict=True)
-        ]
-    derived = {name: {"spawn": {**law, "components": components}} for name, law in laws.items()}
+    components = _daughter_components(model.spawn.components, compiled)
+    derived: dict[str, dict[str, Any]] = {}
     if compiled.primary_sensor.can_place_births:
-        return {
-            "birth": {"spawn": None, "birth": [*model.birth, _uniform_birth(compiled, daughters)]},
-            **derived,
-        }
+        derived["birth"] = {"spawn": None, "birth": [*model.birth, _uniform_birth(compiled, daughters)]}
+    for name, law in laws.items():
+        derived[name] = {"spawn": {**law, "components": components}}
     return derived
 
 
+def _daughter_components(components: Any, compiled: CompiledModel) -> Any:
+    """The spawn's components, for a law under which the parent lives on."""
+    if not compiled.division:
+        return components
+    # The mother goes on as one half, and the other is twice as far from that.
+    covariances = [
+        4 * daughter.covariance - 3 * daughter.division_noise.shared
+        for daughter in compiled.one_step.daughters
+        if daughter.division_noise
+    ]
+    return [
+        {**dict(component), "std": None, "covariance": covariance.tolist()}
+        for component, covariance in zip(components, covariances, strict=True)
+    ]
+
+
 def _spawn_moments(model: Model) -> tuple[float, float]:
-    """Daughters and broods per target and step."""
+    """The mean number of daughters, and the frequency of spawn events, per target and step."""
     spawn: Any = model.spawn
     if spawn.kind == "tabulated":
         law = np.array(spawn.probabilities)
         return float(law @ np.arange(len(law))), min(1.0, float(law[1:].sum()))
     rate = getattr(spawn, "rate", 1.0)
-    return rate * getattr(spawn, "probability", 1.0), getattr(spawn, "probability", min(rate, 1.0))
+    if hasattr(spawn, "probability"):
+        return rate * spawn.probability, spawn.probability
+    return rate, min(rate, 1.0)
 
 
 def _uniform_birth(compiled: CompiledModel, daughters: float) -> dict[str, Any]:
     """Births anywhere in view, in place of the initial targets' daughters and as widely spread as they."""
-    parents = max(
-        1.0, float(compiled.initial.gaussian.weights.sum() + compiled.initial.uniform.weights.sum())
-    )
+    initial_targets = float(compiled.initial.gaussian.weights.sum() + compiled.initial.uniform.weights.sum())
+    parents = max(1.0, initial_targets)
     birth: dict[str, Any] = {"kind": "uniform", "rate": daughters * parents}
     sensor = compiled.primary_sensor
     if len(sensor.unseen):

@@ -72,6 +72,8 @@ def _pack_with_user_code(plan: Plan) -> bytes:
     already = cloudpickle.list_registry_pickle_by_value()
 
     class Scout(cloudpickle.Pickler):
+        """Registers each of the user's modules that it meets, to be sent by value."""
+
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, types.FunctionType | type | types.ModuleType):
                 module = value if isinstance(value, types.ModuleType) else sys.modules.get(value.__module__)
@@ -90,6 +92,7 @@ def _pack_with_user_code(plan: Plan) -> bytes:
 
 
 def _is_users(module: types.ModuleType) -> bool:
+    """Whether a module is neither ours nor installed."""
     file = getattr(module, "__file__", None) or ""
     if not file.endswith(".py") or module.__name__.partition(".")[0] in _OWN_PACKAGES:
         return False

@@ -9,9 +9,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from comparisons.study.records import EVENTS
+
+_SPAWN = EVENTS.index("spawn")
+_BIRTH = EVENTS.index("birth")
+_DEATH = EVENTS.index("death")
+
 
 @dataclass(frozen=True)
-class Brood:
+class SpawnEvent:
     """The daughters that one parent has in one scan."""
 
     scan: int
@@ -19,13 +25,15 @@ class Brood:
     daughters: frozenset[int]
 
 
-def find_events(ids: Sequence[np.ndarray], parents: Sequence[np.ndarray]) -> tuple[np.ndarray, list[Brood]]:
-    """Per scan, the number of spawned, born and dead targets, (K, 3); and the broods.
+def find_events(
+    ids: Sequence[np.ndarray], parents: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[SpawnEvent]]:
+    """Per scan, the number of spawned, born and dead targets, (K, 3); and the spawn events.
 
     Targets of the first scan are no event, and neither is a gap within a track.
     """
-    first: dict[int, tuple[int, int]] = {}
-    last: dict[int, int] = {}
+    first: dict[int, tuple[int, int]] = {}  # each target's first scan, and its parent
+    last: dict[int, int] = {}  # its last scan
     for scan, (scan_ids, scan_parents) in enumerate(zip(ids, parents, strict=True)):
         for target, parent in zip(scan_ids.tolist(), scan_parents.tolist(), strict=True):
             first.setdefault(target, (scan, parent))
@@ -34,16 +42,21 @@ def find_events(ids: Sequence[np.ndarray], parents: Sequence[np.ndarray]) -> tup
     families = defaultdict(set)
     for target, (scan, parent) in first.items():
         if scan > 0:
-            events[scan, 0 if parent else 1] += 1
             if parent:
+                events[scan, _SPAWN] += 1
                 families[scan, parent].add(target)
+            else:
+                events[scan, _BIRTH] += 1
         if last[target] + 1 < len(ids):
-            events[last[target] + 1, 2] += 1
-    return events, [Brood(*key, frozenset(daughters)) for key, daughters in families.items()]
+            events[last[target] + 1, _DEATH] += 1
+    spawns = [
+        SpawnEvent(scan, parent, frozenset(daughters)) for (scan, parent), daughters in families.items()
+    ]
+    return events, spawns
 
 
 def confirmation_delays(
-    broods: Sequence[Brood],
+    spawns: Sequence[SpawnEvent],
     ids: Sequence[np.ndarray],
     truth: Sequence[np.ndarray],
     estimates: Sequence[np.ndarray],
@@ -57,18 +70,24 @@ def confirmation_delays(
 
     @cache
     def matched(scan: int) -> set[int]:
+        """The true targets to which the optimal assignment gives an estimate within the cut-off."""
         distance = np.minimum(cdist(truth[scan], estimates[scan]), cutoff)
         rows, columns = linear_sum_assignment(distance**2)
-        return set(ids[scan][rows[distance[rows, columns] < cutoff]].tolist())
+        near = rows[distance[rows, columns] < cutoff]
+        return set(ids[scan][near].tolist())
 
     delays: list[float] = []
-    for brood in broods:
+    for spawn in spawns:
         found: list[float] = []
-        for scan in range(brood.scan, len(ids)):
+        for scan in range(spawn.scan, len(ids)):
             alive = set(ids[scan].tolist())
-            if len(found) == len(brood.daughters) or alive.isdisjoint(brood.daughters):
+            if len(found) == len(spawn.daughters) or alive.isdisjoint(spawn.daughters):
                 break
-            confirmed = len(matched(scan) & {brood.parent, *brood.daughters}) - (brood.parent in alive)
-            found += [scan - brood.scan + 1] * (confirmed - len(found))
-        delays += found + [np.nan] * (len(brood.daughters) - len(found))
+            confirmed = len(matched(scan) & {spawn.parent, *spawn.daughters})
+            if spawn.parent in alive:
+                confirmed -= 1
+            while len(found) < confirmed:
+                found.append(scan - spawn.scan + 1)
+        never_confirmed = len(spawn.daughters) - len(found)
+        delays += found + [np.nan] * never_confirmed
     return np.array(delays, float)

@@ -20,7 +20,8 @@ def example_arrays(
     sensor = compile_model(model).sensors[0]
     truth = case.truth
     scans = case.scans.seen_by(sensor)
-    times, detections = scans.times, _rows(scans.times, scans.points)
+    times = scans.times
+    detections = _rows(scans.times, scans.points)
     if len(detections) > MAX_DETECTIONS_SHOWN:
         detections = detections[np.linspace(0, len(detections) - 1, MAX_DETECTIONS_SHOWN).astype(int)]
     arrays = {"example_detections": detections}
@@ -34,7 +35,8 @@ def example_arrays(
     if {model.state_columns[index] for index in measurement.seen} <= set(truth.columns):
         states = truth.select(model.state_columns)
         measured = [
-            wrap(measurement.measure(*scan), measurement.periods) for scan in zip(states, times, strict=True)
+            wrap(measurement.measure(rows, time), measurement.periods)
+            for rows, time in zip(states, times, strict=True)
         ]
         arrays["example_periods"] = measurement.periods
         arrays["example_truth_measured"] = np.insert(_rows(times, measured), 1, ids, axis=1)
@@ -42,4 +44,5 @@ def example_arrays(
 
 
 def _rows(times: np.ndarray, per_scan: Sequence[np.ndarray]) -> np.ndarray:
+    """All scans' rows in one array, with the time as a first column."""
     return np.column_stack([np.repeat(times, [len(rows) for rows in per_scan]), np.concatenate(per_scan)])

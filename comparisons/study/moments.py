@@ -20,44 +20,62 @@ _PREFIX = "moment_"
 
 def with_moments(plan: Plan, records: list[RunRecord], pair: list[int], metric: str) -> Iterator[RunRecord]:
     """The records of the first world that change. `pair` are the filters to compare, the better one first."""
-    usable = [r for r in records if r.world == 0 and not any(r.errors[number] for number in pair)]
-    chosen: dict[int, int] = {}
-    if usable and len(pair) == 2 and not compile_model(plan.worlds[0].models[0]).report_rate:
-        scores = np.array([r.arrays["scores"][pair, :, r.metrics.index(metric)] for r in usable])
-        leads = (scores[:, 1] - scores[:, 0]) * (1 if plan.settings.has_truth else -1)  # (R, K)
-        lasting = uniform_filter1d(leads, _LASTING, mode="nearest")
-        for sign in (1, -1, 1):  # where the better one leads most, where it trails most, and leads again
-            gaps = np.minimum(sign * leads, sign * lasting)
-            gaps[[row for row, record in enumerate(usable) if record.run in chosen]] = 0
-            if gaps.max() > 0:
-                row = int(gaps.max(axis=1).argmax())
-                chosen[usable[row].run] = int((gaps[row] >= _ONSET * gaps.max()).argmax())
+    chosen = _scans_of_widest_gaps(plan, records, pair, metric)
     for record in records:
         arrays = {name: array for name, array in record.arrays.items() if not name.startswith(_PREFIX)}
         if record.world == 0 and record.run in chosen:
-            yield replace(
-                record, arrays=arrays | _moment(plan, record.seed, chosen[record.run], sorted(pair))
-            )
+            moment = _moment(plan, record.seed, chosen[record.run], sorted(pair))
+            yield replace(record, arrays=arrays | moment)
         elif len(arrays) < len(record.arrays):  # chosen when there were other runs
             yield replace(record, arrays=arrays)
 
 
+def _scans_of_widest_gaps(
+    plan: Plan, records: list[RunRecord], pair: list[int], metric: str
+) -> dict[int, int]:
+    """A scan for each of up to three runs, at which one filter's lead over the other opens up."""
+    usable = [
+        record
+        for record in records
+        if record.world == 0 and not any(record.errors[number] for number in pair)
+    ]
+    if not usable or len(pair) != 2 or compile_model(plan.worlds[0].models[0]).report_rate:
+        return {}
+    scores = np.array([record.arrays["scores"][pair, :, record.metrics.index(metric)] for record in usable])
+    leads = scores[:, 1] - scores[:, 0]  # (R, K), of the better filter
+    if not plan.settings.has_truth:  # the score is then a log-likelihood, and higher is better
+        leads = -leads
+    lasting = uniform_filter1d(leads, _LASTING, mode="nearest")
+
+    chosen: dict[int, int] = {}
+    for sign in (1, -1, 1):  # where the better one leads most, where it trails most, and leads again
+        gaps = np.minimum(sign * leads, sign * lasting)
+        already_shown = [row for row, record in enumerate(usable) if record.run in chosen]
+        gaps[already_shown] = 0
+        if gaps.max() > 0:
+            row = int(gaps.max(axis=1).argmax())
+            is_wide = gaps[row] >= _ONSET * gaps.max()
+            chosen[usable[row].run] = int(is_wide.argmax())
+    return chosen
+
+
 def _moment(plan: Plan, seed: int, scan: int, pair: list[int]) -> dict[str, np.ndarray]:
+    """Both filters' intensities and estimates at one scan, in the first two position columns."""
     world = plan.worlds[0]
-    case, columns = world.case(seed), world.entry.position_columns[:2]
+    case = world.case(seed)
+    columns = world.entry.position_columns[:2]
     arrays = {"scan": np.array(scan), "filters": np.array(pair)}
     if case.truth:
         arrays["truth"] = case.truth.select(columns)[scan]
     for side, number in enumerate(pair):
         model = world.models[number]
-        tracker, shown = (
-            BACKENDS[world.entry.filters[number].backend](model, seed + 1),
-            [model.state_columns.index(c) for c in columns],
-        )
+        tracker = BACKENDS[world.entry.filters[number].backend](model, seed + 1)
+        shown = [model.state_columns.index(c) for c in columns]
         with warnings.catch_warnings(action="ignore"):  # the run itself has reported them
             result = tracker.run(case.scans)
         intensity = result.intensity(case.scans.labels[case.scans.first_scans[scan]])
-        rows = np.arange(len(intensity.weights))[:: (stride := 1 + len(intensity.weights) // _MOST_ROWS)]
+        stride = 1 + len(intensity.weights) // _MOST_ROWS
+        rows = np.arange(0, len(intensity.weights), stride)
         arrays[f"estimates_{side}"] = result.history[scan].states[:, shown]
         arrays[f"weights_{side}"] = stride * intensity.weights[rows]
         arrays[f"places_{side}"] = intensity.states[rows][:, shown]

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,11 @@ from cphd.models.compiled import compile_model
 
 ModelSource = str | os.PathLike[str] | Model
 Models = str | Sequence[ModelSource] | Mapping[str, ModelSource]
-Point = list[tuple[Axis, Any]]
+Point = list[tuple[Axis, Any]]  # a value for each of some swept settings
 
-_USUAL_PARTICLES, _FEWEST_PARTICLES = 2000, 50  # for the ladder of --find-particles
+# For the sweep that --find-particles makes.
+_USUAL_PARTICLES = 2000
+_FEWEST_PARTICLES = 50
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,20 @@ class World:
     models: tuple[Model, ...]  # one for each of entry.filters
 
     def case(self, seed: int) -> Case:
+        """The recording, or the scans that this seed draws."""
         return self.source if isinstance(self.source, Case) else simulated_case(self.source, seed)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """All that a process needs to do any run of a study."""
+
     settings: Settings
     worlds: tuple[World, ...]
 
     @property
     def fingerprint(self) -> str:
+        """A hash of the settings, by which stored runs are known to belong to this study."""
         text = json.dumps(self.settings.model_dump(mode="json"), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -59,6 +65,15 @@ class Plan:
         """
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=(run,))
         return int(sequence.generate_state(1, np.uint64)[0]) >> 16
+
+
+class _FilterChoice(NamedTuple):
+    """One filter, before a world's swept values are applied to it."""
+
+    backend: str
+    name: str
+    model: Model
+    point: Point
 
 
 def make_plan(
@@ -74,19 +89,14 @@ def make_plan(
     lag: int | None,
     find_particles: bool,
 ) -> Plan:
+    """Check the options of `comparisons.compare`, and make every world and filter that they ask for."""
     backends = list(BACKENDS) if backends is None else _backends(backends)
     if models is None and (recording or find_particles):  # the others are the scenario's, not the user's own
         models = {own_name(scenario.model): scenario.model}
     named = _models(scenario, models)
     axes = read_axes(sweep, backends, BACKENDS)
     if find_particles:
-        if "smc" not in backends or any(axis.path == PARTICLES for axis in axes):
-            raise InputError(
-                f"--find-particles needs the smc backend, and makes its own sweep of {PARTICLES}."
-            )
-        usual = next(iter(named.values())).smc.particles or _USUAL_PARTICLES
-        ladder = sorted({max(round(usual * 2.0**power), _FEWEST_PARTICLES) for power in range(-4, 3)})
-        axes += read_axes({PARTICLES: ladder}, backends, BACKENDS)
+        axes += _particle_sweep(next(iter(named.values())), axes, backends)
     if recording:
         for axis in axes:
             if not axis.in_filter or axis.path.startswith("time"):
@@ -94,38 +104,15 @@ def make_plan(
     world_axes = [] if recording else [axis for axis in axes if axis.in_world]
     filter_axes = [axis for axis in axes if axis not in world_axes]
     own_axes = {backend: [a for a in filter_axes if a.backend in (None, backend)] for backend in backends}
-    count = len(named) * sum(math.prod(len(a.values) for a in world_axes + own) for own in own_axes.values())
-    if count > MAX_CONFIGURATIONS:
-        raise InputError(
-            f"The study has {count:,} configurations, and the limit is {MAX_CONFIGURATIONS}. "
-            "Sweep fewer values, or choose fewer --models."
-        )
+    _check_size(len(named), world_axes, own_axes)
 
-    filters = [(b, name, point) for b in backends for name in named for point in grid(own_axes[b])]
-    worlds = []
-    for world_point in grid(world_axes):
-        actual = _changed(scenario.model, world_point, "the scenario")
-        source = recording or (scenario.with_model(actual) if world_point else scenario)
-        told = [(axis, value) for axis, value in world_point if axis.in_filter]
-        entries, filter_models = [], []
-        for backend, name, point in filters:
-            model = _changed(named[name], told + point, f"model {name!r} (choose others with --models)")
-            _check_filter(backend, name, model, actual)
-            filter_models.append(model)
-            entries.append(
-                FilterEntry(
-                    backend=backend, model=name, settings=_values(point), description=model.describe()
-                )
-            )
-        entry = WorldEntry(
-            settings=_values(world_point),
-            description=_describe(source) if isinstance(source, Case) else source.describe(),
-            filters=entries,
-            position_columns=list(actual.motion.position_columns),
-            velocity_columns=list(actual.motion.velocity_columns),
-            sensor_columns=list(compile_model(actual).sensors[0].measurement.columns),
-        )
-        worlds.append(World(entry, source, tuple(filter_models)))
+    filters = [
+        _FilterChoice(backend, name, model, point)
+        for backend in backends
+        for name, model in named.items()
+        for point in grid(own_axes[backend])
+    ]
+    worlds = [_world(scenario, recording, point, filters) for point in grid(world_axes)]
     settings = Settings(
         name=scenario.name,
         seed=seed,
@@ -141,8 +128,63 @@ def make_plan(
     return Plan(Settings.model_validate_json(settings.model_dump_json()), tuple(worlds))
 
 
+def _particle_sweep(model: Model, axes: list[Axis], backends: Sequence[str]) -> list[Axis]:
+    """For --find-particles: doublings, from a sixteenth of the model's particles to four times as many."""
+    if "smc" not in backends or any(axis.path == PARTICLES for axis in axes):
+        raise InputError(f"--find-particles needs the smc backend, and makes its own sweep of {PARTICLES}.")
+    usual = model.smc.particles or _USUAL_PARTICLES
+    counts = sorted({max(round(usual * 2.0**power), _FEWEST_PARTICLES) for power in range(-4, 3)})
+    return read_axes({PARTICLES: counts}, backends, BACKENDS)
+
+
+def _check_size(model_count: int, world_axes: list[Axis], own_axes: dict[str, list[Axis]]) -> None:
+    """Refuse too large a grid, before it is made. `own_axes` are the filter's, by backend."""
+    count = 0
+    for axes in own_axes.values():
+        count += model_count * math.prod(len(axis.values) for axis in world_axes + axes)
+    if count > MAX_CONFIGURATIONS:
+        raise InputError(
+            f"The study has {count:,} configurations, and the limit is {MAX_CONFIGURATIONS}. "
+            "Sweep fewer values, or choose fewer --models."
+        )
+
+
+def _world(scenario: Scenario, recording: Case | None, point: Point, filters: list[_FilterChoice]) -> World:
+    """The world at one point of the sweep. Its filters get those of its values that they share."""
+    actual = _changed(scenario.model, point, "the scenario")
+    source = recording or (scenario.with_model(actual) if point else scenario)
+    shared = [(axis, value) for axis, value in point if axis.in_filter]
+    entries = []
+    models = []
+    for choice in filters:
+        whose = f"model {choice.name!r} (choose others with --models)"
+        model = _changed(choice.model, shared + choice.point, whose)
+        _check_filter(choice.backend, choice.name, model, actual)
+        models.append(model)
+        entries.append(
+            FilterEntry(
+                backend=choice.backend,
+                model=choice.name,
+                settings=_values(choice.point),
+                description=model.describe(),
+            )
+        )
+    entry = WorldEntry(
+        settings=_values(point),
+        description=_describe(source) if isinstance(source, Case) else source.describe(),
+        filters=entries,
+        position_columns=list(actual.motion.position_columns),
+        velocity_columns=list(actual.motion.velocity_columns),
+        sensor_columns=list(compile_model(actual).sensors[0].measurement.columns),
+    )
+    return World(entry, source, tuple(models))
+
+
 def _words(given: str | Iterable[Any]) -> list[Any]:
-    return [word.strip() for word in given.split(",") if word.strip()] if isinstance(given, str) else [*given]
+    """The entries of a list, or of a text with commas."""
+    if isinstance(given, str):
+        return [word.strip() for word in given.split(",") if word.strip()]
+    return list(given)
 
 
 def _backends(given: str | Sequence[str]) -> list[str]:
@@ -153,13 +195,15 @@ def _backends(given: str | Sequence[str]) -> list[str]:
 
 
 def _models(scenario: Scenario, given: Models | None) -> dict[str, Model]:
+    """The filters' models by name. A name that repeats is numbered."""
     if given is None:
         return dict(scenario.variants)
     pairs = given.items() if isinstance(given, Mapping) else map(_named, _words(given))
     models: dict[str, Model] = {}
     for name, source in pairs:
         name = printable(str(name))
-        unique, copy = name, 1
+        unique = name
+        copy = 1
         while unique in models:
             copy += 1
             unique = f"{name} #{copy}"
@@ -170,6 +214,7 @@ def _models(scenario: Scenario, given: Models | None) -> dict[str, Model]:
 
 
 def _named(source: ModelSource) -> tuple[str, ModelSource]:
+    """Split NAME=MODEL. Without a name, a file's stem serves."""
     if isinstance(source, Model):
         return "model", source
     name, _, rest = os.fspath(source).rpartition("=")
@@ -190,6 +235,7 @@ def _model(scenario: Scenario, source: ModelSource) -> Model:
 
 
 def _values(point: Point) -> dict[str, Any]:
+    """The swept values by key, as JSON gives them back."""
     values = {axis.key: value for axis, value in point}
     try:
         return json.loads(json.dumps(values, allow_nan=False))
@@ -226,6 +272,8 @@ def _check_filter(backend: str, name: str, model: Model, actual: Model) -> None:
 
 
 def _describe(recording: Case) -> dict[str, Any]:
+    """A recording's size and hashes, by which a resumed study knows it again."""
+
     def digest(*groups: Sequence[np.ndarray] | None) -> str:
         content = hashlib.sha256()
         for group in groups:
@@ -233,7 +281,8 @@ def _describe(recording: Case) -> dict[str, Any]:
                 content.update(repr(array.shape).encode() + array.tobytes())
         return content.hexdigest()[:16]
 
-    scans, truth = recording.scans, recording.truth
+    scans = recording.scans
+    truth = recording.truth
     return {
         "scans": len(scans.times),
         "detections": digest([scans.times], scans.points),

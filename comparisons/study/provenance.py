@@ -12,6 +12,7 @@ _PACKAGES = ("cphd", "numpy", "scipy", "numba", "pandas")
 
 
 def environment() -> dict[str, str]:
+    """The versions and the kind of machine on which the study starts."""
     return {
         **{package: version(package) for package in _PACKAGES},
         "Python": platform.python_version(),
@@ -38,4 +39,6 @@ def _literal(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {_literal(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple) and not any(isinstance(item, np.ndarray) for item in value):
         return f"[{', '.join(map(_literal, value))}]"
-    return repr(value) if isinstance(value, str | int | float | range | None) else f"<{type(value).__name__}>"
+    if isinstance(value, str | int | float | range | None):
+        return repr(value)
+    return f"<{type(value).__name__}>"

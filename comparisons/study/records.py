@@ -1,7 +1,7 @@
 """What a study keeps: plain data, enough to redraw its report without the models or their code."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -10,16 +10,37 @@ FORMAT_VERSION = 2  # 1 lacks the fields that have defaults here, and totals, fl
 PARTICLES = "smc.particles"
 EVENTS = ("spawn", "birth", "death")
 AGREEMENT = ("ospa_position", "hellinger_updated", "same_count")
-# Of the tracks in hindsight and the live ones: OSPA, edge F1, division F1 and CPU time.
-TRACK_SCORES = ("ospa_tracks", "edge_f1", "division_f1", "tracks_seconds")
-LIVE_SCORES = ("ospa_live", "edge_f1_live", "division_f1_live", "live_seconds")
+
+
+class TrackScoreNames(NamedTuple):
+    """What the scores of one kind of tracks are called."""
+
+    ospa: str  # of each scan; the others are of a whole run
+    edge_f1: str
+    division_f1: str
+    seconds: str  # of CPU time
+
+    @property
+    def accuracy(self) -> tuple[str, ...]:
+        return self.ospa, self.edge_f1, self.division_f1
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        return self.edge_f1, self.division_f1, self.seconds
+
+
+# For batch association and smoothing, and for fixed-lag smoothing.
+TRACK_SCORES = TrackScoreNames("ospa_tracks", "edge_f1", "division_f1", "tracks_seconds")
+LIVE_SCORES = TrackScoreNames("ospa_live", "edge_f1_live", "division_f1_live", "live_seconds")
 
 
 def show_settings(settings: dict[str, Any]) -> str:
+    """As in `clutter.rate=10, smc.particles=500`."""
     return ", ".join(f"{key}={show_value(value)}" for key, value in settings.items())
 
 
 def show_value(value: Any) -> str:
+    """As it is written after --sweep."""
     if value is None or isinstance(value, bool):
         return str(value).lower()
     return str(value)
@@ -30,6 +51,8 @@ class _Frozen(BaseModel):
 
 
 class FilterEntry(_Frozen):
+    """One filter of a study: a backend, a model and its swept values."""
+
     backend: str
     model: str
     settings: dict[str, Any]  # the swept values that only the filter is given
@@ -45,6 +68,8 @@ class FilterEntry(_Frozen):
 
 
 class WorldEntry(_Frozen):
+    """One source of scans, and the filters that are run on it."""
+
     settings: dict[str, Any]  # the swept values that change the scans
     description: dict[str, Any]
     filters: list[FilterEntry]
@@ -58,7 +83,7 @@ class WorldEntry(_Frozen):
 
 
 class Settings(_Frozen):
-    """Everything that decides the numbers of a run. Runs of unequal settings are never pooled."""
+    """Everything that decides the numbers of a run. Runs of unequal settings are never combined."""
 
     name: str
     seed: int

@@ -18,6 +18,7 @@ RUNS_FOLDER = "runs"
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Read a folder's study.json, and refuse one that is damaged or of a later format."""
     path = folder / MANIFEST_FILE
     if not path.is_file():
         raise InputError(f"{folder} holds no {MANIFEST_FILE}. Name a folder that `cphd compare` wrote.")
@@ -53,9 +54,11 @@ def conflict(folder: Path, manifest: Manifest) -> str | None:
 
 
 def refuse_conflict(folder: Path, manifest: Manifest) -> None:
+    """Raise InputError unless the study may use the folder."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
-    if difference := conflict(folder, manifest):
+    difference = conflict(folder, manifest)
+    if difference:
         raise InputError(
             f"{folder} holds a study with different settings: {difference}. Give --out another folder, "
             f"or repeat the settings of its {MANIFEST_FILE} to resume it."
@@ -63,11 +66,14 @@ def refuse_conflict(folder: Path, manifest: Manifest) -> None:
 
 
 class Store:
+    """The runs of one study, in its folder."""
+
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.manifest = manifest
 
     def claim(self) -> None:
+        """Write study.json, unless the folder holds another study's runs."""
         refuse_conflict(self.folder, self.manifest)
         with atomic_path(self.folder / MANIFEST_FILE) as temporary:
             temporary.write_text(self.manifest.model_dump_json(indent=1) + "\n", encoding="utf-8")
@@ -88,7 +94,8 @@ class Store:
         for run in range(self.manifest.runs):
             for world in range(len(self.manifest.settings.worlds)):
                 path = self._path(world, run)
-                if path.exists() and (record := self._read_run(path, world, run)):
+                record = self._read_run(path, world, run) if path.exists() else None
+                if record:
                     records.append(record)
         return records
 

@@ -1,4 +1,4 @@
-"""Sweeps: which settings vary, and whether the world, the filters or both are told."""
+"""Parameter sweeps: which settings vary, and whether each changes the world, the filters or both."""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,6 +28,7 @@ class Axis:
 
 
 def read_axes(sweep: Sweep | None, backends: Sequence[str], known_backends: Iterable[str]) -> list[Axis]:
+    """The swept settings, checked against the study's backends and against each other."""
     if isinstance(sweep, str):
         sweep = [sweep]
     pairs = sweep.items() if isinstance(sweep, Mapping) else map(_parse, sweep or ())
@@ -43,7 +44,8 @@ def read_axes(sweep: Sweep | None, backends: Sequence[str], known_backends: Iter
 
 def grid(axes: Iterable[Axis]) -> list[list[tuple[Axis, Any]]]:
     """Every combination of values; without axes, the one empty combination."""
-    return [list(point) for point in itertools.product(*([(a, v) for v in a.values] for a in axes))]
+    choices = [[(axis, value) for value in axis.values] for axis in axes]
+    return [list(point) for point in itertools.product(*choices)]
 
 
 def _axis(key: str, given: Iterable[Any], known_backends: set[str]) -> Axis:
@@ -62,7 +64,8 @@ def _axis(key: str, given: Iterable[Any], known_backends: set[str]) -> Axis:
             raise InputError(f"--sweep {key} repeats the value {value!r}. Give each value once.")
     scope, _, path = key.partition(".")
     if scope not in ("world", "filter"):
-        scope, path = "", key
+        scope = ""
+        path = key
     section = path.partition(".")[0]
     backend = section if section in known_backends else None
     filter_setting = backend is not None or section == "cardinality"
@@ -70,10 +73,13 @@ def _axis(key: str, given: Iterable[Any], known_backends: set[str]) -> Axis:
         raise InputError(f"--sweep {key}: {path} is a setting of the filter. Leave out 'world.'.")
     if scope and section == "time":
         raise InputError(f"--sweep {key}: the world and the filters share one clock. Sweep {path}.")
-    return Axis(key, path, values, scope != "filter" and not filter_setting, scope != "world", backend)
+    in_world = scope != "filter" and not filter_setting
+    in_filter = scope != "world"
+    return Axis(key, path, values, in_world, in_filter, backend)
 
 
 def _parse(text: str) -> tuple[str, list[Any]]:
+    """Split KEY=VALUE,VALUE. The values are TOML, or else bare words."""
     key, _, values = text.partition("=")
     if not key.strip() or not values.strip():
         raise InputError(f"--sweep {text}: write KEY=VALUE,VALUE, such as smc.particles=500,2000.")

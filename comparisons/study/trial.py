@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,14 +24,15 @@ from comparisons.metrics.distances import set_distances
 from comparisons.metrics.reliability import reliability
 from comparisons.scenarios import Scenario
 from comparisons.study.cases import Case
-from comparisons.study.events import Brood, confirmation_delays, find_events
+from comparisons.study.events import SpawnEvent, confirmation_delays, find_events
 from comparisons.study.example import example_arrays
 from comparisons.study.floor import floor_arrays
-from comparisons.study.plan import Plan
-from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord
+from comparisons.study.plan import Plan, World
+from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord, TrackScoreNames
 from comparisons.study.reports import alive, by_step
 from comparisons.study.tracking import track_scores
 from cphd import Model, Result, Scan
+from cphd.cardinality import Cardinality
 from cphd.errors import UnstartedTargetWarning
 from cphd.files.scans import DetectionSeries
 
@@ -51,12 +52,36 @@ History = Sequence[Scan]
 Made = TypeVar("Made")
 
 
+class _TrackKind(NamedTuple):
+    """A kind of tracks that is scored."""
+
+    names: TrackScoreNames
+    make: Callable[[Result], pd.DataFrame]
+
+
+class _Estimates(NamedTuple):
+    """One filter's output on one run."""
+
+    history: History
+    positions: list[np.ndarray]  # K of (n, position columns)
+
+
+class _Scored(NamedTuple):
+    """One filter's results on one run."""
+
+    estimates: _Estimates
+    scores: np.ndarray  # (K, M)
+    totals: dict[str, float]  # of the whole run
+    cpu_seconds: float
+
+
 class Runner:
     """Runs a plan's runs in this process. Making one compiles or loads the kernels."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.threads, self.tick = ThreadpoolController(), _cpu_tick()
+        self.threads = ThreadpoolController()
+        self.tick = _cpu_tick()
         for world in plan.worlds:
             # Whatever goes wrong here goes wrong again in the run, which reports it with its seed.
             with self._isolated(), contextlib.suppress(Exception):
@@ -75,6 +100,7 @@ class Runner:
             yield caught
 
     def run(self, world: int, run: int) -> RunRecord:
+        """One run of the world with this index. An error is recorded, not raised."""
         with self._isolated() as caught:
             try:
                 return self._run(world, run, caught)
@@ -82,83 +108,120 @@ class Runner:
                 return failed_run(self.plan, world, run, _explain(error))
 
     def _run(self, index: int, run: int, caught: list[warnings.WarningMessage]) -> RunRecord:
-        world, seed, settings = self.plan.worlds[index], self.plan.seed(run), self.plan.settings
-        case, cutoff = world.case(seed), settings.cutoff
-        of_the_scans = len(caught)
-        count, times, truth = len(world.models), case.scans.times[case.scans.first_scans], case.truth
-        events, broods = np.zeros((len(times), 3), np.int64), list[Brood]()
-        if truth and truth.ids is not None and truth.parents is not None:
-            events, broods = find_events(truth.ids, truth.parents)
-        metrics = METRICS + [names[0] for names, _ in self._tracking]
-        totals = ["coverage", "lost_share", *(name for names, _ in self._tracking for name in names[1:])]
-        arrays = {
-            "times": times,
-            "time_labels": _storable(case.scans.labels[case.scans.first_scans]),
-            "events": events,
-            "scores": np.full((count, len(times), len(metrics)), np.nan),
-            "totals": np.full((count, len(totals)), np.nan),
-            "cpu_seconds": np.full(count, np.nan),
-            "delays": np.full((count, sum(len(brood.daughters) for brood in broods)), np.nan),
-        }
-        errors, messages = [""] * count, []
-        kept: dict[int, tuple[History, list[np.ndarray]]] = {}
-        columns = world.entry.position_columns
-        true_positions = list(truth.select(columns)) if truth else []
-        for number, (entry, model) in enumerate(zip(world.entry.filters, world.models, strict=True)):
+        settings = self.plan.settings
+        world = self.plan.worlds[index]
+        seed = self.plan.seed(run)
+        case = world.case(seed)
+        warnings_of_scans = len(caught)  # every filter reports these too
+        truth = case.truth
+        true_positions = list(truth.select(world.entry.position_columns)) if truth else []
+
+        metrics = list(METRICS)
+        totals = ["coverage", "lost_share"]
+        for kind in self._track_kinds:
+            metrics.append(kind.names.ospa)
+            totals += kind.names.totals
+        count = len(world.models)
+        arrays, spawns = _blank_arrays(case, count, len(metrics), len(totals))
+
+        errors = [""] * count
+        messages = []
+        kept: dict[int, _Estimates] = {}
+        for number in range(count):
             try:
-                result, seconds = _timed(
-                    partial(_filtered, entry.backend, model, seed + 1, case.scans), self.tick
-                )
-                history, chosen = (
-                    result.history,
-                    np.array([model.state_columns.index(name) for name in columns]),
-                )
-                positions, scores = (
-                    [scan.states.take(chosen, axis=1) for scan in history],
-                    [_score(history, case, model, cutoff)],
-                )
-                whole = {}
-                if truth:
-                    spreads = np.concatenate([scan.covariances for scan in history])[
-                        :, chosen[:, None], chosen
-                    ]
-                    whole = reliability(positions, spreads, true_positions, truth.ids, cutoff)
-                for names, make in self._tracking:
-                    table, cost = _timed(partial(_of_a_copy, make, result), self.tick)
-                    each_scan, *lineage = track_scores(table, case, columns, cutoff)
-                    scores.append(each_scan)
-                    whole |= dict(zip(names[1:], [*lineage, cost], strict=True))
+                scored = self._run_filter(world, number, case, true_positions, seed + 1)
             except Exception as error:
                 errors[number] = _explain(error)
             else:
-                arrays["scores"][number], arrays["cpu_seconds"][number] = np.column_stack(scores), seconds
-                arrays["totals"][number] = [whole.get(name, np.nan) for name in totals]
-                if truth and truth.ids and broods:
-                    delays = confirmation_delays(broods, truth.ids, true_positions, positions, cutoff)
-                    arrays["delays"][number] = delays
+                arrays["scores"][number] = scored.scores
+                arrays["cpu_seconds"][number] = scored.cpu_seconds
+                arrays["totals"][number] = [scored.totals.get(name, np.nan) for name in totals]
+                if truth and truth.ids and spawns:
+                    arrays["delays"][number] = confirmation_delays(
+                        spawns, truth.ids, true_positions, scored.estimates.positions, settings.cutoff
+                    )
                 if run == 0 or settings.recorded:
-                    kept[number] = history, positions
-            messages.append(list(dict.fromkeys(str(warning.message) for warning in caught))[:MAX_WARNINGS])
-            del caught[of_the_scans:]
+                    kept[number] = scored.estimates
+            distinct = dict.fromkeys(str(warning.message) for warning in caught)
+            messages.append(list(distinct)[:MAX_WARNINGS])
+            del caught[warnings_of_scans:]
+
         if settings.recorded:
-            arrays["agreement"] = _agreement(kept, count, cutoff)
+            arrays["agreement"] = _agreement(kept, count, settings.cutoff)
         if case.known and isinstance(world.source, Scenario):
-            arrays |= floor_arrays(world.source.model, case.known, run, seed + 1, cutoff)
+            arrays |= floor_arrays(world.source.model, case.known, run, seed + 1, settings.cutoff)
         if run == 0:
-            arrays |= example_arrays(world, case, {number: both[1] for number, both in kept.items()})
+            positions = {number: estimates.positions for number, estimates in kept.items()}
+            arrays |= example_arrays(world, case, positions)
         if case.known and _reporting(world.models[0]):
             arrays |= by_step(arrays, world.models[0].time.step)
         return RunRecord(index, run, seed, errors, messages, metrics, arrays, totals)
 
+    def _run_filter(
+        self, world: World, number: int, case: Case, true_positions: list[np.ndarray], seed: int
+    ) -> _Scored:
+        """Run one of a world's filters, and score its estimates and its tracks."""
+        cutoff = self.plan.settings.cutoff
+        columns = world.entry.position_columns
+        backend = world.entry.filters[number].backend
+        model = world.models[number]
+        result, seconds = _timed(partial(_filtered, backend, model, seed, case.scans), self.tick)
+
+        history = result.history
+        chosen = np.array([model.state_columns.index(name) for name in columns])
+        positions = [scan.states.take(chosen, axis=1) for scan in history]
+        scores = [_score(history, case, model, cutoff)]
+        totals = {}
+        if case.truth:
+            covariances = np.concatenate([scan.covariances for scan in history])
+            spreads = covariances[:, chosen[:, None], chosen]
+            totals = reliability(positions, spreads, true_positions, case.truth.ids, cutoff)
+
+        for kind in self._track_kinds:
+            table, tracking_seconds = _timed(partial(_of_a_copy, kind.make, result), self.tick)
+            of_tracks = track_scores(table, case, columns, cutoff)
+            scores.append(of_tracks.ospa)
+            totals[kind.names.edge_f1] = of_tracks.edge_f1
+            totals[kind.names.division_f1] = of_tracks.division_f1
+            totals[kind.names.seconds] = tracking_seconds
+        return _Scored(_Estimates(history, positions), np.column_stack(scores), totals, seconds)
+
     @property
-    def _tracking(self) -> list[tuple[tuple[str, ...], Callable[[Result], pd.DataFrame]]]:
-        """The kinds of tracks that are scored: the names of their scores, and how a result makes them."""
-        tracks, lag = self.plan.settings.tracks, self.plan.settings.lag
-        live = [] if lag is None else [(LIVE_SCORES, partial(Result.live, lag=lag))]
-        return [*[(TRACK_SCORES, Result.tracks)] * tracks, *live]
+    def _track_kinds(self) -> list[_TrackKind]:
+        settings = self.plan.settings
+        kinds = []
+        if settings.tracks:
+            kinds.append(_TrackKind(TRACK_SCORES, Result.tracks))
+        if settings.lag is not None:
+            kinds.append(_TrackKind(LIVE_SCORES, partial(Result.live, lag=settings.lag)))
+        return kinds
+
+
+def _blank_arrays(
+    case: Case, filter_count: int, metric_count: int, total_count: int
+) -> tuple[dict[str, np.ndarray], list[SpawnEvent]]:
+    """The arrays of a `RunRecord`, with NaN for every filter's scores; and the truth's spawn events."""
+    truth = case.truth
+    times = case.scans.times[case.scans.first_scans]
+    events = np.zeros((len(times), 3), np.int64)
+    spawns: list[SpawnEvent] = []
+    if truth and truth.ids is not None and truth.parents is not None:
+        events, spawns = find_events(truth.ids, truth.parents)
+    daughter_count = sum(len(spawn.daughters) for spawn in spawns)
+    arrays = {
+        "times": times,
+        "time_labels": _storable(case.scans.labels[case.scans.first_scans]),
+        "events": events,
+        "scores": np.full((filter_count, len(times), metric_count), np.nan),
+        "totals": np.full((filter_count, total_count), np.nan),
+        "cpu_seconds": np.full(filter_count, np.nan),
+        "delays": np.full((filter_count, daughter_count), np.nan),
+    }
+    return arrays, spawns
 
 
 def _reporting(model: Model) -> bool:
+    """Whether targets report at their own times, instead of being scanned together."""
     return any(sensor.report_rate for sensor in model._sensors.values())
 
 
@@ -172,6 +235,7 @@ def _of_a_copy(make: Callable[[Result], pd.DataFrame], result: Result) -> pd.Dat
 
 
 def failed_run(plan: Plan, world: int, run: int, reason: str) -> RunRecord:
+    """The record of a run in which every filter failed for one reason."""
     count = len(plan.worlds[world].models)
     return RunRecord(world, run, plan.seed(run), [reason] * count, [[] for _ in range(count)])
 
@@ -187,22 +251,19 @@ def _storable(labels: ArrayLike) -> np.ndarray:
 
 
 def _first_scans(case: Case) -> Case:
-    scans, truth, first = (
-        case.scans,
-        case.truth,
-        slice(np.count_nonzero(case.scans.time_indices < WARM_UP_SCANS)),
+    """The start of a case, which is enough to warm up on."""
+    scans = case.scans
+    first = slice(np.count_nonzero(scans.time_indices < WARM_UP_SCANS))
+    first_scans = dataclasses.replace(
+        scans,
+        times=scans.times[first],
+        points=scans.points[first],
+        labels=scans.labels[first],
+        sensors=None if scans.sensors is None else scans.sensors[first],
     )
-    sensors = None if scans.sensors is None else scans.sensors[first]
-    return Case(
-        dataclasses.replace(
-            scans,
-            times=scans.times[first],
-            points=scans.points[first],
-            labels=scans.labels[first],
-            sensors=sensors,
-        ),
-        truth and dataclasses.replace(truth, states=truth.states[:WARM_UP_SCANS]),
-    )
+    if case.truth is None:
+        return Case(first_scans, None)
+    return Case(first_scans, dataclasses.replace(case.truth, states=case.truth.states[:WARM_UP_SCANS]))
 
 
 @contextlib.contextmanager
@@ -220,14 +281,19 @@ def _collector_paused() -> Iterator[None]:
 def _cpu_tick() -> float:
     """The CPU clock's resolution, measured, since Windows states a finer one than it has."""
     start = time.thread_time()
-    return next((tick for _ in range(_CLOCK_READINGS) if (tick := time.thread_time() - start)), 0.0)
+    for _ in range(_CLOCK_READINGS):
+        tick = time.thread_time() - start
+        if tick:
+            return tick
+    return 0.0
 
 
 def _timed(work: Callable[[], Made], tick: float) -> tuple[Made, float]:
     """What it makes, and its CPU time. If it met a kernel that the warm-up did not, it is timed again."""
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as loading, _collector_paused():
-            start, wall = time.thread_time(), time.perf_counter()
+            start = time.thread_time()
+            wall = time.perf_counter()
             made = work()
             # Where the CPU clock is coarse, as on Windows, the wall clock times a short run better.
             seconds = min(time.thread_time() - start + tick, time.perf_counter() - wall)
@@ -253,14 +319,20 @@ def _score(history: History, case: Case, model: Model, cutoff: float) -> np.ndar
     return np.column_stack([scores.get(name, absent) for name in METRICS])
 
 
-def _agreement(kept: dict[int, tuple[History, list[np.ndarray]]], count: int, cutoff: float) -> np.ndarray:
+def _agreement(kept: dict[int, _Estimates], count: int, cutoff: float) -> np.ndarray:
     """(F, F, 3), filled above the diagonal: the means over scans of records.AGREEMENT."""
     table = np.full((count, count, 3), np.nan)
-    for (i, (ours, our_positions)), (j, (theirs, their_positions)) in itertools.combinations(kept.items(), 2):
-        counts = [(a.updated, b.updated) for a, b in zip(ours, theirs, strict=True)]
-        table[i, j] = (
-            set_distances(our_positions, their_positions, cutoff)["ospa_position"].mean(),
-            np.mean([hellinger(*(np.pad(c.probabilities, (c.offset, 0)) for c in pair)) for pair in counts]),
-            np.mean([a.mode == b.mode for a, b in counts]),
-        )
+    for i, j in itertools.combinations(kept, 2):
+        ospa = set_distances(kept[i].positions, kept[j].positions, cutoff)["ospa_position"]
+        distances = []
+        same_count = []
+        for ours, theirs in zip(kept[i].history, kept[j].history, strict=True):
+            distances.append(hellinger(_from_zero(ours.updated), _from_zero(theirs.updated)))
+            same_count.append(ours.updated.mode == theirs.updated.mode)
+        table[i, j] = [ospa.mean(), np.mean(distances), np.mean(same_count)]
     return table
+
+
+def _from_zero(cardinality: Cardinality) -> np.ndarray:
+    """The probabilities of 0, 1, 2, ... targets."""
+    return np.pad(cardinality.probabilities, (cardinality.offset, 0))

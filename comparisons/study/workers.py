@@ -20,6 +20,7 @@ WORKER_DIED = "The worker process died. It may have run out of memory, or a mode
 
 
 def pack(plan: Plan) -> bytes:
+    """The plan as bytes for other processes, with the model's functions."""
     try:
         return cloudpickle.dumps(plan)
     except Exception as error:
@@ -38,6 +39,7 @@ def runner_of(packed: bytes) -> Runner:
 
 
 def run_packed(packed: bytes, task: Task) -> RunRecord:
+    """A worker's task: one run of a packed plan."""
     return runner_of(packed).run(*task)
 
 
@@ -48,7 +50,8 @@ def run_locally(plan: Plan, tasks: Sequence[Task], jobs: int) -> Records:
         yield from (runner.run(*task) for task in tasks)
         return
     jobs = min(jobs, len(tasks) + 1)  # with 1, joblib would run here, where a crash ends the study
-    run, pending = partial(run_packed, pack(plan)), dict.fromkeys(tasks)
+    run = partial(run_packed, pack(plan))
+    pending = dict.fromkeys(tasks)
     while pending:
         try:
             for record in in_workers(run, list(pending), jobs):

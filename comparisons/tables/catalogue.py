@@ -14,6 +14,8 @@ from comparisons.tables.results import WorldResults, by_world
 
 @dataclass(frozen=True)
 class Kind:
+    """One of a study's tables, and the function that gives one world's rows of it."""
+
     title: str
     caption: str
     rows: Callable[[WorldResults], pd.DataFrame]
@@ -108,7 +110,9 @@ class Tables:
         )
 
     def table(self, name: str) -> pd.DataFrame:
-        kind, settings = KINDS[name], self.manifest.settings
+        """The table with this name in KINDS."""
+        kind = KINDS[name]
+        settings = self.manifest.settings
         if (kind.needs_truth and not settings.has_truth) or (kind.needs_recording and not settings.recorded):
             return pd.DataFrame()
         return frames.combine(self.worlds, kind.rows)

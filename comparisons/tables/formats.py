@@ -56,16 +56,16 @@ def to_latex(sheet: FormattedTable) -> str:
 
     def cell(text: str, is_number: bool) -> str:
         text = _escape(text, _LATEX)
-        return text.replace("-", "$-$") if is_number else re.sub("-(?=-)", "-{}", text)
+        if is_number:
+            return text.replace("-", "$-$")
+        return re.sub("-(?=-)", "-{}", text)  # two hyphens would become a dash
 
     def stacked(text: str, is_number: bool) -> str:
         """A heading on two lines, so that the table fits a page."""
         first, _, rest = cell(text, False).partition(" ")
-        return (
-            rf"\begin{{tabular}}[b]{{@{{}}r@{{}}}}{first}\\{rest}\end{{tabular}}"
-            if is_number and rest
-            else (cell(text, False))
-        )
+        if is_number and rest:
+            return rf"\begin{{tabular}}[b]{{@{{}}r@{{}}}}{first}\\{rest}\end{{tabular}}"
+        return cell(text, False)
 
     lines = [
         r"\begin{tabular}{" + "".join("r" if is_number else "l" for is_number in sheet.numeric) + "}",
@@ -81,7 +81,8 @@ def to_latex(sheet: FormattedTable) -> str:
 
 def to_text(sheet: FormattedTable) -> str:
     """For a terminal, with headings on two lines."""
-    tops, bottoms = [], []
+    tops = []
+    bottoms = []
     for text in sheet.headings:
         first, _, rest = text.partition(" ")
         tops.append(first if rest else "")
@@ -97,4 +98,5 @@ def to_text(sheet: FormattedTable) -> str:
 
 
 def _escape(text: str, replacements: dict[str, str]) -> str:
+    """On one line, with each special character replaced."""
     return " ".join(text.split()).translate(str.maketrans(replacements))

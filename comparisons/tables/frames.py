@@ -15,12 +15,13 @@ ACCURACY = ("ospa_position", "ospa_velocity", "hellinger_predicted", "hellinger_
 HEADLINE = (*ACCURACY, "count_error", "cpu_seconds")
 GOSPA = ("gospa", "gospa_localisation", "gospa_missed", "gospa_false")
 RELIABILITY = ("coverage", "lost_share")
-OF_TRACKS = (*TRACK_SCORES[:3], *LIVE_SCORES[:3])
+OF_TRACKS = (*TRACK_SCORES.accuracy, *LIVE_SCORES.accuracy)
 EVENT_SCANS = 6  # "just after" an event, counting its own scan
 SETTLING_SCANS = 20  # after an event or the start, before the scene counts as quiet
 
 
 def combine(worlds: Sequence[WorldResults], table: Callable[[WorldResults], pd.DataFrame]) -> pd.DataFrame:
+    """One table for all worlds, with a first column `world` if there is a sweep of them."""
     parts = []
     for world in worlds:
         part = table(world)
@@ -31,6 +32,7 @@ def combine(worlds: Sequence[WorldResults], table: Callable[[WorldResults], pd.D
 
 
 def identity(world: WorldResults, repeat: int = 1) -> dict[str, Any]:
+    """The columns that name each filter, with `repeat` rows for each."""
     filters = world.entry.filters
     return {
         "filter": np.repeat(world.labels, repeat),
@@ -50,6 +52,8 @@ def with_errors(samples: Mapping[str, np.ndarray], names: Iterable[str]) -> dict
 
 
 def summary(worlds: Sequence[WorldResults]) -> pd.DataFrame:
+    """One row for each filter of each world, with its mean scores and its swept settings."""
+
     def rows(world: WorldResults) -> pd.DataFrame:
         means = with_errors(world.run_means, (*HEADLINE, "count_error_absolute", "log_likelihood"))
         return pd.DataFrame(means | {"runs": world.finished.sum(axis=0)} | identity(world))
@@ -61,18 +65,20 @@ def summary(worlds: Sequence[WorldResults]) -> pd.DataFrame:
     for key in dict.fromkeys(itertools.chain(*swept)):
         values = [_cell(settings[key]) if key in settings else None for settings in swept]
         frame[key] = pd.Series(values, dtype=object).convert_dtypes()
+    later = pd.concat([_later_columns(world) for world in worlds], ignore_index=True)
+    return pd.concat([frame, later], axis=1)
 
-    def later(world: WorldResults) -> pd.DataFrame:
-        settings, absent = world.settings, np.full(world.finished.shape, np.nan)
-        names = [
-            *RELIABILITY,
-            *TRACK_SCORES[:3] * settings.tracks,
-            *LIVE_SCORES[:3] * (settings.lag is not None),
-        ]
-        columns = with_errors(dict.fromkeys(names, absent) | world.run_means, names)
-        return pd.DataFrame(columns | {"empty_runs": world.empty.sum()})
 
-    return pd.concat([frame, pd.concat(map(later, worlds), ignore_index=True)], axis=1)
+def _later_columns(world: WorldResults) -> pd.DataFrame:
+    """The summary's columns that follow the swept settings. One that was asked for is there even if blank."""
+    names = list(RELIABILITY)
+    if world.settings.tracks:
+        names += TRACK_SCORES.accuracy
+    if world.settings.lag is not None:
+        names += LIVE_SCORES.accuracy
+    absent = np.full(world.finished.shape, np.nan)
+    columns = with_errors(dict.fromkeys(names, absent) | world.run_means, names)
+    return pd.DataFrame(columns | {"empty_runs": world.empty.sum()})
 
 
 def _cell(value: Any) -> Any:
@@ -80,26 +86,28 @@ def _cell(value: Any) -> Any:
 
 
 def per_scan(world: WorldResults) -> pd.DataFrame:
+    """Each filter's scores at each scan, averaged over runs."""
     times = world.records[0].arrays["time_labels"]
     columns = identity(world, len(times)) | {"time": np.tile(times, len(world.labels))}
     return pd.DataFrame(columns | with_errors(world.scores, world.scores))
 
 
 def per_run(world: WorldResults) -> pd.DataFrame:
+    """Each filter's scores in each run that it finished, averaged over scans."""
     columns = identity(world, len(world.records))
     for name in ("run", "seed"):
         columns[name] = [getattr(record, name) for record in world.records] * len(world.labels)
-    frame = pd.DataFrame(
-        columns
-        | {name: values.T.ravel() for name, values in world.run_means.items() if name not in RELIABILITY}
-    )
-    return frame[world.finished.T.ravel()]
+    for name, values in world.run_means.items():
+        if name not in RELIABILITY:
+            columns[name] = values.T.ravel()
+    return pd.DataFrame(columns)[world.finished.T.ravel()]
 
 
 def phase_masks(events: np.ndarray) -> dict[str, np.ndarray]:
     """From the events of each run, (R, K, 3), the scans of each phase, (R, K). "After" phases may overlap."""
     scan = np.arange(events.shape[1])[:, None]
-    since = scan - np.maximum.accumulate(np.where(events > 0, scan, -np.inf), axis=1)
+    latest = np.maximum.accumulate(np.where(events > 0, scan, -np.inf), axis=1)  # of each kind of event
+    since = scan - latest
     masks = {f"after a {event}": since[..., index] < EVENT_SCANS for index, event in enumerate(EVENTS)}
     since_any = since.min(axis=2)
     quiet = np.minimum(since_any, scan[:, 0]) > SETTLING_SCANS
@@ -107,6 +115,7 @@ def phase_masks(events: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def phases(world: WorldResults) -> pd.DataFrame:
+    """Each filter's scores just after each kind of event, while settling, and when quiet."""
     names = [name for name in (*ACCURACY, "count_error") if name in world.scores]
     parts = []
     for phase, mask in phase_masks(world.stack("events")).items():
@@ -120,6 +129,7 @@ def phases(world: WorldResults) -> pd.DataFrame:
 
 
 def confirmation(world: WorldResults) -> pd.DataFrame:
+    """How soon each filter finds a daughter, and what share of the daughters it finds."""
     delays = [record.arrays["delays"] for record in world.records]  # each (F, daughters)
     daughters = np.array([[run.shape[1]] for run in delays])
     if not daughters.any():
@@ -134,10 +144,12 @@ def confirmation(world: WorldResults) -> pd.DataFrame:
 
 
 def gospa(world: WorldResults) -> pd.DataFrame:
+    """GOSPA, and its parts for localisation, missed targets and false ones."""
     return pd.DataFrame(identity(world) | with_errors(world.run_means, GOSPA))
 
 
 def cost(world: WorldResults) -> pd.DataFrame:
+    """Each filter's CPU time."""
     samples = {"cpu_seconds": world.run_means["cpu_seconds"], "ms_per_scan": world.ms_per_scan}
     frame = pd.DataFrame(identity(world) | with_errors(samples, samples))
     frame["times_cheapest"] = frame["cpu_seconds"] / (frame["cpu_seconds"].min() or np.nan)  # a coarse clock
@@ -145,20 +157,26 @@ def cost(world: WorldResults) -> pd.DataFrame:
 
 
 def differences(world: WorldResults) -> pd.DataFrame:
+    """The paired differences of the estimates' scores."""
     return _paired(world, [name for name in ACCURACY if name in world.scores] or ["log_likelihood"])
 
 
 def track_differences(world: WorldResults) -> pd.DataFrame:
+    """The paired differences of the tracks' scores."""
     metrics = [name for name in OF_TRACKS if name in world.run_means]
     return _paired(world, metrics) if metrics else pd.DataFrame()
 
 
 def tracks(world: WorldResults) -> pd.DataFrame:
+    """The scores of the smoothed and the live tracks."""
     columns = with_errors(world.run_means, (*TRACK_SCORES, *LIVE_SCORES))
-    return pd.DataFrame(identity(world) | columns if columns else {})
+    if not columns:
+        return pd.DataFrame()
+    return pd.DataFrame(identity(world) | columns)
 
 
 def reliability(world: WorldResults) -> pd.DataFrame:
+    """Coverage, lost targets, and how the OSPA varies among runs."""
     errors = pd.DataFrame(world.run_means["ospa_position"][~world.empty])
     spread = {
         "median_ospa": errors.median().to_numpy(),
@@ -170,21 +188,22 @@ def reliability(world: WorldResults) -> pd.DataFrame:
 
 
 def floor(world: WorldResults) -> pd.DataFrame:
-    """Beside each floor, the best filter's estimates or tracks on the same runs."""
-    floors, rows = world.floors.mean(axis=2), []
-    for name, own, metric in zip(
-        ("filtered", "smoothed"), floors.T, ("ospa_position", "ospa_tracks"), strict=True
-    ):
-        if runs := int(np.isfinite(own).sum()):
-            row, samples = {"floor": name}, {"ospa_position": own}
-            if metric in world.run_means:
-                best = int(np.nanargmin(mean(world.run_means[metric]).value))
-                row["best_filter"], samples["left_to_gain"] = (
-                    world.labels[best],
-                    world.run_means[metric][:, best] - own,
-                )
-            means = {key: value.item() for key, value in with_errors(samples, samples).items()}
-            rows.append(row | means | {"runs": runs})
+    """Beside each known-association bound, the best filter's estimates or tracks on the same runs."""
+    bounded_scores = {"filtered": "ospa_position", "smoothed": "ospa_tracks"}
+    floors = world.floors.mean(axis=2)  # (R, 2)
+    rows = []
+    for (name, metric), own in zip(bounded_scores.items(), floors.T, strict=True):
+        runs = int(np.isfinite(own).sum())
+        if not runs:
+            continue
+        row = {"floor": name}
+        samples = {"ospa_position": own}
+        if metric in world.run_means:
+            best = int(np.nanargmin(mean(world.run_means[metric]).value))
+            row["best_filter"] = world.labels[best]
+            samples["left_to_gain"] = world.run_means[metric][:, best] - own
+        means = {key: value.item() for key, value in with_errors(samples, samples).items()}
+        rows.append(row | means | {"runs": runs})
     order = [
         "floor",
         "ospa_position",
@@ -198,18 +217,21 @@ def floor(world: WorldResults) -> pd.DataFrame:
 
 
 def _paired(world: WorldResults, metrics: list[str]) -> pd.DataFrame:
+    """For each pair of filters, the difference of their means with its 95% interval."""
     rows = []
     for first, second in itertools.combinations(range(len(world.labels)), 2):
         row: dict[str, Any] = {"filter": world.labels[first], "against": world.labels[second]}
         for metric in metrics:
             difference = paired_difference(world, metric, first, second)
-            value, margin = float(difference.value), float(difference.margin)
+            value = float(difference.value)
+            margin = float(difference.margin)
             row |= {metric: value, f"{metric}_low": value - margin, f"{metric}_high": value + margin}
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def agreement(world: WorldResults) -> pd.DataFrame:
+    """How far each pair of filters are from each other on a recording."""
     first, second = np.triu_indices(len(world.labels), 1)
     pairs = world.stack("agreement")[:, first, second]  # (R, pairs, 3)
     samples = {name: pairs[..., index] for index, name in enumerate(AGREEMENT)}

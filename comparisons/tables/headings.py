@@ -40,14 +40,18 @@ _HEADINGS = {
 
 
 def heading(column: str, manifest: Manifest) -> str:
+    """What a column is called in tables and on axes."""
     world = manifest.settings.worlds[0]
-    position, velocity = (
-        manifest.units.get(columns[0], "") if columns else ""
-        for columns in (world.position_columns, world.velocity_columns)
-    )
-    units = {"position": position, "velocity": velocity, "area": position and f"{position}²"}
+    position = _unit_of(world.position_columns, manifest)
+    velocity = _unit_of(world.velocity_columns, manifest)
+    area = f"{position}²" if position else ""
+    units = {"position": position, "velocity": velocity, "area": area}
     template = _HEADINGS.get(column, column.replace("_", " ").capitalize())
     return template.format(**{name: with_unit("", unit) for name, unit in units.items()})
+
+
+def _unit_of(columns: list[str], manifest: Manifest) -> str:
+    return manifest.units.get(columns[0], "") if columns else ""
 
 
 def with_unit(name: str, unit: str | None) -> str:

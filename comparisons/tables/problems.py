@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,11 +12,18 @@ _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
 MAX_LISTED = 10
 
 
+class _WarningKind(NamedTuple):
+    first_message: str
+    filters: dict[str, None]  # their names, as a set that keeps its order
+    runs: set[int]
+
+
 def _name(world: WorldEntry, index: int) -> str:
     return world.filters[index].label + (f" at {world.label}" if world.settings else "")
 
 
 def failures(manifest: Manifest, records: Sequence[RunRecord]) -> pd.DataFrame:
+    """One row for each filter that failed in each run."""
     rows = [
         (_name(manifest.settings.worlds[record.world], index), record.run, record.seed, error)
         for record in records
@@ -26,6 +34,7 @@ def failures(manifest: Manifest, records: Sequence[RunRecord]) -> pd.DataFrame:
 
 
 def failure_messages(table: pd.DataFrame) -> list[str]:
+    """The first failures as sentences, one for all the filters that failed alike in a run."""
     groups = table.groupby(["run", "seed", "error"])["filter"].agg(", ".join).reset_index()
     messages = [
         f"Run {run} (seed {seed}) failed for {filters}: {error}"
@@ -38,15 +47,15 @@ def failure_messages(table: pd.DataFrame) -> list[str]:
 
 def warning_messages(manifest: Manifest, records: Sequence[RunRecord]) -> list[str]:
     """One message per kind of warning; those that differ only in their numbers are one kind."""
-    kinds: dict[str, tuple[str, dict[str, None], set[int]]] = {}
+    kinds: dict[str, _WarningKind] = {}
     for record in records:
         for index, messages in enumerate(record.warnings):
             for message in messages:
-                _, filters, runs = kinds.setdefault(_NUMBER.sub("#", message), (message, {}, set()))
-                filters[_name(manifest.settings.worlds[record.world], index)] = None
-                runs.add(record.run)
+                kind = kinds.setdefault(_NUMBER.sub("#", message), _WarningKind(message, {}, set()))
+                kind.filters[_name(manifest.settings.worlds[record.world], index)] = None
+                kind.runs.add(record.run)
     total = len({record.run for record in records})
     return [
-        f"In {len(runs)} of {total} runs, for {', '.join(filters)}: {message}"
-        for message, filters, runs in kinds.values()
+        f"In {len(kind.runs)} of {total} runs, for {', '.join(kind.filters)}: {kind.first_message}"
+        for kind in kinds.values()
     ]

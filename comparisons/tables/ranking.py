@@ -1,24 +1,31 @@
 """The scores by which filters can be ranked."""
 
+from typing import NamedTuple
+
 from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, Settings
 from cphd.errors import InputError
 
-# Each with its name in a sentence, and the factor that makes a lower value the better one.
+
+class Criterion(NamedTuple):
+    name: str  # in a sentence
+    sign: int  # the factor that makes a lower value the better one
+
+
 CRITERIA = {
-    "ospa_position": ("position OSPA", 1),
-    "ospa_velocity": ("velocity OSPA", 1),
-    "gospa": ("GOSPA", 1),
-    "hellinger_predicted": ("predicted Hellinger distance", 1),
-    "hellinger_updated": ("updated Hellinger distance", 1),
-    "count_error_absolute": ("absolute count error", 1),
-    "lost_share": ("share of targets lost", 1),
-    "log_likelihood": ("mean log-likelihood", -1),
-    "ospa_tracks": ("tracks' OSPA", 1),
-    "edge_f1": ("edge F1", -1),
-    "division_f1": ("division F1", -1),
-    "ospa_live": ("live tracks' OSPA", 1),
-    "edge_f1_live": ("live edge F1", -1),
-    "division_f1_live": ("live division F1", -1),
+    "ospa_position": Criterion("position OSPA", 1),
+    "ospa_velocity": Criterion("velocity OSPA", 1),
+    "gospa": Criterion("GOSPA", 1),
+    "hellinger_predicted": Criterion("predicted Hellinger distance", 1),
+    "hellinger_updated": Criterion("updated Hellinger distance", 1),
+    "count_error_absolute": Criterion("absolute count error", 1),
+    "lost_share": Criterion("share of targets lost", 1),
+    "log_likelihood": Criterion("mean log-likelihood", -1),
+    "ospa_tracks": Criterion("tracks' OSPA", 1),
+    "edge_f1": Criterion("edge F1", -1),
+    "division_f1": Criterion("division F1", -1),
+    "ospa_live": Criterion("live tracks' OSPA", 1),
+    "edge_f1_live": Criterion("live edge F1", -1),
+    "division_f1_live": Criterion("live division F1", -1),
 }
 
 

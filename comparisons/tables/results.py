@@ -30,6 +30,7 @@ class WorldResults:
 
     @property
     def example(self) -> dict[str, np.ndarray] | None:
+        """The arrays of the first run, if it has the rows that the pictures show."""
         arrays = self.records[0].arrays
         return arrays if "example_detections" in arrays else None
 
@@ -41,16 +42,16 @@ class WorldResults:
     @property
     def sign(self) -> int:
         """The factor that makes a lower criterion the better one."""
-        return CRITERIA[self.criterion][1]
+        return CRITERIA[self.criterion].sign
 
     @property
     def best_of_each_backend(self) -> list[int]:
-        """The better first."""
-        samples, best = self.run_means[self.criterion], dict[str, int]()
+        """The index of each backend's best filter, the better backend first."""
+        samples = self.run_means[self.criterion]
         counts = np.isfinite(samples).sum(axis=0)
-        for index in np.argsort(
-            self.sign * np.nansum(samples, axis=0) / np.maximum(counts, 1), kind="stable"
-        ):
+        losses = self.sign * np.nansum(samples, axis=0) / np.maximum(counts, 1)
+        best: dict[str, int] = {}
+        for index in np.argsort(losses, kind="stable"):
             if counts[index]:
                 best.setdefault(self.entry.filters[index].backend, int(index))
         return list(best.values())
@@ -86,7 +87,8 @@ class WorldResults:
         """Per metric, the mean over scans, (R, F); and the scores and times of whole runs."""
         means = {name: values.mean(axis=2) for name, values in self.scores.items()}
         for index, name in enumerate(self.records[0].totals):
-            if not np.isnan(values := self.stack("totals")[..., index]).all():
+            values = self.stack("totals")[..., index]
+            if not np.isnan(values).all():
                 means[name] = values
         return means | {"cpu_seconds": self.stack("cpu_seconds")}
 
@@ -97,12 +99,13 @@ class WorldResults:
     @property
     def ranked_cost(self) -> np.ndarray:
         """In ms per scan: the filter's and, if tracks are ranked, theirs."""
-        tracking = (
-            self.run_means[names[-1]] for names in (TRACK_SCORES, LIVE_SCORES) if self.criterion in names
-        )
-        return self.ms_per_scan + sum(tracking) * 1e3 / len(self.times)
+        for names in (TRACK_SCORES, LIVE_SCORES):
+            if self.criterion in names:
+                return self.ms_per_scan + self.run_means[names.seconds] * 1e3 / len(self.times)
+        return self.ms_per_scan
 
     def stack(self, name: str) -> np.ndarray:
+        """One of the records' arrays, with the runs along a new first axis."""
         return np.stack([record.arrays[name] for record in self.records])
 
 
@@ -114,7 +117,10 @@ def by_world(manifest: Manifest, records: Iterable[RunRecord], rank: str | None)
         for index, entry in enumerate(manifest.settings.worlds)
     ]
     worlds = [world for world in worlds if world.records]
-    if rank and (lacking := [world for world in worlds if world.criterion not in world.run_means]):
-        where = f" at {lacking[0].entry.label}" if lacking[0].entry.settings else ""
-        raise InputError(f"--rank {rank}: no run{where} has that score. Rank by another; `cphd report` can.")
+    for world in worlds:
+        if rank and world.criterion not in world.run_means:
+            where = f" at {world.entry.label}" if world.entry.settings else ""
+            raise InputError(
+                f"--rank {rank}: no run{where} has that score. Rank by another; `cphd report` can."
+            )
     return worlds

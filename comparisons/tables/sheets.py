@@ -36,10 +36,12 @@ def make_sheet(frame: pd.DataFrame, manifest: Manifest) -> FormattedTable:
 
 
 def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> FormattedTable:
-    metrics = list(HEADLINE)
+    """The headline scores of the summary, with the CPU time last."""
+    metrics = [name for name in HEADLINE if name != "cpu_seconds"]
     if manifest.settings.recorded:
-        metrics.insert(-1, "log_likelihood")
-    metrics[-1:-1] = [name for name in ("ospa_tracks", "ospa_live") if name in summary]
+        metrics.append("log_likelihood")
+    metrics += [name for name in ("ospa_tracks", "ospa_live") if name in summary]
+    metrics.append("cpu_seconds")
     shown = ["world", "filter", *metrics, *(f"{name}_se" for name in metrics)]
     if summary["runs"].nunique() > 1:
         shown.append("runs")
@@ -47,6 +49,7 @@ def summary_sheet(summary: pd.DataFrame, manifest: Manifest) -> FormattedTable:
 
 
 def _cells(frame: pd.DataFrame, name: str) -> list[str]:
+    """A column as text, each number with its standard error or interval."""
     if not pd.api.types.is_float_dtype(frame[name]):
         return [MISSING if pd.isna(value) else str(value) for value in frame[name]]
     values = frame[name].to_numpy()
@@ -71,10 +74,13 @@ def _cells(frame: pd.DataFrame, name: str) -> list[str]:
 
 def _decimals(values: np.ndarray, errors: np.ndarray) -> int:
     """Enough for a typical error to show as 2 to 19 in the last places; without errors, three figures."""
-    sizes, errors = np.abs(values[np.abs(values) > 0]), errors[errors > 0]
+    sizes = np.abs(values[np.abs(values) > 0])
+    errors = errors[errors > 0]
     if not len(sizes):
         return 0
     typical = math.floor(math.log10(np.median(sizes)))
     if not len(errors):
         return max(0, 2 - typical)
-    return max(0, min(-math.floor(math.log10(np.quantile(errors, 0.25) / 2)), 5 - typical))
+    for_errors = -math.floor(math.log10(np.quantile(errors, 0.25) / 2))
+    for_six_figures = 5 - typical
+    return max(0, min(for_errors, for_six_figures))

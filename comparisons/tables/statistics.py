@@ -13,6 +13,8 @@ MIN_BLOCK_SCANS = 5  # a filter's errors last for some scans, so shorter stretch
 
 
 class Mean(NamedTuple):
+    """A sample mean, its standard error, and the number of samples."""
+
     value: np.ndarray
     se: np.ndarray  # NaN below two samples
     count: np.ndarray  # type: ignore[assignment]
