@@ -50,20 +50,24 @@ class DateForm(NamedTuple):
 
     def write(self, seconds: Floats) -> list[str]:
         """Times like the example, and finer where they need it."""
-        example, micro = self.example, np.rint((seconds + _offset(self.example)) * 1e6).astype(np.int64)
+        example = self.example
+        micro = np.rint((seconds + _offset(self.example)) * 1e6).astype(np.int64)
         needed = next(digits for digits in range(7) if not (micro % 10 ** (6 - digits)).any())
         digits = max(needed, len(example["fraction"] or ".") - 1)
         with_seconds = example["second"] or (micro % 60_000_000).any()
         with_clock = example["hour"] or (micro % (_DAY * 1_000_000)).any()
-        colon, written = example["colon"] if example["hour"] else ":", []
+        colon = example["colon"] if example["hour"] else ":"
+        written = []
         for instant in micro.tolist():
             whole, part = divmod(instant, 1_000_000)
             day, rest = divmod(whole, _DAY) if self.date else (0, whole)
             text = (datetime.date(1970, 1, 1) + datetime.timedelta(day)).strftime(self.date)
             if with_clock:
-                hour, half = rest // 3600, example["half"] or ""
+                hour = rest // 3600
+                half = example["half"] or ""
                 if half:
-                    hour, half = (hour - 1) % 12 + 1, half[:-2] + ("AM" if hour < 12 else "PM")
+                    half = half[:-2] + ("AM" if hour < 12 else "PM")
+                    hour = (hour - 1) % 12 + 1
                 text += f"{example['joint'] or ' ' * bool(self.date)}{hour:02}{colon}{rest // 60 % 60:02}"
                 text += f"{colon}{rest % 60:02}" if with_seconds else ""
                 text += (example["fraction"] or ".")[0] + f"{part:06}000"[:digits] if digits else ""
@@ -112,7 +116,13 @@ def _stamp(cell: str) -> re.Match[str]:
         raise CellError(_UNKNOWN if cell else "so it is missing. Fill it in, or remove the row.")
     if not (stamp["date"] or stamp["second"] or stamp["half"]):
         raise CellError("which could be hours and minutes, or minutes and seconds. Write hh:mm:ss.")
-    if stamp["hour"] and int(stamp["hour"]) > (12 if stamp["half"] else 24 if stamp["date"] else 9999):
+    if stamp["half"]:
+        latest_hour = 12
+    elif stamp["date"]:
+        latest_hour = 24
+    else:  # a duration
+        latest_hour = 9999
+    if stamp["hour"] and int(stamp["hour"]) > latest_hour:
         raise CellError(_UNKNOWN)
     return stamp
 

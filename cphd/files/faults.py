@@ -16,7 +16,8 @@ _GROUP_WORDS = re.compile(
     r"\b(wells?|site|fov|field|position|pos|stage|movie|film|video|series|seq|sequence|scene|experiment|exp|"
     r"sample|file|filename|stack|replicate|rep|plate|dish|chamber|run|trial|condition|recording|group|clip)\b"
 )
-_LEAST_SCANS, _MOST_GROUPS = 3, 2000  # of each group, and of them
+_LEAST_SCANS = 3  # of each group
+_MOST_GROUPS = 2000
 _JUMP = 3.0  # times the usual distance to the next scan's nearest detection
 _COARSEST_DEGREES = 0.1  # a sensor's noise of 11 km
 
@@ -49,13 +50,13 @@ def _depth(table: Table, compiled: CompiledModel) -> Iterator[str]:
     if compiled.model.detection_columns != ("x", "y"):
         return
     position = Wanted(("time", "x", "y", "z")).match(table.header, table.source, strict=False).get("z")
-    if (
-        position is not None
-        and (heading := table.header[position]) in table.cells
-        and heading not in table.headings.values()
-    ):
+    if position is None:
+        return
+    heading = table.header[position]
+    if heading in table.cells and heading not in table.headings.values():
         values = table.numbers(heading, lenient=True)
-        if len(values := values[np.isfinite(values)]) and np.ptp(values):
+        values = values[np.isfinite(values)]
+        if len(values) and np.ptp(values):
             yield (
                 f"{table.source}: z (column '{heading}') varies from {values.min():.6g} to "
                 f"{values.max():.6g}, but the model ignores it, so targets at different depths may be "
@@ -66,7 +67,8 @@ def _depth(table: Table, compiled: CompiledModel) -> Iterator[str]:
 def _units(table: Table, compiled: CompiledModel, points: Floats) -> Iterator[str]:
     if not compiled.measures_position or compiled.projection or len(points) < 10:
         return
-    noise, spans = np.sqrt(np.diag(compiled.primary_sensor.measurement.covariance)), np.ptp(points, axis=0)
+    noise = np.sqrt(np.diag(compiled.primary_sensor.measurement.covariance))
+    spans = np.ptp(points, axis=0)
     named = all(re.match(r"l(at|on|ng)", table.headings.get(axis, ""), re.IGNORECASE) for axis in "xy")
     if (named and noise[:2].min() > _COARSEST_DEGREES) or (spans.any() and (noise > spans).all()):
         degrees = named or (
@@ -89,14 +91,16 @@ def _groups(table: Table, rows: Ints, scan: Ints, points: Floats) -> Iterator[st
         if column in table.headings or (cells.dtype.kind == "f" and (cells.iloc[:1000] % 1 > 0).any()):
             continue
         codes = pd.factorize(cells.astype("string") if cells.dtype == object else cells)[0]
-        count, own = codes.max() + 1, codes[rows]
+        count = codes.max() + 1
+        own = codes[rows]
         if not 2 <= count <= _MOST_GROUPS or own.min() < 0:
             continue
         visits = np.unique(scan * count + own)
         if np.median(np.bincount(visits % count)) < _LEAST_SCANS:
             continue
         words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)).lower()
-        named, shared = _GROUP_WORDS.search(words), len(visits) > len(np.unique(scan))
+        named = _GROUP_WORDS.search(words)
+        shared = len(visits) > len(np.unique(scan))
         in_blocks = np.count_nonzero(np.diff(codes)) == count - 1
         if shared:  # with one row at a time, it is an id
             likely = (named or in_blocks) and len(rows) > (1 if named else 1.5) * len(visits) - bool(named)

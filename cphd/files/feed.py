@@ -39,7 +39,8 @@ def arrivals(
     own = own_names(columns)
     compiled = compile_model(model)
     clock = compiled.clock
-    wanted, numbered = wanted_by(model, own), enumerate(chain(lines, [""]), 1)
+    wanted = wanted_by(model, own)
+    numbered = enumerate(chain(lines, [""]), 1)
     heading = next((line for _, line in numbered if line.strip() and not line.startswith("# ")), "").strip(
         "\ufeff\r\n"
     )
@@ -62,12 +63,17 @@ def arrivals(
     def slot(time: float) -> float:
         return clock.slot(time, origin)[0] if clock.regular else time
 
-    opening, rows, stamp, origin, outside = None, list[str](), None, clock.start or 0.0, False
+    opening = None
+    rows = list[str]()
+    stamp = None
+    origin = clock.start or 0.0
+    outside = False
     first = 0
     for number, line in numbered:
         cells = [] if line.startswith("# ") else split(line, separator)
         if any(cells) and cells[column : column + 1] != stamp:
-            stamp, head = cells[column : column + 1], read(number, [line.rstrip("\r\n")])
+            stamp = cells[column : column + 1]
+            head = read(number, [line.rstrip("\r\n")])
             origin = head.time if clock.start is None and not first else origin
         if (
             opening
@@ -90,5 +96,7 @@ def arrivals(
             outside = True
             continue
         if not opening:
-            opening, first, rows = head, number, []
+            opening = head
+            first = number
+            rows = []
         rows.append(line.rstrip("\r\n"))

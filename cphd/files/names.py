@@ -66,12 +66,19 @@ class Wanted:
 
     def header_row(self, rows: Iterable[Sequence[str]]) -> int | None:
         """The index of the best row: the first of equals, unless it is wordier or no data lie between."""
-        found, best, width, data_since = None, 0, 0, False
+        found = None
+        best = 0
+        width = 0
+        data_since = False
         for index, row in enumerate(rows):
-            if (score := self.score(row)) >= _OF_A_LAYOUT:
+            score = self.score(row)
+            if score >= _OF_A_LAYOUT:
                 return index
             if score > best or (0 < score == best and (not data_since or (best > 1 and len(row) < width))):
-                found, best, width, data_since = index, score, len(row), False
+                found = index
+                best = score
+                width = len(row)
+                data_since = False
             else:
                 data_since |= any(re.match(r"\W*\d", cell) for cell in row)
         return found
@@ -86,7 +93,8 @@ class Wanted:
         Unless `strict`, a tie goes to the first, and a column may be missing.
         """
         found: dict[str, Terms] = {}
-        names, layout = (*self.required, *self.optional), layout_of(tuple(header))
+        names = (*self.required, *self.optional)
+        layout = layout_of(tuple(header))
         offered = {name: _terms(recipe, header) for name, recipe in layout.columns.items()} if layout else {}
         # A model may have columns that differ only in case or punctuation; those must be spelt exactly.
         alike = {name for name in names if sum(plain(name) == plain(other) for other in names) > 1}
@@ -128,7 +136,8 @@ class Wanted:
         dates = [i for i in spelt({"date"})[:1] if not any(i in terms for terms in found.values())]
         if dates:
             found.setdefault("date" if "time" in found else "time", {dates[0]: 1})
-        if strict and (missing := [name for name in self.required if name not in found]):
+        missing = [name for name in self.required if name not in found]
+        if strict and missing:
             raise InputError(
                 f"{source}: there is no column {', '.join(missing)}; the columns are "
                 f"{listing(header, missing)}. Rename yours, or give --columns "
@@ -180,7 +189,10 @@ def listing(header: Sequence[str], sought: Sequence[str] = ()) -> str:
         return (not spellings.isdisjoint(word.lower() for word in words)) + nearest * (nearest > 0.7)
 
     ordered = sorted(header, key=likeness, reverse=True)
-    return ", ".join(f"'{heading[:40]}'" for heading in ordered[:20]) + ", ..." * (len(header) > 20)
+    shown = [f"'{heading[:40]}'" for heading in ordered[:20]]
+    if len(header) > 20:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def own_names(columns: Mapping[str, str] | None) -> dict[str, str]:

@@ -40,7 +40,9 @@ class Notation:
 
     @classmethod
     def of(cls, cells: Iterable[str], *, semicolons: bool) -> Self:
-        decimal, grouping, doubtful = set[str](), set[str](), set[str]()
+        decimal = set[str]()
+        grouping = set[str]()
+        doubtful = set[str]()
         for cell in map(tidy, cells):
             if either := _EITHER.fullmatch(cell):
                 doubtful.add(either[1])

@@ -16,7 +16,8 @@ class Origin(NamedTuple):
 
     def rows(self) -> tuple[pd.DataFrame, Ints]:
         """The table as it was given, and each row's detection or -1."""
-        body, rows = self.body, self.detections.index
+        body = self.body
+        rows = self.detections.index
         if not isinstance(body, pd.DataFrame):
             body = body()
             body = body if body.index.equals(rows) else body.loc[rows]
@@ -27,7 +28,8 @@ class Origin(NamedTuple):
 
 
 def origin_of(source: Any, table: Table, numbers: Ints) -> Origin:
-    detections, sheet = pd.Series(numbers, table.cells.index), table.sheet
+    detections = pd.Series(numbers, table.cells.index)
+    sheet = table.sheet
     if isinstance(source, pd.DataFrame):
         return Origin(source.copy(deep=len(table.cells) == len(source)), None, detections)
     assert sheet is not None

@@ -25,7 +25,10 @@ def check_against_model(
         if period:
             _check_angles(values, source, headings.get(column, column), degrees=period > _TURN)
     region = sensor.clutter.region
-    if region is None or (outside := int((~region.contains(points)).sum())) <= _MANY_OUTSIDE * len(points):
+    if region is None:
+        return
+    outside = int((~region.contains(points)).sum())
+    if outside <= _MANY_OUTSIDE * len(points):
         return
     if sensor.projection:
         points = sensor.projection.geodetic(points)

@@ -74,18 +74,22 @@ def _own_coordinates(
 ) -> Floats:
     points = np.column_stack([table.numbers(name) for name in names])
     blank = np.isnan(points)
-    lacking, marker = blank.any(axis=1), np.asarray(blank.all(axis=1))
+    lacking = blank.any(axis=1)
+    marker = np.asarray(blank.all(axis=1))
     if lacking.any():
         marker &= ~np.isin(times, times[~marker])
         # With one coordinate, a marker looks just like a slip, so it counts only where it is needed.
         marker &= markers_needed or (len(names) > 1 and not marker.all())
     for name, values in zip(names, points.T, strict=True):
         table.require(name, values, excused=marker | may_be_empty | (not lacking.all()))
-    if count := int((skipped := lacking & ~marker).sum()):
+    skipped = lacking & ~marker
+    count = int(skipped.sum())
+    if count:
+        rows = "rows" if count > 1 else "row"
         first = int(skipped.argmax())
         warnings.warn(
             f"{table.place(first)}: {names[blank[first].argmax()]} is missing. Left out {count:,} "
-            f"row{'s' * (count > 1)} with missing coordinates.",
+            f"{rows} with missing coordinates.",
             TrackingWarning,
             stacklevel=2,
         )
@@ -110,6 +114,7 @@ def split_by(table: Table, group: Sequence[str]) -> tuple[list[str], dict[tuple,
             f"{table.source}: {len(keys):,} groups are past the limit of {MAX_GROUPS:,}; is that the right "
             "column?"
         )
-    order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))
+    order = np.argsort(codes, kind="stable")
+    ends = np.cumsum(np.bincount(codes))
     parts = (table.rows(rows) for rows in np.split(order, ends[:-1]))
     return columns, dict(zip(keys.tolist(), parts, strict=True))

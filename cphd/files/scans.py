@@ -158,12 +158,15 @@ def _is_row(entry: Any, width: int) -> bool:
 
 
 def wanted_by(model: ModelTables, own: dict[str, str]) -> Wanted:
-    names = ("time", *["sensor"] * (len(model._sensors) > 1), *model.detection_columns)
-    optional = ("sensor",) * (len(model.sensors or ()) == 1)
+    """The columns that a model's detections need, with the user's own headings for them."""
+    sensor_column = ("sensor",) if len(model._sensors) > 1 else ()
+    names = ("time", *sensor_column, *model.detection_columns)
+    has_one_named_sensor = len(model.sensors or ()) == 1
+    optional = ("sensor",) if has_one_named_sensor else ()
     # One mapping may serve the truth as well, so it may name state columns.
-    if unknown := [
-        name for name in own if name not in (*names, *optional, *IDENTITIES, *model.state_columns)
-    ]:
+    allowed = (*names, *optional, *IDENTITIES, *model.state_columns)
+    unknown = [name for name in own if name not in allowed]
+    if unknown:
         raise InputError(
             f"columns: '{unknown[0]}' is not one of {', '.join(names)}. Put our name first: time=YOURS."
         )
@@ -213,13 +216,13 @@ def _from_table(
     scan_times, scan = schedule(table, times, compiled.clock)
     labels = _labels(times, scan_times, scan)
     sensor_indices = None
-    if compiled.sensor_names:  # each time has a scan for each sensor that looked
-        looked = scheduled(compiled, scan_times)
-        looked[scan[scan >= 0], sensors[scan >= 0]] = True
-        looked = np.column_stack([~looked.any(axis=1), looked])  # the first column is for NO_SENSOR
-        scan_numbers = looked.cumsum().reshape(looked.shape) - 1
+    if compiled.sensor_names:  # each time has a scan for each sensor that was active
+        active = scheduled(compiled, scan_times)
+        active[scan[scan >= 0], sensors[scan >= 0]] = True
+        active = np.column_stack([~active.any(axis=1), active])  # the first column is for NO_SENSOR
+        scan_numbers = active.cumsum().reshape(active.shape) - 1
         scan = np.where(scan < 0, -1, scan_numbers[scan, sensors + 1])
-        time_indices, columns = looked.nonzero()
+        time_indices, columns = active.nonzero()
         scan_times = scan_times[time_indices]
         labels = labels[time_indices]
         sensor_indices = columns - 1
@@ -227,7 +230,8 @@ def _from_table(
     kept = np.flatnonzero((scan >= 0) & ~np.isnan(points[:, 0]))
     # Sorted within each scan, so that the order of the rows cannot change any result.
     kept = kept[np.lexsort((*points[kept].T[::-1], scan[kept]))]
-    points, scan = points[kept], scan[kept]
+    points = points[kept]
+    scan = scan[kept]
     edges = np.searchsorted(scan, np.arange(len(scan_times) + 1))
     fullest = int(np.diff(edges).argmax())
     check_size(edges[fullest + 1] - edges[fullest], f"{table.source}, time {labels[fullest]}")
@@ -236,7 +240,8 @@ def _from_table(
         check_against_model(own, sensor, table.source, table.headings)
     numbers = np.full(len(table.cells), -1)
     numbers[kept] = np.arange(len(kept))
-    origin, faults = origin_of(source, table, numbers), faults_of(table, compiled, kept, scan, points)
+    origin = origin_of(source, table, numbers)
+    faults = faults_of(table, compiled, kept, scan, points)
     features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
     return DetectionSeries(
@@ -251,7 +256,8 @@ def _from_table(
 
 
 def _feature(table: Table, name: str) -> Floats:
-    if (column := table.column(name, "for a feature")) in table.headings:
+    column = table.column(name, "for a feature")
+    if column in table.headings:
         raise InputError(f"{table.source}: '{name}' is the time or a coordinate, so it cannot be a feature.")
     values = table.numbers(column)
     table.require(column, values, excused=not np.isnan(values).all())

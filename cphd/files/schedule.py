@@ -36,7 +36,8 @@ def schedule(table: Table, times: Times, clock: Time) -> tuple[Floats, Ints]:
     last = slots.max() if clock.end is None else np.floor((clock.end - first) / clock.step + JITTER)
     inside = _inside(table, slots < 0, slots > last, clock)
     _check_count(table, times, clock, last + 1)
-    if (off_grid := inside & ~on_grid).any():
+    off_grid = inside & ~on_grid
+    if off_grid.any():
         origin = "the first time" if clock.start is None else f"start = {clock.start:.15g}"
         complaint = f"which is not a whole number of steps of {clock.step:.15g} from {origin}."
         cure = (
@@ -70,9 +71,11 @@ def _inside(table: Table, early: Bools, late: Bools, clock: Time) -> Bools:
         complaint = f"{before if early[0] else after}, and no row is within the run. Correct start and end."
         table.refuse("time", early if early[0] else late, complaint)
     for outside, where, cure in ((early, before, "Lower start"), (late, after, "Raise end")):
-        if count := int(outside.sum()):
+        count = int(outside.sum())
+        if count:
+            detections = "detections" if count > 1 else "detection"
             warnings.warn(
-                f"{table.place(int(outside.argmax()))}: left out {count:,} detection{'s' * (count > 1)} "
+                f"{table.place(int(outside.argmax()))}: left out {count:,} {detections} "
                 f"{where}. {cure} under [time], or remove it, to use every row.",
                 TrackingWarning,
                 stacklevel=2,

@@ -98,7 +98,8 @@ def _workbook_sheet(raw: bytes, source: str, wanted: Wanted) -> Sheet:
     places = {title: wanted.header_row(top) or 0 for title, top in tops.items()}
     scores = {title: wanted.score(tops[title][at]) for title, at in places.items()}
     title, *rivals = (title for title, score in scores.items() if score == max(scores.values()))
-    at, header = places[title], tops[title][places[title]]
+    at = places[title]
+    header = tops[title][places[title]]
     source = f"{source}, sheet '{title}'" if len(pages) > 1 else source
     if rivals:
         wanted.match(header, source)

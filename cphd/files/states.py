@@ -45,11 +45,8 @@ def read_states(
     notes = [table.reading]
     if "id" in table.headings:
         ids, codes = table.convert("id", _identity)
-        if (
-            0
-            < (tracked := np.array([name not in (None, -1) for name in ids], bool)[codes]).sum()
-            < len(codes)
-        ):
+        tracked = np.array([name not in (None, -1) for name in ids], bool)[codes]
+        if tracked.any() and not tracked.all():
             notes.append(f"Left out {(~tracked).sum():,} of its rows, which are on no track.")
             table = table.rows(tracked)
     states: dict[str, Any] = {"time": read_times(table, date_order).values, **_identities(table)}
@@ -63,8 +60,10 @@ def read_states(
             table.require(name, values, excused=name not in AXES)
         if not (len(values) and np.isnan(values).all()):
             states[name] = values
-    if "lon" in states and (wrong := abs(states.get("lat", np.zeros(1))) > 90).any():
-        table.refuse("lat", wrong, BEYOND_A_POLE)
+    if "lon" in states and "lat" in states:
+        beyond_a_pole = abs(states["lat"]) > 90
+        if beyond_a_pole.any():
+            table.refuse("lat", beyond_a_pole, BEYOND_A_POLE)
     frame = pd.DataFrame(states)
     if "id" in frame:
         _refuse_repeats(table, frame)

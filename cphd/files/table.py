@@ -75,10 +75,12 @@ class Table:
 
     def refuse(self, column: str, wrong: Bools, complaint: str) -> NoReturn:
         """Name the first wrong cell."""
-        position, others = int(wrong.argmax()), int(wrong.sum()) - 1
+        position = int(wrong.argmax())
+        others = int(wrong.sum()) - 1
         cell = self.cells[column].iloc[position : position + 1].astype("string").fillna("").iloc[0].strip()
         shown = f"'{cell[:60]}'" if cell else "empty"
-        more = f" The same holds for {others:,} more row{'s' * (others > 1)}." if others else ""
+        rows = "rows" if others > 1 else "row"
+        more = f" The same holds for {others:,} more {rows}." if others else ""
         heading = self.headings.get(column, column)
         name = column if plain(heading) == plain(column) else f"{column} (column '{heading}')"
         raise InputError(f"{self.place(position)}: {name} is {shown}, {complaint}{more}")
@@ -144,63 +146,77 @@ def read_table(
 
     With `insist`, every heading that the user gave must be there.
     """
-    sheet = opened = open_sheet(source, wanted)
-    body = _without_blank_rows(sheet.body).infer_objects()
+    opened = open_sheet(source, wanted)
+    sheet = replace(opened, body=_without_blank_rows(opened.body).infer_objects())
     if sheet.header is None:
-        sheet = _with_header(replace(sheet, body=body), wanted, unnamed, is_file=not hasattr(source, "ndim"))
-        body = sheet.body
+        sheet = _with_header(sheet, wanted, unnamed, is_file=not hasattr(source, "ndim"))
     header = sheet.header or []
-    layout, below = layout_of(tuple(header)), 0
-    while below < min(len(body), max(layout.subheaders if layout else 0, 1)) and all(
-        _is_unit(cell) for cell, heading in zip(body.iloc[below].tolist(), header, strict=True) if heading
-    ):
-        below += 1
-    subheaders, body = body.iloc[:below], body.iloc[below:].infer_objects() if below else body
-    if layout and below:  # any of a column's names serves
-        other_names = {
-            str(cell): header[k] for _, row in subheaders[::-1].iterrows() for k, cell in enumerate(row)
-        }
-        other_names = {
-            _key(name): heading for name, heading in (other_names | {h: h for h in header}).items()
-        }
-        wanted = replace(
-            wanted, own={ours: other_names.get(_key(own), own) for ours, own in wanted.own.items()}
-        )
+    layout = layout_of(tuple(header))
+    subheaders, body = _split_subheaders(header, sheet.body, layout)
+    if layout and len(subheaders):
+        wanted = _with_subheader_names(wanted, header, subheaders)
 
-    terms = wanted.terms(usable := _usable(header, body, layout), sheet.source)
+    usable = _usable(header, body, layout)
+    terms = wanted.terms(usable, sheet.source)
+    if insist:
+        _require_own_headings(wanted, header, terms, sheet.source)
+    positions = {name: next(iter(own)) for name, own in terms.items() if len(own) == 1}
+    sums = {name: own for name, own in terms.items() if len(own) > 1}
+    headings = {name: header[position] for name, position in positions.items()}
+    has_row_of_units = len(subheaders) > 0 and not (layout and layout.subheaders)
+    if has_row_of_units:
+        for name, position in positions.items():
+            headings[name] += f" ({subheaders.iloc[0, position]})"
+
+    # The other columns go by their headings, unless one of our names would hide them.
+    for position, heading in enumerate(usable):
+        is_nameless = re.fullmatch(r"|index|unnamed\d+", plain(heading))
+        if position not in positions.values() and not is_nameless:
+            name = f"{heading} (column {position + 1})" if heading in terms else heading
+            positions.setdefault(name, position)
+    cells = body.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    layout_name = None
+    if layout and any(name in terms and name not in wanted.own for name in layout.columns):
+        layout_name = layout.name
+    table = Table(sheet.source, cells, headings, header, sheet.semicolons, opened, layout_name)
+    return _with_sums(table, sums, positions)
+
+
+def _split_subheaders(
+    header: list[str], body: pd.DataFrame, layout: Layout | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows of units or of further names that lie under the header, and the data below them."""
+    most = max(layout.subheaders, 1) if layout else 1
+    count = 0
+    while count < min(len(body), most):
+        cells = zip(body.iloc[count].tolist(), header, strict=True)
+        if not all(_is_unit(cell) for cell, heading in cells if heading):
+            break
+        count += 1
+    data = body.iloc[count:].infer_objects() if count else body
+    return body.iloc[:count], data
+
+
+def _with_subheader_names(wanted: Wanted, header: list[str], subheaders: pd.DataFrame) -> Wanted:
+    """The user may call a column by any of its names. The header prevails, and then the upper rows."""
+    heading_of = {}
+    for _, row in subheaders[::-1].iterrows():
+        for position, cell in enumerate(row):
+            heading_of[str(cell)] = header[position]
+    heading_of |= {heading: heading for heading in header}
+    by_key = {_key(name): heading for name, heading in heading_of.items()}
+    return replace(wanted, own={ours: by_key.get(_key(own), own) for ours, own in wanted.own.items()})
+
+
+def _require_own_headings(wanted: Wanted, header: list[str], terms: dict[str, Terms], source: str) -> None:
+    """Refuse a heading that the user gave, unless the table has it or it is a column's number."""
     for name, heading in wanted.own.items():
-        if (
-            insist
-            and plain(heading) not in map(plain, header)
-            and not (heading.isdecimal() and name in terms)
-        ):
+        is_number = heading.isdecimal() and name in terms
+        if plain(heading) not in map(plain, header) and not is_number:
             raise InputError(
-                f"{sheet.source}: there is no column '{heading}'; the columns are "
+                f"{source}: there is no column '{heading}'; the columns are "
                 f"{listing(header, [heading])}. Correct --columns."
             )
-    positions = {name: next(iter(own)) for name, own in terms.items() if len(own) == 1}
-    headings = {name: header[position] for name, position in positions.items()}
-    if below and not (layout and layout.subheaders):
-        headings = {
-            name: f"{heading} ({subheaders.iloc[0, positions[name]]})" for name, heading in headings.items()
-        }
-    for position, heading in enumerate(usable):
-        if position not in positions.values() and not re.fullmatch(r"|index|unnamed\d+", plain(heading)):
-            positions.setdefault(
-                f"{heading} (column {position + 1})" if heading in terms else heading, position
-            )
-    cells = body.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    telling = layout and any(name in terms and name not in wanted.own for name in layout.columns)
-    table = Table(
-        sheet.source,
-        cells,
-        headings,
-        header,
-        sheet.semicolons,
-        opened,
-        layout.name if layout and telling else None,
-    )
-    return _with_sums(table, {name: own for name, own in terms.items() if len(own) > 1}, positions)
 
 
 def _key(name: str) -> str:
@@ -209,32 +225,34 @@ def _key(name: str) -> str:
 
 def _usable(header: list[str], body: pd.DataFrame, layout: Layout | None) -> list[str]:
     """The header, with blanks for a column that only repeats another, and for a layout's placeholders."""
-    usable, first = list(header), dict[str, int]()
+    usable = list(header)
+    first = dict[str, int]()
     for position, heading in enumerate(header if len(body) else ()):
-        column, earlier = body.iloc[:, position], first.setdefault(heading, position)
+        column = body.iloc[:, position]
+        earlier = first.setdefault(heading, position)
         if earlier < position and column.astype("string").equals(body.iloc[:, earlier].astype("string")):
             usable[position] = ""
         elif layout and layout.placeholder and plain(heading) in ("x", "y", "z"):
-            usable[position] *= not pd.to_numeric(column, errors="coerce").eq(layout.placeholder).all()
+            is_placeholder = pd.to_numeric(column, errors="coerce").eq(layout.placeholder).all()
+            if is_placeholder:
+                usable[position] = ""
     return usable
 
 
 def _with_sums(table: Table, sums: dict[str, Terms], positions: dict[str, int]) -> Table:
     """With the columns that are made of several, such as a box's centre."""
+    if not sums:
+        return table
     names = {position: name for name, position in positions.items()}
-    values = {
-        name: sum(weight * table.numbers(names[p]) for p, weight in terms.items())
-        for name, terms in sums.items()
-    }
-    headings = {
-        name: " + ".join(table.header[p] + " / 2" * (weight == 0.5) for p, weight in terms.items())
-        for name, terms in sums.items()
-    }
-    return (
-        replace(table, cells=table.cells.assign(**values), headings=table.headings | headings)
-        if sums
-        else table
-    )
+    values = {}
+    headings = dict(table.headings)
+    for name, terms in sums.items():
+        values[name] = sum(weight * table.numbers(names[position]) for position, weight in terms.items())
+        headings[name] = " + ".join(
+            f"{table.header[position]} / 2" if weight == 0.5 else table.header[position]
+            for position, weight in terms.items()
+        )
+    return replace(table, cells=table.cells.assign(**values), headings=headings)
 
 
 def _without_blank_rows(body: pd.DataFrame) -> pd.DataFrame:
@@ -261,12 +279,14 @@ def _with_header(
     if wanted.own and all(own.isdecimal() for own in wanted.own.values()):
         return replace(sheet, header=[str(number) for number in range(1, width + 1)])
     names = unnamed(width)
-    if is_file and (boxes := _mot_challenge(sheet, expected=names is not None)):
+    boxes = _mot_challenge(sheet, expected=names is not None) if is_file else None
+    if boxes:
         return boxes
     example = ",".join(f"{name}={n}" for n, name in enumerate(names or wanted.required, 1))
     if names is None:
+        columns = "column" if width == 1 else "columns"
         raise InputError(
-            f"{sheet.source} has {width} column{'s' * (width != 1)} and no header to say which is which. "
+            f"{sheet.source} has {width} {columns} and no header to say which is which. "
             f"Add a header, or number them from 1, as in --columns {example}."
         )
     if is_file:
@@ -280,19 +300,31 @@ def _mot_challenge(sheet: Sheet, *, expected: bool) -> Sheet | None:
 
     If the model has `expected` so many columns, only the format's own signs count.
     """
-    body, stem = sheet.body, Path(sheet.source).name.lower().partition(".")[0]
-    width = (
-        10 if body.iloc[:, 10:].isna().all(axis=None) and body.shape[1] > 10 else body.shape[1]
-    )  # trailing separators
+    body = sheet.body
+    stem = Path(sheet.source).name.lower().partition(".")[0]
+    width = body.shape[1]
+    if width > 10 and body.iloc[:, 10:].isna().all(axis=None):  # trailing separators
+        width = 10
     if not 6 <= width <= 10:
         return None
-    header = f"{_MOT} {'class visibility' if width == 9 else 'world_x world_y world_z'}".split()[:width]
+    last_names = "class visibility" if width == 9 else "world_x world_y world_z"
+    header = f"{_MOT} {last_names}".split()[:width]
     boxes = Table(sheet.source, body.iloc[:, :width].set_axis(header, axis=1), {}, header, sheet.semicolons)
-    frames, ids, _, _, *rest = (boxes.numbers(name, lenient=True) for name in header)
-    signed = (ids == -1).all() or (width == 10 and (np.array(rest[3:]) == -1).all()) or stem in ("det", "gt")
-    whole = (frames % 1 == 0).all() and (ids % 1 == 0).all() and (np.array(rest[:2]) > 0).all()
-    if not (signed or (whole and not expected and not boxes.cells.duplicated(["frame", "id"]).any())):
-        return None
-    if width > 6 and (stem == "gt" or (width == 9 and np.isin(rest[2], (0, 1)).all() and (ids > 0).all())):
-        body = body[rest[2] != 0]  # ground truth's flag for a box that is not to be scored
-    return replace(sheet, header=header + [""] * (body.shape[1] - width), body=body)
+    values = {name: boxes.numbers(name, lenient=True) for name in header}
+    ids = values["id"]
+
+    # The format's own signs: -1 for an unknown id or world position, and the names of its files.
+    lacks_world = width == 10 and all((values[f"world_{axis}"] == -1).all() for axis in "xyz")
+    if not ((ids == -1).all() or lacks_world or stem in ("det", "gt")):
+        are_whole = (values["frame"] % 1 == 0).all() and (ids % 1 == 0).all()
+        have_area = (values["bb_width"] > 0).all() and (values["bb_height"] > 0).all()
+        if expected or not (are_whole and have_area) or boxes.cells.duplicated(["frame", "id"]).any():
+            return None
+
+    if width > 6:  # in ground truth, a confidence of 0 marks a box that is not to be scored
+        confidence = values["confidence"]
+        is_flagged = width == 9 and np.isin(confidence, (0, 1)).all() and (ids > 0).all()
+        if stem == "gt" or is_flagged:
+            body = body[confidence != 0]
+    blanks = [""] * (body.shape[1] - width)
+    return replace(sheet, header=header + blanks, body=body)

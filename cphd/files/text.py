@@ -23,7 +23,8 @@ _COMMENT = re.compile(r"^(#( .*)?|```.*|sep=.)$", re.MULTILINE)
 # From 3.1, pandas reads floats exactly without being asked.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-_BLOCK, _ROWS_AT_ONCE = 1_000_000, 50_000  # characters, and rows
+_BLOCK = 1_000_000  # characters
+_ROWS_AT_ONCE = 50_000
 _UNEVEN = "Give every column a name, put decimal commas in quotes, and leave no field out."
 
 
@@ -38,7 +39,8 @@ def text_sheet(text: str, source: str, wanted: Wanted, skipped: int = 0) -> Shee
     at = wanted.header_row(map(split, top, separators))
     if at is None or _ONLY_NUMBERS.fullmatch(top[at]):
         return _unknown_header(_COMMENT.sub("", text), source)
-    separator, header = separators[at], split(top[at], separators[at])
+    separator = separators[at]
+    header = split(top[at], separators[at])
     check_title(source, [split(line, separator) for line in lines[:at]], header)
     below = "\n".join(lines[at + 1 :])
     del lines
@@ -112,7 +114,9 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
         for number, row in enumerate(rows, first):
             if row and len(row) != width:
                 raise InputError(f"{source}, row {number}: has {len(row)} fields, not {width}. {_UNEVEN}")
-        text, separator, widest = "\n".join(map("\t".join, rows)), "\t", width
+        text = "\n".join(map("\t".join, rows))
+        separator = "\t"
+        widest = width
     else:
         widest = max(width, min(max(map(str.count, _lines(text), repeat(separator))) + 1, width + 256))
     # Where a comma is inside a field, 1.234 may not mean what pandas takes it to.
@@ -139,6 +143,7 @@ def _body(text: str, source: str, separator: str, width: int, first: int, ids: l
         cause = "a quotation mark is never closed. Remove it." if "EOF" in str(error) else None
         raise InputError(f"{source}{where}: {cause or f'has over {width} fields. {_UNEVEN}'}") from None
     body = body.set_axis(pd.RangeIndex(first - 1, first - 1 + len(body))).iloc[1:]
-    if (beyond := body.iloc[:, width:].notna().any(axis=1)).any():
+    beyond = body.iloc[:, width:].notna().any(axis=1)
+    if beyond.any():
         raise InputError(f"{source}, row {beyond.idxmax()}: has over {width} fields. {_UNEVEN}")
     return body.iloc[:, :width]

@@ -28,12 +28,14 @@ def append_csv(table: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
     if "time" in table and table["time"].dtype.kind not in "iu":
         codes, distinct = pd.factorize(table["time"])
         text = distinct.astype(str)  # as pandas would: Arrow pads dates, and writes 1.7e+12 for epoch times
-        table, quoted = table.assign(time=text.take(codes)), any("," in time for time in text)
+        table = table.assign(time=text.take(codes))
+        quoted = any("," in time for time in text)
     for name in (
         name for name in table if name != "time" and table[name].dtype.kind not in "iufb"
     ):  # a group's
         codes, distinct = pd.factorize(table[name])
-        table, quoted = table.assign(**{name: distinct.astype(str).map(inert).take(codes)}), True
+        table = table.assign(**{name: distinct.astype(str).map(inert).take(codes)})
+        quoted = True
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
     if header:
         file.write(table[:0].rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())
