@@ -2,11 +2,17 @@
 
 
 class InputError(ValueError):
-    """A file, model or argument is wrong. The message names the cause and the cure."""
+    """A file, model or argument is wrong. The message names the cause and the cure.
+
+    It is a ValueError. The command prints its message, and exits with status 2.
+    """
 
 
 class ImpossibleScanError(InputError):
-    """The model gives a scan probability zero, so there is no posterior."""
+    """The model gives a scan probability zero, so there is no posterior.
+
+    That happens, for example, when a model with no clutter meets a detection that no target could have given.
+    """
 
 
 class TrackingWarning(UserWarning):

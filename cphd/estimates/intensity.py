@@ -1,4 +1,4 @@
-"""The intensity itself, for users to look at."""
+"""The intensity, or probability hypothesis density, in the form that users get it."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -19,9 +19,20 @@ from cphd.recursion.undetected import UndetectedTargets
 class Intensity:
     """The density of targets after one scan: its integral over a region is the expected number there.
 
-    `weights` (n,) and `states` (n, d) are the particles or components. `covariances` (n, d, d) are the
-    components', and None for particles. `undetected` is the expected number of uniform births that have
-    never been seen, which are not among them.
+    `Filter.intensity` and `Result.intensity` make one.
+
+    Attributes
+    ----------
+    time : float
+        The scan's time. A date is given in seconds since 1970.
+    weights : ndarray, shape (n,)
+        The weights of the particles or components, in expected targets.
+    states : ndarray, shape (n, d)
+        The particles, or the components' means, in the order of the model's `state_columns`.
+    covariances : ndarray of shape (n, d, d), or None
+        The components' covariances, or None for particles.
+    undetected : float
+        The expected number of uniform births that have never been detected. They are in none of the arrays.
     """
 
     def __init__(
@@ -46,7 +57,24 @@ class Intensity:
         return table if self.covariances is None else with_deviations(table, names, self.covariances)
 
     def expected(self, region: Mapping[str, tuple[float, float]] | None = None) -> float:
-        """The expected number of targets within these bounds on state columns, or else anywhere."""
+        """Give the expected number of targets in a box, with the undetected ones.
+
+        Parameters
+        ----------
+        region : mapping of str to (float, float), optional
+            Lower and upper bounds on some state columns, in their units, such as ``{"x": (0, 100)}``. By
+            default it is the whole state space.
+
+        Returns
+        -------
+        float
+            The integral of the intensity over the box.
+
+        Raises
+        ------
+        InputError
+            If a name is no state column, or its bounds are not two rising numbers.
+        """
         if not region:
             return float(self.weights.sum() + self.undetected)
         require_names("region", region, self._compiled.columns)
@@ -64,18 +92,20 @@ class Intensity:
                 gaussians.weights @ box_probabilities(gaussians.means[:, chosen], factors, low, high)
             )
 
-        unseen = 0.0
+        undetected = 0.0
         if self._undetected:
-            unseen = inside(UndetectedTargets(self._compiled).as_mixture(self._undetected, self.time))
+            undetected = inside(UndetectedTargets(self._compiled).as_mixture(self._undetected, self.time))
         if self.covariances is not None:
-            return unseen + inside(Mixture(self.weights, self.states, self.covariances))
-        places = self.states[:, chosen]
-        return unseen + float(self.weights @ ((low <= places) & (places < high)).all(axis=1))
+            return undetected + inside(Mixture(self.weights, self.states, self.covariances))
+        coordinates = self.states[:, chosen]
+        is_inside = ((low <= coordinates) & (coordinates < high)).all(axis=1)
+        return undetected + float(self.weights @ is_inside)
 
 
 def with_deviations(table: pd.DataFrame, columns: tuple[str, ...], covariances: Floats) -> pd.DataFrame:
     """The table, and then a column std_NAME for each state column."""
     names = [f"std_{name}" for name in columns]
-    if taken := [name for name in names if name in table]:
+    taken = [name for name in names if name in table]
+    if taken:
         raise InputError(f"motion.columns: {taken[0]} is needed for the uncertainty; rename that column")
     return table.assign(**dict(zip(names, deviations_of(covariances).T, strict=True)))

@@ -34,7 +34,25 @@ class Birth(Part):
 
 
 class GaussianBirth(Birth):
-    """Targets whose state is Gaussian."""
+    """New or initial targets whose state is Gaussian.
+
+    Parameters
+    ----------
+    rate : float, optional
+        The mean of a Poisson number of targets: in each step under `birth`, and at the start under `initial`.
+        Give either this or `existence`.
+    existence : float, optional
+        The probability of a single target, in place of `rate`.
+    mean : sequence of float, shape (d,)
+        The mean state, in the order and units of the model's `state_columns`.
+    std : float, sequence or dict, optional
+        The standard deviation about it: one for all columns, or one for each, in order or by name. Give
+        either this or `covariance`.
+    covariance : array_like, shape (d, d), optional
+        The covariance about it. It may be singular.
+    kind : str, default "gaussian"
+        Names this class in a model file.
+    """
 
     kind: Literal["gaussian"] = "gaussian"
     mean: Vector
@@ -48,9 +66,26 @@ class GaussianBirth(Birth):
 
 
 class UniformBirth(Birth):
-    """Targets anywhere in the clutter region, realised at the detections.
+    """New or initial targets that may be anywhere in the clutter's region.
 
-    `mean` (by default 0) and `std` describe the state columns that the sensor does not see.
+    They get a state when they are first detected, so the sensor must be one whose detection fixes a position.
+    Bearings alone do not.
+
+    Parameters
+    ----------
+    rate : float, optional
+        The mean of a Poisson number of targets: in each step under `birth`, and at the start under `initial`.
+        Give either this or `existence`.
+    existence : float, optional
+        The probability of a single target, in place of `rate`.
+    mean : dict of str to float, optional
+        The mean of the state columns that the sensor does not see, by name and in their units. Any that is
+        left out is 0.
+    std : float, sequence or dict, optional
+        The standard deviation of those columns: one for all, or one for each, in order or by name. It is
+        required if there are such columns, and refused if there are none.
+    kind : str, default "uniform"
+        Names this class in a model file.
     """
 
     kind: Literal["uniform"] = "uniform"
@@ -63,9 +98,8 @@ class UniformBirth(Birth):
                 ("std", f"needs a value for {', '.join(unseen)}, which the sensor cannot see")
             )
         if not unseen and (self.std or self.mean):
-            raise InvalidKeyError(
-                ("std" if self.std else "mean", "the sensor sees the whole state; remove it")
-            )
+            key = "std" if self.std else "mean"
+            raise InvalidKeyError((key, "the sensor sees the whole state; remove it"))
         mean = self.mean or {}
         require_names("mean", mean, unseen)
         variances = deviations("std", self.std or 0.0, unseen) ** 2

@@ -39,10 +39,26 @@ class Interval(NamedTuple):
 
 
 class Time(Part):
-    """The scan period, to which probabilities and rates refer, and the span of a run."""
+    """The model's clock: the scan period, and the span of a run.
+
+    Times are in the unit of the detections' own. Dates count in seconds since 1970, and one with no zone is
+    taken as UTC.
+
+    Parameters
+    ----------
+    step : float, default 1.0
+        The scan period. Probabilities, rates and noises that are given per step refer to it.
+    start : float, date or str, optional
+        The time of the initial state: by default one step before the first scan.
+    end : float, date or str, optional
+        The time of the last scan: by default that of the last detection. A simulation needs it.
+    regular : bool, default True
+        Whether there is a scan at every step, even where the detections have no row. If not, their distinct
+        times are the scans, and all that is given per step is scaled to each interval.
+    """
 
     step: Positive = 1.0
-    start: Instant | None = None  # of the initial state; else one step before the first scan
+    start: Instant | None = None
     end: Instant | None = None
     regular: bool = True
 
@@ -53,17 +69,55 @@ class Time(Part):
         return self
 
     def slot(self, times: Any, origin: float) -> tuple[Any, Any]:
-        """The nearest k with origin + k step, as floats, and whether each time is within jitter of it."""
+        """Find the nearest times on the grid ``origin + k * step``.
+
+        Parameters
+        ----------
+        times : float or ndarray
+            The times to place.
+        origin : float
+            The time at which k is 0.
+
+        Returns
+        -------
+        nearest : float or ndarray
+            The whole number k for each time, as a float.
+        on_grid : bool or ndarray of bool
+            Whether each time is within a fifth of a step of it.
+        """
         steps = (times - origin) / self.step
         nearest = np.rint(steps)
         return nearest, abs(steps - nearest) <= JITTER + 1e-9
 
     def before(self, first_scan: float) -> float:
-        """The time of the initial state."""
+        """Give the time of the initial state.
+
+        Parameters
+        ----------
+        first_scan : float
+            The time of the run's first scan.
+
+        Returns
+        -------
+        float
+            `start` if it is given, and otherwise one step before that scan.
+        """
         return first_scan - self.step if self.start is None else self.start
 
     def interval(self, earlier: float, later: float) -> Interval:
-        """The interval between two consecutive scans."""
+        """Give the interval between two consecutive scans.
+
+        Parameters
+        ----------
+        earlier, later : float
+            The times of the scans.
+
+        Returns
+        -------
+        Interval
+            Its `duration` in units of time, and its length in `steps`. On a regular clock it is always one
+            step, whatever the jitter.
+        """
         if self.regular:
             return Interval(self.step, 1.0)
         return Interval(later - earlier, (later - earlier) / self.step)

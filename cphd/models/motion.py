@@ -46,12 +46,12 @@ class Motion(Part):
 
     @property
     def position_columns(self) -> tuple[str, ...]:
-        """Those of x, y and z that the state has; else the whole state."""
+        """The names of the position's columns: those of x, y and z that the state has, or else all."""
         return tuple(name for name in AXES if name in self._columns) or self._columns
 
     @property
     def velocity_columns(self) -> tuple[str, ...]:
-        """Those of vx, vy and vz that the state has."""
+        """The names of the velocity's columns: those of vx, vy and vz that the state has."""
         return tuple(name for name in VELOCITIES if name in self._columns)
 
 
@@ -60,15 +60,42 @@ def _acceleration_noise(noise_std: Deviations, dimensions: int, interval: Interv
 
     Where intervals are cut by other targets' reports, it is white instead, and as strong over one step.
     """
-    dt, variances = interval.duration, deviations("noise_std", noise_std, AXES[:dimensions]) ** 2
-    shape = np.outer([dt**2 / 2, dt], [dt**2 / 2, dt])
+    dt = interval.duration
+    variances = deviations("noise_std", noise_std, AXES[:dimensions]) ** 2
     if interval.held:
-        shape = interval.held * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-    return (shape[:, None, :, None] * np.diag(variances)[None, :, None]).reshape(2 * dimensions, -1)
+        one_axis = interval.held * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+    else:
+        one_axis = np.outer([dt**2 / 2, dt], [dt**2 / 2, dt])
+    # The Kronecker product. np.kron is several times slower, and an irregular clock needs one for each scan.
+    blocks = one_axis[:, None, :, None] * np.diag(variances)[None, :, None]  # (2, axes, 2, axes)
+    return blocks.reshape(2 * dimensions, 2 * dimensions)
 
 
 class ConstantVelocity(Motion):
-    """Straight lines, disturbed by a piecewise-constant acceleration."""
+    """Straight lines, disturbed by a random acceleration that is constant between two scans.
+
+    Along each axis, x' = x + dt v + dt^2 a / 2 and v' = v + dt a, where a is Gaussian.
+
+    Parameters
+    ----------
+    noise_std : float, sequence or dict
+        The standard deviation of the acceleration, in length / time^2: one for all axes, or one for each, in
+        order or by the name of its position column.
+    dimensions : int, default 2
+        The number of axes, from 1 to 3.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "constant_velocity"
+        Names this class in a model file.
+
+    Examples
+    --------
+    >>> from cphd import ConstantVelocity
+    >>> motion = ConstantVelocity(noise_std=[0.5, 0.5, 0.1], dimensions=3, survival_probability=0.99)
+    >>> motion.columns
+    ('x', 'y', 'z', 'vx', 'vy', 'vz')
+    """
 
     kind: Literal["constant_velocity"] = "constant_velocity"
     noise_std: Deviations
@@ -76,6 +103,7 @@ class ConstantVelocity(Motion):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: the positions and then the velocities, as in x, y, vx, vy."""
         return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
 
     def _transition(self, interval: Interval) -> Transition:
@@ -85,7 +113,21 @@ class ConstantVelocity(Motion):
 
 
 class RandomWalk(Motion):
-    """Brownian motion, with `noise_std` the displacement per step and axis."""
+    """Brownian motion: x' = x + noise, whose variance grows in proportion to the interval.
+
+    Parameters
+    ----------
+    noise_std : float, sequence or dict
+        The standard deviation of the displacement in one step, in units of length: one for all axes, or one
+        for each, in order or by name.
+    dimensions : int, default 2
+        The number of axes, from 1 to 3.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "random_walk"
+        Names this class in a model file.
+    """
 
     kind: Literal["random_walk"] = "random_walk"
     noise_std: Deviations
@@ -93,6 +135,7 @@ class RandomWalk(Motion):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: as many of x, y and z as there are dimensions."""
         return AXES[: self.dimensions]
 
     def _transition(self, interval: Interval) -> Transition:
@@ -101,7 +144,23 @@ class RandomWalk(Motion):
 
 
 class CoordinatedTurn(Motion):
-    """Circular arcs in the plane. The turn rate is in radians per unit of time, anticlockwise."""
+    """Circular arcs in the plane, at a turn rate that is part of the state.
+
+    The turn rate is in radians per unit of time, and anticlockwise.
+
+    Parameters
+    ----------
+    noise_std : float, sequence or dict
+        The standard deviation of the acceleration, in length / time^2: one for all axes, or one for each, in
+        order or by the name of its position column.
+    turn_rate_std : float
+        The standard deviation of the turn rate's change per unit of time, in radians / time^2.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "coordinated_turn"
+        Names this class in a model file.
+    """
 
     kind: Literal["coordinated_turn"] = "coordinated_turn"
     noise_std: Deviations
@@ -109,6 +168,7 @@ class CoordinatedTurn(Motion):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: x, y, vx, vy and turn_rate."""
         return ("x", "y", "vx", "vy", "turn_rate")
 
     def _transition(self, interval: Interval) -> Transition:
@@ -118,12 +178,14 @@ class CoordinatedTurn(Motion):
             x, y, vx, vy, rate = states.T
             # The chord of the arc is dt sinc(half) long and points half-way round; exact at rate 0.
             half = rate * dt / 2
-            cos, sin = np.cos(half), np.sin(half)
+            cos = np.cos(half)
+            sin = np.sin(half)
             chord = dt * np.divide(sin, half, out=np.ones_like(half), where=half != 0)
-            ux, uy = cos * vx - sin * vy, sin * vx + cos * vy
-            return np.array(
-                [x + chord * ux, y + chord * uy, cos * ux - sin * uy, sin * ux + cos * uy, rate]
-            ).T
+            midway_vx = cos * vx - sin * vy
+            midway_vy = sin * vx + cos * vy
+            final_vx = cos * midway_vx - sin * midway_vy
+            final_vy = sin * midway_vx + cos * midway_vy
+            return np.array([x + chord * midway_vx, y + chord * midway_vy, final_vx, final_vy, rate]).T
 
         covariance = np.zeros((5, 5))
         covariance[:4, :4] = _acceleration_noise(self.noise_std, 2, interval)
@@ -132,7 +194,27 @@ class CoordinatedTurn(Motion):
 
 
 class Orbit(Motion):
-    """Two-body motion with J2 in an inertial frame. The defaults are the Earth's, in metres and seconds."""
+    """Two-body motion with the J2 perturbation, in an inertial frame whose z axis is polar.
+
+    The defaults are the Earth's, in metres and seconds.
+
+    Parameters
+    ----------
+    noise_std : float, sequence or dict
+        The standard deviation of the acceleration, in length / time^2: one for all axes, or one for each, in
+        order or by the name of its position column.
+    mu : float, default 3.986004418e14
+        The body's gravitational parameter, in length^3 / time^2.
+    j2 : float, default 1.08262668e-3
+        Its second zonal harmonic, which has no unit. With 0 the orbits are Kepler's.
+    radius : float, default 6378137.0
+        Its equatorial radius, to which `j2` refers, in units of length.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "orbit"
+        Names this class in a model file.
+    """
 
     kind: Literal["orbit"] = "orbit"
     noise_std: Deviations
@@ -142,15 +224,15 @@ class Orbit(Motion):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: x, y, z, vx, vy and vz."""
         return AXES + VELOCITIES
 
     def _transition(self, interval: Interval) -> Transition:
         dt = float(interval.duration)
 
         def orbit(states: Floats) -> Floats:
-            moved = propagate(
-                np.ascontiguousarray(states.T, dtype=float), dt, self.mu, self.j2, self.radius
-            ).T
+            by_column = np.ascontiguousarray(states.T, dtype=float)  # (6, n)
+            moved = propagate(by_column, dt, self.mu, self.j2, self.radius).T
             if not np.isfinite(moved).all():
                 raise InputError("motion: an orbit passes through the centre of the body; check the units")
             return moved
@@ -176,10 +258,12 @@ class _OwnState(Motion):
 
     @property
     def position_columns(self) -> tuple[str, ...]:
+        """The names in `position`; by default those of x, y and z that the state has, or else all."""
         return self.position or super().position_columns
 
     @property
     def velocity_columns(self) -> tuple[str, ...]:
+        """The names in `velocity`; by default those of vx, vy and vz that the state has."""
         return self.velocity or super().velocity_columns
 
     def _noise_per_step(self) -> Floats:
@@ -187,7 +271,31 @@ class _OwnState(Motion):
 
 
 class LinearMotion(_OwnState):
-    """x' = transition x + noise, for one step."""
+    """Linear motion of a state that you name: x' = F x + noise, for one step.
+
+    The matrices hold for one step, so scans must be a whole number of steps apart.
+
+    Parameters
+    ----------
+    transition : array_like, shape (d, d)
+        The matrix F.
+    columns : sequence of str
+        The names of the d state columns. None may be time, id, parent or weight.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise of one step, in the state's units: one for all columns, or one for
+        each, in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (d, d), optional
+        The covariance Q of the noise of one step. It may be singular.
+    position : sequence of str, optional
+        The columns that make the position: by default those of x, y and z that the state has, or else all.
+    velocity : sequence of str, optional
+        The columns that make the velocity: by default those of vx, vy and vz that the state has.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "linear"
+        Names this class in a model file.
+    """
 
     kind: Literal["linear"] = "linear"
     transition: MatrixRows
@@ -201,32 +309,82 @@ class LinearMotion(_OwnState):
                 f"motion: linear matrices hold for whole steps, but two scans are {interval.steps:g} steps "
                 'apart; use a built-in kind, or kind = "function", which is given the interval'
             )
-        step, noise = np.array(self.transition), self._noise_per_step()
-        matrix, covariance = step, noise
-        for _ in range(steps - 1):
-            matrix, covariance = step @ matrix, step @ covariance @ step.T + noise
+        step = np.array(self.transition)
+        noise = self._noise_per_step()
+        matrix = step
+        covariance = noise
+        for _ in range(steps - 1):  # F_k = F F_(k-1), and Q_k = F Q_(k-1) F' + Q
+            matrix = step @ matrix
+            covariance = step @ covariance @ step.T + noise
         return Transition.linear(matrix, covariance)
 
 
 class FunctionMotion(_OwnState):
-    """x' = function(states, dt) + noise. On particles, sampler(states, dt, rng) may draw x' instead."""
+    """Motion by your own function, of a state that you name: x' = f(x, dt) + noise.
+
+    Over k steps, the noise's covariance is k times that of one.
+
+    Parameters
+    ----------
+    function : callable or str
+        ``f(states[, dt])``, which gives the states (n, d) after a time dt, without noise; or "file.py:name"
+        of such a function.
+    sampler : callable or str, optional
+        ``f(states, dt, rng)``, which draws the next states (n, d) with noise that need not be Gaussian. Only
+        particles can run it, and `function` and the Gaussian noise are then a rough guide for them.
+    columns : sequence of str
+        The names of the d state columns. None may be time, id, parent or weight.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise of one step, in the state's units: one for all columns, or one for
+        each, in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (d, d), optional
+        The covariance Q of the noise of one step. It may be singular.
+    position : sequence of str, optional
+        The columns that make the position: by default those of x, y and z that the state has, or else all.
+    velocity : sequence of str, optional
+        The columns that make the velocity: by default those of vx, vy and vz that the state has.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state.
+    kind : str, default "function"
+        Names this class in a model file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cphd import FunctionMotion
+    >>> def swing(states, dt):
+    ...     angle, rate = states.T
+    ...     return np.column_stack([angle + rate * dt, rate - np.sin(angle) * dt])
+    >>> motion = FunctionMotion(
+    ...     function=swing,
+    ...     columns=["angle", "rate"],
+    ...     position=["angle"],
+    ...     noise_std=0.01,
+    ...     survival_probability=0.999,
+    ... )
+    >>> motion.position_columns
+    ('angle',)
+    """
 
     kind: Literal["function"] = "function"
     function: Function
     sampler: Function | None = None
 
     def _transition(self, interval: Interval) -> Transition:
-        dt, width, rule = interval.duration, len(self.columns), None
+        width = len(self.columns)
+        dt = interval.duration
+        sigma_points = None
         if isinstance(self.function, FilterpyFunction) and self.function.step is not None:
-            dt, rule = self.function.step * interval.steps, self.function.sigma_points
+            dt = self.function.step * interval.steps
+            sigma_points = self.function.sigma_points
         mean = CheckedFunction("motion.function", self.function, width)
-        move = Transition(
-            lambda states: mean(states, dt), self._noise_per_step() * interval.steps, sigma_points=rule
-        )
+        covariance = self._noise_per_step() * interval.steps
+        transition = Transition(lambda states: mean(states, dt), covariance, sigma_points=sigma_points)
         if self.sampler is None:
-            return move
+            return transition
         draw = CheckedFunction("motion.sampler", self.sampler, width, required=3)
-        return replace(move, sampler=lambda states, rng: draw(states, interval.duration, rng))
+        return replace(transition, sampler=lambda states, rng: draw(states, interval.duration, rng))
 
 
 MOTIONS = (ConstantVelocity, RandomWalk, CoordinatedTurn, Orbit, LinearMotion, FunctionMotion)

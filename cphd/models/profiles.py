@@ -32,29 +32,42 @@ class ProfileContext(NamedTuple):
 
     columns: tuple[str, ...]
     position_columns: tuple[str, ...]
-    sensing: MeasurementModel
-    chart: MapProjection | None
+    measurement: MeasurementModel
+    projection: MapProjection | None
 
 
 class Profile(Part):
     """A built-in function of the state."""
 
     @abstractmethod
-    def _function(self, space: ProfileContext) -> TimedFunction: ...
+    def _function(self, context: ProfileContext) -> TimedFunction: ...
 
 
 class Radial(Profile):
-    """peak * exp(-r^2 / (2 scale^2)), with r measured from `centre`, else the sensor, else the origin."""
+    """A probability or rate that fades with distance r from a centre: peak exp(-r^2 / (2 scale^2)).
+
+    Parameters
+    ----------
+    peak : float
+        The value at the centre.
+    scale : float
+        The distance at which it has fallen to 61% of the peak, in the state's unit of length.
+    centre : sequence of float, optional
+        One number for each position column. By default it is where the sensor is, if that is a sensor of
+        angles, and otherwise the origin.
+    kind : str, default "radial"
+        Names this class in a model file.
+    """
 
     kind: Literal["radial"] = "radial"
     peak: NonNegative
     scale: Positive
     centre: Vector | None = None
 
-    def _function(self, space: ProfileContext) -> TimedFunction:
-        require_size("centre", self.centre, space.position_columns)
-        position = [space.columns.index(name) for name in space.position_columns]
-        place = space.sensing.place if self.centre is None else None
+    def _function(self, context: ProfileContext) -> TimedFunction:
+        require_size("centre", self.centre, context.position_columns)
+        position = [context.columns.index(name) for name in context.position_columns]
+        place = context.measurement.place if self.centre is None else None
 
         def fade(states: Floats, time: float) -> Floats:
             centre = np.array(self.centre or [0.0] * len(position)) if place is None else place(time)
@@ -71,36 +84,63 @@ class _Zone(Profile):
     inside: NonNegative
     outside: NonNegative
 
-    def _function(self, space: ProfileContext) -> TimedFunction:
-        sensing, names = space.sensing, tuple(self.region)
-        geodetic = GEODETIC[: len(space.position_columns)] if space.chart else ()
-        known = space.columns + sensing.columns + geodetic
-        position = [space.columns.index(name) for name in space.position_columns]
+    def _function(self, context: ProfileContext) -> TimedFunction:
+        measurement = context.measurement
+        names = tuple(self.region)
+        geodetic = GEODETIC[: len(context.position_columns)] if context.projection else ()
+        known = context.columns + measurement.columns + geodetic
+        position = [context.columns.index(name) for name in context.position_columns]
         if not names:
             raise InvalidKeyError(("region", "must bound at least one column"))
         require_names("region", names, known)
         chosen = [known.index(name) for name in names]
-        periods = np.concatenate([np.zeros(len(space.columns)), sensing.periods, PERIODS])[chosen]
+        periods = np.concatenate([np.zeros(len(context.columns)), measurement.periods, PERIODS])[chosen]
         region = Region.from_bounds("region", self.region, names, periods)
 
         def zone(states: Floats, time: float) -> Floats:
-            if max(chosen) >= len(space.columns):
-                places = [space.chart.geodetic(states[:, position])] if space.chart else []
-                states = np.hstack([states, sensing.measure(states, time), *places])
+            if max(chosen) >= len(context.columns):
+                places = [context.projection.geodetic(states[:, position])] if context.projection else []
+                states = np.hstack([states, measurement.measure(states, time), *places])
             return np.where(region.contains(states[:, chosen]), self.inside, self.outside)
 
         return zone
 
 
 class FieldOfView(_Zone):
-    """`inside` within the region, and by default 0 beyond it."""
+    """A probability or rate that holds within a box, and is by default 0 beyond it.
+
+    Parameters
+    ----------
+    region : dict of str to (float, float)
+        The lower and upper bounds on one or more columns of the state or of the sensor, in their units. An
+        angle's may run through the wrap, as (170, -170) does.
+    inside : float
+        The value within the region.
+    outside : float, default 0.0
+        The value beyond it.
+    kind : str, default "field_of_view"
+        Names this class in a model file.
+    """
 
     kind: Literal["field_of_view"] = "field_of_view"
     outside: NonNegative = 0.0
 
 
 class BlindZone(_Zone):
-    """`outside` beyond the region, and by default 0 within it."""
+    """A probability or rate that holds beyond a box, and is by default 0 within it.
+
+    Parameters
+    ----------
+    region : dict of str to (float, float)
+        The lower and upper bounds on one or more columns of the state or of the sensor, in their units. An
+        angle's may run through the wrap, as (170, -170) does.
+    inside : float, default 0.0
+        The value within the region.
+    outside : float
+        The value beyond it.
+    kind : str, default "blind_zone"
+        Names this class in a model file.
+    """
 
     kind: Literal["blind_zone"] = "blind_zone"
     inside: NonNegative = 0.0
@@ -121,7 +161,9 @@ def _varying_rate(value: Any) -> Any:
 
 def _varying_probability(value: Any) -> Any:
     value = _varying_rate(probability(value))
-    for key in ("peak", "inside", "outside") if isinstance(value, Profile) else ():
+    if not isinstance(value, Profile):
+        return value
+    for key in ("peak", "inside", "outside"):
         try:
             probability(getattr(value, key, 0.0))
         except ValueError as error:
@@ -137,15 +179,16 @@ VaryingProbability = Annotated[Varying, PlainValidator(_varying_probability)]
 class StateFunction:
     """A probability or rate of a model, evaluated on states (n, d) at a time."""
 
-    def __init__(self, key: str, value: Varying, space: ProfileContext, *, most: float = 1.0) -> None:
-        self.key, self.most = key, most
+    def __init__(self, key: str, value: Varying, context: ProfileContext, *, most: float = 1.0) -> None:
+        self.key = key
+        self.most = most
         self.constant = value if isinstance(value, float) else None
         self.function: TimedFunction
         if isinstance(value, float):
             self.function = lambda states, _: np.full(len(states), value)
         elif isinstance(value, Profile):
             with inside(key):
-                self.function = value._function(space)
+                self.function = value._function(context)
         else:
             self.function = CheckedFunction(key, value, None)
 

@@ -10,20 +10,37 @@ from cphd.models.earth import centred
 from cphd.models.measurement import MeasurementModel
 from cphd.models.motion import Motion
 from cphd.models.part import InvalidKeyError, MatrixRows, Number, Part, Positive, Vector, require_size
-from cphd.models.sensors import FULL_TURN, AngleUnit, Sensor
+from cphd.models.sensors import FULL_TURN, AngleUnit, Sensor, angle_periods
 from cphd.numerics.arrays import Floats
 
 
 class GroundSite(Part):
-    """A place on a turning sphere of the Earth's size, or on the WGS84 ellipsoid. Angles are in degrees.
+    """A place on a turning sphere, or on the WGS84 ellipsoid, from which a radar watches orbits.
 
-    At time `epoch`, longitude 0 lies on the x axis of the inertial frame.
+    The defaults are the Earth's, in metres and seconds.
+
+    Parameters
+    ----------
+    latitude : float
+        In degrees north, from -90 to 90.
+    longitude : float
+        In degrees east.
+    radius : float, default 6378137.0
+        The sphere's radius, in units of length. Do not give it with an `ellipsoid`.
+    rotation_rate : float, default 7.2921159e-5
+        About the z axis, in radians per unit of time.
+    epoch : float, default 0.0
+        The time at which longitude 0 lies on the x axis of the inertial frame.
+    ellipsoid : {"wgs84"}, optional
+        In place of the sphere, which is up to 21 km off. Lengths must then be in metres.
+    altitude : float, optional
+        The height above the sphere or ellipsoid, in units of length: by default 0.
     """
 
     latitude: Annotated[float, Field(ge=-90, le=90)]
     longitude: Number
     radius: Positive = 6378137.0
-    rotation_rate: Number = 7.2921159e-5  # radians per unit of time
+    rotation_rate: Number = 7.2921159e-5
     epoch: Number = 0.0
     ellipsoid: Literal["wgs84"] | None = None
     altitude: Number | None = None
@@ -55,8 +72,11 @@ class GroundSite(Part):
 @cache
 def _in_its_own_axes(latitude: float, altitude: float) -> tuple[float, float]:
     """A place on WGS84, from the Earth's centre: along its own north, and its own up."""
-    (outward, _, polar), angle = centred(np.array([[latitude, 0.0, altitude]]))[0], np.radians(latitude)
-    return polar * np.cos(angle) - outward * np.sin(angle), polar * np.sin(angle) + outward * np.cos(angle)
+    outward, _, polar = centred(np.array([[latitude, 0.0, altitude]]))[0]
+    angle = np.radians(latitude)
+    north = polar * np.cos(angle) - outward * np.sin(angle)
+    up = polar * np.sin(angle) + outward * np.cos(angle)
+    return north, up
 
 
 class _Radar(Sensor):
@@ -96,22 +116,23 @@ class _Radar(Sensor):
         axes = motion.position_columns[: self._space]
         self._check_place(axes)
         seen = [motion._columns.index(name) for name in axes]
-        turn = FULL_TURN[self.angle_unit]
-        per_radian = turn / (2 * np.pi)
+        per_radian = FULL_TURN[self.angle_unit] / (2 * np.pi)
         # Reordered so that the bearing is always arctan2(second axis, first axis).
-        order = [*((1, 0) if self.bearing_from == "north" else (0, 1)), 2][: self._space]
+        order = [1, 0, 2] if self.bearing_from == "north" else [0, 1, 2]
+        order = order[: self._space]
 
         def measure(states: Floats, time: float) -> Floats:
             place, frame = self._frame(time)
             local = frame[order] @ (states.T[seen] - place[:, None])  # (space, n)
-            ground2 = local[0] ** 2 + local[1] ** 2
-            values = [np.arctan2(local[1], local[0]) * per_radian]
+            ground_squared = local[0] ** 2 + local[1] ** 2
+            bearing = np.arctan2(local[1], local[0]) * per_radian
             if self._space == 3:
-                values = [np.sqrt(ground2 + local[2] ** 2), *values]
-                values.append(np.arctan2(local[2], np.sqrt(ground2)) * per_radian)
-            elif "range" in self.columns:
-                values = [np.sqrt(ground2), *values]
-            return np.array(values).T
+                slant_range = np.sqrt(ground_squared + local[2] ** 2)
+                elevation = np.arctan2(local[2], np.sqrt(ground_squared)) * per_radian
+                return np.array([slant_range, bearing, elevation]).T
+            if "range" in self.columns:
+                return np.array([np.sqrt(ground_squared), bearing]).T
+            return np.array([bearing]).T
 
         def locate(points: Floats, time: float) -> Floats:
             place, frame = self._frame(time)
@@ -122,35 +143,166 @@ class _Radar(Sensor):
                 np.cos(elevation) * np.sin(bearing),
                 np.sin(elevation),
             ]
-            return place + points[:, :1] * (np.stack(local[: self._space], axis=1) @ frame[order])
+            directions = np.stack(local[: self._space], axis=1) @ frame[order]  # (n, space), of length 1
+            return place + points[:, :1] * directions
 
         return MeasurementModel(
-            self.columns,
-            measure,
-            self._noise(self.columns),
-            np.array([turn * (name in ("bearing", "azimuth")) for name in self.columns]),
-            tuple(seen),
-            locate if "range" in self.columns else None,
+            columns=self.columns,
+            measure=measure,
+            covariance=self._noise(self.columns),
+            periods=angle_periods(self.columns, ("bearing", "azimuth"), self.angle_unit),
+            seen=tuple(seen),
+            locate=locate if "range" in self.columns else None,
             place=lambda time: self._frame(time)[0],
         )
 
 
 class RangeBearingSensor(_Radar):
-    """Range and bearing in the plane."""
+    """A radar that measures range and bearing in the plane of the first two position columns.
+
+    Parameters
+    ----------
+    position : sequence of float, optional
+        Where the sensor is at time 0, in the state's unit of length: by default at the origin.
+    velocity : sequence of float, optional
+        In length / time, so that it is at ``position + velocity * time``. By default it is at rest.
+    path : array_like, optional
+        In place of those two, rows of a time and a position, in order of time. The sensor goes straight from
+        each to the next, and rests before the first and after the last.
+    bearing_from : {"north", "east"}, default "north"
+        Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
+    angle_unit : {"radians", "degrees"}, default "radians"
+        The unit of the angles in detections, in their noise and in regions.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "range_bearing"
+        Names this class in a model file.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        A detection's columns: range, in the state's unit of length, and bearing.
+
+    Examples
+    --------
+    A radar on a ship that sails east, with errors of 10 m and half a degree:
+
+    >>> from cphd import RangeBearingSensor
+    >>> radar = RangeBearingSensor(
+    ...     velocity=[5, 0],
+    ...     angle_unit="degrees",
+    ...     noise_std={"range": 10, "bearing": 0.5},
+    ...     detection_probability=0.9,
+    ... )
+    >>> radar.columns
+    ('range', 'bearing')
+    """
 
     kind: Literal["range_bearing"] = "range_bearing"
     columns: ClassVar[tuple[str, ...]] = ("range", "bearing")
 
 
 class BearingSensor(_Radar):
-    """Bearing alone, in the plane."""
+    """A sensor that measures bearing alone, in the plane of the first two position columns.
+
+    A bearing fixes no position, so this sensor cannot place uniform births.
+
+    Parameters
+    ----------
+    position : sequence of float, optional
+        Where the sensor is at time 0, in the state's unit of length: by default at the origin.
+    velocity : sequence of float, optional
+        In length / time, so that it is at ``position + velocity * time``. By default it is at rest.
+    path : array_like, optional
+        In place of those two, rows of a time and a position, in order of time. The sensor goes straight from
+        each to the next, and rests before the first and after the last.
+    bearing_from : {"north", "east"}, default "north"
+        Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
+    angle_unit : {"radians", "degrees"}, default "radians"
+        The unit of the angles in detections, in their noise and in regions.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "bearing"
+        Names this class in a model file.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        A detection's one column, bearing.
+    """
 
     kind: Literal["bearing"] = "bearing"
     columns: ClassVar[tuple[str, ...]] = ("bearing",)
 
 
 class RangeAzimuthElevationSensor(_Radar):
-    """Range, azimuth and elevation, with z up, or above the local horizon of a `site`."""
+    """A radar that measures range, azimuth and elevation, with z up or from the horizon of a `site`.
+
+    Parameters
+    ----------
+    site : GroundSite, optional
+        A place on a turning body, in place of `position`, `velocity` and `path`. Angles are then from its own
+        north or east, and its own horizon.
+    position : sequence of float, optional
+        Where the sensor is at time 0, in the state's unit of length: by default at the origin.
+    velocity : sequence of float, optional
+        In length / time, so that it is at ``position + velocity * time``. By default it is at rest.
+    path : array_like, optional
+        In place of those two, rows of a time and a position, in order of time. The sensor goes straight from
+        each to the next, and rests before the first and after the last.
+    bearing_from : {"north", "east"}, default "north"
+        Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
+    angle_unit : {"radians", "degrees"}, default "radians"
+        The unit of the angles in detections, in their noise and in regions.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "range_azimuth_elevation"
+        Names this class in a model file.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        A detection's columns: the slant range, in the state's unit of length, azimuth and elevation.
+    """
 
     kind: Literal["range_azimuth_elevation"] = "range_azimuth_elevation"
     columns: ClassVar[tuple[str, ...]] = ("range", "azimuth", "elevation")

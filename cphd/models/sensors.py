@@ -1,7 +1,8 @@
 """Sensors that are linear or a user's function. Those that measure angles are in `radars`."""
 
 from abc import abstractmethod
-from typing import Annotated, Literal, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -33,24 +34,38 @@ FULL_TURN = {"radians": 2 * np.pi, "degrees": 360.0}
 
 
 class Schedule(Part):
-    """When a sensor looks: at every so many scans from the time `first`, and only within the `windows`."""
+    """When a sensor scans. A scan with no detection is then evidence against the targets that it covers.
+
+    The sensor also scans wherever it has a row. On a clock that is not regular, a schedule adds no scans.
+
+    Parameters
+    ----------
+    every : int, default 1
+        The number of steps from one of its scans to the next.
+    first : float, date or str, optional
+        The time of its first scan. By default its scans are counted from one step after the clock's `start`,
+        or after time 0 if there is none.
+    windows : sequence of (opens, closes), optional
+        It scans only between these times or dates, both included. By default it is always on.
+    """
 
     every: Annotated[int, Field(ge=1)] = 1
     first: Instant | None = None
     windows: tuple[tuple[Instant, Instant], ...] | None = None
 
     def _includes(self, times: Floats, clock: Time) -> Bools:
-        slack, first = (
-            JITTER * clock.step,
-            (clock.start or 0.0) + clock.step if self.first is None else self.first,
-        )
-        due = (np.rint((times - first) / clock.step) % self.every == 0) & (
-            (times >= first - slack) | (self.first is None)
-        )
-        within = [
-            (times >= opens - slack) & (times <= closes + slack) for opens, closes in self.windows or ()
-        ]
-        return due if self.windows is None else due & np.any([np.zeros_like(due), *within], axis=0)
+        """(K,): whether the sensor scans at each of these times (K,)."""
+        slack = JITTER * clock.step
+        first = (clock.start or 0.0) + clock.step if self.first is None else self.first
+        is_due = np.rint((times - first) / clock.step) % self.every == 0
+        if self.first is not None:
+            is_due &= times >= first - slack
+        if self.windows is None:
+            return is_due
+        in_a_window = np.zeros_like(is_due)
+        for opens, closes in self.windows:
+            in_a_window |= (times >= opens - slack) & (times <= closes + slack)
+        return is_due & in_a_window
 
 
 class Sensor(Part):
@@ -78,37 +93,96 @@ class Sensor(Part):
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         return covariance_of("noise_", self.noise_std, self.noise_covariance, columns)
 
-    def _linear_sensing(self, columns: tuple[str, ...], matrix: Floats) -> MeasurementModel:
+    def _linear_measurement(self, columns: tuple[str, ...], matrix: Floats) -> MeasurementModel:
+        """z = H x + noise, for H (m, d). A detection fixes the columns that H reads, if it is invertible."""
         seen = np.flatnonzero(matrix.any(axis=0))
         invertible = len(seen) == len(columns) == np.linalg.matrix_rank(matrix)
         inverse = np.linalg.inv(matrix[:, seen]) if invertible else None
         return MeasurementModel(
-            columns,
-            lambda states, _: states @ matrix.T,
-            self._noise(columns),
-            np.zeros(len(columns)),
-            tuple(seen.tolist()),
-            None if inverse is None else lambda points, _: points @ inverse.T,
-            matrix,
+            columns=columns,
+            measure=lambda states, _: states @ matrix.T,
+            covariance=self._noise(columns),
+            periods=np.zeros(len(columns)),
+            seen=tuple(seen.tolist()),
+            locate=None if inverse is None else lambda points, _: points @ inverse.T,
+            matrix=matrix,
         )
 
 
+def _selection_matrix(columns: tuple[str, ...], state: tuple[str, ...]) -> Floats:
+    """H (m, d), which picks these columns out of the state."""
+    return np.eye(len(state))[[state.index(name) for name in columns]]
+
+
+def angle_periods(columns: Sequence[str], angles: Sequence[str], unit: str) -> Floats:
+    """(m,): a full turn for each of the columns that is an angle, and 0 for the others."""
+    return np.array([FULL_TURN[unit] if name in angles else 0.0 for name in columns])
+
+
 class PositionSensor(Sensor):
-    """Measures some state columns directly: by default the position."""
+    """A sensor that measures some state columns directly, with Gaussian noise.
+
+    Parameters
+    ----------
+    columns : sequence of str, optional
+        The m state columns that it measures: by default the position.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "position"
+        Names this class in a model file.
+    """
 
     kind: Literal["position"] = "position"
     columns: Columns | None = None
 
     def _measurement(self, motion: Motion) -> MeasurementModel:
-        columns, state = self.columns or motion.position_columns, motion._columns
-        require_names("columns", columns, state)
-        return self._linear_sensing(columns, np.eye(len(state))[[state.index(name) for name in columns]])
+        columns = self._detection_columns(motion)
+        require_names("columns", columns, motion._columns)
+        return self._linear_measurement(columns, _selection_matrix(columns, motion._columns))
 
 
 class GeodeticSensor(Sensor):
-    """Reports lat and lon in degrees and, if the motion has a z, alt. Its noise is in metres.
+    """A sensor that reports lat and lon in degrees on WGS84 and, if the motion has a z, alt in metres.
 
-    Targets move in a plane about `origin`, a latitude and longitude: by default amid the clutter's region.
+    States are in metres east (x) and north (y) of `origin`, on the azimuthal equidistant plane. The motion
+    must be one over the ground, in x, y and perhaps z.
+
+    Parameters
+    ----------
+    origin : (float, float), optional
+        The latitude and longitude, in degrees, where x and y are 0: by default the middle of the clutter's
+        region.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in metres: one for all columns, or one for each in the order
+        north, east, up, or by the names lat, lon, alt or x, y, z. Give either this or `noise_covariance`,
+        which is in square metres and in that order.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "geodetic"
+        Names this class in a model file.
     """
 
     kind: Literal["geodetic"] = "geodetic"
@@ -118,10 +192,10 @@ class GeodeticSensor(Sensor):
         return GEODETIC[: len(motion.position_columns)]
 
     def _measurement(self, motion: Motion) -> MeasurementModel:
-        axes, state = motion.position_columns, motion._columns
+        axes = motion.position_columns
         if axes not in (AXES[:2], AXES) or isinstance(motion, Orbit):
             raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
-        return self._linear_sensing(axes, np.eye(len(state))[[state.index(name) for name in axes]])
+        return self._linear_measurement(axes, _selection_matrix(axes, motion._columns))
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         """A table may name x, y and z; all else is in the order of the detections, where north is first."""
@@ -132,7 +206,32 @@ class GeodeticSensor(Sensor):
 
 
 class LinearSensor(Sensor):
-    """z = matrix x + noise."""
+    """A sensor that measures z = H x + noise, with Gaussian noise.
+
+    Parameters
+    ----------
+    columns : sequence of str
+        The names of a detection's m columns.
+    matrix : array_like, shape (m, d)
+        The matrix H.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "linear"
+        Names this class in a model file.
+    """
 
     kind: Literal["linear"] = "linear"
     columns: Columns
@@ -141,15 +240,51 @@ class LinearSensor(Sensor):
     def _measurement(self, motion: Motion) -> MeasurementModel:
         require_size("matrix", self.matrix, self.columns)
         require_size("matrix.0", self.matrix[0], motion._columns)
-        return self._linear_sensing(self.columns, np.array(self.matrix))
+        return self._linear_measurement(self.columns, np.array(self.matrix))
 
 
 class FunctionSensor(Sensor):
-    """z = function(states[, time]) + noise.
+    """A sensor that measures by your own function: z = h(x, time) + noise.
 
-    On particles, log_likelihood(detections, states[, time]) may replace the Gaussian noise, and
-    sampler(states, time, rng) draws such detections in simulations. Uniform birth needs
-    inverse(detections[, time]), which gives the state columns named by `sees`.
+    Each function may also be given as "file.py:name".
+
+    Parameters
+    ----------
+    function : callable or str
+        ``h(states[, time])``, which gives the detections (n, m) of states (n, d), without noise.
+    columns : sequence of str
+        The names of a detection's m columns.
+    angles : sequence of str, default ()
+        Those of the columns that wrap at a full turn.
+    angle_unit : {"radians", "degrees"}, default "radians"
+        The unit of those angles in detections, in their noise and in regions.
+    sees : sequence of str, optional
+        The state columns that `function` reads: by default all. `inverse` requires it.
+    inverse : callable or str, optional
+        ``f(detections[, time])``, which gives the columns in `sees` for each detection. Uniform birth needs
+        it.
+    log_likelihood : callable or str, optional
+        ``f(detections, states[, time])``, the normalised log density (n,) of each detection given the state
+        in its row. Only particles can run it, and the Gaussian noise is then a rough guide for them.
+    sampler : callable or str, optional
+        ``f(states, time, rng)``, which draws detections (n, m) from `log_likelihood`, for simulations.
+    noise_std : float, sequence or dict, optional
+        The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
+        in order or by name. Give either this or `noise_covariance`.
+    noise_covariance : array_like, shape (m, m), optional
+        The covariance R of the noise, in place of `noise_std`.
+    detection_probability : float, profile or callable, optional
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
+        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+    report_rate : float, optional
+        The mean number of reports from one target in one step, where each reports at its own times. Such a
+        sensor must be the model's only one.
+    clutter : Clutter, optional
+        Its false detections: by default none. Only for a sensor under the model's `sensors`.
+    schedule : Schedule, optional
+        When it scans. Only for a sensor under the model's `sensors`.
+    kind : str, default "function"
+        Names this class in a model file.
     """
 
     kind: Literal["function"] = "function"
@@ -163,7 +298,8 @@ class FunctionSensor(Sensor):
     sampler: Function | None = None
 
     def _measurement(self, motion: Motion) -> MeasurementModel:
-        state, width = motion._columns, len(self.columns)
+        state = motion._columns
+        width = len(self.columns)
         require_names("angles", self.angles, self.columns)
         require_names("sees", self.sees or (), state)
         if self.inverse is not None and self.sees is None:
@@ -171,20 +307,19 @@ class FunctionSensor(Sensor):
         if self.sampler is not None and self.log_likelihood is None:
             raise InvalidKeyError(("log_likelihood", "is needed to weigh the noise that `sampler` draws"))
         seen = tuple(state.index(name) for name in self.sees or state)
+
+        def checked(key: str, width: int | None, **options: Any) -> CheckedFunction | None:
+            function = getattr(self, key)
+            return None if function is None else CheckedFunction(full_key(key), function, width, **options)
+
         return MeasurementModel(
-            self.columns,
-            CheckedFunction(full_key("function"), self.function, width),
-            self._noise(self.columns),
-            np.array([FULL_TURN[self.angle_unit] * (name in self.angles) for name in self.columns]),
-            seen,
-            locate=CheckedFunction(full_key("inverse"), self.inverse, len(seen)) if self.inverse else None,
-            log_likelihood=CheckedFunction(
-                full_key("log_likelihood"), self.log_likelihood, None, required=2, log=True
-            )
-            if self.log_likelihood
-            else None,
-            sampler=CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
-            if self.sampler
-            else None,
+            columns=self.columns,
+            measure=CheckedFunction(full_key("function"), self.function, width),
+            covariance=self._noise(self.columns),
+            periods=angle_periods(self.columns, self.angles, self.angle_unit),
+            seen=seen,
+            locate=checked("inverse", len(seen)),
+            log_likelihood=checked("log_likelihood", None, required=2, log=True),
+            sampler=checked("sampler", width, required=3),
             sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,
         )

@@ -1,4 +1,4 @@
-"""Numerical settings: they change cost and approximation, not what the model says of the world."""
+"""Numerical settings: they change cost and approximation, not what the model says of the targets."""
 
 from typing import Annotated, Literal
 
@@ -13,28 +13,67 @@ Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 
 
 class CardinalitySettings(Part):
-    """The count's support, which by default follows the scene, and how that many estimates are placed."""
+    """Settings of the count's distribution, and of state extraction.
+
+    Parameters
+    ----------
+    max_targets : int, optional
+        A cap on the number of targets. The filter warns if it has a probability of over 0.001 at or past it.
+        By default there is none, and the support follows the scene.
+    estimates : {"places", "heaviest"}, optional
+        How states are extracted. With "places", the default, each estimate is the heaviest peak of one
+        target's hypothesis. "heaviest" is the paper's rule: the heaviest components, or groups of particles,
+        as they are.
+    """
 
     max_targets: Annotated[int, Field(ge=1, le=MAX_TARGETS)] | None = None
     estimates: Literal["places", "heaviest"] | None = None  # "places" if absent, as in stored descriptions
 
 
 class MixtureSettings(Part):
-    """Settings of the Gaussian mixture. 0 switches pruning or merging off."""
+    """Settings of the Gaussian mixture.
 
-    form: Form = "auto"  # linear if the model is, else unscented
+    Parameters
+    ----------
+    form : {"auto", "linear", "extended", "unscented"}, default "auto"
+        How a component passes through the model's functions. "auto" uses matrices for the linear parts and
+        sigma points for the rest. "linear" refuses a model that is not.
+    prune : float, default 1e-5
+        Components of less weight, in expected targets, are dropped. 0 switches that off.
+    merge : float, default 4.0
+        The squared Mahalanobis distance within which components merge. 0 switches that off.
+    max_components : int, optional
+        The most components that are kept. By default it is 100, plus 10 for each target; and there is no
+        limit if `prune` and `merge` are both 0.
+    """
+
+    form: Form = "auto"
     prune: Probability = 1e-5
-    merge: NonNegative = 4.0  # squared Mahalanobis distance
-    max_components: Annotated[int, Field(ge=1)] | None = None  # else it follows the scene
+    merge: NonNegative = 4.0
+    max_components: Annotated[int, Field(ge=1)] | None = None
 
 
 class ParticleSettings(Part):
-    """Settings of the particle intensity."""
+    """Settings of the particle intensity.
 
-    particles: Annotated[int, Field(ge=1, le=MAX_PARTICLES)] | None = None  # else it follows the scene
+    Parameters
+    ----------
+    particles : int, optional
+        Their number. By default it is 2,000, plus 1,000 for each of the first 20 targets and 100 for each
+        other.
+    proposal : {"steered", "bootstrap"}, default "steered"
+        Whether particles are drawn from a proposal that the detections guide, or from the dynamics alone.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default "systematic"
+        The resampling scheme.
+    regularisation : float, default 1.0
+        A factor on the width of the kernel that keeps particles apart when process noise is tiny. 0 switches
+        it off.
+    """
+
+    particles: Annotated[int, Field(ge=1, le=MAX_PARTICLES)] | None = None
     proposal: Proposal = "steered"
     resampling: Resampling = "systematic"
-    regularisation: NonNegative = 1.0  # multiplies the smoothing kernel's width; 0 switches it off
+    regularisation: NonNegative = 1.0
 
 
 _TABLES: dict[str, type[Part]] = {"gm": MixtureSettings, "smc": ParticleSettings}

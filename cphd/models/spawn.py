@@ -35,10 +35,32 @@ def _transition(value: Any) -> Any:
 
 
 class SpawnComponent(Part):
-    """A daughter appears at transition x + offset + noise, where x is its parent's state a scan earlier.
+    """One way for a daughter to appear: at F x + offset + noise, where x is her parent a scan earlier.
 
-    The transition is a matrix (by default the identity), "motion" for the motion model's own, or
-    function(states, dt). On particles, sampler(states, dt, rng) may draw the daughters instead.
+    Parameters
+    ----------
+    std : float, sequence or dict, optional
+        The standard deviation of the noise, in the state's units: one for all columns, or one for each, in
+        order or by name. It does not grow with the interval. Give either this or `covariance`.
+    covariance : array_like, shape (d, d), optional
+        The covariance of the noise. It may be singular.
+    weight : float, default 1.0
+        This component's share of the daughters, relative to the weights of the others.
+    offset : sequence of float, shape (d,), optional
+        In the state's units: by default 0.
+    transition : array_like of shape (d, d), or "motion", optional
+        The matrix F: by default the identity, as in [1]_. With "motion" she moves as her parent does. Fast
+        targets need that, or their daughters are left a whole step behind.
+    function : callable or str, optional
+        ``f(states[, dt])``, from (n, d) to (n, d), in place of F x; or "file.py:name" of such a function.
+    sampler : callable or str, optional
+        ``f(states, dt, rng)``, which draws one daughter (n, d) of each state, in place of the whole sum. Only
+        particles can run it, and the other keys are then a rough guide for them.
+
+    References
+    ----------
+    .. [1] D. S. Bryant, E. D. Delande, S. Gehly, J. Houssineau, D. E. Clark and B. A. Jones, "Spawning Models
+       for the CPHD Filter", arXiv:1507.00033, 2015.
     """
 
     std: Deviations | None = None
@@ -57,7 +79,8 @@ class SpawnComponent(Part):
         return self
 
     def _transition(self, columns: tuple[str, ...], motion: Transition, interval: Interval) -> Transition:
-        dt, width = interval.duration, len(columns)
+        dt = interval.duration
+        width = len(columns)
         covariance = covariance_of("", self.std, self.covariance, columns)
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
@@ -86,21 +109,87 @@ class Spawn(Part):
 
 
 class BernoulliSpawn(Spawn):
-    """One daughter, with a probability."""
+    """In each step a target has one daughter, or none [1]_. It survives, or not, independently.
+
+    Parameters
+    ----------
+    probability : float, profile or callable
+        The probability of a daughter in one step.
+        `Radial`, `FieldOfView`, `BlindZone` or ``f(states[, time])``, from (n, d) to (n,), makes it depend on
+        the parent's state.
+    components : sequence of SpawnComponent
+        Where a daughter appears: a mixture of at least one component.
+    kind : str, default "bernoulli"
+        Names this class in a model file.
+
+    References
+    ----------
+    .. [1] D. S. Bryant, E. D. Delande, S. Gehly, J. Houssineau, D. E. Clark and B. A. Jones, "Spawning Models
+       for the CPHD Filter", arXiv:1507.00033, 2015.
+
+    Examples
+    --------
+    A daughter starts where her parent would be, at much the same velocity:
+
+    >>> from cphd import BernoulliSpawn, SpawnComponent
+    >>> beside = SpawnComponent(transition="motion", std={"x": 5, "y": 5, "vx": 2, "vy": 2})
+    >>> spawn = BernoulliSpawn(probability=0.01, components=[beside])
+    >>> spawn.kind, spawn.components[0].weight
+    ('bernoulli', 1.0)
+    """
 
     kind: Literal["bernoulli"] = "bernoulli"
     probability: VaryingProbability
 
 
 class PoissonSpawn(Spawn):
-    """A Poisson number of daughters."""
+    """In each step a target has a Poisson number of daughters [1]_. It survives, or not, independently.
+
+    Parameters
+    ----------
+    rate : float, profile or callable
+        The mean number of daughters of one target in one step.
+        `Radial`, `FieldOfView`, `BlindZone` or ``f(states[, time])``, from (n, d) to (n,), makes it depend on
+        the parent's state.
+    components : sequence of SpawnComponent
+        Where a daughter appears: a mixture of at least one component.
+    kind : str, default "poisson"
+        Names this class in a model file.
+
+    References
+    ----------
+    .. [1] D. S. Bryant, E. D. Delande, S. Gehly, J. Houssineau, D. E. Clark and B. A. Jones, "Spawning Models
+       for the CPHD Filter", arXiv:1507.00033, 2015.
+    """
 
     kind: Literal["poisson"] = "poisson"
     rate: VaryingRate
 
 
 class ZeroInflatedPoissonSpawn(Spawn):
-    """With a probability, a Poisson number of daughters."""
+    """Rare spawn events, each with a Poisson number of daughters [1]_.
+
+    The parent survives, or not, independently.
+
+    Parameters
+    ----------
+    probability : float, profile or callable
+        The probability that a target has an event in one step.
+        `Radial`, `FieldOfView`, `BlindZone` or ``f(states[, time])``, from (n, d) to (n,), makes it depend on
+        the parent's state.
+    rate : float, profile or callable
+        The mean number of daughters of one event, which may have none. It can depend on the state too, and
+        does not grow with the interval.
+    components : sequence of SpawnComponent
+        Where a daughter appears: a mixture of at least one component.
+    kind : str, default "zero_inflated_poisson"
+        Names this class in a model file.
+
+    References
+    ----------
+    .. [1] D. S. Bryant, E. D. Delande, S. Gehly, J. Houssineau, D. E. Clark and B. A. Jones, "Spawning Models
+       for the CPHD Filter", arXiv:1507.00033, 2015.
+    """
 
     kind: Literal["zero_inflated_poisson"] = "zero_inflated_poisson"
     probability: VaryingProbability
@@ -108,7 +197,17 @@ class ZeroInflatedPoissonSpawn(Spawn):
 
 
 class TabulatedSpawn(Spawn):
-    """k daughters with probability probabilities[k]."""
+    """Any distribution of the number of daughters. The parent survives, or not, independently.
+
+    Parameters
+    ----------
+    probabilities : sequence of float
+        The probabilities that a target has 0, 1, 2, ... daughters in one step. They must sum to 1.
+    components : sequence of SpawnComponent
+        Where a daughter appears: a mixture of at least one component.
+    kind : str, default "tabulated"
+        Names this class in a model file.
+    """
 
     kind: Literal["tabulated"] = "tabulated"
     probabilities: tuple[Probability, ...]
@@ -121,11 +220,27 @@ class TabulatedSpawn(Spawn):
 
 
 class Division(Spawn):
-    """With a probability, a mother is replaced by two daughters on either side of her.
+    """A mother is replaced by two daughters on either side of her, as when a cell divides.
 
     They appear at m + e and m - e. The midpoint m is a component's transition of the mother, plus noise of
-    `midpoint_std`, by default the motion's own. e is the component's noise, plus half of `separation` in a
-    random direction of the position.
+    `midpoint_std`. e is the component's noise, plus half of `separation` in a random direction of the
+    position. A target that does not divide survives with the motion's probability.
+
+    Parameters
+    ----------
+    probability : float, profile or callable
+        The probability that a target divides in one step.
+        `Radial`, `FieldOfView`, `BlindZone` or ``f(states[, time])``, from (n, d) to (n,), makes it depend on
+        the parent's state.
+    separation : float, default 0.0
+        The distance between the daughters before noise, in units of length.
+    midpoint_std : float, sequence or dict, optional
+        The standard deviation of the midpoint, in the state's units: one for all columns, or one for each, in
+        order or by name. By default the midpoint has the motion's noise.
+    components : sequence of SpawnComponent
+        At least one. None may have an `offset` or a `sampler`.
+    kind : str, default "division"
+        Names this class in a model file.
     """
 
     kind: Literal["division"] = "division"
@@ -149,6 +264,7 @@ class Division(Spawn):
         shared = motion.covariance
         if self.midpoint_std is not None:
             shared = covariance_of("midpoint_", self.midpoint_std, None, columns)
+        # Half the separation s, in a uniform direction over k axes, has variance s^2 / (4 k) along each.
         apart = component.covariance.copy()
         apart[position, position] += self.separation**2 / (4 * len(position))
         return replace(

@@ -93,11 +93,9 @@ class ModelTables(Part):
     @property
     def _sensors(self) -> dict[str, Sensor]:
         """By their keys in the model."""
-        return (
-            {"sensor": self.sensor}
-            if self.sensor
-            else {f"sensors.{n}": s for n, s in (self.sensors or {}).items()}
-        )
+        if self.sensor:
+            return {"sensor": self.sensor}
+        return {f"sensors.{name}": sensor for name, sensor in (self.sensors or {}).items()}
 
     def _clutter_of(self, sensor_key: str) -> tuple[str, Clutter | None]:
         """The key and the table of a sensor's clutter."""
@@ -118,12 +116,13 @@ class ModelTables(Part):
 
     @property
     def state_columns(self) -> tuple[str, ...]:
-        """The names of a target's state."""
+        """The names of the d columns of a target's state, in the order of every array of states."""
         return self.motion._columns
 
     @property
     def detection_columns(self) -> tuple[str, ...]:
-        """The names of a detection's coordinates; with several sensors, those of any."""
-        return tuple(
-            dict.fromkeys(name for s in self._sensors.values() for name in s._detection_columns(self.motion))
-        )
+        """The names of the m columns of a detection; with several sensors, those that any of them has."""
+        names: list[str] = []
+        for sensor in self._sensors.values():
+            names += sensor._detection_columns(self.motion)
+        return tuple(dict.fromkeys(names))

@@ -1,4 +1,4 @@
-"""Tracks while the scans still arrive."""
+"""Live tracks: fixed-lag smoothing while the scans still arrive."""
 
 from dataclasses import dataclass
 from os import PathLike
@@ -23,22 +23,37 @@ from cphd.tracking.tracks import MISS, as_published
 
 @dataclass(frozen=True, slots=True)
 class LiveScan:
-    """The tracks at one time. This is final: no later scan changes it."""
+    """The n live tracks at one time. This is final: no later scan changes it.
+
+    Attributes
+    ----------
+    time : float
+        The scan's time. A date is given in seconds since 1970.
+    ids : ndarray of int, shape (n,)
+        The tracks' ids, in rising order.
+    parents : ndarray of int, shape (n,)
+        The id that spawned each, or 0.
+    states : ndarray, shape (n, d)
+        In the order and units of the model's `state_columns`.
+    covariances : ndarray, shape (n, d, d)
+        The covariance of each state's error.
+    detections : ndarray of int, shape (n,) or (n, sensors)
+        Each track's row among that scan's points, or -1 for a miss. With several sensors it has a column for
+        each.
+    """
 
     time: float
-    ids: Ints  # (n,), ascending
-    parents: Ints  # (n,), the id that spawned each, or 0
-    states: Floats  # (n, d), in the order of the model's state columns
-    covariances: Floats  # (n, d, d)
-    detections: (
-        Ints  # (n,), each one's row among that scan's points, or -1; (n, sensors) if there are several
-    )
+    ids: Ints
+    parents: Ints
+    states: Floats
+    covariances: Floats
+    detections: Ints
 
 
 class LiveTracker:
     """Fixed-lag smoothing over a sliding window, in constant memory and time for each scan.
 
-    `Filter.live` makes one.
+    `Filter.live` makes one, and `Filter.load_live` restores one.
     """
 
     def __init__(
@@ -52,12 +67,28 @@ class LiveTracker:
 
     @property
     def lag(self) -> int:
+        """The number of later scans for which a scan's tracks wait before they are reported."""
         return self._state.lag
 
     def step(self, time: Any, points: Any) -> list[LiveScan]:
-        """Take in one scan, as `Filter.step` does, and return those that are now `lag` scans old.
+        """Take in one scan, and report the scans that are now `lag` scans old.
 
-        That is one; but none at first, and more after skipped steps. An error changes nothing.
+        Parameters
+        ----------
+        time : float, date or str
+            The scan's time, which must come after the last.
+        points : array_like of shape (n, m), DataFrame or mapping
+            Its detections, as for `Filter.step`.
+
+        Returns
+        -------
+        list of LiveScan
+            Usually one. There is none at first, and there are more after steps that were skipped.
+
+        Raises
+        ------
+        InputError
+            As `Filter.step` does. After any error the tracker is as it was before the call.
         """
         state = self._state
         rng_before = state.rng.bit_generator.state
@@ -78,12 +109,24 @@ class LiveTracker:
         return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def flush(self) -> list[LiveScan]:
-        """The scans that are not yet reported, by what is known now. More steps may follow."""
+        """Report the scans that still wait, by what is known now. More steps may follow.
+
+        Returns
+        -------
+        list of LiveScan
+            At most `lag` scans, in order of time. None is reported again.
+        """
         self._state, due = self._state.report(keep=0)
         return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Store all its state, so that the filter class's `load_live` continues exactly from here."""
+        """Store the whole state, so that the filter class's `load_live` continues exactly from here.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write or replace. It is a NumPy archive, and holds no pickle.
+        """
         checkpoint.save(
             Path(path), self._backend, checkpoint.Checkpoint(self._model, self._stream, live=self._state)
         )
