@@ -71,3 +71,54 @@ def test_the_command_writes_the_column_and_a_folder_for_each(wells, tmp_path, mo
 def test_a_column_that_cannot_be_the_group_is_refused(wells, group, message):
     with pytest.raises(InputError, match=message):
         GaussianCPHD(wells[0]).run_groups(wells[1].assign(gap=wells[1]["well"].replace("b_2", None)), group)
+
+
+def test_groups_have_every_table_of_a_result(wells):
+    model, table = wells
+    groups = GaussianCPHD(model).run_groups(table, "well")
+    result = groups.results["b_2"]
+    lacking = {name for name in dir(result) if not name.startswith("_")} - set(dir(groups))
+    assert lacking == {"history", "intensity"}  # these are no tables, and each group's own result has them
+    assert groups.model == model
+
+
+def test_detections_and_covariances_are_each_groups_own_in_the_order_of_its_rows(backend, wells):
+    model, table = wells
+    groups = backend(model).run_groups(table, "well")
+    tracks = groups.tracks()
+    assert list(groups.detections) == ["time", "x", "y", "well"]
+    assert groups.track_covariances.shape == (len(tracks), 2, 2)
+    for well, rows in table.groupby("well"):
+        alone = backend(model).run(rows)
+        own = groups.detections[groups.detections["well"] == well]
+        pd.testing.assert_frame_equal(own.drop(columns="well").reset_index(drop=True), alone.detections)
+        assert groups.track_covariances[tracks["well"] == well].tolist() == alone.track_covariances.tolist()
+
+
+def test_the_lineage_of_groups_is_in_the_ids_of_their_estimates(backend, wells):
+    model, table = wells
+    groups = backend(model).run_groups(table, "well")
+    lineage = groups.lineage
+    first_estimates = groups.estimates.drop_duplicates("id").sort_values("id", ignore_index=True)
+    shared = ["time", "id", "well"]
+    pd.testing.assert_frame_equal(lineage[shared], first_estimates[shared])
+    assert lineage["parent"].notna().any()
+    for well, rows in table.groupby("well"):
+        alone = backend(model).run(rows).lineage
+        own = lineage[lineage["well"] == well].reset_index(drop=True)
+        shift = own["id"][0] - alone["id"][0]
+        pd.testing.assert_series_equal(own["parent"] - shift, alone["parent"])
+
+
+@pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
+def test_a_group_with_no_detections_adds_no_rows_and_no_ids(wells):
+    model, table = wells
+    table = table.assign(confidence=1.0)
+    doubtful = table[:5].assign(well="blank", confidence=0.0)
+    mixed = pd.concat([table[:1], doubtful, table[1:]])
+    with_blank = GaussianCPHD(model).run_groups(mixed, "well", minimum={"confidence": 0.5})
+    without = GaussianCPHD(model).run_groups(table, "well")
+    assert list(with_blank.results).index("blank") == 1
+    pd.testing.assert_frame_equal(with_blank.detections, without.detections)
+    pd.testing.assert_frame_equal(with_blank.lineage, without.lineage)
+    assert with_blank.track_covariances.tolist() == without.track_covariances.tolist()
