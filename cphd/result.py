@@ -14,18 +14,28 @@ from cphd.files.scans import DetectionSeries
 from cphd.models.clock import JITTER
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.earth import GEODETIC
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Bools, Floats
 from cphd.running.finished_run import FinishedRun
 from cphd.running.live import LiveScan
 from cphd.running.loop import merged
 from cphd.running.stream import seconds_of
-from cphd.tracking.tracks import Tracks, as_published
+from cphd.tracking.tracks import MISS, Tracks, as_published
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
 
 
 class Result:
-    """What `run` returns. Each table is made when first asked for, with times in the form of the input's."""
+    """The tables of a whole run, which `Filter.run` returns.
+
+    Each table is a DataFrame that is made when first asked for. Its times are in the form of the input's, and
+    its states in the model's units. With a geodetic sensor, estimates and tracks also have lat, lon and
+    perhaps alt.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was run, with the settings that were passed to the filter.
+    """
 
     def __init__(self, run: FinishedRun, records: list[FilterRecord]) -> None:
         self.model = run.model
@@ -45,22 +55,28 @@ class Result:
 
     @cached_property
     def history(self) -> tuple[Scan, ...]:
-        """What `step` would have returned at each scan; with a report_rate, of the reporters only."""
+        """The `Scan` that `step` would have returned at each time.
+
+        With a `report_rate`, each has the estimates of only the targets that reported.
+        """
         return tuple(merged(self._records[span]) for span in self._sensor_scans.scans_by_time())
 
     @property
     def log_likelihood(self) -> float:
-        """Of all the detections, under the model."""
+        """The natural logarithm of the density of all the detections, under the model."""
         return sum(scan.log_likelihood for scan in self.history)
 
     @cached_property
     def detections(self) -> pd.DataFrame:
-        """The detections as they were read: time and the sensor's columns."""
+        """The detections as they were read: time, the sensor's name if it has one, and its columns."""
         return self._sensor_scans.to_frame(self.model)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        """What the filter knew at each scan: time, id, the state columns and weight."""
+        """What the filter knew at each scan: time, id, the state columns and weight.
+
+        The weight is the intensity's mass behind the estimate, in expected targets.
+        """
         states = self._joined("states").reshape(-1, len(self.model.state_columns))
         return pd.DataFrame(
             {
@@ -81,28 +97,48 @@ class Result:
 
     @cached_property
     def cardinality(self) -> pd.DataFrame:
-        """The distribution of the number of targets: time, n, predicted and updated."""
-        counts, predicted, updated = [], [], []
-        # Among reports at their own times, only the last of each step.
-        clock, stamps = self.model.time, self._scans.times
-        slots = (
-            np.ceil((stamps - clock.before(stamps[0])) / clock.step) if self._compiled.report_rate else stamps
-        )
-        for scan, listed in zip(self.history, np.diff(slots, append=np.inf) > 0, strict=True):
-            offset, before = scan.predicted
-            after = np.zeros(len(before))
-            after[scan.updated.counts - offset] = scan.updated.probabilities
-            kept = np.flatnonzero(listed & (np.maximum(before, after) >= _NEGLIGIBLE))
-            counts.append(offset + kept)
+        """The distribution of the number of targets: time, n, predicted and updated.
+
+        The last two are the probabilities of n targets before and after the scan. Rows in which both are
+        below 1e-16 are left out. With a `report_rate`, only the last time of each step is listed.
+        """
+        counts = []
+        predicted = []
+        updated = []
+        for scan, is_listed in zip(self.history, self._lists_cardinality(), strict=True):
+            before = scan.predicted.probabilities
+            after = np.zeros(len(before))  # on the predicted window, which holds the updated one
+            after[scan.updated.counts - scan.predicted.offset] = scan.updated.probabilities
+            kept = np.flatnonzero(is_listed & (np.maximum(before, after) >= _NEGLIGIBLE))
+            counts.append(scan.predicted.offset + kept)
             predicted.append(before[kept])
             updated.append(after[kept])
-        times = self._times(np.repeat(np.arange(len(counts)), [len(kept) for kept in counts]))
-        columns: dict[str, list] = {"n": counts, "predicted": predicted, "updated": updated}
-        return pd.DataFrame({"time": times, **{name: np.concatenate(rows) for name, rows in columns.items()}})
+        scan_of_row = np.repeat(np.arange(len(counts)), [len(own) for own in counts])
+        return pd.DataFrame(
+            {
+                "time": self._times(scan_of_row),
+                "n": np.concatenate(counts),
+                "predicted": np.concatenate(predicted),
+                "updated": np.concatenate(updated),
+            }
+        )
+
+    def _lists_cardinality(self) -> Bools:
+        """(times,): all; but among reports at their own times, only the last of each step."""
+        times = self._scans.times
+        if not self._compiled.report_rate:
+            return np.ones(len(times), dtype=bool)
+        clock = self.model.time
+        steps = np.ceil((times - clock.before(times[0])) / clock.step)
+        return np.diff(steps, append=np.inf) > 0
 
     @cached_property
     def scans(self) -> pd.DataFrame:
-        """Per scan: time, detections, count_map, count_mean, count_variance and log_likelihood."""
+        """A row for each time: time, detections, count_map, count_mean, count_variance and log_likelihood.
+
+        These are the number of detections; the mode, mean and variance of the number of targets after them;
+        and their log density given the earlier scans.
+        """
         return pd.DataFrame(
             {
                 "time": self._times(np.arange(len(self.history))),
@@ -115,30 +151,77 @@ class Result:
         )
 
     def estimates_with_uncertainty(self) -> pd.DataFrame:
-        """`estimates`, and then each state column's standard deviation, as std_x, std_y, ..."""
+        """Give the estimates with their root mean square errors.
+
+        Returns
+        -------
+        DataFrame
+            `estimates`, and then each state column's standard deviation, as std_x, std_y, ...
+        """
         return with_deviations(self.estimates, self.model.state_columns, self._joined("covariances"))
 
     def tracks(self, *, uncertainty: bool = False) -> pd.DataFrame:
-        """Smoothed tracks that use the whole file: time, id, parent, the state and, if asked, its std_x, ...
+        """Give the tracks, by data association and smoothing over the whole recording.
 
-        Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id.
+        Their ids are their own, not those of `estimates`. A parent that survives a spawn keeps its id, and
+        both daughters of a division get new ones.
+
+        Parameters
+        ----------
+        uncertainty : bool, default False
+            Whether to add each state column's standard deviation, as std_x, std_y, ...
+
+        Returns
+        -------
+        DataFrame
+            A row for each track at each scan of its life: time, id, parent and the state columns. The parent
+            is missing for a track that has none. With a `report_rate`, there are rows only where the target
+            reported.
+
+        Warns
+        -----
+        TrackingWarning
+            If the tracks show that the model does not suit the detections.
         """
         return self._table(self._tracks, uncertainty)
 
     def live(self, lag: int = 0, *, uncertainty: bool = False) -> pd.DataFrame:
-        """As `tracks()`, but each scan's rows use only `lag` later scans: what `Filter.live` would report."""
+        """Give the tracks that `Filter.live` would have reported, by fixed-lag smoothing.
+
+        Parameters
+        ----------
+        lag : int, default 0
+            The number of later scans that each scan's tracks may use, from 0 to 1,000.
+        uncertainty : bool, default False
+            Whether to add each state column's standard deviation, as std_x, std_y, ...
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `tracks()`, but ids of its own.
+
+        Raises
+        ------
+        InputError
+            If the lag is no whole number in that range.
+        """
         return self._table(self._run.live(self._records, lag), uncertainty)
 
     def linked(self) -> pd.DataFrame:
-        """Every row of the input as it was, with the track_id and parent_track_id of `tracks()`, if any.
+        """Give the input again, with the track to which each row belongs.
 
-        Columns of the input that have those names are kept as input_track_id and input_parent_track_id.
+        Returns
+        -------
+        DataFrame
+            Every row of the input as it was, and then the track_id and parent_track_id of `tracks()`, which
+            are missing where there is none. Columns of the input that have those names are kept as
+            input_track_id and input_parent_track_id.
         """
         return linked_rows([self])
 
     @property
     def track_covariances(self) -> Floats:
-        """(rows, d, d): of the state's error in each row of `tracks()`."""
+        """The covariance of the state's error in each row of `tracks()`, shape (rows, d, d)."""
         return self._shown(self._tracks).covariances
 
     def _shown(self, rows: Tracks) -> Tracks:
@@ -153,17 +236,35 @@ class Result:
         return self._run.tracks(self._records)
 
     def _number_from(self, issued: int) -> None:
+        """Raise the tracks' ids past those that earlier groups were issued."""
         rows = self._tracks
-        self._tracks = rows._replace(
-            ids=rows.ids + issued, parents=rows.parents + issued * (rows.parents > 0)
-        )
+        parents = np.where(rows.parents > 0, rows.parents + issued, 0)
+        self._tracks = rows._replace(ids=rows.ids + issued, parents=parents)
 
     def intensity(self, time: Any = None) -> Intensity:
-        """The particles or components after the scan at this time, or else the last. It filters again."""
-        times, labels = self._scans.times, pd.Index(self._scans.labels)
+        """Give the intensity after one scan, by filtering again up to it.
+
+        Parameters
+        ----------
+        time : float, date or str, optional
+            The scan's time, to within a fifth of a step: by default the last.
+
+        Returns
+        -------
+        Intensity
+            The particles or components.
+
+        Raises
+        ------
+        InputError
+            If there is no scan at that time.
+        """
+        times = self._scans.times
+        labels = pd.Index(self._scans.labels)
         if time is None:
             return self._run.intensity(len(times) - 1)
-        if len(named := np.flatnonzero(labels.astype(str) == str(time))):
+        named = np.flatnonzero(labels.astype(str) == str(time))
+        if len(named):
             return self._run.intensity(int(named[0]))
         gaps = abs(times - seconds_of(time))
         if gaps.min() > JITTER * self.model.time.step:
@@ -183,22 +284,34 @@ class Result:
 
 def linked_rows(results: list[Result]) -> pd.DataFrame:
     """For results whose detections are rows of one table."""
-    offsets = np.cumsum([0, *(sum(map(len, result._sensor_scans.points)) for result in results)])
+    sizes = [sum(map(len, result._sensor_scans.points)) for result in results]
+    offsets = np.cumsum([0, *sizes])  # detections are numbered through all the results
     origins = [result._sensor_scans.origin for result in results if result._sensor_scans.origin]
-    rows, numbers = (
-        joined(origins, offsets).rows() if origins else (results[0].detections, np.arange(offsets[-1]))
-    )
-    by_detection = np.zeros((2, offsets[-1] + 1), np.int64)  # the last serves rows that are no detection
+    if origins:
+        rows, detection_of_row = joined(origins, offsets).rows()
+    else:
+        rows = results[0].detections
+        detection_of_row = np.arange(offsets[-1])
+
+    # By detection. The extra last entry stays 0, for the rows that are no detection and so have number -1.
+    ids = np.zeros(offsets[-1] + 1, np.int64)
+    parents = np.zeros(offsets[-1] + 1, np.int64)
     for result, offset in zip(results, offsets, strict=False):
         tracks = result._tracks
-        seen = tracks.detections >= 0
-        by_detection[:, offset + tracks.detections[seen]] = tracks.ids[seen], tracks.parents[seen]
-    added = {}
-    for name, values in zip(("track_id", "parent_track_id"), by_detection, strict=True):
-        added[name], kept = _optional(values[numbers]), name
-        while kept in rows.columns:
-            kept = f"input_{kept}"
-        rows = rows.rename(columns={name: kept})
+        is_detected = tracks.detections != MISS
+        detections = offset + tracks.detections[is_detected]
+        ids[detections] = tracks.ids[is_detected]
+        parents[detections] = tracks.parents[is_detected]
+
+    added = {
+        "track_id": _optional(ids[detection_of_row]),
+        "parent_track_id": _optional(parents[detection_of_row]),
+    }
+    for name in added:
+        free_name = name
+        while free_name in rows.columns:
+            free_name = f"input_{free_name}"
+        rows = rows.rename(columns={name: free_name})
     return rows.assign(**added)
 
 

@@ -28,15 +28,24 @@ __all__ = ["CPHDTracker"]
 
 
 class CPHDTracker(Tracker):
-    """Feeds a detector's scans to a filter, and yields (time, the tracks estimated at that time).
+    """A Stone Soup tracker that feeds scans to a filter, and yields each time with its tracks.
 
     Detection vectors are in the order of the model's `detection_columns`, and state vectors in that of its
-    `state_columns`: (x, y, vx, vy), where Stone Soup's own models have (x, vx, y, vy). A track's id is
-    the filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`. Stone Soup's
+    `state_columns`: (x, y, vx, vy), where Stone Soup's own models have (x, vx, y, vy). A track's id is the
+    filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`. Stone Soup's
     metrics allow no gap in a track, so an id that returns does so as a new `Track`.
 
-    With a `lag`, the time and tracks are those of that many scans ago, and the metadata have no weight.
-    Iterating yields every scan once, the last few when the detector ends.
+    Parameters
+    ----------
+    filter : Filter
+        A `GaussianCPHD` or a `ParticleCPHD`, whose model counts time in seconds.
+    detector : DetectionReader, optional
+        The source of detections, if the tracker is iterated over.
+    epoch : datetime, optional
+        The date of the model's time 0: by default the start of 1970.
+    lag : int, optional
+        If given, the time and tracks are the live ones of so many scans ago, and the metadata have no weight.
+        Iterating then yields every scan once, the last few when the detector ends.
     """
 
     filter: Filter = Property(doc="A GaussianCPHD or a ParticleCPHD.")
@@ -57,6 +66,7 @@ class CPHDTracker(Tracker):
 
     @property
     def tracks(self) -> set[Track]:
+        """The tracks that have a state at the time that was last reported."""
         return set(self._current.values())
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
@@ -70,48 +80,87 @@ class CPHDTracker(Tracker):
             return self.update_tracker(*next(self._scans))
         while not self._due:
             scan = next(self._scans, None)
-            self._due += self._live.flush() if scan is None else self._live.step(*self._checked(*scan))
-            if scan is None and not self._due:
+            if scan is not None:
+                self._due = self._live.step(*self._checked(*scan))
+                continue
+            self._due = self._live.flush()
+            if not self._due:
                 raise StopIteration
         return self._extended(self._due.pop(0))
 
     def update_tracker(
         self, time: datetime.datetime, detections: Iterable[Any]
     ) -> tuple[datetime.datetime, set[Track]]:
-        """Take in one scan. With a lag, there are no tracks until that many more have come."""
+        """Take in one scan.
+
+        Parameters
+        ----------
+        time : datetime
+            The scan's time.
+        detections : iterable of Detection
+            With several sensors, each names its own in ``metadata["sensor"]``. Their measurement models are
+            not consulted.
+
+        Returns
+        -------
+        time : datetime
+            The time of the tracks: this scan's or, with a lag, that of so many scans ago.
+        tracks : set of Track
+            The tracks at that time. With a lag, there are none until that many more scans have come.
+
+        Raises
+        ------
+        InputError
+            As `Filter.step` does.
+        """
         if self._live is None:
             return self._extended(self.filter.step(*self._checked(time, detections)), time)
         for scan in self._live.step(*self._checked(time, detections)):
-            time = self._extended(scan)[0]
+            time, _ = self._extended(scan)
         return time, self.tracks
 
     def flush(self) -> set[Track]:
-        """After the last `update_tracker` with a lag: the tracks of the scans that still wait."""
-        return {
-            track for scan in (self._live.flush() if self._live else ()) for track in self._extended(scan)[1]
-        }
+        """Report the scans that still wait, after the last `update_tracker` with a lag.
+
+        Returns
+        -------
+        set of Track
+            The tracks that have a state in any of those scans. With no lag it is empty.
+        """
+        flushed: set[Track] = set()
+        if self._live is not None:
+            for scan in self._live.flush():
+                _, tracks = self._extended(scan)
+                flushed |= tracks
+        return flushed
 
     def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Any]:
-        by_sensor, self._zone = defaultdict[str, list[list[float]]](list), time.tzinfo
+        """A scan's time and points, as `Filter.step` takes them."""
+        self._zone = time.tzinfo
+        by_sensor = defaultdict[str, list[list[float]]](list)
         several = len(self.filter.model.sensors or ()) > 1
         for detection in detections:
             vector = np.asarray(detection.state_vector, dtype=float).ravel().tolist()
-            by_sensor[str(detection.metadata.get("sensor")) if several else ""].append(vector)
-        points = {
-            name: sorted(rows) for name, rows in by_sensor.items()
-        }  # a set's order differs from run to run
-        return epoch_seconds(time) - epoch_seconds(self.epoch), points if several else points.get("", [])
+            name = str(detection.metadata.get("sensor")) if several else ""
+            by_sensor[name].append(vector)
+        # Sorted, because a set's order differs from run to run.
+        points = {name: sorted(rows) for name, rows in by_sensor.items()}
+        seconds = epoch_seconds(time) - epoch_seconds(self.epoch)
+        return seconds, points if several else points.get("", [])
 
     def _extended(
         self, scan: Scan | LiveScan, time: datetime.datetime | None = None
     ) -> tuple[datetime.datetime, set[Track]]:
+        """Add a scan's states to their tracks, which become the current ones."""
         if time is None:
-            time = datetime.datetime.fromtimestamp(
-                epoch_seconds(self.epoch) + scan.time, self._zone or datetime.UTC
-            ).replace(tzinfo=self._zone)
-        earlier, self._current = self._current, {}
+            seconds = epoch_seconds(self.epoch) + scan.time
+            time = datetime.datetime.fromtimestamp(seconds, self._zone or datetime.UTC)
+            time = time.replace(tzinfo=self._zone)
+        earlier = self._current
+        self._current = {}
         for row, (target, parent) in enumerate(zip(scan.ids.tolist(), scan.parents.tolist(), strict=True)):
-            track = self._current[target] = earlier.get(target) or Track(id=str(target))
+            track = earlier.get(target) or Track(id=str(target))
+            self._current[target] = track
             track.append(GaussianState(scan.states[row].copy(), scan.covariances[row].copy(), timestamp=time))
             track.metadata.update(parent=str(parent) if parent else None)
             if isinstance(scan, Scan):

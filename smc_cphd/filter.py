@@ -1,4 +1,4 @@
-"""The particle filter as users meet it."""
+"""The particle (sequential Monte Carlo) CPHD filter with spawning, as users meet it."""
 
 import warnings
 
@@ -26,9 +26,50 @@ _STRAIGHT = 0.01  # a sensor with less nonlinearity is as good as linear
 
 
 class ParticleCPHD(Filter):
-    """The CPHD filter with spawning on weighted particles. The options override the model's [smc] table.
+    """The CPHD filter with spawning [1]_, with the intensity as weighted particles.
 
-    With a seed as `rng`, every `run` gives the same result; a generator is drawn from as it stands.
+    It can run noise that is not Gaussian. Its methods are those of `cphd.Filter`.
+
+    Parameters
+    ----------
+    model : Model
+        Its `smc` table has the numerical settings.
+    rng : int, SeedSequence or Generator
+        With a seed, every `run` gives the same result. A generator is drawn from as it stands.
+    particles : int, optional
+        Their number, in place of the model's ``smc.particles``.
+    proposal : {"steered", "bootstrap"}, optional
+        Whether the detections guide the proposal, in place of the model's ``smc.proposal``.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, optional
+        The scheme, in place of the model's ``smc.resampling``.
+
+    Raises
+    ------
+    InputError
+        If `rng` or a setting is not valid, or the particles plainly would not fit in memory. Also if a
+        sensor's noise is singular, unless that sensor is linear and the proposal is "steered".
+
+    References
+    ----------
+    .. [1] D. S. Bryant, E. D. Delande, S. Gehly, J. Houssineau, D. E. Clark and B. A. Jones, "Spawning Models
+       for the CPHD Filter", arXiv:1507.00033, 2015.
+
+    Examples
+    --------
+    >>> from smc_cphd import ParticleCPHD
+    >>> import cphd
+    >>> model = cphd.Model(
+    ...     motion=cphd.RandomWalk(noise_std=1.0, survival_probability=0.99),
+    ...     sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.95),
+    ...     clutter=cphd.Clutter(rate=0.1, region={"x": (0, 100), "y": (0, 100)}),
+    ...     initial=[cphd.UniformBirth(rate=2.0)],
+    ... )
+    >>> scans = [[[10, 20], [80, 50]], [[11, 20], [79, 51]], [[12, 21], [78, 52]]]
+    >>> tracker = ParticleCPHD(model, rng=0, particles=1000)
+    >>> tracker.run(scans).scans["count_map"].tolist()
+    [2, 2, 2]
+    >>> tracker.run(scans).estimates.equals(tracker.run(scans).estimates)
+    True
     """
 
     _table = "smc"
@@ -43,8 +84,8 @@ class ParticleCPHD(Filter):
         proposal: Proposal | None = None,
         resampling: Resampling | None = None,
     ) -> None:
-        seed = isinstance(rng, int | np.integer) and rng >= 0
-        if not (seed or isinstance(rng, np.random.SeedSequence | np.random.Generator)):
+        is_seed = isinstance(rng, int | np.integer) and rng >= 0
+        if not (is_seed or isinstance(rng, np.random.SeedSequence | np.random.Generator)):
             raise InputError(
                 f"rng must be a seed (a whole number, 0 or more) or a NumPy generator, not {rng!r}"
             )
@@ -63,12 +104,8 @@ class ParticleCPHD(Filter):
                     "give every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "
                     "backend)"
                 )
-        needed = (
-            (settings.particles or 0)
-            * _LEAST_BYTES
-            * len(compiled.columns)
-            * len(compiled.one_step.transitions)
-        )
+        bytes_each = _LEAST_BYTES * len(compiled.columns) * len(compiled.one_step.transitions)
+        needed = (settings.particles or 0) * bytes_each
         require_memory(needed, "smc.particles: these", "lower it")
         return ParticleIntensity(compiled)
 
@@ -84,14 +121,14 @@ class ParticleCPHD(Filter):
                 return tracks
         if scans.features is not None:
             warnings.warn(
-                "features are not used, as this model's tracks are made from particles", TrackingWarning, 6
+                "features are not used, as this model's tracks are made from particles",
+                TrackingWarning,
+                stacklevel=6,
             )
         return particle_tracks(compiled, scans, rng)
 
     @staticmethod
     def _fixed_lag(compiled: CompiledModel, lag: int) -> FixedLagSmoother:
-        return (
-            GaussianFixedLag(compiled, lag)
-            if gaussians_suffice(compiled)
-            else ParticleFixedLag(compiled, lag)
-        )
+        if gaussians_suffice(compiled):
+            return GaussianFixedLag(compiled, lag)
+        return ParticleFixedLag(compiled, lag)

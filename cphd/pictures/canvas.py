@@ -20,6 +20,7 @@ GREY = "#8a8a8a"
 _DPI = 120
 _DAY = 86400
 _CHI_SQUARED_95 = 5.991  # in a plane
+_ZONE = re.compile(r":\d\d\S* ?([+-]\d\d(:?\d\d)?|Z|UTC)$")  # a time of day that ends in its zone
 
 
 def new_figure(title: str, width: float, height: float, columns: int = 1, gap: float = 0.9) -> list[Axes]:
@@ -44,7 +45,7 @@ def figure_of(axes: Axes) -> Figure:
 
 
 def draw_ellipses(axes: Axes, centres: Floats, covariances: Floats, **style: Any) -> None:
-    """The 95% regions of Gaussians (n, 2) and (n, 2, 2). They do not widen the view."""
+    """The 95% regions of Gaussians (n, 2) and (n, 2, 2). They do not widen the axes' limits."""
     variances, directions = np.linalg.eigh(covariances)
     minor, major = 2 * np.sqrt(_CHI_SQUARED_95 * variances.clip(0)).T
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
@@ -69,16 +70,20 @@ def legend_above(axes: Axes) -> None:
 
 def time_axis(axes: Axes, result: Result, *, ticks: int = 8) -> Floats:
     """Make the horizontal axis time, and give each scan's place on it."""
-    labels, times = result._scans.labels, result._scans.times
-    dated, name = labels.dtype.kind in "MO", "time (s)" if labels.dtype.kind == "m" else "time"
+    labels = result._scans.labels
+    times = result._scans.times
+    dated = labels.dtype.kind in "MO"
+    name = "time (s)" if labels.dtype.kind == "m" else "time"
     margin = 0.02 * np.ptp(times) or result.model.time.step / 2
     if dated:
         locator = AutoDateLocator(minticks=min(3, ticks // 2), maxticks=max(ticks, 6))
         axes.xaxis.set_major_locator(locator)
         has_days = abs(times).max() > 10 * _DAY  # times of day alone fall in the first days of 1970
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=bool(has_days)))
-        name += " (UTC)" * bool(re.search(r":\d\d\S* ?([+-]\d\d(:?\d\d)?|Z|UTC)$", str(labels[0])))
-        times, margin = date2num(np.datetime64("1970-01-01")) + times / _DAY, margin / _DAY
+        if _ZONE.search(str(labels[0])):
+            name += " (UTC)"
+        times = date2num(np.datetime64("1970-01-01")) + times / _DAY  # matplotlib counts in days
+        margin /= _DAY
     else:
         axes.xaxis.set_major_locator(
             MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=labels.dtype.kind == "i")

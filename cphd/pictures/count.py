@@ -10,18 +10,27 @@ from cphd.result import Result
 
 
 def count_figure(result: Result) -> Figure:
-    """The filter's most probable count with its 95% credible band, and the number of whole-file tracks."""
+    """Draw the most probable count with its 95% credible band, and the number of tracks, against time.
+
+    Parameters
+    ----------
+    result : Result
+        A run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not registered with pyplot. Write it with its `savefig`.
+    """
     (axes,) = new_figure("Number of targets", 9, 4.2)
     times = time_axis(axes, result)
-    low, mode, high = np.array(
-        [(s.updated.quantile(0.025), s.updated.mode, s.updated.quantile(0.975)) for s in result.history]
-    ).T
+    low = np.array([scan.updated.quantile(0.025) for scan in result.history])
+    mode = np.array([scan.updated.mode for scan in result.history])
+    high = np.array([scan.updated.quantile(0.975) for scan in result.history])
     tracks = Forest.of(result).alive(len(times))
     if len(times) == 1:  # a step needs two ends to show
-        times, (low, mode, high, tracks) = (
-            np.array(axes.get_xlim()),
-            np.repeat([low, mode, high, tracks], 2, 1),
-        )
+        times = np.array(axes.get_xlim())
+        low, mode, high, tracks = np.repeat([low, mode, high, tracks], 2, axis=1)
     axes.fill_between(times, low, high, step="mid", color="#b9d9ec", linewidth=0, label="95% credible band")
     axes.step(times, mode, where="mid", color="#0072b2", linewidth=1.6, label="filter: most probable")
     axes.step(times, tracks, where="mid", color="#d55e00", linewidth=1, label="tracks, with hindsight")

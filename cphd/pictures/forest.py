@@ -33,15 +33,22 @@ class Forest:
 
     @classmethod
     def of(cls, result: Result, *, between_reports: bool = False) -> Self:
-        rows = (
-            by_time(result._tracks, result._sensor_scans.time_indices)
-            if between_reports
-            else result._shown(result._tracks)
+        """With `between_reports`, targets that report at their own times also have rows while silent."""
+        if between_reports:
+            tracks = by_time(result._tracks, result._sensor_scans.time_indices)
+        else:
+            tracks = result._shown(result._tracks)
+        order = np.lexsort((tracks.scans, tracks.ids))
+        ids, first, lengths = np.unique(tracks.ids[order], return_index=True, return_counts=True)
+        return cls(
+            ids=ids,
+            parent=pd.Index(ids).get_indexer(tracks.parents[order[first]]),
+            first=first,
+            last=first + lengths - 1,
+            scan=tracks.scans[order],
+            states=tracks.states[order],
+            rows=order,
         )
-        order = np.lexsort((rows.scans, rows.ids))
-        ids, first, lengths = np.unique(rows.ids[order], return_index=True, return_counts=True)
-        parent = pd.Index(ids).get_indexer(rows.parents[order[first]])
-        return cls(ids, parent, first, first + lengths - 1, rows.scans[order], rows.states[order], order)
 
     @property
     def few(self) -> bool:
@@ -53,16 +60,14 @@ class Forest:
 
     def alive(self, scans: int) -> Ints:
         """The number of tracks at each scan, from their first rows to their last."""
-        begun, ended = (
-            np.bincount(ends, minlength=scans + 1)
-            for ends in (self.scan[self.first], self.scan[self.last] + 1)
-        )
+        begun = np.bincount(self.scan[self.first], minlength=scans + 1)
+        ended = np.bincount(self.scan[self.last] + 1, minlength=scans + 1)
         return np.cumsum(begun - ended)[:-1]
 
     def roots(self) -> Ints:
         """The track that founded each track's family."""
         root = np.where(self.parent < 0, np.arange(len(self.ids)), self.parent)
-        for _ in range(len(root).bit_length()):
+        for _ in range(len(root).bit_length()):  # each pass doubles the generations that are climbed
             root = root[root]
         return root
 
@@ -84,7 +89,8 @@ class Forest:
         """For each daughter, its parent's last row before it begins."""
         rows = []
         for daughter in self.daughters:
-            first, last = self.first[self.parent[daughter]], self.last[self.parent[daughter]]
+            first = self.first[self.parent[daughter]]
+            last = self.last[self.parent[daughter]]
             before = np.searchsorted(self.scan[first : last + 1], self.scan[self.first[daughter]])
             rows.append(first + max(before - 1, 0))
         return np.array(rows, dtype=np.int64)

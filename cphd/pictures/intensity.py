@@ -25,31 +25,47 @@ _BINS = 150
 
 
 def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None) -> Figure:
-    """Particles or 95% ellipses by weight, on one or two state columns: by default the position.
+    """Draw the particles, or the components' 95% ellipses, coloured by weight and under the detections.
 
-    Where a detection fixes no place on those, a second panel shows what the sensor would see.
+    Where a detection fixes no position in these columns, a second panel shows what the sensor would see.
+
+    Parameters
+    ----------
+    intensity : Intensity
+        From `Result.intensity` or `Filter.intensity`.
+    columns : sequence of str, optional
+        One or two state columns: by default the first two of the position. One gives a histogram.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not registered with pyplot. Write it with its `savefig`.
+
+    Raises
+    ------
+    InputError
+        If a name is no state column, or there are more than two.
     """
     compiled = intensity._compiled
     sensor = intensity._sensor
     measurement = sensor.measurement
     time = intensity.time
-    names = (
-        [columns] if isinstance(columns, str) else list(columns or compiled.model.motion.position_columns[:2])
-    )
+    if isinstance(columns, str):
+        columns = [columns]
+    names = list(columns or compiled.model.motion.position_columns[:2])
     require_names("columns", names, compiled.columns)
     if len(names) > 2:
         raise InputError(f"columns: a picture shows one or two, not {len(names)}")
     shown = [compiled.columns.index(name) for name in names]
-    points = (
-        np.empty((0, len(measurement.columns))) if intensity._detections is None else intensity._detections
-    )
+    points = intensity._detections
+    if points is None:
+        points = np.empty((0, len(measurement.columns)))
     located = measurement.locate is not None and set(shown) <= set(measurement.seen)
     kind = "particles" if intensity.covariances is None else "components"
     content = f"{intensity.expected():.2f} targets in {len(intensity.weights):,} {kind}"
     title = f"Intensity at time {time:.15g}: {content}"
-    panels = new_figure(
-        title, 8.5 if located else 15, 7 if len(shown) == 2 else 5, 1 if located else 2, gap=1.6
-    )
+    height = 7 if len(shown) == 2 else 5
+    panels = new_figure(title, 8.5, height) if located else new_figure(title, 15, height, columns=2, gap=1.6)
 
     weights, states = _as_points(intensity)
     places = sensor.states_at(points, np.zeros(len(sensor.unseen)), time) if located else states[:0]
@@ -61,14 +77,14 @@ def intensity_figure(intensity: Intensity, columns: Sequence[str] | None = None)
     if len(shown) == 2 and set(shown) <= set(compiled.position):
         panels[0].set_aspect("equal", adjustable="datalim")
     if not located:
-        seen, points = (
-            wrap(values, measurement.periods)[:, :2] for values in (measurement.measure(states, time), points)
-        )
-        _draw(panels[1], measurement.columns[:2], weights, seen, points)
+        seen = wrap(measurement.measure(states, time), measurement.periods)
+        points = wrap(points, measurement.periods)
+        _draw(panels[1], measurement.columns[:2], weights, seen[:, :2], points[:, :2])
     return figure_of(panels[0])
 
 
 def _as_points(intensity: Intensity) -> tuple[Floats, Floats]:
+    """Weights (n,) and states (n, d): the particles, or points that stand for the components."""
     if intensity.covariances is None:
         return intensity.weights, intensity.states
     count, width = intensity.states.shape
@@ -100,8 +116,9 @@ def _draw(
         axes.scatter(places[order, 0], places[order, 1], s=4, c=colours, linewidths=0)
         if spreads is not None:
             draw_ellipses(axes, places[order], spreads[order], facecolors="none", edgecolors=colours)
-            reach = 3 * np.sqrt(np.einsum("nii->ni", spreads).clip(0)) * (weights > heaviest / 100)[:, None]
-            axes.update_datalim(np.vstack([places - reach, places + reach]))
+            is_notable = weights > heaviest / 100
+            margins = 3 * np.sqrt(np.einsum("nii->ni", spreads).clip(0)) * is_notable[:, None]
+            axes.update_datalim(np.vstack([places - margins, places + margins]))
         figure_of(axes).colorbar(scale, ax=axes, label="weight", fraction=0.04, pad=0.02)
     if len(detections):
         axes.plot(

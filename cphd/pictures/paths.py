@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,81 +21,110 @@ from cphd.result import Result
 
 _MAX_DOTS = 100_000  # more would only fill the page with grey
 _MAX_ELLIPSES = 150  # more would hide the tracks
+_MAX_ROUTE_POINTS = 200
 
 
 def tracks_figure(result: Result) -> Figure:
-    """Tracks in space. Where a detection fixes no place in a plane, what the sensor saw against time too."""
-    model, scans, forest = result.model, result._scans, Forest.of(result)
-    compiled = compile_model(model)
+    """Draw the tracks and their 95% regions over the detections.
+
+    Where a detection fixes no position in a plane, further panels show the sensor's columns against time. Of
+    several sensors, one's detections are shown.
+
+    Parameters
+    ----------
+    result : Result
+        A run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not registered with pyplot. Write it with its `savefig`.
+    """
+    compiled = compile_model(result.model)
     measurement = compiled.primary_sensor.measurement
-    covariances = result.track_covariances
-    position = [model.state_columns.index(name) for name in model.motion.position_columns[:3]]
+    forest = Forest.of(result)
+
+    # Which panels: planes of the state, and the sensor's columns against time.
+    position = compiled.position[:3].tolist()
     planes = list(combinations(position, 2))
     located = bool(planes) and measurement.locate is not None and set(position) <= set(measurement.seen)
-    measured = [] if located else list(range(min(len(measurement.columns), 3)))
-    planes = planes[:1] if measured else planes
+    measured = 0 if located else min(len(measurement.columns), 3)
+    if not located:
+        planes = planes[:1]
 
-    scan = np.repeat(np.arange(len(scans.times)), [len(points) for points in scans.points])
-    stride = 1 + len(scan) // _MAX_DOTS
-    scan, points = scan[::stride], np.concatenate(scans.points)[::stride]
-    count = len(planes) + len(measured)
-    width, height = (10, 8.5 if planes else 5.5) if count == 1 else (min(6.5 * count, 16), 6)
-    whose = (
-        f", with the detections of {compiled.sensor_names[compiled.primary_sensor.index]}"
-        if len(compiled.sensors) > 1
-        else ""
-    )
-    panels = new_figure(_title(forest, stride) + whose, width, height, columns=count)
+    scans = result._scans
+    scan_of_point = np.repeat(np.arange(len(scans.times)), [len(points) for points in scans.points])
+    stride = 1 + len(scan_of_point) // _MAX_DOTS
+    scan_of_point = scan_of_point[::stride]
+    points = np.concatenate(scans.points)[::stride]
 
-    places = np.empty((0, len(model.state_columns)))
-    if located and measurement.locate is not None:
-        places = np.zeros((len(points), len(model.state_columns)))
-        places[:, measurement.seen] = by_scan(
-            measurement, measurement.locate, points, scan, scans.times, len(measurement.seen)
-        )
+    title = _title(compiled, forest, stride)
+    count = len(planes) + measured
+    if count == 1:
+        panels = new_figure(title, 10, 8.5 if planes else 5.5)
+    else:
+        panels = new_figure(title, min(6.5 * count, 16), 6, columns=count)
+
+    dots = np.empty((0, len(compiled.columns)))
+    if located:
+        dots = located_states(compiled, points, scan_of_point, scans.times)
+    covariances = result.track_covariances
     for axes, plane in zip(panels, planes, strict=False):
-        _draw(axes, forest, forest.states[:, plane], places[:, plane])
+        _draw(axes, forest, forest.states[:, plane], dots[:, plane])
         _draw_regions(axes, forest, plane, covariances)
-        for number, place in enumerate(
-            filter(None, (sensor.measurement.place for sensor in compiled.sensors))
-        ):
-            route = np.array([place(time) for time in scans.times[:: 1 + len(scans.times) // 200]])
-            if max(map(position.index, plane)) < route.shape[1]:
-                route = route[:, [position.index(axis) for axis in plane]]
-                axes.plot(
-                    *route.T, "k^--", linewidth=0.8, markevery=[-1], label="_" * bool(number) + "sensor"
-                )
+        _draw_sensors(axes, compiled, [position.index(column) for column in plane], scans.times)
         axes.set_aspect("equal", adjustable="datalim")
-        axes.set_xlabel(model.state_columns[plane[0]], parse_math=False)
-        axes.set_ylabel(model.state_columns[plane[1]], parse_math=False)
+        axes.set_xlabel(compiled.columns[plane[0]], parse_math=False)
+        axes.set_ylabel(compiled.columns[plane[1]], parse_math=False)
 
     if measured:
-        seen = by_scan(
+        seen = _by_scan(
             measurement, measurement.measure, forest.states, forest.scan, scans.times, points.shape[1]
         )
-        seen, points = wrap(seen, measurement.periods), wrap(points, measurement.periods)
-        spreads = _sensed_deviations(compiled, forest, covariances, scans.times)
-    for axes, column in zip(panels[len(planes) :], measured, strict=True):
-        times = time_axis(axes, result, ticks=8 if count == 1 else 5)
-        paths, dots = np.c_[times[forest.scan], seen[:, column]], np.c_[times[scan], points[:, column]]
-        _draw(axes, forest, paths, dots, measurement.periods[column])
-        if forest.few:
-            _draw_bands(axes, forest, paths, spreads[:, column], measurement.periods[column])
-        axes.set_ylabel(measurement.columns[column], parse_math=False)
-    for axes in panels if measured and planes else panels[:1]:
-        if axes.get_legend_handles_labels()[0]:
+        seen = wrap(seen, measurement.periods)
+        points = wrap(points, measurement.periods)
+        deviations = _sensed_deviations(compiled, forest, covariances, scans.times)
+        for column, axes in enumerate(panels[len(planes) :]):
+            times = time_axis(axes, result, ticks=8 if count == 1 else 5)
+            paths = np.c_[times[forest.scan], seen[:, column]]
+            period = measurement.periods[column]
+            _draw(axes, forest, paths, np.c_[times[scan_of_point], points[:, column]], period)
+            if forest.few:
+                _draw_bands(axes, forest, paths, deviations[:, column], period)
+            axes.set_ylabel(measurement.columns[column], parse_math=False)
+
+    with_legends = panels if measured and planes else panels[:1]
+    for axes in with_legends:
+        handles, _ = axes.get_legend_handles_labels()
+        if handles:
             legend_above(axes)
     return figure_of(panels[0])
 
 
-def _title(forest: Forest, stride: int) -> str:
+def _title(compiled: CompiledModel, forest: Forest, stride: int) -> str:
     count = len(forest.ids)
-    tracks = f"{count:,} track{'s' * (count > 1)}" if count else "No tracks"
-    families = ", coloured by family" if not forest.few and len(forest.daughters) else ""
-    return tracks + families + (f", over one detection in {stride}" if stride > 1 else "")
+    noun = "track" if count == 1 else "tracks"
+    parts = [f"{count:,} {noun}" if count else "No tracks"]
+    if not forest.few and len(forest.daughters):
+        parts.append("coloured by family")
+    if stride > 1:
+        parts.append(f"over one detection in {stride}")
+    if len(compiled.sensors) > 1:
+        parts.append(f"with the detections of {compiled.sensor_names[compiled.primary_sensor.index]}")
+    return ", ".join(parts)
 
 
-def by_scan(
+def located_states(compiled: CompiledModel, points: Floats, scan: Ints, times: Floats) -> Floats:
+    """States (n, d) at the primary sensor's detections (n, m), with 0 in the columns that it does not see."""
+    measurement = compiled.primary_sensor.measurement
+    assert measurement.locate is not None
+    states = np.zeros((len(points), len(compiled.columns)))
+    width = len(measurement.seen)
+    states[:, measurement.seen] = _by_scan(measurement, measurement.locate, points, scan, times, width)
+    return states
+
+
+def _by_scan(
     measurement: MeasurementModel,
     function: Callable[[Floats, float], Floats],
     rows: Floats,
@@ -105,8 +135,11 @@ def by_scan(
     """A sensor's function of rows, each at the time of its scan."""
     if measurement.matrix is not None:  # a linear sensor is the same at all times
         return function(rows, times[0])
-    values, order = np.empty((len(rows), width)), np.argsort(scan, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(scan[order])) + 1) if len(rows) else ():
+    values = np.empty((len(rows), width))
+    if not len(rows):
+        return values
+    order = np.argsort(scan, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(scan[order])) + 1):
         values[group] = function(rows[group], float(times[scan[group[0]]]))
     return values
 
@@ -114,14 +147,7 @@ def by_scan(
 def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float = 0) -> None:
     """Tracks (R, 2) over detections (n, 2). The vertical coordinate may wrap with `period`."""
     if len(dots):
-        size, alpha = (3.5, 0.7) if len(dots) < 2000 else (2.2, 0.55) if len(dots) < 10_000 else (1.5, 0.45)
-        style = {"markersize": size, "alpha": alpha, "markeredgewidth": 0, "color": GREY, "zorder": 1}
-        axes.plot(*dots.T, "o", label="detection", **style)  # type: ignore[arg-type]
-        # One wild detection must not shrink all else to a point.
-        low, high = np.quantile(dots, [0.05, 0.95], axis=0)
-        near = (abs(dots - (low + high) / 2) <= 2 * (high - low)).all(axis=1)
-        axes.ignore_existing_data_limits = True
-        axes.update_datalim(np.vstack([dots[near] if near.any() else dots, paths]))
+        _draw_detections(axes, dots, paths)
     if not len(paths):
         return
 
@@ -129,7 +155,8 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         jumps = np.flatnonzero(abs(np.diff(line[:, 1])) > (period / 2 or np.inf)) + 1
         return np.insert(line, jumps, np.nan, axis=0) if len(jumps) else line
 
-    colours, daughters = forest.colours(), forest.daughters
+    colours = forest.colours()
+    daughters = forest.daughters
     lines = [unbroken(line) for line in np.split(paths, forest.first[1:])]
     axes.add_collection(LineCollection(lines, colors=colours, linewidths=1.8 if forest.few else 0.8))
     if len(daughters):
@@ -145,14 +172,44 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         _name_ends(axes, forest.ids, ends)
 
 
+def _draw_detections(axes: Axes, dots: Floats, paths: Floats) -> None:
+    """Detections (n, 2), with limits that also hold the tracks (R, 2)."""
+    if len(dots) < 2000:
+        style: dict[str, Any] = {"markersize": 3.5, "alpha": 0.7}
+    elif len(dots) < 10_000:
+        style = {"markersize": 2.2, "alpha": 0.55}
+    else:
+        style = {"markersize": 1.5, "alpha": 0.45}
+    axes.plot(*dots.T, "o", label="detection", markeredgewidth=0, color=GREY, zorder=1, **style)
+    # One wild detection must not shrink all else to a point.
+    low, high = np.quantile(dots, [0.05, 0.95], axis=0)
+    near = (abs(dots - (low + high) / 2) <= 2 * (high - low)).all(axis=1)
+    axes.ignore_existing_data_limits = True
+    axes.update_datalim(np.vstack([dots[near] if near.any() else dots, paths]))
+
+
+def _draw_sensors(axes: Axes, compiled: CompiledModel, plane: list[int], times: Floats) -> None:
+    """The route of each sensor that has a position, on these two of the position's axes."""
+    times = times[:: 1 + len(times) // _MAX_ROUTE_POINTS]
+    label = "sensor"
+    for sensor in compiled.sensors:
+        if sensor.measurement.place is None:
+            continue
+        route = np.array([sensor.measurement.place(time) for time in times])
+        if max(plane) < route.shape[1]:
+            axes.plot(*route[:, plane].T, "k^--", linewidth=0.8, markevery=[-1], label=label)
+        label = "_sensor"  # the legend passes over labels that begin so
+
+
 def _draw_regions(axes: Axes, forest: Forest, plane: tuple[int, int], covariances: Floats) -> None:
-    if len(rows := np.arange(0, len(forest.scan), 1 + len(forest.scan) // _MAX_ELLIPSES)):
-        colours = forest.colours()[np.searchsorted(forest.last, rows)]
-        spreads = covariances[forest.rows[rows]][:, plane][:, :, plane]
-        draw_ellipses(
-            axes, forest.states[rows][:, plane], spreads, facecolors=colours, alpha=0.18, linewidths=0
-        )
-        axes.plot([], [], "o", color="#c4dcea", label="95% region")
+    """The 95% ellipses of evenly spaced rows."""
+    rows = np.arange(0, len(forest.scan), 1 + len(forest.scan) // _MAX_ELLIPSES)
+    if not len(rows):
+        return
+    colours = forest.colours()[np.searchsorted(forest.last, rows)]
+    spreads = covariances[forest.rows[rows]][:, plane][:, :, plane]
+    draw_ellipses(axes, forest.states[rows][:, plane], spreads, facecolors=colours, alpha=0.18, linewidths=0)
+    axes.plot([], [], "o", color="#c4dcea", label="95% region")
 
 
 def _sensed_deviations(compiled: CompiledModel, forest: Forest, covariances: Floats, times: Floats) -> Floats:
@@ -167,17 +224,17 @@ def _sensed_deviations(compiled: CompiledModel, forest: Forest, covariances: Flo
         return np.einsum("nii->ni", expected.covariances - measurement.covariance)
 
     rows = np.arange(len(forest.scan), dtype=float)
-    return np.sqrt(
-        by_scan(measurement, variances, rows, forest.scan, times, len(measurement.columns)).clip(0)
-    )
+    sensed = _by_scan(measurement, variances, rows, forest.scan, times, len(measurement.columns))
+    return np.sqrt(sensed.clip(0))
 
 
 def _draw_bands(axes: Axes, forest: Forest, paths: Floats, deviations: Floats, period: float) -> None:
     for first, last, colour in zip(forest.first, forest.last + 1, forest.colours(), strict=True):
-        (times, values), reach = paths[first:last].T, 1.96 * deviations[first:last]
-        whole = abs(np.diff(values, prepend=values[0])) <= (period / 2 or np.inf)
+        times, values = paths[first:last].T
+        margins = 1.96 * deviations[first:last]
+        unbroken = abs(np.diff(values, prepend=values[0])) <= (period / 2 or np.inf)
         axes.fill_between(
-            times, values - reach, values + reach, whole.tolist(), color=colour, alpha=0.2, linewidth=0
+            times, values - margins, values + margins, unbroken.tolist(), color=colour, alpha=0.2, linewidth=0
         )
 
 
@@ -189,6 +246,8 @@ def _name_ends(axes: Axes, ids: Ints, ends: Floats) -> None:
         end = ends[left.argmax()]
         group = left & (abs(ends - end) <= near).all(axis=1)
         group[left.argmax()] = True
-        names = ", ".join(map(str, ids[group][:2])) + "…" * int(group.sum() > 2)
+        names = ", ".join(map(str, ids[group][:2]))
+        if group.sum() > 2:
+            names += "…"
         axes.annotate(names, end, xytext=(4, 3), textcoords="offset points", fontsize=9)
         left &= ~group
