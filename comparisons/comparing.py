@@ -60,24 +60,79 @@ def compare(
     rank: str | None = None,
     find_particles: bool = False,
 ) -> Study:
-    """Run every backend with every model on the same scans, many times.
+    """Run every backend with every model on the same scans, many times, in a Monte Carlo study.
 
-    scenario: a built-in name, a scenario or model file, a Scenario, or a Model to draw the truth from.
-    backends: of "gm" and "smc"; both by default.
-    models: the filters' models, as the scenario's names, files or Models, in a list or by name in a dict.
-    sweep: values by key, such as {"smc.particles": [500, 2000]}. A key changes the world and the filters'
-        models; with "filter." or "world." in front, only that side.
-    runs: 100 by default; 10 on recorded detections.
-    cutoff: of OSPA and GOSPA; the scenario's by default.
-    budget_ms: CPU time per scan, for the recommendation.
-    detections, truth, columns, date_order: recorded data to use in place of simulated scans.
-    out: a folder for the runs and the report. The same call resumes from it.
-    jobs: processes on this machine; all cores by default. scheduler: a Dask cluster's address instead.
-    progress: called with the number of finished runs and their total.
-    tracks, lag: also score the tracks made in hindsight, and the live ones at this lag.
-    rank: the score by which to recommend, such as "ospa_tracks"; by default the estimates' position OSPA.
-    find_particles: try a ladder of particle counts, to find how many match the mixture and where more stop
+    Parameters
+    ----------
+    scenario : str, path-like, Scenario or Model
+        A built-in name, a scenario or model file, a scenario, or a model from which to draw the truth.
+    backends : str or sequence of str, optional
+        Of "gm" and "smc": by default both.
+    models : sequence or dict, optional
+        The filters' models, as the scenario's names, files or Models, in a list or by name in a dict. By
+        default they are all the scenario's variants, or its own model on recorded detections.
+    sweep : mapping of str to sequence, optional
+        Values by dotted key, such as ``{"smc.particles": [500, 2000]}``, of which every combination is run. A
+        key changes both the simulated model and the filters'. With "world." in front it changes only the
+        first, and with "filter." only the second.
+    runs : int, optional
+        The number of runs: by default 100, or 10 on recorded detections.
+    seed : int, default 0
+        From it and a run's number comes that run's seed.
+    cutoff : float, optional
+        Of OSPA and GOSPA, in the position's unit: by default the scenario's.
+    budget_ms : float, optional
+        The most CPU time for each scan, in milliseconds, for the recommendation.
+    detections : path or DataFrame, optional
+        Recorded detections, as for `Filter.run`, in place of simulated ones.
+    truth : path or DataFrame, optional
+        Their true states: time, the position, and perhaps the velocity, id and parent. Without them, filters
+        are compared by likelihood, agreement and cost.
+    columns : mapping of str to str, optional
+        The table's headings by our names, such as ``{"time": "Bild"}``. The usual headings are found without
+        it.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        For dates in which the day and the month could be swapped.
+    out : str or path-like, optional
+        A folder for the runs and the report, from which the same call resumes. By default nothing is written.
+    jobs : int, optional
+        The number of processes on this machine: by default one for each core. It changes no score.
+    scheduler : str, optional
+        The address of a Dask cluster, in place of `jobs`.
+    progress : callable, optional
+        ``progress(finished, total)`` is called with numbers of runs.
+    tracks : bool, default False
+        Whether to score the smoothed tracks too.
+    lag : int, optional
+        A lag, in scans, at which to score the live tracks too.
+    rank : str, optional
+        The score by which to recommend, such as "ospa_tracks". By default it is the estimates' position OSPA,
+        or the log-likelihood if there is no truth.
+    find_particles : bool, default False
+        Whether to try a ladder of particle counts, to find how many match the mixture and where more stop
         helping.
+
+    Returns
+    -------
+    Study
+        The tables, and a recommendation.
+
+    Raises
+    ------
+    InputError
+        If an option is not valid, or `out` holds a study with other settings.
+
+    Warns
+    -----
+    TrackingWarning
+        Once for each kind of warning or failure in the runs. A filter that fails loses only that run.
+
+    Examples
+    --------
+    >>> from comparisons import compare
+    >>> study = compare("paper", backends="gm", models=["birth", "zip"], runs=2, jobs=1)
+    >>> study.summary[["backend", "model", "runs"]].to_numpy().tolist()
+    [['gm', 'birth', 2], ['gm', 'zip', 2]]
     """
     plan, manifest = prepare(
         scenario,
@@ -109,7 +164,9 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
     command = command or provenance.python_call(scenario, options)
     scenario = _scenario(scenario)
     recorded = options["detections"] is not None
-    runs = options["runs"] if options["runs"] is not None else RECORDED_RUNS if recorded else SIMULATED_RUNS
+    runs = options["runs"]
+    if runs is None:
+        runs = RECORDED_RUNS if recorded else SIMULATED_RUNS
     _check_whole("--runs", runs, 1, MAX_RUNS)
     _check_whole("--seed", options["seed"], 0)
     cutoff = scenario.cutoff if options["cutoff"] is None else options["cutoff"]
@@ -119,16 +176,20 @@ def prepare(scenario: ScenarioSource, command: str | None = None, **options: Any
     if options["lag"] is not None:
         _check_whole("--lag", options["lag"], 0, MAX_LAG)
     reading = {name: options[name] for name in ("truth", "columns", "date_order")}
-    if not recorded and (stray := [name for name, value in reading.items() if value is not None]):
+    stray = [name for name, value in reading.items() if value is not None]
+    if stray and not recorded:
         raise InputError(f"--{stray[0].replace('_', '-')} is for recorded data. Give --detections too.")
     plan = make_plan(
         scenario,
         recorded_case(options["detections"], scenario.model, **reading) if recorded else None,
         cutoff=cutoff,
-        **{
-            name: options[name]
-            for name in ("backends", "models", "sweep", "seed", "tracks", "lag", "find_particles")
-        },
+        backends=options["backends"],
+        models=options["models"],
+        sweep=options["sweep"],
+        seed=options["seed"],
+        tracks=options["tracks"],
+        lag=options["lag"],
+        find_particles=options["find_particles"],
     )
     criterion(plan.settings, options["rank"])
     manifest = Manifest(

@@ -20,11 +20,13 @@ from cphd.errors import InputError
 class Study:
     """The tables of a comparison; `compare` and `load_study` make one. Printing it gives the main table.
 
-    A column NAME_se is the standard error of NAME over runs. A table that does not apply is empty.
+    Each table is a DataFrame, which is empty if it does not apply. A configuration is one backend with one
+    model and one set of swept values. A column NAME_se is the standard error of NAME over runs.
     """
 
     def __init__(self, manifest: Manifest, records: Sequence[RunRecord]) -> None:
-        self._manifest, self._records = manifest, records
+        self._manifest = manifest
+        self._records = records
         self._tables = Tables(manifest, records, None)
 
     @cached_property
@@ -79,7 +81,7 @@ class Study:
 
     @cached_property
     def floor(self) -> pd.DataFrame:
-        """On simulations, the OSPA of the world's own model when it is told the associations."""
+        """On simulations, the known-association bound: the true model's OSPA, filtered and smoothed."""
         return self._tables.table("floor")
 
     @cached_property
@@ -103,16 +105,52 @@ class Study:
         return self._tables.failures.copy()
 
     def recommend(self, *, budget_ms: float | None = None, rank: str | None = None) -> pd.DataFrame:
-        """Which filter to use, one row per world.
+        """Say which filter to use, by paired tests over the runs.
 
-        The budget is CPU time per scan, and `rank` the score that decides; both are the study's by default.
+        Parameters
+        ----------
+        budget_ms : float, optional
+            The most CPU time for each scan, in milliseconds: by default the study's own.
+        rank : str, optional
+            The score that decides, such as "gospa": by default the study's own.
+
+        Returns
+        -------
+        DataFrame
+            A row for each simulated model: most_accurate, clear_winner, cheapest_as_good, best_within_budget,
+            too_few_runs, and the same in sentences as text.
+
+        Raises
+        ------
+        InputError
+            If the budget is not positive, or the study has no such score.
         """
         return self._ranked(rank).recommendation(self._budget(budget_ms))
 
     def report(
         self, folder: str | os.PathLike[str], *, budget_ms: float | None = None, rank: str | None = None
     ) -> Path:
-        """Write the tables, the figures and report.html into a folder, and give the page's path."""
+        """Write the tables, the figures and report.html.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            Where to write them.
+        budget_ms : float, optional
+            The most CPU time for each scan, in milliseconds: by default the study's own.
+        rank : str, optional
+            The score that decides, such as "gospa": by default the study's own.
+
+        Returns
+        -------
+        Path
+            That of report.html.
+
+        Raises
+        ------
+        InputError
+            If the folder holds another study, or as `recommend` does.
+        """
         refuse_conflict(Path(folder), self._manifest)
         return write_report(self._ranked(rank), Path(folder), self._budget(budget_ms))
 
@@ -127,14 +165,32 @@ class Study:
         return budget_ms
 
     def __repr__(self) -> str:
-        done, wanted = self._tables.runs_done, self._manifest.runs
-        runs = f"{done}{f' of {wanted}' if done < wanted else ''} run{'s' if wanted > 1 else ''}"
+        done = self._tables.runs_done
+        wanted = self._manifest.runs
+        count = f"{done} of {wanted}" if done < wanted else str(done)
+        runs = f"{count} runs" if wanted > 1 else f"{count} run"
         table = to_text(summary_sheet(self._tables.summary, self._manifest))
         return f"{self._manifest.settings.name}, {runs}: mean ± standard error\n\n{table}"
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Read the runs that a study stored, finished or not. No model is loaded and no user's code is run."""
+    """Read the runs that a study stored, finished or not. No model is loaded and no user's code is run.
+
+    Parameters
+    ----------
+    folder : str or path-like
+        The `out` of `compare`.
+
+    Returns
+    -------
+    Study
+        Of the runs that are there.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no study, one of a later format, or no finished run.
+    """
     manifest = read_manifest(Path(folder))
     records = Store(Path(folder), manifest).read()
     if not any(record.has_results for record in records):

@@ -26,7 +26,23 @@ from cphd.result import on_earth
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """One draw of a scenario. The lists have an array for each scan; a parent of 0 is none."""
+    """One draw of a scenario's truth and detections, which `simulate` returns.
+
+    The lists have an array for each time, with a row for each of the n targets that exist then.
+
+    Attributes
+    ----------
+    model : Model
+        The model from which it was drawn.
+    scans : DetectionSeries
+        The detections of every scan, the empty ones too. `Filter.run` and `Filter.fit` take this as it is.
+    truth_states : list of ndarray, shape (n, d)
+        The true states, in the order and units of the model's `state_columns`.
+    truth_ids : list of ndarray of int, shape (n,)
+        The targets' ids.
+    truth_parents : list of ndarray of int, shape (n,)
+        The id of each one's parent, or 0.
+    """
 
     model: Model
     scans: DetectionSeries
@@ -37,18 +53,21 @@ class Simulation:
 
     @cached_property
     def detections(self) -> pd.DataFrame:
-        """Columns time and the sensor's. Only with [sensors] does an empty scan have a row."""
+        """The detections as a table: time, the sensor's name if it has one, and its columns.
+
+        Only a named sensor's empty scan has a row, with no coordinates.
+        """
         return self.scans.to_frame(self.model, mark_empty=bool(self.model.sensors))
 
     @cached_property
     def truth(self) -> pd.DataFrame:
-        """Columns time, id, parent and the state's."""
-        parents, states = np.concatenate(self.truth_parents), np.concatenate(self.truth_states)
+        """The truth as a table: time, id, parent and the state; with a geodetic sensor, also lat and lon."""
+        parents = np.concatenate(self.truth_parents)
+        states = np.concatenate(self.truth_states)
+        times = self.scans.labels[self.scans.first_scans]
         return pd.DataFrame(
             {
-                "time": np.repeat(
-                    self.scans.labels[self.scans.first_scans], [len(ids) for ids in self.truth_ids]
-                ),
+                "time": np.repeat(times, [len(ids) for ids in self.truth_ids]),
                 "id": np.concatenate(self.truth_ids),
                 "parent": pd.arrays.IntegerArray(parents, mask=parents == 0),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
@@ -60,10 +79,37 @@ class Simulation:
 def simulate(
     scenario: Scenario | Model | str | PathLike[str], *, rng: np.random.Generator | int
 ) -> Simulation:
-    """Draw truth and detections from a scenario, its name or file, or a model that has `time.end`.
+    """Draw true targets, and the detections that the sensors make of them.
 
-    Truth is drawn first, then its detections, then clutter, so that with one seed a change of sensor
-    keeps the truth, and a change of clutter keeps the targets' detections too.
+    Truth is drawn first, then its detections, then clutter, so that with one seed a change of sensor keeps
+    the truth, and a change of clutter keeps the targets' detections too.
+
+    Parameters
+    ----------
+    scenario : Scenario, Model, str or path-like
+        A scenario, its built-in name or its file; or a model that has ``time.end``.
+    rng : int or Generator
+        A seed, 0 or more, or a generator to draw from.
+
+    Returns
+    -------
+    Simulation
+        With the tables `truth` and `detections`.
+
+    Raises
+    ------
+    InputError
+        If the scenario cannot be loaded, has no end or is too large, or a sensor has a `log_likelihood` but
+        no `sampler`.
+
+    Examples
+    --------
+    >>> from comparisons import simulate
+    >>> scene = simulate("paper", rng=0)
+    >>> list(scene.detections.columns)
+    ['time', 'x', 'y']
+    >>> scene.truth["id"].nunique()  # two parents and five daughters
+    7
     """
     if isinstance(scenario, Model):
         scenario = Scenario.from_model(scenario)

@@ -39,7 +39,12 @@ def align(estimates: Points, truth: Points, step: float | None = None) -> Alignm
     first = np.searchsorted(scans, scans)
     spread = float((times - times[first]).max())
     rows = scans[row_time]
-    return Alignment(rows[: len(estimates)], rows[len(estimates) :], step, spread * (spread > rounding))
+    return Alignment(
+        estimates=rows[: len(estimates)],
+        truth=rows[len(estimates) :],
+        step=step,
+        spread=spread if spread > rounding else 0.0,
+    )
 
 
 def _distinct(times: Points, rounding: float) -> Points:
@@ -48,8 +53,10 @@ def _distinct(times: Points, rounding: float) -> Points:
 
 
 def _infer(times: Points, tables: list[Points], rounding: float) -> tuple[Indices, float | None]:
+    """The scan number of each of the sorted times, and the step if they fit a grid."""
     gaps = [np.diff(own) for own in tables if len(own) > 1]
-    exact = not gaps or (max(map(len, tables)) < _FEW_TIMES and bool((times == times.round()).all()))
+    are_few_and_whole = max(map(len, tables)) < _FEW_TIMES and bool((times == times.round()).all())
+    exact = not gaps or are_few_and_whole  # then no jitter is allowed
     if exact and len(times) > 1:
         gaps = [np.diff(_distinct(times, rounding))]
     gaps = [own for own in gaps if len(own)]
@@ -57,12 +64,12 @@ def _infer(times: Points, tables: list[Points], rounding: float) -> tuple[Indice
         return np.zeros(len(times), dtype=np.intp), None
     # The lower median: a grid is believed only if half the gaps are single steps.
     step = min(float(np.quantile(own, 0.5, method="lower")) for own in gaps)
-    pooled = np.concatenate(gaps)
-    step = float(pooled[np.abs(pooled / step - 1) < 0.5].mean())
+    all_gaps = np.concatenate(gaps)
+    step = float(all_gaps[np.abs(all_gaps / step - 1) < 0.5].mean())
     scans = _grid(times, step, 1e-6 if exact else JITTER, refit=True)
     if scans is not None and all(np.diff(scans[np.searchsorted(times, own)]).all() for own in tables):
         return scans, step
-    tolerance = max(rounding, JITTER * float(pooled.min()))
+    tolerance = max(rounding, JITTER * float(all_gaps.min()))
     return np.cumsum(np.diff(times, prepend=times[0]) > tolerance), None
 
 

@@ -28,7 +28,7 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _POSITIONS = ("x", "y", "z")
 _NOT_POSITIONS = ("time", "id", "parent", "weight", "vx", "vy", "vz", "turn_rate")
-_SPAWN_REACH = 2.5  # times a link's radius, since a spawn is placed only by its children
+_SPAWN_RADII = 2.5  # times a link's radius, since a spawn is placed only by its children
 
 
 def score(
@@ -44,13 +44,69 @@ def score(
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
 ) -> pd.Series:
-    """Mean OSPA, GOSPA and count error over scans; with ids, the scores of links and of lineage.
+    """Score a table of estimates or tracks against the truth.
 
-    The radii follow the distance between the truth's neighbours unless they are given.
-    `position` names the columns to measure distance on (default: those of x, y, z in both tables).
-    Times on a regular grid (`step`, inferred if not given) may jitter, and grid times that neither table
-    has are empty scans. A ratio that would be 0 / 0 is left out. `result.attrs["notes"]` holds sentences
-    that say how the tables were compared.
+    Grid times that neither table has count as empty scans. Rows whose id is blank or -1 are left out.
+
+    Parameters
+    ----------
+    estimates : str, path-like or DataFrame
+        A row for each target at each scan: time, the position, and perhaps id and parent.
+    truth : str, path-like or DataFrame
+        The same for the true targets, in the same units.
+    cutoff : float, default 100
+        The cut-off of OSPA and GOSPA, in the position's unit.
+    order : float, default 2
+        Their order, which is at least 1.
+    position : sequence of str, optional
+        The columns on which distance is measured. By default they are lat, lon and perhaps alt, for distances
+        in metres, if both tables have them; or else those of x, y and z that both have.
+    step : float, optional
+        The period of the scans, about which times may jitter. By default it is inferred.
+    link_radius : float, optional
+        The distance within which rows match, for the scores of ids. By default it is a third of the median
+        distance between the truth's neighbours, or less if they are slow.
+    spawn_radius : float, optional
+        The distance within which spawn events match: by default 2.5 times the default `link_radius`.
+    columns : mapping of str to str, optional
+        The table's headings by our names, such as ``{"time": "Bild"}``. The usual headings are found without
+        it.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        For dates in which the day and the month could be swapped.
+
+    Returns
+    -------
+    Series
+        The means over scans of ospa_position, gospa and its parts, count_error and count_error_absolute, and
+        the number of scans. If both tables have id, also link_f1, edge_f1 and identity_switches; if both have
+        parent, spawn_f1 and division_f1. Each F1 comes with its precision and recall, and a ratio that would
+        be 0 / 0 is left out. ``attrs["notes"]`` has sentences on how the tables were compared.
+
+    Raises
+    ------
+    InputError
+        If both tables are empty, they share no position columns, a position is not finite, an id appears
+        twice in one scan, or the times do not fit the given `step`.
+
+    Warns
+    -----
+    TrackingWarning
+        If the tables share no time.
+
+    See Also
+    --------
+    ospa, gospa : The distances, with their sources.
+
+    Examples
+    --------
+    A track that is always 3 off:
+
+    >>> import pandas as pd
+    >>> from comparisons import score
+    >>> truth = pd.DataFrame({"time": [1, 2, 3], "id": 1, "x": [0, 10, 20], "y": 0})
+    >>> scores = score(truth.assign(y=3), truth, cutoff=10, link_radius=5)
+    >>> scores[["ospa_position", "count_error", "link_f1"]].round(6).tolist()
+    [3.0, 0.0, 1.0]
     """
     for name, value in (("link_radius", link_radius), ("spawn_radius", spawn_radius), ("step", step)):
         if value is not None:
@@ -61,7 +117,7 @@ def score(
         read_states(source, columns=columns, date_order=date_order, names=position or ())
         for source in (estimates, truth)
     ]
-    if tables[0].empty and tables[1].empty:
+    if all(table.empty for table in tables):
         raise InputError(f"Neither {names[0]} nor {names[1]} has a row, so there is nothing to score.")
     position = _position_columns(tables, names, position)
     times = align(tables[0]["time"].to_numpy(float), tables[1]["time"].to_numpy(float), step)
@@ -72,14 +128,15 @@ def score(
         warnings.warn(message, TrackingWarning, stacklevel=2)
 
     scores = _mean_distances(ours, theirs, cutoff, order)
-    unit = "in metres " * (tuple(position[:2]) == GEODETIC[:2])
+    unit = "in metres " if _is_geodetic(position) else ""
     notes = [f"Distances are {unit}on {', '.join(position)}, with cut-off {cutoff:g} and order {order:g}."]
     notes += _time_notes(times, int(scores["scans"]))
     if ours.ids is None or theirs.ids is None:
         notes.append("Identities are not scored: that needs an id column in both tables.")
     else:
         usual = theirs.usual_radius(cutoff)
-        link_radius, spawn_radius = link_radius or usual, spawn_radius or _SPAWN_REACH * usual
+        link_radius = link_radius or usual
+        spawn_radius = spawn_radius or _SPAWN_RADII * usual
         matches = matched_rows(ours, theirs, link_radius)
         scores |= link_scores(ours, theirs, matches)
         scores["identity_switches"] = identity_switches(ours, theirs, link_radius)
@@ -95,9 +152,9 @@ def score(
         scores |= edge_scores(ours, theirs, matches)
     for name, table, source in zip(names, tables, (estimates, truth), strict=True):
         said = " ".join(table.attrs["notes"])
-        notes.append(
-            said if name == _name(source, "") else said.replace("the DataFrame", f"The table of {name}")
-        )
+        if not isinstance(source, str | os.PathLike):
+            said = said.replace("the DataFrame", f"The table of {name}")
+        notes.append(said)
     result = pd.Series(scores, dtype=float, name="score")
     result.attrs["notes"] = notes
     return result
@@ -107,22 +164,25 @@ def _name(source: Table, default: str) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else default
 
 
+def _is_geodetic(position: Sequence[str]) -> bool:
+    return tuple(position[:2]) == GEODETIC[:2]
+
+
+def _usual_position(tables: list[pd.DataFrame], common: list[str]) -> list[str]:
+    """Of the columns that both tables have: lat and lon; else x, y and z; else all that may be a position."""
+    if {"lat", "lon"} <= set(common):  # two tables' x and y may have different origins
+        has_altitude = "alt" in common and all(table["alt"].notna().all() for table in tables)
+        return list(GEODETIC if has_altitude else GEODETIC[:2])
+    axes = [name for name in _POSITIONS if name in common]
+    deviations = {f"std_{name}" for name in common}
+    return axes or [name for name in common if name not in _NOT_POSITIONS and name not in deviations]
+
+
 def _position_columns(
     tables: list[pd.DataFrame], names: tuple[str, str], wanted: Sequence[str] | None
 ) -> list[str]:
     common = [column for column in tables[0].columns if column in tables[1].columns]
-    if wanted is None:
-        if {"lat", "lon"} <= set(common):  # two tables' x and y may have different origins
-            return [
-                c
-                for c in GEODETIC
-                if c in common and all(table[c].notna().all() or c != "alt" for table in tables)
-            ]
-        chosen = [c for c in _POSITIONS if c in common] or [
-            c for c in common if c not in _NOT_POSITIONS and c.removeprefix("std_") not in set(common) - {c}
-        ]
-    else:
-        chosen = list(wanted)
+    chosen = _usual_position(tables, common) if wanted is None else list(wanted)
     if not chosen or not set(chosen) <= set(common):
         found = "; ".join(f"{n} has {', '.join(t.columns)}" for n, t in zip(names, tables, strict=True))
         raise InputError(
@@ -134,10 +194,11 @@ def _position_columns(
 
 def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -> TrackRows:
     order = np.argsort(scans, kind="stable")
-    table, scans = table.iloc[order], scans[order]
+    table = table.iloc[order]
+    scans = scans[order]
     positions = table[position].to_numpy(float)
     _refuse(table, ~np.isfinite(positions).all(axis=1), name, "has no finite position; mend or remove it")
-    if tuple(position[:2]) == GEODETIC[:2]:
+    if _is_geodetic(position):
         positions = centred(positions)
     if "id" not in table:
         return TrackRows(scans, positions, None, None)
@@ -147,12 +208,10 @@ def _rows(table: pd.DataFrame, scans: Indices, position: list[str], name: str) -
     if "parent" not in table:
         return TrackRows(scans, positions, ids, None)
     parent = table["parent"]
-    placeholder = parent.astype("string").isin(["0", "-1"]) & ~parent.isin(
-        table["id"]
-    )  # other tools' ways to write "none"
-    return TrackRows(
-        scans, positions, ids, pd.factorize(parent.mask(placeholder))[0], pd.Index(known).get_indexer(parent)
-    )
+    # Other tools write 0 or -1 for no parent.
+    is_placeholder = parent.astype("string").isin(["0", "-1"]) & ~parent.isin(table["id"])
+    parents, _ = pd.factorize(parent.mask(is_placeholder))
+    return TrackRows(scans, positions, ids, parents, parent_ids=pd.Index(known).get_indexer(parent))
 
 
 def _refuse(table: pd.DataFrame, wrong: np.ndarray, name: str, complaint: str) -> None:
@@ -165,7 +224,8 @@ def _refuse(table: pd.DataFrame, wrong: np.ndarray, name: str, complaint: str) -
 def _mean_distances(estimates: TrackRows, truth: TrackRows, cutoff: float, order: float) -> dict[str, float]:
     used = np.union1d(estimates.scans, truth.scans)
     count = int(used[-1]) + 1  # scans that are empty on both sides add 0 to every sum
-    ours, theirs = ([rows.positions[rows.span(scan)] for scan in used] for rows in (estimates, truth))
+    ours = [estimates.positions[estimates.span(scan)] for scan in used]
+    theirs = [truth.positions[truth.span(scan)] for scan in used]
     per_scan = set_distances(ours, theirs, cutoff, order)
     per_scan["count_error"] = np.array([len(a) - len(b) for a, b in zip(ours, theirs, strict=True)])
     per_scan["count_error_absolute"] = np.abs(per_scan["count_error"])
@@ -174,8 +234,10 @@ def _mean_distances(estimates: TrackRows, truth: TrackRows, cutoff: float, order
 
 def _time_notes(times: Alignment, count: int) -> list[str]:
     grid = "at the tables' own times" if times.step is None else f"of step {times.step:.6g}"
-    notes = [f"Means are over {count} scan{'s' * (count != 1)} {grid}."]
-    ours, theirs = set(times.estimates.tolist()), set(times.truth.tolist())
+    noun = "scan" if count == 1 else "scans"
+    notes = [f"Means are over {count} {noun} {grid}."]
+    ours = set(times.estimates.tolist())
+    theirs = set(times.truth.tolist())
     empty = {
         "with truth but no estimate": len(theirs - ours),
         "with estimates but no truth": len(ours - theirs),

@@ -22,11 +22,34 @@ def score_scans(
     cutoff: float,
     counts: list[int] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Score K scans against K arrays (n, d) of true states. Every value has shape (K,); the order is 2.
+    """Score a filter's estimates and count against the truth, scan by scan.
 
-    Position and velocity are matched separately, with the same cut-off. GOSPA is on position, and its
-    parts add up to its square. Hellinger distances are to certainty on the true count, which is that of the
-    states unless `counts` are given.
+    Position and velocity are matched separately, with the same cut-off and order 2.
+
+    Parameters
+    ----------
+    history : sequence of Scan
+        K scans, such as `Result.history`.
+    truth_states : sequence of ndarray, shape (n, d)
+        The true states at each of them, in the model's `state_columns`.
+    model : Model
+        It says which columns are the position and the velocity.
+    cutoff : float
+        Of OSPA and GOSPA, in the state's units.
+    counts : list of int, optional
+        The true number of targets at each scan: by default that of its states.
+
+    Returns
+    -------
+    dict of str to ndarray, shape (K,)
+        ospa_position and, if the state has a velocity, ospa_velocity; gospa on position, and
+        gospa_localisation, gospa_missed and gospa_false, which add up to its square; hellinger_predicted and
+        hellinger_updated, to certainty on the true count; and count_map, count_true and count_error.
+
+    Raises
+    ------
+    InputError
+        If the history and the truth differ in length, or the cut-off is not positive.
     """
     if len(history) != len(truth_states):
         raise InputError(
@@ -55,5 +78,6 @@ def score_scans(
 
 def _selector(indices: list[int]) -> slice | list[int]:
     """A slice where the columns are adjacent, since it makes no copy."""
-    first, stop = indices[0], indices[0] + len(indices)
+    first = indices[0]
+    stop = first + len(indices)
     return slice(first, stop) if indices == list(range(first, stop)) else indices

@@ -14,10 +14,9 @@ from comparisons.metrics.matching import Indices, Points, match
 SPAWN_SCANS = 2  # how many scans apart two spawn events may be and still match
 _SAMPLED_SCANS = 200  # enough for a median
 _NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to the wrong one
-_MOVES, _LEAST = (
-    5,
-    1 / 5,
-)  # in a sparse, slow scene: so many typical moves, but at least this of that distance
+# In a sparse, slow scene the radius is so many typical displacements, but at least a share of that distance.
+_DISPLACEMENTS = 5
+_LEAST_SHARE = 1 / 5
 _INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
@@ -50,15 +49,18 @@ class TrackRows:
         same = np.diff(self.ids[order]) == 0
         before = np.full(len(order), -1)
         before[order[1:][same]] = order[:-1][same]
-        if self.parent_ids is not None and len(order):
-            parent = np.full(self.ids.max() + 1, -1)
-            np.maximum.at(parent, self.ids, self.parent_ids)
-            firsts, span = np.flatnonzero((before < 0) & (parent[self.ids] >= 0)), self.scans.max() + 1
-            wanted = parent[self.ids[firsts]]
-            latest = (
-                np.searchsorted((self.ids * span + self.scans)[order], wanted * span + self.scans[firsts]) - 1
-            )
-            before[firsts] = np.where((latest >= 0) & (self.ids[order[latest]] == wanted), order[latest], -1)
+        if self.parent_ids is None or not len(order):
+            return before
+        parent_of_id = np.full(self.ids.max() + 1, -1)
+        np.maximum.at(parent_of_id, self.ids, self.parent_ids)
+        firsts = np.flatnonzero((before < 0) & (parent_of_id[self.ids] >= 0))  # of the daughters
+        parents = parent_of_id[self.ids[firsts]]
+        # In `order`, the rows are sorted by the key id * span + scan.
+        span = self.scans.max() + 1
+        keys = (self.ids * span + self.scans)[order]
+        latest = np.searchsorted(keys, parents * span + self.scans[firsts]) - 1
+        is_parents = (latest >= 0) & (self.ids[order[latest]] == parents)
+        before[firsts] = np.where(is_parents, order[latest], -1)
         return before
 
     @cached_property
@@ -69,14 +71,18 @@ class TrackRows:
         gaps = np.concatenate([[], *(KDTree(points).query(points, 2)[0][:, 1] for points in crowds)])
         if gaps.any():
             return float(np.median(gaps[gaps > 0]))
-        return float(np.linalg.norm(np.ptp(self.positions, axis=0))) / 3 or None if scans else None
+        extent = float(np.linalg.norm(np.ptp(self.positions, axis=0))) if scans else 0.0
+        return extent / 3 if extent else None
 
     def usual_radius(self, cutoff: float) -> float:
         """Within which another table's rows match these."""
-        scale, (before, after) = self.scale or cutoff, self.links
-        moves = np.linalg.norm(self.positions[after] - self.positions[before], axis=1)
-        slow = max(_MOVES * np.median(moves), _LEAST * scale) if len(moves) and self.scale else np.inf
-        return float(f"{min(_NEAR * scale, slow):.2g}")
+        radius = _NEAR * (self.scale or cutoff)
+        before, after = self.links
+        if self.scale and len(before):
+            displacements = np.linalg.norm(self.positions[after] - self.positions[before], axis=1)
+            slow_radius = max(_DISPLACEMENTS * np.median(displacements), _LEAST_SHARE * self.scale)
+            radius = min(radius, slow_radius)
+        return float(f"{radius:.2g}")
 
     @cached_property
     def spawns(self) -> tuple[Points, Points]:
@@ -85,7 +91,8 @@ class TrackRows:
         first = np.unique(self.ids, return_index=True)[1]
         parent = np.full(len(first), -1)
         np.maximum.at(parent, self.ids, self.parents)  # some files name the parent on one row only
-        first, parent = first[parent >= 0], parent[parent >= 0]
+        first = first[parent >= 0]
+        parent = parent[parent >= 0]
         events = pd.DataFrame(self.positions[first]).groupby([parent, self.scans[first]]).mean()
         return events.index.get_level_values(1).to_numpy(float), events.to_numpy()
 
@@ -94,7 +101,8 @@ def matched_rows(estimates: TrackRows, truth: TrackRows, radius: float) -> Indic
     """The row of the truth for each of ours, one to one in each scan, or -1."""
     matches = np.full(len(estimates.scans), -1)
     for scan in np.intersect1d(estimates.scans, truth.scans):
-        ours, theirs = estimates.span(scan), truth.span(scan)
+        ours = estimates.span(scan)
+        theirs = truth.span(scan)
         rows, columns, _ = match(estimates.positions[ours], truth.positions[theirs], radius * _INCLUSIVE)
         matches[ours][rows] = theirs.start + columns
     return matches
@@ -105,19 +113,21 @@ def edge_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dic
 
     Unlike links and spawns, neither depends on who keeps the id at a division.
     """
-    ours, theirs = estimates.predecessors, truth.predecessors
-    sources = np.append(matches, -1)[ours]
+    ours = estimates.predecessors
+    theirs = truth.predecessors
+    # Each array that is indexed by rows gets one more entry, which an index of -1, for none, then reads.
+    sources = np.append(matches, -1)[ours]  # the true row that matches each of our rows' predecessor
     right = (sources >= 0) & (np.append(theirs, -1)[matches] == sources)
     scores = _f1("edge", int(right.sum()), int((ours >= 0).sum()), int((theirs >= 0).sum()))
     if estimates.parents is None or truth.parents is None:
         return scores
-    found, true = (np.bincount(rows[rows >= 0], minlength=len(rows)) for rows in (ours, theirs))
-    whole = (
-        (found > 1)
-        & (np.bincount(ours[right], minlength=len(ours)) == found)
-        & (np.append(true, 0)[matches] == found)
-    )
-    return scores | _f1("division", int(whole.sum()), int((found > 1).sum()), int((true > 1).sum()))
+    successors = np.bincount(ours[ours >= 0], minlength=len(ours))
+    right_successors = np.bincount(ours[right], minlength=len(ours))
+    true_successors = np.bincount(theirs[theirs >= 0], minlength=len(theirs))
+    divides = successors > 1
+    is_exact = (right_successors == successors) & (np.append(true_successors, 0)[matches] == successors)
+    true_divisions = int((true_successors > 1).sum())
+    return scores | _f1("division", int((divides & is_exact).sum()), int(divides.sum()), true_divisions)
 
 
 def link_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dict[str, float]:
@@ -139,14 +149,19 @@ def identity_switches(estimates: TrackRows, truth: TrackRows, radius: float) -> 
     last = np.full(truth.ids.max(initial=-1) + 1, -1)  # by true id: the id that it last matched
     switches = 0
     for scan in np.intersect1d(estimates.scans, truth.scans):
-        ours, theirs = estimates.span(scan), truth.span(scan)
-        ids, true_ids = estimates.ids[ours], truth.ids[theirs]
-        a, b = estimates.positions[ours], truth.positions[theirs]
+        ours = estimates.span(scan)
+        theirs = truth.span(scan)
+        ids = estimates.ids[ours]
+        true_ids = truth.ids[theirs]
+        positions = estimates.positions[ours]
+        true_positions = truth.positions[theirs]
         _, rows, columns = np.intersect1d(ids, last[true_ids], return_indices=True)
-        kept = np.linalg.norm(a[rows] - b[columns], axis=1) < radius
-        free_a, free_b = np.delete(np.arange(len(a)), rows[kept]), np.delete(np.arange(len(b)), columns[kept])
-        rows, columns, _ = match(a[free_a], b[free_b], radius)
-        new, targets = ids[free_a[rows]], true_ids[free_b[columns]]
+        kept = np.linalg.norm(positions[rows] - true_positions[columns], axis=1) < radius
+        free = np.delete(np.arange(len(ids)), rows[kept])
+        true_free = np.delete(np.arange(len(true_ids)), columns[kept])
+        rows, columns, _ = match(positions[free], true_positions[true_free], radius)
+        new = ids[free[rows]]
+        targets = true_ids[true_free[columns]]
         switches += int(np.count_nonzero((last[targets] >= 0) & (last[targets] != new)))
         last[targets] = new
     return switches
@@ -154,10 +169,12 @@ def identity_switches(estimates: TrackRows, truth: TrackRows, radius: float) -> 
 
 def spawn_scores(estimates: TrackRows, truth: TrackRows, radius: float) -> dict[str, float]:
     """Match as many spawn events as possible, one to one, within the radius and SPAWN_SCANS."""
-    (scans, places), (true_scans, true_places) = estimates.spawns, truth.spawns
+    scans, positions = estimates.spawns
+    true_scans, true_positions = truth.spawns
     right = 0
     if len(scans) and len(true_scans):
-        tree, true_tree = KDTree(places), KDTree(true_places)
+        tree = KDTree(positions)
+        true_tree = KDTree(true_positions)
         near = tree.sparse_distance_matrix(true_tree, radius * _INCLUSIVE, output_type="ndarray")
         near = near[np.abs(scans[near["i"]] - true_scans[near["j"]]) <= SPAWN_SCANS]
         ends = near["i"].astype(np.int32), near["j"].astype(np.int32)

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from cphd.numerics.records import concatenate_rows
+
 Points = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
@@ -24,7 +26,8 @@ def match(a: Points, b: Points, cutoff: float, order: float = 2) -> tuple[Indice
     """
     pairs = len(a) * len(b)
     if pairs > SMALL_PAIRS:
-        tree_a, tree_b = KDTree(a), KDTree(b)
+        tree_a = KDTree(a)
+        tree_b = KDTree(b)
         if tree_a.count_neighbors(tree_b, cutoff) <= _DENSE_SHARE * pairs:
             rows, columns = _assign_near(tree_a, tree_b, cutoff, order)
             return _within(a, b, rows, columns, cutoff)
@@ -38,13 +41,15 @@ def match(a: Points, b: Points, cutoff: float, order: float = 2) -> tuple[Indice
 
 def _assign_near(tree_a: KDTree, tree_b: KDTree, cutoff: float, order: float) -> tuple[Indices, Indices]:
     near = tree_a.sparse_distance_matrix(tree_b, cutoff, output_type="ndarray")
-    m, n = tree_a.n, tree_b.n
+    m = tree_a.n
+    n = tree_b.n
     # Each row also gets a column of its own, at the cut-off's cost, which stands for "unmatched".
     # Every cost is raised by 1, because the solver reads 0 as "no edge".
     own = np.arange(m)
     cost = np.concatenate([1 + (near["v"] / cutoff) ** order, np.full(m, 2.0)])
-    ends = np.concatenate([near["i"], own]), np.concatenate([near["j"], n + own])
-    graph = csr_array((cost, tuple(end.astype(np.int32) for end in ends)), shape=(m, n + m))
+    edge_rows = np.concatenate([near["i"], own]).astype(np.int32)
+    edge_columns = np.concatenate([near["j"], n + own]).astype(np.int32)
+    graph = csr_array((cost, (edge_rows, edge_columns)), shape=(m, n + m))
     rows, columns = min_weight_full_bipartite_matching(graph)
     return rows[columns < n], columns[columns < n]
 
@@ -67,14 +72,18 @@ class Matches(NamedTuple):
 
 
 def match_scans(a: list[Points], b: list[Points], cutoff: float, order: float = 2) -> Matches:
-    sizes_a, sizes_b = [len(points) for points in a], [len(points) for points in b]
-    if 0 < len(a) * max(sizes_a, default=0) * max(sizes_b, default=0) <= 100 * SMALL_PAIRS:
+    """`match` in each of K scans, given as K arrays on either side."""
+    sizes_a = [len(points) for points in a]
+    sizes_b = [len(points) for points in b]
+    padded_pairs = len(a) * max(sizes_a, default=0) * max(sizes_b, default=0)
+    if 0 < padded_pairs <= 100 * SMALL_PAIRS:
         return _padded_matches(_pad(a, sizes_a, np.inf), _pad(b, sizes_b, -np.inf), cutoff, order)
     none = np.empty(0, np.intp)
-    found = [match(left, right, cutoff, order) for left, right in zip(a, b, strict=True)]
-    rows, columns, distances = map(np.concatenate, zip((none, none, none), *found, strict=True))
-    scans = np.repeat(np.arange(len(a)), np.array([len(pairs[0]) for pairs in found], np.intp))
-    return Matches(scans, rows, columns, (distances / cutoff) ** order)
+    parts = [Matches(none, none, none, np.empty(0))]
+    for scan, (points_a, points_b) in enumerate(zip(a, b, strict=True)):
+        rows, columns, distances = match(points_a, points_b, cutoff, order)
+        parts.append(Matches(np.full(len(rows), scan), rows, columns, (distances / cutoff) ** order))
+    return concatenate_rows(parts)
 
 
 def _pad(scans: list[Points], sizes: list[int], fill: float) -> Points:

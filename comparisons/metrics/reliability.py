@@ -19,20 +19,30 @@ def reliability(
     cutoff: float,
 ) -> dict[str, float]:
     """`coverage` and, with ids, `lost_share`, unless they are 0 / 0. `covariances` has every scan's rows."""
-    matches, scores = match_scans(estimates, truth, cutoff), {}
-    starts, true_starts = (np.cumsum([0, *map(len, scans)]) for scans in (estimates, truth))
-    ours, theirs = starts[matches.scans] + matches.a, true_starts[matches.scans] + matches.b
-    if not len(ours):
+    matches = match_scans(estimates, truth, cutoff)
+    if not len(matches.scans):
         return {}
-    errors = np.concatenate(estimates)[ours] - np.concatenate(truth)[theirs]
+    # The rows of each pair, counted through all scans.
+    starts = np.cumsum([0, *map(len, estimates)])
+    true_starts = np.cumsum([0, *map(len, truth)])
+    ours = starts[matches.scans] + matches.a
+    theirs = true_starts[matches.scans] + matches.b
+
+    # An error e is covered if e' P^-1 e is within the 95% point of chi-squared.
+    errors = np.concatenate(estimates)[ours] - np.concatenate(truth)[theirs]  # (pairs, axes)
     spreads = covariances[ours] + (1e-9 * cutoff) ** 2 * np.eye(errors.shape[1])
     distances = np.einsum("ni,ni->n", errors, np.linalg.solve(spreads, errors[..., None])[..., 0])
-    scores["coverage"] = float((distances <= chdtri(errors.shape[1], 0.05)).mean())
-    if ids is not None:
-        targets = np.unique(np.concatenate(ids), return_inverse=True)[1]
-        ends, last_matched = np.zeros((2, targets.max() + 1), np.intp)
-        np.maximum.at(ends, targets, np.repeat(np.arange(len(truth)), np.diff(true_starts)))
-        np.maximum.at(last_matched, targets[theirs], matches.scans)
-        if (had := np.bincount(targets[theirs], minlength=len(ends)) >= HELD_SCANS).any():
-            scores["lost_share"] = float((ends - last_matched >= LOST_SCANS)[had].mean())
+    scores = {"coverage": float((distances <= chdtri(errors.shape[1], 0.05)).mean())}
+    if ids is None:
+        return scores
+
+    distinct, target_of_row = np.unique(np.concatenate(ids), return_inverse=True)
+    last_alive = np.zeros(len(distinct), np.intp)
+    np.maximum.at(last_alive, target_of_row, np.repeat(np.arange(len(truth)), np.diff(true_starts)))
+    last_matched = np.zeros(len(distinct), np.intp)
+    np.maximum.at(last_matched, target_of_row[theirs], matches.scans)
+    was_held = np.bincount(target_of_row[theirs], minlength=len(distinct)) >= HELD_SCANS
+    if was_held.any():
+        is_lost = last_alive - last_matched >= LOST_SCANS
+        scores["lost_share"] = float(is_lost[was_held].mean())
     return scores

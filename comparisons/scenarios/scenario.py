@@ -43,9 +43,22 @@ class _ScenarioTable(Part):
 
 @dataclass(frozen=True)
 class Scenario:
-    """A world to simulate (`model`), and the filter models to compare on it (`variants`).
+    """A model to simulate, perhaps with given true targets, and the filter models to compare on it.
 
     Make one with `load_scenario` or `Scenario.from_model`.
+
+    Attributes
+    ----------
+    name : str
+        What reports call it.
+    model : Model
+        The true model, from which simulations are drawn.
+    variants : dict of str to Model
+        The filters' models, by name.
+    cutoff : float
+        The cut-off of OSPA and GOSPA, in the position's unit: by default 100.
+    units : dict of str to str
+        Labels for reports, by column, such as ``{"x": "m"}``. Nothing is converted.
     """
 
     name: str
@@ -59,15 +72,45 @@ class Scenario:
 
     @classmethod
     def from_model(cls, model: Model, name: str = "model") -> Self:
-        """Truth drawn afresh from the model for every run, and the model itself as the only variant."""
+        """Make a scenario whose truth is drawn afresh from a model for every run.
+
+        Parameters
+        ----------
+        model : Model
+            The true model, and the only variant. To be simulated it needs ``time.end``.
+        name : str, default "model"
+            What reports call the scenario.
+
+        Returns
+        -------
+        Scenario
+            With the default cut-off.
+        """
         return cls(name, model, {own_name(model): model})
 
     def with_model(self, world: Model) -> Self:
-        """The same scenario in another world. The variants stay as they are, and so may now be wrong."""
+        """Make a copy that simulates another model.
+
+        Parameters
+        ----------
+        world : Model
+            The new true model.
+
+        Returns
+        -------
+        Scenario
+            Its variants and any given targets stay as they are, so the variants may now be mismatched.
+        """
         return replace(self, model=world)
 
     def describe(self) -> dict[str, Any]:
-        """Plain data that differs between any two scenarios that could give different results."""
+        """Give the scenario as plain data.
+
+        Returns
+        -------
+        dict
+            It differs between any two scenarios that could give different results.
+        """
         return {
             "name": self.name,
             "model": self.model.describe(),
@@ -86,18 +129,40 @@ class Scenario:
 
     @cached_property
     def _fixed_truth(self) -> Truth:
-        return (
-            self._table.truth(self.model) if self._table else scripted_truth(self._targets, self.model, None)
-        )
+        if self._table:
+            return self._table.truth(self.model)
+        return scripted_truth(self._targets, self.model, None)
 
 
 def builtin_scenarios() -> dict[str, Path]:
-    """The built-in names, and their files."""
+    """List the scenarios that come with the library.
+
+    Returns
+    -------
+    dict of str to Path
+        Their files, by name.
+    """
     return {path.stem: path for path in sorted(_BUILTIN.glob("*.toml"))}
 
 
 def load_scenario(source: str | PathLike[str]) -> Scenario:
-    """A built-in scenario by name, or a scenario or model file. This runs any Python file that it names."""
+    """Load a scenario. This runs any Python file that it names.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A built-in name, such as "paper"; or a model file, with or without a [scenario] table.
+
+    Returns
+    -------
+    Scenario
+        Its variants are the model itself, those derived from its spawning, and those that the file gives.
+
+    Raises
+    ------
+    InputError
+        If there is no such name or file, or the file is not valid.
+    """
     builtin = builtin_scenarios()
     path = builtin[source] if isinstance(source, str) and source in builtin else Path(source)
     if not path.is_file():
@@ -121,12 +186,12 @@ def _from_keys(keys: Mapping[str, Any], path: Path) -> Scenario:
     check_script(table.targets, model)
     given = {name: document.model_tables(changes, path.parent) for name, changes in table.variants.items()}
     return Scenario(
-        printable(path.stem),
-        model,
-        variants_of(model, given),
-        table.cutoff,
-        table.units,
-        None if table.truth is None else TruthTable(path.parent / table.truth, model),
-        table.targets,
-        table.process_noise,
+        name=printable(path.stem),
+        model=model,
+        variants=variants_of(model, given),
+        cutoff=table.cutoff,
+        units=table.units,
+        _table=None if table.truth is None else TruthTable(path.parent / table.truth, model),
+        _targets=table.targets,
+        _process_noise=table.process_noise,
     )
