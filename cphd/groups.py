@@ -60,8 +60,8 @@ class Groups:
 
     @cached_property
     def lineage(self) -> pd.DataFrame:
-        # It has every id of the estimates, so both tables are shifted by the same numbers.
         """`Result.lineage` of all groups, in the ids of `estimates`."""
+        # It has every id of the estimates, so both tables are shifted by the same numbers.
         return self._joined(lambda result: result.lineage, renumber=True)
 
     @cached_property

@@ -84,8 +84,8 @@ class ConstantVelocity(Motion):
     dimensions : int, default 2
         The number of axes, from 1 to 3.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "constant_velocity"
         Names this class in a model file.
 
@@ -123,8 +123,8 @@ class RandomWalk(Motion):
     dimensions : int, default 2
         The number of axes, from 1 to 3.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "random_walk"
         Names this class in a model file.
     """
@@ -156,8 +156,8 @@ class CoordinatedTurn(Motion):
     turn_rate_std : float
         The standard deviation of the turn rate's change per unit of time, in radians / time^2.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "coordinated_turn"
         Names this class in a model file.
     """
@@ -210,8 +210,8 @@ class Orbit(Motion):
     radius : float, default 6378137.0
         Its equatorial radius, to which `j2` refers, in units of length.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "orbit"
         Names this class in a model file.
     """
@@ -291,8 +291,8 @@ class LinearMotion(_OwnState):
     velocity : sequence of str, optional
         The columns that make the velocity: by default those of vx, vy and vz that the state has.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "linear"
         Names this class in a model file.
     """
@@ -344,8 +344,8 @@ class FunctionMotion(_OwnState):
     velocity : sequence of str, optional
         The columns that make the velocity: by default those of vx, vy and vz that the state has.
     survival_probability : float, profile or callable
-        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state.
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
     kind : str, default "function"
         Names this class in a model file.
 

@@ -179,8 +179,9 @@ class RangeBearingSensor(_Radar):
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
-        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
+        `report_rate`.
     report_rate : float, optional
         The mean number of reports from one target in one step, where each reports at its own times. Such a
         sensor must be the model's only one.
@@ -239,8 +240,9 @@ class BearingSensor(_Radar):
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
-        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
+        `report_rate`.
     report_rate : float, optional
         The mean number of reports from one target in one step, where each reports at its own times. Such a
         sensor must be the model's only one.
@@ -286,8 +288,9 @@ class RangeAzimuthElevationSensor(_Radar):
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
-        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or ``f(states[,
-        time])``, from (n, d) to (n,), makes it depend on the state. Give either this or `report_rate`.
+        The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
+        `report_rate`.
     report_rate : float, optional
         The mean number of reports from one target in one step, where each reports at its own times. Such a
         sensor must be the model's only one.

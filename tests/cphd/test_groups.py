@@ -110,13 +110,11 @@ def test_the_lineage_of_groups_is_in_the_ids_of_their_estimates(backend, wells):
         pd.testing.assert_series_equal(own["parent"] - shift, alone["parent"])
 
 
-@pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
 def test_a_group_with_no_detections_adds_no_rows_and_no_ids(wells):
     model, table = wells
-    table = table.assign(confidence=1.0)
-    doubtful = table[:5].assign(well="blank", confidence=0.0)
-    mixed = pd.concat([table[:1], doubtful, table[1:]])
-    with_blank = GaussianCPHD(model).run_groups(mixed, "well", minimum={"confidence": 0.5})
+    model = model.replace({"time.regular": False})  # so that a row with no coordinates is an empty scan
+    blank = pd.DataFrame({"time": [1, 2], "well": "blank"})
+    with_blank = GaussianCPHD(model).run_groups(pd.concat([table[:1], blank, table[1:]]), "well")
     without = GaussianCPHD(model).run_groups(table, "well")
     assert list(with_blank.results).index("blank") == 1
     pd.testing.assert_frame_equal(with_blank.detections, without.detections)
