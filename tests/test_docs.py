@@ -80,11 +80,14 @@ def test_new_dynamics_are_compared_on_both_backends_in_25_lines(tmp_path):
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
 def test_particles_track_each_example_scenario(path):
     scenario = load_scenario(path)
-    simulation = simulate(scenario, rng=0)
-    estimates = ParticleCPHD(scenario.model, rng=0, particles=1000).run(simulation.detections).estimates
-    assert (
-        score(estimates, simulation.truth, cutoff=scenario.cutoff)["ospa_position"] < 0.75 * scenario.cutoff
-    )
+    errors = []
+    for seed in range(5):
+        simulation = simulate(scenario, rng=seed)
+        if simulation.truth.empty:  # a Poisson number of targets may be none
+            continue
+        result = ParticleCPHD(scenario.model, rng=seed, particles=1000).run(simulation.detections)
+        errors.append(score(result.estimates, simulation.truth, cutoff=scenario.cutoff)["ospa_position"])
+    assert sum(errors) / len(errors) < 0.75 * scenario.cutoff
 
 
 @pytest.mark.benchmarks

@@ -59,7 +59,7 @@ def test_scans_of_different_sizes_score_together_as_they_do_alone():
 @pytest.mark.parametrize("cutoff", [3, 12, 100])  # most pairs are beyond the first, none beyond the last
 def test_ospa_and_gospa_match_stone_soup(cutoff, order):
     metrics = pytest.importorskip("stonesoup.metricgenerator.ospametric")
-    from stonesoup.types.state import Posterior
+    from stonesoup.types.state import State
 
     def powered(one, other):
         return np.linalg.norm(one.state_vector - other.state_vector) ** order
@@ -67,7 +67,7 @@ def test_ospa_and_gospa_match_stone_soup(cutoff, order):
     now = datetime.datetime(2020, 1, 1)
     for m, n in SIZES[1:]:  # Stone Soup takes the time from a state, so it needs at least one
         a, b = random_sets(m, n)
-        tracks, truths = ([Posterior(point, timestamp=now) for point in points] for points in (a, b))
+        tracks, truths = ([State(point, timestamp=now) for point in points] for points in (a, b))
         theirs = metrics.OSPAMetric(c=cutoff, p=order).compute_OSPA_distance(tracks, truths).value
         # Stone Soup assigns on the distance, not on its power, so above order 1 it can miss the minimum.
         # Order 1 on a measure that is already raised to the power makes it exact.

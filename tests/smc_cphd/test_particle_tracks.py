@@ -46,7 +46,9 @@ def spans(tracks):
 @pytest.mark.parametrize("proposal", ["steered", "bootstrap"])
 def test_tracks_bridge_misses_name_parents_and_drop_false_chains(model, monkeypatch, held, proposal):
     monkeypatch.setattr("smc_cphd.tracks.assembly._MOST_NUMBERS", held)
-    tracks = ParticleCPHD(model, rng=0, proposal=proposal, particles=2000).run(family()).tracks()
+    # Few unsteered particles land on a new target, and a track's first scan is judged from those few.
+    particles = 2000 if proposal == "steered" else 20_000
+    tracks = ParticleCPHD(model, rng=0, proposal=proposal, particles=particles).run(family()).tracks()
     assert spans(tracks) == [[1, 0, 1, 60, 60], [2, 1, 10, 25, 16], [3, 0, 15, 60, 46]]
 
 
@@ -68,17 +70,30 @@ def test_a_result_can_be_pickled_before_its_tracks_are_made(backend, plane):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).tracks(), result.tracks())
 
 
-def test_on_the_seabed_particles_track_and_the_mixture_says_that_it_cannot():
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")  # an odd run may lose a vehicle, and say so
+def test_on_the_seabed_particles_track():
     seabed, errors = load_scenario(EXAMPLES / "seabed.toml"), []
-    for seed in (800, 802, 806):
+    for seed in range(30):
         scene = simulate(seabed, rng=seed)
+        if scene.truth.empty:
+            continue
         result = ParticleCPHD(seabed.model, rng=seed, particles=4000).run(scene.scans)
         errors.append(
             [score(t, scene.truth, cutoff=200)["ospa_position"] for t in (result.estimates, result.tracks())]
         )
-    np.testing.assert_array_less(np.mean(errors, axis=0), [62, 30])
+    # The means and standard errors in docs/choosing.md, of estimates and of tracks. The mixture has 187.
+    published, published_error = np.array([51.7, 19.0]), np.array([3.9, 2.9])
+    error = np.hypot(published_error, published_error * np.sqrt(35 / len(errors)))  # from about 35 runs
+    np.testing.assert_array_less(np.mean(errors, axis=0), published + 3 * error)
+
+
+def test_on_the_seabed_the_mixture_says_that_it_cannot_track():
+    seabed = load_scenario(EXAMPLES / "seabed.toml")
+    crowded = seabed.model.replace({"initial.0.rate": 10})  # so that the scene is not empty
+    scene = simulate(crowded, rng=0)
     with pytest.warns(TrackingWarning, match="far from linear.*particles"):
-        GaussianCPHD(seabed.model).run(scene.scans).tracks()
+        GaussianCPHD(crowded).run(scene.scans).tracks()
 
 
 def test_tracks_that_explain_far_less_than_the_filter_warn(backend, plane):

@@ -88,7 +88,7 @@ def test_the_papers_scenario_has_five_daughters_and_its_phases():
     assert study.confirmation["scans_to_confirm"].is_monotonic_decreasing
     just_after = study.per_scan.query("15 <= time <= 20 or 25 <= time <= 30").groupby("model")["count_error"]
     np.testing.assert_allclose(
-        study.phases.query("phase == 'after a spawn'")["count_error"], just_after.mean()
+        study.phases.query("phase == 'after a spawn'")["count_error"], just_after.mean(), atol=1e-12
     )
 
 

@@ -4,11 +4,21 @@ import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
 
-from comparisons import Scenario, compare
+from comparisons import compare, load_scenario
 from comparisons.study.cases import simulated_case
 from cphd.models.world import World
 from cphd.tracks.told import gaussian_floor
 from smc_cphd.tracks.told import particle_floor
+
+FAMILY = """
+[scenario]
+process_noise = true
+targets = [
+    { state = [0, 0, 5, 5] },
+    { parent = 1, start = 3, kick = [5, -5, -8, 2] },
+    { parent = 2, start = 6, kick = [-5, 5, 6, -9] },
+]
+"""
 
 
 def by_filterpy(world, told):
@@ -47,9 +57,13 @@ def by_filterpy(world, told):
 
 
 @pytest.fixture(scope="module")
-def scene(small_model):
-    model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.8})
-    told = simulated_case(Scenario.from_model(model), 3).told
+def scene(small_model, tmp_path_factory):
+    """A target, its daughter and hers, by script so that every draw has them."""
+    model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.7})
+    path = tmp_path_factory.mktemp("floor") / "family.toml"
+    model.to_toml(path)
+    path.write_text(path.read_text() + FAMILY)
+    told = simulated_case(load_scenario(path), 3).told
     assert np.concatenate(told.parents).any() and (np.concatenate(told.detections) < 0).any()
     return model, told, by_filterpy(World(model), told)
 

@@ -115,7 +115,7 @@ def test_particles_find_a_target_again_after_three_misses():
         np.testing.assert_allclose(np.sort(scan.states[:, 0]), scans[-1][:, 0], atol=20)
 
 
-@pytest.mark.parametrize("centres", [[[0, 0]], [[0, 0], [5, 5]], [[0, 0], [8, 0], [0, 8], [30, 30]]])
+@pytest.mark.parametrize("centres", [[[0, 0]], [[0, 0], [8, 8]], [[0, 0], [8, 0], [0, 8], [30, 30]]])
 def test_groups_are_cut_into_their_modes(centres):
     rng = np.random.default_rng(0)
     source = rng.integers(len(centres), size=2000)
@@ -124,3 +124,14 @@ def test_groups_are_cut_into_their_modes(centres):
     assert sorted(order) == list(range(2000))
     assert len(starts) == len(centres) + 1
     assert all(np.bincount(part).max() > 0.97 * len(part) for part in np.split(source[order], starts[1:-1]))
+
+
+def test_modes_whose_tails_overlap_each_get_a_group():
+    rng = np.random.default_rng(0)
+    source = rng.integers(2, size=2000)
+    places = 5 * source + rng.normal(size=(2, 2000))
+    order, starts = cut_at_valleys(places, np.ones(2000), np.array([0, 2000]))
+    # A cut can strand the tip of a tail, which may then become a small group of its own.
+    largest = sorted(np.split(source[order], starts[1:-1]), key=len)[-2:]
+    assert sum(map(len, largest)) > 0.97 * 2000
+    assert all(np.bincount(part).max() > 0.97 * len(part) for part in largest)

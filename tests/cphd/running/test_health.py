@@ -31,7 +31,15 @@ def said(table, model=MODEL):
 
 def dart(table):
     times = np.arange(8, 15)
-    return pd.concat([table, pd.DataFrame({"time": times, "x": 40.0 * times, "y": 30.0 * times})])
+    # Its lane is cleared first, or a target that it passes could take one of its detections.
+    aside = table[abs(0.6 * table["x"] - 0.8 * table["y"]) > 30]
+    return pd.concat([aside, pd.DataFrame({"time": times, "x": 40.0 * times, "y": 30.0 * times})])
+
+
+def snow(table):
+    """Fifteen times the model's clutter, in every scan."""
+    flakes = pd.DataFrame(np.random.default_rng(9).uniform(0, 600, (450, 2)), columns=["x", "y"])
+    return pd.concat([table, flakes.assign(time=np.repeat(np.arange(1, 31), 15))]).sort_values("time")
 
 
 def flash(table):
@@ -59,7 +67,9 @@ def flash(table):
         (lambda t: t.assign(pos_z=t["x"] / 9), "z (column 'pos_z') varies"),
         (lambda t: t.assign(x=t["x"] / 1e4, y=50 + t["y"] / 1e4), "degrees and the model is in metres"),
         (dart, "straight trail over 7 scans, up to time 14"),
-        (lambda t: t.assign(x=np.random.default_rng(0).permutation(t["x"])), "are on no track"),
+        (snow, "are on no track"),
+        # Either the tracks are called doubtful or the rows on no track are counted. Both give this cure.
+        (lambda t: t.assign(x=np.random.default_rng(0).permutation(t["x"])), "noise levels"),
         (
             lambda t: pd.concat([t.assign(Metadata_Well="A"), film(1).assign(Metadata_Well="B")]).sort_values(
                 "time"

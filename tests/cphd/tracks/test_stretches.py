@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from comparisons import score, simulate
+from comparisons import load_scenario, score, simulate
 from cphd import InputError
 from cphd.models.world import World
 from cphd.tracks.footage import footage_of
@@ -18,9 +18,21 @@ def cut_short(monkeypatch):
     monkeypatch.setattr("cphd.running.loop._WORTH_SPILLING", 0)
 
 
+def founders(tracks):
+    """By id, the id of the track that began its family."""
+    found = {}
+    for track, parent in tracks.groupby("id")["parent"].first().items():  # parents come first
+        found[track] = found.get(parent, track)
+    return found
+
+
 @pytest.mark.parametrize("name", ["paper", "turning", "two-bearings", "film"])
 def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
-    scene = simulate(dividing if name == "film" else name, rng=0)
+    scenario = dividing if name == "film" else load_scenario(name)
+    if name == "two-bearings":  # a false bearing would often tie with a true one
+        clear = {"sensors.west.clutter.rate": 0.01, "sensors.east.clutter.rate": 0.01}
+        scenario = scenario.with_model(scenario.model.replace(clear))
+    scene = simulate(scenario, rng=0)
     whole = GaussianCPHD(scene.model).run(scene.scans)
     tracks, estimates = whole.tracks(uncertainty=True), whole.estimates_with_uncertainty()
     cut_short(monkeypatch)
@@ -31,11 +43,19 @@ def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
     assert parted.estimates_with_uncertainty().equals(estimates)
     assert found.equals(found.sort_values(["time", "id"]))
     assert found["id"].unique().tolist() == tracks["id"].unique().tolist()
-    assert found.groupby("id")["parent"].first().equals(tracks.groupby("id")["parent"].first())
+    assert found.groupby("id")["parent"].nunique(dropna=False).eq(1).all()
     assert score(found, tracks)["link_f1"] > 0.99
-    same = parted.linked()["track_id"].fillna(0).eq(whole.linked()["track_id"].fillna(0)).mean()
-    assert same > (0.95 if name == "two-bearings" else 0.99)  # a false bearing often ties with a true one
-    both = found.merge(tracks, on=["time", "id"])
+
+    # The members of a brood begin at one place, so which takes which first detection, and with it which
+    # id, is nearly a tie. Each track is compared with the one that has most of its detections.
+    ours, theirs = (result.linked()["track_id"].fillna(0) for result in (parted, whole))
+    counterpart = theirs.groupby(ours).agg(lambda ids: ids.mode()[0])
+    assert counterpart.is_unique
+    assert ours.map(counterpart).eq(theirs).mean() > 0.99
+    assert {counterpart[track]: founder for track, founder in founders(found).items()} == founders(tracks)
+    if name in ("two-bearings", "film"):  # they have no broods
+        assert found.groupby("id")["parent"].first().equals(tracks.groupby("id")["parent"].first())
+    both = found.assign(id=found["id"].map(counterpart)).merge(tracks, on=["time", "id"])
     assert np.quantile(abs(both["x_x"] - both["x_y"]) / both["std_x_x"], 0.9) < 1
 
 

@@ -102,15 +102,19 @@ def test_the_papers_daughters_are_traced_to_their_parents(backend):
     assert sum(traced) >= 0.9 * 5 * 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turning", "bearings", "blind-zone", "deployment"])
 def test_hindsight_beats_the_filter_on_nonlinear_models(name):
     scenario = load_scenario(name)
-    scene = simulate(scenario, rng=0)
-    result = GaussianCPHD(scenario.model).run(scene.scans)
-    smoothed, online = (
-        score(x, scene.truth, cutoff=scenario.cutoff) for x in (result.tracks(), result.estimates)
-    )
-    assert smoothed["ospa_position"] < online["ospa_position"]
+    gains = []
+    for seed in range(10):  # it is better on average, and not in every run
+        scene = simulate(scenario, rng=seed)
+        result = GaussianCPHD(scenario.model).run(scene.scans)
+        smoothed, online = (
+            score(x, scene.truth, cutoff=scenario.cutoff) for x in (result.tracks(), result.estimates)
+        )
+        gains.append(online["ospa_position"] - smoothed["ospa_position"])
+    assert np.mean(gains) > 2 * np.std(gains, ddof=1) / np.sqrt(len(gains))
 
 
 def scored(backend, folder, cutoff):
