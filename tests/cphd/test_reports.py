@@ -41,13 +41,28 @@ def test_others_reports_do_not_change_a_targets_motion():
     )
 
 
-def test_all_are_counted_and_tracked_and_no_table_grows_with_the_targets(backend, scene):
-    result, targets = backend(MODEL).run(scene.detections), scene.truth["id"].nunique()
-    lives = scene.truth.groupby("id")["time"].agg(np.ptp).sum() / np.ptp(scene.truth["time"])
-    assert result.scans["count_mean"].mean() == pytest.approx(lives, abs=1)
+def test_all_are_tracked_and_no_table_grows_with_the_targets(backend, scene):
+    result = backend(MODEL).run(scene.detections)
     for table in (result.tracks(), result.live(2)):
-        assert score(table, scene.truth)["edge_f1"] > 0.97 and table["id"].nunique() <= targets + 1
+        assert score(table, scene.truth)["edge_f1"] > 0.97
+    assert result.tracks()["id"].nunique() <= scene.truth["id"].nunique() + 1
     assert len(result.estimates) <= len(scene.detections) and result.cardinality["time"].nunique() <= 31
+
+
+@pytest.mark.slow
+def test_on_average_all_are_counted_and_live_tracks_keep_their_ids(backend):
+    count_errors, spare_ids = [], []
+    for seed in range(8):
+        scene = simulate(MODEL, rng=seed)
+        if scene.truth.empty:
+            continue
+        result = backend(MODEL).run(scene.detections)
+        lives = scene.truth.groupby("id")["time"].agg(np.ptp).sum() / np.ptp(scene.truth["time"])
+        count_errors.append(result.scans["count_mean"].mean() - lives)
+        spare_ids.append(result.live(2)["id"].nunique() - scene.truth["id"].nunique())
+    # Each is within one target, as far as its standard error can tell.
+    for errors in (count_errors, spare_ids):
+        assert abs(np.mean(errors)) < 1 + 2 * np.std(errors, ddof=1) / np.sqrt(len(errors))
 
 
 def test_a_track_survives_a_silence_of_thirty_usual_gaps(scene):

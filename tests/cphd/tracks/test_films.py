@@ -44,7 +44,7 @@ def test_a_mother_ends_and_both_daughters_get_new_ids(backend, dividing, missed)
 def test_tracks_from_particles_give_both_daughters_new_ids_too(dividing):
     model = dividing.replace({"sensor.detection_probability": lambda states: np.full(len(states), 0.95)})
     # The pair is off centre, so that it is plain as which daughter the forward pass lets the mother go on.
-    scans = [points + [2, 0] if len(points) == 2 else points for points in one_division()]
+    scans = [np.add(points, [2, 0]) if len(points) == 2 else points for points in one_division()]
     assert spans(ParticleCPHD(model, rng=0).run(scans).tracks()) == [
         [1, 0, 1, 9],
         [2, 1, 10, 20],
