@@ -5,7 +5,7 @@ from cphd.errors import ImpossibleScanError, InputError, TrackingWarning
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import Scan
 from cphd.filter import Filter
-from cphd.fitting.outcome import Fit
+from cphd.fitting.fit_result import Fit
 from cphd.groups import Groups
 from cphd.models.birth import GaussianBirth, UniformBirth
 from cphd.models.clock import Time

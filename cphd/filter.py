@@ -15,8 +15,8 @@ from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries, read_groups, read_scans
+from cphd.fitting.fit_result import Fit
 from cphd.fitting.methods import fit
-from cphd.fitting.outcome import Fit
 from cphd.groups import Groups, track_groups
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model

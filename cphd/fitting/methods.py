@@ -1,76 +1,73 @@
-"""Which method fits a given model."""
+"""Fitting the numbers of a given model, by the method that suits it."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-
-import numpy as np
-import pandas as pd
 
 from cphd.errors import InputError
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
-from cphd.fitting.outcome import Fit, table_of
-from cphd.fitting.parameters import as_of_a_lone_sensor, free_parameters, is_fixed, model_at
-from cphd.fitting.reports import fit_reports
-from cphd.fitting.rounds import MOST_ROUNDS, Fitter, Progress, countable
-from cphd.fitting.search import maximise
-from cphd.fitting.sightings import counted
+from cphd.fitting import expectation_maximisation
+from cphd.fitting.detection_probability import DetectionEstimates, fit_detection_probability
+from cphd.fitting.filter_runs import FilterRuns, Progress, RunFilter, detection_count
+from cphd.fitting.fit_result import Fit, parameter_table
+from cphd.fitting.likelihood_search import maximise_likelihood
+from cphd.fitting.parameters import free_parameters, is_under, model_with
+from cphd.fitting.report_rates import fit_reports
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
-from cphd.numerics.arrays import Floats
 from cphd.tracking.tracks import Tracks
 
-Run = Callable[[Model, DetectionSeries], list[FilterRecord]]
-Trace = Callable[[CompiledModel, DetectionSeries, list[FilterRecord]], Tracks]
-_DETECTION = "sensor.detection_probability"
+MakeTracks = Callable[[CompiledModel, DetectionSeries, list[FilterRecord]], Tracks]
 
 
 def fit(
     model: Model,
     scans: DetectionSeries,
-    run: Run,
-    trace: Trace,
+    run_filter: RunFilter,
+    make_tracks: MakeTracks,
     fixed: Sequence[str],
     progress: Progress | None,
 ) -> Fit:
+    """Estimate all parameters but the `fixed`. The two functions are those of a backend."""
     if not free_parameters(model, fixed):
         raise InputError("nothing is left to fit: every noise level, probability and rate is fixed")
-    if not countable(compile_model(model)):
-        return _searched(model, scans, run, trace, fixed, progress)
-    if len(scans.times) < 2 or not any(map(len, scans.points)):
+    compiled = compile_model(model)
+    runs = FilterRuns(run_filter, scans, progress)
+    if not expectation_maximisation.can_fit(compiled):
+        return _fit_by_search(runs, make_tracks, model, fixed)
+    if len(scans.times) < 2 or not detection_count(scans):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
-    fitter = Fitter(run, scans, progress)
-    if compile_model(model).report_rate:
-        return fit_reports(fitter, model, fixed)
-    return fitter.concluded(model, fitter.settled(model, fixed, MOST_ROUNDS), fixed, trusted=True)
+    if compiled.report_rate:
+        return fit_reports(runs, model, fixed)
+    return expectation_maximisation.fit_model(runs, model, fixed)
 
 
-def _searched(
-    model: Model,
-    scans: DetectionSeries,
-    run: Run,
-    trace: Trace,
-    fixed: Sequence[str],
-    progress: Progress | None,
-) -> Fit:
-    """By the filter's likelihood; but that favours a low detection probability, which is counted instead."""
-    free, likelihoods = free_parameters(model, fixed), partial(_log_likelihoods, run, scans)
-    levels = [parameter for parameter in free if is_fixed(as_of_a_lone_sensor(parameter.key), [_DETECTION])]
-    if not levels:
-        return maximise(model, likelihoods, fixed, progress)
+def _fit_by_search(runs: FilterRuns, make_tracks: MakeTracks, start: Model, fixed: Sequence[str]) -> Fit:
+    """Maximise the filter's likelihood.
 
-    def recounted(under: Model) -> tuple[Model, pd.DataFrame]:
-        point, errors = counted(under, scans, trace(compile_model(under), scans, run(under, scans)), levels)
-        return model_at(under, levels, point), table_of(levels, point, errors)
+    That favours a low detection probability, which is therefore taken from the tracks, both before the search
+    and after it.
+    """
+    free = free_parameters(start, fixed)
+    of_detection = [each for each in free if is_under(each.role, ["sensor.detection_probability"])]
+    searched = [each for each in free if not is_under(each.role, ["sensor.detection_probability"])]
+    if not of_detection:
+        search = maximise_likelihood(runs, start, searched)
+        table = parameter_table(free, search.coordinates, search.errors)
+        return Fit(search.model, table, search.log_likelihood, search.start_log_likelihood)
 
-    fitted, tables = recounted(model)[0], []
-    if len(levels) < len(free):
-        others = maximise(fitted, likelihoods, [*fixed, *(level.key for level in levels)], progress)
-        fitted, tables = others.model, [others.parameters]
-    fitted, table = recounted(fitted)
-    table = pd.concat([*tables, table]).set_index("parameter").loc[[p.key for p in free]].reset_index()
-    return Fit(fitted, table, float(likelihoods(fitted).sum()), float(likelihoods(model).sum()))
+    def along_tracks(model: Model) -> DetectionEstimates:
+        tracks = make_tracks(compile_model(model), runs.scans, runs.records(model))
+        return fit_detection_probability(model, runs.scans, tracks, of_detection)
 
-
-def _log_likelihoods(run: Run, scans: DetectionSeries, model: Model) -> Floats:
-    return np.array([record.scan.log_likelihood for record in run(model, scans)])
+    model = model_with(start, of_detection, along_tracks(start).coordinates)
+    coordinates: dict[str, float] = {}
+    errors: dict[str, float] = {}
+    if searched:
+        search = maximise_likelihood(runs, model, searched)
+        model = search.model
+        coordinates = search.coordinates
+        errors = search.errors
+    detection = along_tracks(model)
+    model = model_with(model, of_detection, detection.coordinates)
+    table = parameter_table(free, coordinates | detection.coordinates, errors | detection.errors)
+    return Fit(model, table, runs.log_likelihood(model), runs.log_likelihood(start))

@@ -5,60 +5,101 @@ from typing import Any
 import numpy as np
 
 from cphd.files.scans import DetectionSeries
-from cphd.fitting.outcome import Fit
-
-
-def _sized(std: Any) -> str:
-    if isinstance(std, dict):
-        return ", ".join(f"{value:.3g} in {name}" for name, value in std.items())
-    return "as stated" if std is None else f"{np.ravel(std)[0]:.3g}"
-
-
-def _shown(value: Any, form: str = ".3g") -> str:
-    return format(value, form) if isinstance(value, float) else "as stated"
+from cphd.fitting.filter_runs import detection_count
+from cphd.fitting.fit_result import Fit
+from cphd.fitting.known_keys import ModelKeys
 
 
 def notes_on(
-    fit: Fit, scans: DetectionSeries, sample: DetectionSeries, known: dict[str, Any], targets: bool
+    fit: Fit,
+    scans: DetectionSeries,
+    sample: DetectionSeries,
+    known: ModelKeys,
+    *,
+    has_targets: bool,
+    group_count: int,
 ) -> tuple[str, ...]:
-    model: Any = fit.model
-    motion, sensor, spawn, clock = model.motion, model.sensor, model.spawn, model.time
-    count, used = (sum(map(len, each.points)) for each in (scans, sample))
-    scene = f"Scene: {', '.join(model.detection_columns)}; {len(scans.times):,} scans, "
-    scene += f"{'' if clock.regular else 'typically '}{clock.step:.6g} apart"
-    seen, each = f"detection {_shown(sensor.detection_probability, '.1%')}", "a scan"
-    if sensor.report_rate:
-        scene = f"Scene: {', '.join(model.detection_columns)}; targets report at their own times"
-        seen, each = (
-            f"a report every {clock.step / sensor.report_rate:.3g} on average",
-            f"in a step of {clock.step:.6g}",
-        )
-    if sensor.kind == "geodetic":
-        scene += f"; in metres about {sensor.origin[0]:g}, {sensor.origin[1]:g}"
-    notes = [scene + (f"; judged on {used:,} of {count:,} detections." if used < count else ".")]
-    if not targets:
-        return (*notes, "No targets: the detections are as well explained by clutter alone.")
-    moving = (
-        "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
-    )
-    survival = _shown(motion.survival_probability, ".2%")
-    notes.append(f"Motion: {moving} {_sized(motion.noise_std)}; survival {survival} {each}.")
-    births = sum(birth.rate or birth.existence for birth in model.birth)
-    notes.append(
-        f"Sensor: noise {_sized(sensor.noise_std)}; {seen}; "
-        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets {each}."
-    )
-    if spawn is None and sensor.report_rate:
-        notes.append("Splitting: none; among reports it is not looked for.")
-    elif spawn is None:
-        notes.append(
-            f"Splitting: none, {'as stated' if 'spawn' in known else 'as none could be told from births'}."
-        )
-    elif spawn.kind == "division":
-        apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""
-        notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets divide in a scan{apart}.")
+    """The lines of `Fit.notes`, for a model that was inferred from this sample of the scans."""
+    model = fit.model
+    notes = [_scene(model, scans, sample)]
+    if has_targets:
+        notes += [_motion(model), _sensor(model), _splitting(model, known)]
+        undetermined = fit.parameters["parameter"][~fit.parameters["determined"]]
+        if len(undetermined):
+            notes.append(f"The data hardly determine: {', '.join(undetermined)}.")
     else:
-        notes.append(f"Splitting: {_shown(spawn.probability, '.2%')} of targets spawn in a scan, and go on.")
-    if weak := fit.parameters["parameter"][~fit.parameters["determined"]].tolist():
-        notes.append(f"The data hardly determine: {', '.join(weak)}.")
+        notes.append("No targets: the detections are as well explained by clutter alone.")
+    if group_count > 1:
+        notes.append(f"This is from the largest of {group_count:,} groups, and serves them all.")
     return tuple(notes)
+
+
+# Below, `model` has the few kinds of part that can be inferred, which its type cannot say.
+
+
+def _scene(model: Any, scans: DetectionSeries, sample: DetectionSeries) -> str:
+    clauses = [", ".join(model.detection_columns)]
+    if model.sensor.report_rate:
+        clauses.append("targets report at their own times")
+    elif model.time.regular:
+        clauses.append(f"{len(scans.times):,} scans, {model.time.step:.6g} apart")
+    else:
+        clauses.append(f"{len(scans.times):,} scans, typically {model.time.step:.6g} apart")
+    if model.sensor.kind == "geodetic":
+        latitude, longitude = model.sensor.origin
+        clauses.append(f"in metres about {latitude:g}, {longitude:g}")
+    if detection_count(sample) < detection_count(scans):
+        clauses.append(f"judged on {detection_count(sample):,} of {detection_count(scans):,} detections")
+    return f"Scene: {'; '.join(clauses)}."
+
+
+def _motion(model: Any) -> str:
+    motion = model.motion
+    kind = "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
+    survival = _percentage(motion.survival_probability, 2)
+    return f"Motion: {kind} {_noise(motion.noise_std)}; survival {survival} {_period(model)}."
+
+
+def _sensor(model: Any) -> str:
+    sensor = model.sensor
+    if sensor.report_rate:
+        detection = f"a report every {model.time.step / sensor.report_rate:.3g} on average"
+    else:
+        detection = f"detection {_percentage(sensor.detection_probability, 1)}"
+    births = sum(birth.rate or birth.existence for birth in model.birth)
+    return (
+        f"Sensor: noise {_noise(sensor.noise_std)}; {detection}; "
+        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets {_period(model)}."
+    )
+
+
+def _splitting(model: Any, known: ModelKeys) -> str:
+    spawn = model.spawn
+    if spawn is None:
+        if model.sensor.report_rate:
+            return "Splitting: none; among reports it is not looked for."
+        if "spawn" in known:
+            return "Splitting: none, as stated."
+        return "Splitting: none, as none could be told from births."
+    share = _percentage(spawn.probability, 2)
+    if spawn.kind != "division":
+        return f"Splitting: {share} of targets spawn in a scan, and go on."
+    apart = f", with daughters {spawn.separation:.3g} apart" if spawn.separation else ""
+    return f"Splitting: {share} of targets divide in a scan{apart}."
+
+
+def _period(model: Any) -> str:
+    """To which probabilities and rates refer."""
+    return f"in a step of {model.time.step:.6g}" if model.sensor.report_rate else "a scan"
+
+
+def _noise(std: Any) -> str:
+    if std is None:  # the user gave a covariance
+        return "as stated"
+    if isinstance(std, dict):
+        return ", ".join(f"{value:.3g} in {name}" for name, value in std.items())
+    return f"{np.ravel(std)[0]:.3g}"
+
+
+def _percentage(probability: Any, decimals: int) -> str:
+    return f"{probability:.{decimals}%}" if isinstance(probability, float) else "as stated"

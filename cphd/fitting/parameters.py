@@ -1,8 +1,12 @@
-"""Which numbers of a model can be fitted, and the unbounded scale on which each is searched."""
+"""Which numbers of a model can be fitted, and the unbounded coordinate on which each is estimated.
+
+A point is an array of coordinates, and has a meaning only beside the list of parameters for which it was
+made. Two models may have different parameters, so whatever passes from one to another goes by key.
+"""
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatch
 from typing import Any, NamedTuple
 
@@ -13,13 +17,14 @@ from cphd.models.model import Model
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats
 
+# Parameters are listed by their roles: see `role_of`.
 _PROBABILITIES = (
     "motion.survival_probability",
     "sensor.detection_probability",
     "spawn.probability",
     "birth.*.existence",
 )
-_POSITIVE = (
+_POSITIVE_NUMBERS = (
     "motion.noise_std",
     "motion.turn_rate_std",
     "sensor.noise_std",
@@ -29,89 +34,160 @@ _POSITIVE = (
     "birth.*.rate",
     "initial.*.rate",
 )
-# These keep their shape, and only their scale is fitted.
-_SCALED = ("motion.noise_covariance", "sensor.noise_covariance")
-_LEVELS = ("peak", "inside", "outside")  # of a profile
-VAGUE = 1 / 5**2  # information that keeps a matrix invertible where the data say nothing
+_MATRICES = ("motion.noise_covariance", "sensor.noise_covariance")  # of which only the scale is fitted
+_NOISE_LEVELS = ("motion.noise_std", "motion.turn_rate_std", "sensor.noise_std", *_MATRICES)
+_PROFILE_LEVELS = ("peak", "inside", "outside")  # the keys that are fitted in a value that varies with state
+
+# Beyond these coordinates a value would round to 0, 1 or infinity, and so stop being a parameter.
+_LARGEST_LOGIT = 30.0
+_LARGEST_LOGARITHM = 700.0
+
+VAGUE_ERROR = 5.0  # the standard error of a coordinate on which the data say nothing
+VAGUE_INFORMATION = 1 / VAGUE_ERROR**2  # added to an information matrix, it keeps that invertible
 
 
 class Parameter(NamedTuple):
-    """One number; or a matrix, represented by its largest entry."""
+    """One number of a model; or a matrix, which is represented by its largest entry."""
 
     key: str
-    start: float
+    start: float  # its value in the model from which it was taken
     is_probability: bool
-    shape: Any = None  # the matrix over its largest entry
+    shape: Floats | None = None  # the matrix over its largest entry
+
+    @property
+    def role(self) -> str:
+        return role_of(self.key)
+
+    @property
+    def is_noise_level(self) -> bool:
+        return is_under(self.role, _NOISE_LEVELS)
+
+    @property
+    def start_coordinate(self) -> float:
+        return self.coordinate(self.start)
 
     def coordinate(self, value: float) -> float:
-        """The logit of a probability, else the logarithm."""
+        """The logit of a probability, and the logarithm of anything else."""
         return math.log(value / (1 - value) if self.is_probability else value)
 
     def value(self, coordinate: float) -> float:
-        odds = math.exp(min(coordinate, 700))
+        """The inverse of `coordinate`. It is always positive, and a probability is always below 1."""
+        limit = _LARGEST_LOGIT if self.is_probability else _LARGEST_LOGARITHM
+        odds = math.exp(min(max(coordinate, -limit), limit))
         return odds / (1 + odds) if self.is_probability else odds
 
     def setting(self, coordinate: float) -> Any:
-        """What goes into the model, to six figures."""
+        """What goes into the model: six figures of the value or, near 1, of its complement."""
         value = self.value(coordinate)
-        rounded = (
-            1 - float(f"{1 - value:.6g}") if self.is_probability and value > 0.999 else float(f"{value:.6g}")
-        )
-        return rounded if self.shape is None else (rounded * self.shape).tolist()
+        is_near_one = self.is_probability and value > 0.999
+        setting = 1 - rounded(1 - value, 6) if is_near_one else rounded(value, 6)
+        return setting if self.shape is None else (setting * self.shape).tolist()
+
+
+def rounded(value: float, figures: int) -> float:
+    """To so many significant figures, so that a model file is easy to read."""
+    return float(f"{value:.{figures}g}")
+
+
+def role_of(key: str) -> str:
+    """The key that the same number has in a model with [sensor] and [clutter]."""
+    key = re.sub(r"^sensors\.[^.]+\.clutter\.", "clutter.", key)
+    return re.sub(r"^sensors\.[^.]+\.", "sensor.", key)
+
+
+def is_under(key: str, names: Iterable[str]) -> bool:
+    """Whether one of the names is this dotted key, or a table above it."""
+    return any(f"{key}.".startswith(f"{name}.") for name in names)
+
+
+def start_point(parameters: Sequence[Parameter]) -> Floats:
+    return np.array([parameter.start_coordinate for parameter in parameters])
+
+
+def by_key(parameters: Sequence[Parameter], numbers: Floats) -> dict[str, float]:
+    """A number for each parameter, such as its coordinate or its error."""
+    return {parameter.key: float(number) for parameter, number in zip(parameters, numbers, strict=True)}
 
 
 def model_at(model: Model, parameters: Sequence[Parameter], point: Floats) -> Model:
-    return model.replace({p.key: p.setting(x) for p, x in zip(parameters, point, strict=True)})
+    """The model with these parameters moved to a point."""
+    return model_with(model, parameters, by_key(parameters, point))
 
 
-def is_fixed(key: str, fixed: Iterable[str]) -> bool:
-    return any(f"{key}.".startswith(f"{name}.") for name in fixed)
+def model_with(model: Model, parameters: Sequence[Parameter], coordinates: Mapping[str, float]) -> Model:
+    """The model with these parameters moved to the coordinates under their keys."""
+    return model.replace({each.key: each.setting(coordinates[each.key]) for each in parameters})
 
 
-def as_of_a_lone_sensor(key: str) -> str:
-    return re.sub(r"^sensors\.[^.]+\.", "sensor.", key).replace("sensor.clutter", "clutter")
+def largest_change(before: Mapping[str, float], after: Mapping[str, float]) -> float:
+    """Between two sets of coordinates. It is infinite if a parameter has come or gone."""
+    if before.keys() != after.keys():
+        return math.inf
+    return max((abs(after[key] - before[key]) for key in after), default=0.0)
 
 
-def _entries(value: Any) -> Iterable[tuple[Any, Any]]:
-    return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-
-
-def _parameters(key: str, value: Any) -> Iterator[Parameter]:
-    kind = as_of_a_lone_sensor(key)
-    is_probability = any(fnmatch(kind, pattern) for pattern in _PROBABILITIES)
-    if kind in _SCALED:
-        if largest := float(np.max(value)):
-            yield Parameter(key, largest, False, np.array(value) / largest)
-    elif is_probability or any(fnmatch(kind, pattern) for pattern in _POSITIVE):
-        profile = isinstance(value, dict) and "kind" in value
-        entries = [
-            (f"{key}.{name}", entry) for name, entry in _entries(value) if not profile or name in _LEVELS
-        ]
-        for name, entry in entries or [(key, value)]:
-            # 0, and a probability of 1, say what cannot happen, and are left alone.
-            if isinstance(entry, float) and 0 < entry < (1 if is_probability else math.inf):
-                yield Parameter(name, entry, is_probability)
-    else:
-        for name, entry in _entries(value):
-            yield from _parameters(f"{key}.{name}".lstrip("."), entry)
+def free_coordinates(model: Model, fixed: Sequence[str]) -> dict[str, float]:
+    """Where a model's free parameters stand."""
+    return {parameter.key: parameter.start_coordinate for parameter in free_parameters(model, fixed)}
 
 
 def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     """The parameters that are not `fixed`, by their own key or that of a table above them."""
     tables = model.describe()
-    parameters = list(_parameters("", tables))
-    keys = [parameter.key for parameter in parameters]
-    for table, sensor in model._sensors.items():
-        if sensor.__dict__.get("log_likelihood") is not None:  # the covariance is then only a guide
-            parameters = [
-                parameter for parameter in parameters if not parameter.key.startswith(f"{table}.noise")
-            ]
-    if model.motion.__dict__.get("sampler") is not None:
-        parameters = [parameter for parameter in parameters if not parameter.key.startswith("motion.noise")]
+    parameters = list(_parameters_under("", tables))
     for name in fixed:
-        entry: Any = tables
-        for step in name.split("."):
-            entry = {str(key): value for key, value in _entries(entry)}.get(step)
-        if entry is None:
-            raise InputError(f"cannot fix '{name}': the model has no such key; {suggestion(name, keys)}")
-    return [parameter for parameter in parameters if not is_fixed(parameter.key, fixed)]
+        if not _has_key(tables, name):
+            hint = suggestion(name, [parameter.key for parameter in parameters])
+            raise InputError(f"cannot fix '{name}': the model has no such key; {hint}")
+    held = [*fixed, *_guiding_noises(model)]
+    return [parameter for parameter in parameters if not is_under(parameter.key, held)]
+
+
+def _guiding_noises(model: Model) -> list[str]:
+    """Where a user's function gives the true noise, the stated one only guides the search for states."""
+    tables = [key for key, sensor in model._sensors.items() if getattr(sensor, "log_likelihood", None)]
+    if getattr(model.motion, "sampler", None):
+        tables.append("motion")
+    return [f"{table}.{key}" for table in tables for key in ("noise_std", "noise_covariance")]
+
+
+def _entries(value: Any) -> dict[str, Any]:
+    """Of a table or a list, by the names that they have in a dotted key."""
+    if isinstance(value, list):
+        return {str(index): entry for index, entry in enumerate(value)}
+    return value if isinstance(value, dict) else {}
+
+
+def _has_key(tables: dict[str, Any], key: str) -> bool:
+    entry: Any = tables
+    for name in key.split("."):
+        entry = _entries(entry).get(name)
+    return entry is not None
+
+
+def _parameters_under(key: str, value: Any) -> Iterator[Parameter]:
+    role = role_of(key)
+    if role in _MATRICES:
+        largest = float(np.max(value))
+        if largest:
+            yield Parameter(key, largest, is_probability=False, shape=np.array(value) / largest)
+    elif any(fnmatch(role, pattern) for pattern in _PROBABILITIES):
+        yield from _numbers_under(key, value, is_probability=True)
+    elif any(fnmatch(role, pattern) for pattern in _POSITIVE_NUMBERS):
+        yield from _numbers_under(key, value, is_probability=False)
+    else:
+        for name, entry in _entries(value).items():
+            yield from _parameters_under(f"{key}.{name}" if key else name, entry)
+
+
+def _numbers_under(key: str, value: Any, *, is_probability: bool) -> Iterator[Parameter]:
+    """The value is one number, a number for each column, or a profile."""
+    entries = _entries(value)
+    if "kind" in entries:
+        entries = {name: entry for name, entry in entries.items() if name in _PROFILE_LEVELS}
+    numbers = {f"{key}.{name}": entry for name, entry in entries.items()} or {key: value}
+    bound = 1 if is_probability else math.inf
+    for own_key, number in numbers.items():
+        # 0, and a probability of 1, say what cannot happen, and are left alone.
+        if isinstance(number, float) and 0 < number < bound:
+            yield Parameter(own_key, number, is_probability)

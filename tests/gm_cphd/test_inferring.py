@@ -77,7 +77,7 @@ def test_what_is_stated_stands_and_the_rest_is_inferred():
 
 
 def test_a_large_scene_is_judged_on_a_sample(dividing, monkeypatch):
-    monkeypatch.setattr("cphd.fitting.survey._SAMPLE", 1000)
+    monkeypatch.setattr("cphd.fitting.sample._SAMPLE", 1000)
     wide = {"clutter": {"rate": 100, "region": {"x": [0, 3000], "y": [0, 3000]}}, "initial.0.rate": 400}
     scene = simulate(dividing.replace(wide | {"time.end": 25, "spawn": None}), rng=0)
     fit = infer(scene.detections, known={"spawn": False})

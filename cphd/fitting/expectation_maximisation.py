@@ -1,0 +1,161 @@
+"""Expectation-maximisation, with the data association as the missing data.
+
+The expectation step runs the filter, and then batch association and smoothing. The maximisation step is in
+three independent parts: `event_rates`, `noise_levels` and `daughter_spread`.
+
+This maximises the likelihood of the tracks. The CPHD's own likelihood gives a missed target too little
+weight, so it favours a low detection probability, and explains long moves as deaths and births.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.fitting.daughter_spread import SpreadEstimate, fit_daughter_spread, stated_spread
+from cphd.fitting.event_rates import EventLikelihood
+from cphd.fitting.filter_runs import FilterRuns, detection_count
+from cphd.fitting.fit_result import Fit, parameter_table
+from cphd.fitting.noise_levels import NoiseEstimates, fit_noise_levels
+from cphd.fitting.parameters import (
+    VAGUE_ERROR,
+    Parameter,
+    free_coordinates,
+    free_parameters,
+    is_under,
+    largest_change,
+    model_with,
+)
+from cphd.models.compiled import CompiledModel
+from cphd.models.model import Model
+from cphd.tracking.batch import BatchAssociation
+from cphd.tracking.graph import DEGREES_OF_FREEDOM
+
+_MOST_ITERATIONS = 12  # a start that is three times off needs about five
+_HEAVY_TAILS = DEGREES_OF_FREEDOM
+_LIGHT_TAILS = 200.0  # degrees of freedom: as good as Gaussian
+# The work of one maximisation step. More would be spent on tracks that are about to change.
+_NOISE_STEPS = 3
+_RATE_STEPS = 3
+_SETTLED_COORDINATE = 0.02  # an iteration's change in every logarithm and logit
+_SETTLED_LIKELIHOOD = 1.0  # or in the log-likelihood
+_WORSE = 20.0  # a fall in the log-likelihood that is more than its jitter from one set of tracks to the next
+
+
+class Iteration(NamedTuple):
+    """One expectation step and one maximisation step. Its three models have the same free parameters."""
+
+    start: Model  # that the first iteration of its sequence was given
+    given: Model  # that this one was given
+    improved: Model
+    batch: BatchAssociation  # under the given model
+    log_likelihood: float  # of the detections over all associations, under the given model
+    events: EventLikelihood
+    noises: NoiseEstimates
+    spreads: list[SpreadEstimate]
+
+
+def can_fit(compiled: CompiledModel) -> bool:
+    """Whether Gaussian tracks from one sensor, with constant probabilities, describe this model."""
+    return (
+        len(compiled.sensors) == 1
+        and compiled.has_constant_probabilities
+        and not compiled.non_gaussian_parts()
+        and (compiled.locates_position or not compiled.has_nonlinear_sensor)
+    )
+
+
+def fit_model(runs: FilterRuns, start: Model, fixed: Sequence[str]) -> Fit:
+    """The whole fit of a user's model."""
+    last = converge(runs, start, start, fixed, _MOST_ITERATIONS)
+    return summarise(runs, last, fixed, trust_start=True)
+
+
+def iterate(
+    runs: FilterRuns, start: Model, model: Model, fixed: Sequence[str], tails: float = _HEAVY_TAILS
+) -> Iteration:
+    """Improve `model`, which came from `start`. `tails` are the degrees of freedom that score links."""
+    batch = runs.associate(model, runs.records(model), tails)
+
+    free = free_parameters(model, fixed)
+    noise_levels = [parameter for parameter in free if parameter.is_noise_level]
+    rates = [parameter for parameter in free if not parameter.is_noise_level]
+    events = EventLikelihood(batch, detection_count(runs.scans), rates)
+    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS)
+    spreads = [each for each in fit_daughter_spread(batch, events.marginals) if not is_under(each.key, fixed)]
+
+    improved = model_with(model, free, noises.coordinates | events.maximise(_RATE_STEPS))
+    improved = improved.replace({spread.key: spread.setting for spread in spreads})
+    return Iteration(start, model, improved, batch, events.log_likelihood(), events, noises, spreads)
+
+
+def converge(
+    runs: FilterRuns,
+    start: Model,
+    model: Model,
+    fixed: Sequence[str],
+    most_iterations: int,
+    previous: Iteration | None = None,
+) -> Iteration:
+    """Iterate with heavy tails until the fit settles, and again with Gaussian tails if the data prefer them.
+
+    Heavy tails make a rough start safe, but where the model is right they take clutter for detections.
+    If `model` proves much worse than the `previous` iteration's, the fit goes on from that one instead, even
+    if it has other parameters.
+    """
+    heavy = _repeat(runs, start, model, fixed, _HEAVY_TAILS, most_iterations, previous)
+    light = iterate(runs, heavy.start, heavy.improved, fixed, _LIGHT_TAILS)
+    if light.log_likelihood < heavy.log_likelihood:
+        return heavy
+    return _repeat(runs, light.start, light.improved, fixed, _LIGHT_TAILS, most_iterations, light)
+
+
+def _repeat(
+    runs: FilterRuns,
+    start: Model,
+    model: Model,
+    fixed: Sequence[str],
+    tails: float,
+    most_iterations: int,
+    previous: Iteration | None,
+) -> Iteration:
+    for _ in range(most_iterations):
+        latest = iterate(runs, start, model, fixed, tails)
+        gain = latest.log_likelihood - previous.log_likelihood if previous else np.inf
+        if previous and gain < -_WORSE:
+            # With too little noise a nonlinear Kalman filter loses its way, and then asks for less still.
+            return previous._replace(improved=previous.given)
+        change = largest_change(free_coordinates(model, fixed), free_coordinates(latest.improved, fixed))
+        if change < _SETTLED_COORDINATE or abs(gain) < _SETTLED_LIKELIHOOD:
+            break
+        model = latest.improved
+        previous = latest
+    return latest
+
+
+def summarise(runs: FilterRuns, last: Iteration, fixed: Sequence[str], *, trust_start: bool) -> Fit:
+    """The fit, with intervals. With `trust_start`, a noise level that heads for 0 keeps its first value."""
+    parameters = free_parameters(last.start, fixed)
+    coordinates = free_coordinates(last.improved, fixed)
+    errors = last.events.standard_errors(coordinates)
+
+    # Noises and spreads were measured as if the tracks were certain, which they are only in part. A noise
+    # level with a small say in the n residuals is swayed the more: by its own error times sqrt(2 n).
+    doubt = last.events.doubtful_share()
+    widening = np.sqrt(1 + 2 * last.noises.residual_count * doubt**2)
+    errors |= {key: error * widening for key, error in last.noises.errors.items()}
+    for parameter in parameters:
+        if parameter.key in last.noises.vanishing:
+            errors[parameter.key] = VAGUE_ERROR
+            if trust_start:
+                coordinates[parameter.key] = parameter.start_coordinate
+    model = model_with(last.improved, parameters, coordinates)
+
+    for spread in last.spreads:
+        if spread.estimate > 0:
+            first_value = stated_spread(last.start, spread.key)
+            parameters.append(Parameter(spread.key, first_value, is_probability=False))
+            coordinates[spread.key] = np.log(spread.estimate)
+            errors[spread.key] = np.hypot(spread.error, doubt)
+    table = parameter_table(parameters, coordinates, errors)
+    return Fit(model, table, runs.log_likelihood(model), runs.log_likelihood(last.start))

@@ -1,0 +1,149 @@
+"""First guesses: rough models from which expectation-maximisation can start.
+
+Every length is a multiple of the typical displacement, and every rate of the typical number of detections,
+so the table's units do not matter. The multiples need only be right to a factor of about three.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cphd.files.scans import DetectionSeries
+from cphd.fitting.displacements import ReportDisplacement, displacement_between_scans
+from cphd.fitting.filter_runs import detection_count
+from cphd.fitting.known_keys import ModelKeys, overlaid, without
+from cphd.fitting.parameters import rounded
+from cphd.fitting.sample import RegionBounds, region_around
+from cphd.models.model import Model
+from cphd.models.motion import VELOCITIES
+from cphd.tracking.smoothing import NO_ROW, Trajectories
+
+
+class FirstGuesses:
+    """Rough models of a series of scans. What is `known` stands in all of them."""
+
+    def __init__(self, scans: DetectionSeries, clock: ModelKeys, known: ModelKeys) -> None:
+        self._scans = scans
+        self._clock = without(clock, "start", "end")  # which a sample does not share
+        self._known = known
+        self._dimensions = scans.points[0].shape[1]
+        self._region = known.get("clutter", {}).get("region") or region_around(scans.points)
+        self.volume = math.prod(high - low for low, high in self._region.values())
+        self._displacement = displacement_between_scans(scans, self.volume)
+        self._speed = self._displacement.std / clock["step"]
+
+    def with_motion(self, kind: str) -> Model:
+        """A model with this kind of motion, in which nothing splits."""
+        move = self._displacement.std
+        detections = detection_count(self._scans) / len(self._scans.times)  # in a scan
+        targets = max(self._displacement.share * detections, 0.1)
+        initial_targets = targets * max(len(self._scans.points[0]), 1) / detections
+        if kind == "random_walk":
+            motion_noise = 0.8 * move
+            velocities = {}
+        else:
+            motion_noise = 0.25 * move / self._clock["step"] ** 2
+            velocities = _velocity_prior(self._dimensions, self._speed)
+        guess = {
+            "time": self._clock,
+            "motion": {
+                "kind": kind,
+                "dimensions": self._dimensions,
+                "noise_std": motion_noise,
+                "survival_probability": 0.97,
+            },
+            "sensor": {"kind": "position", "noise_std": 0.45 * move, "detection_probability": 0.9},
+            "clutter": {"rate": max(detections - targets, 0.02 * detections), "region": self._region},
+            "birth": [{"kind": "uniform", "rate": 0.03 * targets, **velocities}],
+            "initial": [{"kind": "uniform", "rate": initial_targets, **velocities}],
+        }
+        return Model(**overlaid(guess, without(self._known, "spawn")))
+
+    def with_velocities_of(self, tracks: Trajectories, model: Model) -> Model:
+        """The model with new targets whose velocities are spread like those of the tracks."""
+        states = tracks.smoothed
+        if not model.motion.velocity_columns or not len(states.owners):
+            return model
+        squares = states.means**2 + np.einsum("nii->ni", states.covariances)
+        speeds = np.sqrt(squares[:, self._dimensions :].mean(axis=0))
+        std = {name: rounded(speed, 3) for name, speed in zip(VELOCITIES, speeds, strict=False)}
+        tables = [table for table in ("birth", "initial") if table not in self._known]
+        return model.replace({f"{table}.0.std": std for table in tables})
+
+    def with_spawning(self, kind: str, tracks: Trajectories, model: Model) -> Model | None:
+        """The model with half of its births as daughters, as far off as a new track is from its neighbour.
+
+        None if too few tracks start beside another, unless spawning is stated.
+        """
+        stated = self._known.get("spawn", {})
+        gaps = _gaps_beside_new_tracks(tracks, self._dimensions)
+        if len(gaps) < 2 and not stated:
+            return None
+        move = self._displacement.std
+        gap = max(float(np.quantile(gaps, 0.4)), move / 2) if gaps else 2 * move
+        probability = min(max(len(gaps), 1) / 2 / max(len(tracks.rows.scans), 1), 0.3)
+
+        guess: ModelKeys = {"kind": kind, "probability": probability}
+        if kind == "division":
+            guess["separation"] = gap
+            guess["midpoint_std"] = self._state_std(model, move)
+        daughter_std = self._state_std(model, gap / 6 if kind == "division" else gap / 1.5)
+        guess["components"] = [{"transition": "motion", "std": daughter_std}]
+        changes = {"spawn": overlaid(guess, stated)}
+        if "birth" not in self._known:
+            changes["birth.0.rate"] = (model.birth[0].rate or 0) / 2
+        return model.replace(changes)
+
+    def _state_std(self, model: Model, position_std: float) -> Any:
+        """A daughter's noise in every column: in a velocity, half the typical speed."""
+        if not model.motion.velocity_columns:
+            return position_std
+        of_position = [position_std for _ in model.motion.position_columns]
+        of_velocity = [self._speed / 2 for _ in model.motion.velocity_columns]
+        return of_position + of_velocity
+
+
+def guess_for_reports(
+    scans: DetectionSeries, displacement: ReportDisplacement, region: RegionBounds, known: ModelKeys
+) -> Model:
+    """A rough model of steady targets that report at their own times, and do not split."""
+    dimensions = scans.points[0].shape[1]
+    gap = displacement.gap
+    step = known.get("time", {}).get("step", gap)
+    targets = detection_count(scans) * gap / (np.ptp(scans.times) + gap)
+    motion = {
+        "kind": "constant_velocity",
+        "dimensions": dimensions,
+        "noise_std": displacement.speed / gap / 8,
+        "survival_probability": 0.999,
+        **known.get("motion", {}),
+    }
+    velocities = {} if motion["kind"] == "random_walk" else _velocity_prior(dimensions, displacement.speed)
+    guess = {
+        "time": {"step": step},
+        "motion": motion,
+        "sensor": {"kind": "position", "noise_std": displacement.distance / 4, "report_rate": step / gap},
+        "clutter": {"rate": targets / 1000, "region": region},
+        "birth": [{"kind": "uniform", "rate": targets / 200, **velocities}],
+        "initial": [{"kind": "uniform", "rate": 1.5 * targets, **velocities}],
+    }
+    return Model(**overlaid(guess, {table: keys for table, keys in known.items() if keys is not False}))
+
+
+def _velocity_prior(dimensions: int, speed: float) -> ModelKeys:
+    """The keys that a uniform birth needs if the state has a velocity."""
+    return {"std": dict.fromkeys(VELOCITIES[:dimensions], speed)}
+
+
+def _gaps_beside_new_tracks(tracks: Trajectories, dimensions: int) -> list[float]:
+    """For each track that starts after the first scan, the distance from there to the nearest other."""
+    gaps = []
+    for rows in tracks.rows.by_scan[1:]:
+        positions = tracks.smoothed.means[rows, :dimensions]
+        if len(positions) > 1:
+            is_new = tracks.rows.earlier[rows] == NO_ROW
+            distances, _ = KDTree(positions).query(positions[is_new], 2)  # the nearest is the track itself
+            gaps += distances[:, 1].tolist()
+    return gaps
