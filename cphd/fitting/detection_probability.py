@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 from scipy.special import log_expit
 
 from cphd.files.scans import DetectionSeries
@@ -14,7 +15,11 @@ from cphd.numerics.arrays import Bools, Floats
 from cphd.numerics.records import spans
 from cphd.tracking.tracks import MISS, Tracks
 
-_PROBE = 0.05  # the finite difference of a logit
+# These three are changes in a logit. A model holds six figures, so a smaller probe would measure rounding.
+_SLOPE_PROBE = 0.002
+_CURVATURE_PROBE = 0.05
+_LONGEST_MOVE = 9.0
+_TOLERANCE = 1e-3  # of the log posterior
 _SLIP = 1e-6  # the probability of a hit or a miss that the model rules out
 
 
@@ -45,13 +50,17 @@ def fit_detection_probability(
         log_prior = (log_expit(point) + log_expit(-point)).sum() / 2  # Jeffreys's: half a hit, half a miss
         return log_likelihood + log_prior
 
-    point = start_point(parameters)
-    information = np.empty(len(point))
-    for index in list(range(len(point))) * 6:
-        probe = _PROBE * np.eye(len(point))[index]
-        below, here, above = log_posterior(point - probe), log_posterior(point), log_posterior(point + probe)
-        information[index] = max((2 * here - above - below) / _PROBE**2, VAGUE_INFORMATION)
-        point[index] += np.clip((above - below) / (2 * _PROBE * information[index]), -1.5, 1.5)
+    start = start_point(parameters)
+    bounds = Bounds(start - _LONGEST_MOVE, start + _LONGEST_MOVE)
+    options = {"eps": _SLOPE_PROBE, "ftol": _TOLERANCE}
+    result = minimize(lambda at: -log_posterior(at), start, method="SLSQP", bounds=bounds, options=options)
+    point = result.x
+
+    # Each row mostly informs one parameter, so the information matrix is taken to be diagonal.
+    probes = _CURVATURE_PROBE * np.eye(len(point))
+    either_side = np.array([log_posterior(point - probe) + log_posterior(point + probe) for probe in probes])
+    peak = -result.fun
+    information = np.maximum((2 * peak - either_side) / _CURVATURE_PROBE**2, VAGUE_INFORMATION)
     return DetectionEstimates(by_key(parameters, point), by_key(parameters, information**-0.5))
 
 

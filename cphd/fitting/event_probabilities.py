@@ -194,7 +194,7 @@ class EventProbabilities:
         `steps_lived` is the total for all targets, and in each of those steps one could have spawned.
         """
         born = first_detections.gaussian.sum() + first_detections.uniform.sum()
-        ever_seen = self._first_seen_of_new[-1]  # the probability that a daughter is detected at all
+        ever_seen = self._first_seen_of_new.mean()  # that a daughter, spawned at any scan, is ever detected
         return float(-born - steps_lived * self._rates.daughters * ever_seen)
 
     def log_other_clutter(self, count: int) -> float:

@@ -8,6 +8,7 @@ hypotheses, so the marginals can be found again at new values with no new gating
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 from scipy.special import log_expit
 
 from cphd.fitting.event_probabilities import (
@@ -27,8 +28,11 @@ from cphd.tracking.initiation import NO_PARENT, StartShares
 
 _PRIOR_EVENTS = 0.5  # Jeffreys's prior, so that what was never seen is not called impossible
 _NEGLIGIBLE = 1e-4  # the probability of a start below which it is not counted
-_SWEEPS = 3  # of Newton's method through all the coordinates
-_LONGEST_STEP = 1.5  # of a logit or a logarithm
+_LONGEST_STEP = 4.5  # of a logit or a logarithm, in one maximisation
+_TOLERANCE = 1e-5  # of the log posterior
+# The largest rate, over the number of all detections. Where no two detections are linked, ever more targets
+# that are ever less often detected explain them equally well.
+_LARGEST_RATE = 10.0
 _PROBE = 0.02  # the finite difference for a slope
 _WIDE_PROBE = 0.1  # and for a change of slope, which must rise above the error of belief propagation
 _TINY = 1e-12
@@ -47,7 +51,9 @@ class EventLikelihood:
         self._batch = batch
         self._parameters = parameters
         self._roles = [parameter.role for parameter in parameters]
+        self._is_probability = np.array([parameter.is_probability for parameter in parameters], bool)
         self._scan_of = graph.nodes.scans
+        self._detection_count = detection_count
         self._certain_clutter = detection_count - graph.node_count  # detections that are not nodes
 
         clock = graph.compiled.clock
@@ -85,7 +91,7 @@ class EventLikelihood:
         point = start_point(self._parameters)
         for step in range(steps):
             marginals = self._marginals_at(point) if step else self.marginals
-            point = _coordinate_ascent(self._expected_log_posterior(marginals), point)
+            point = self._maximisation_step(marginals, point)
         return by_key(self._parameters, point)
 
     def standard_errors(self, coordinates: Mapping[str, float]) -> dict[str, float]:
@@ -99,6 +105,12 @@ class EventLikelihood:
         eigenvalues, eigenvectors = np.linalg.eigh((information + information.T) / 2)
         variances = eigenvectors**2 @ (1 / np.maximum(eigenvalues, VAGUE_INFORMATION))
         return by_key(self._parameters, np.sqrt(variances))
+
+    def _maximisation_step(self, marginals: Marginals, point: Floats) -> Floats:
+        log_posterior = self._expected_log_posterior(marginals)
+        ceilings = np.where(self._is_probability, np.inf, np.log(_LARGEST_RATE * self._detection_count))
+        bounds = Bounds(point - _LONGEST_STEP, ceilings.clip(point, point + _LONGEST_STEP))
+        return minimize(lambda at: -log_posterior(at), point, method="SLSQP", bounds=bounds, tol=_TOLERANCE).x
 
     def _score(self, point: Floats) -> Floats:
         """The gradient of the log posterior. By Fisher's identity, it is that of the expected one."""
@@ -137,13 +149,12 @@ class EventLikelihood:
         starts = marginals.starts[starting]
         start_shares = take_rows(self._batch.start_shares, starting)
         start_scans = self._scan_of[starting]
-        is_probability = np.array([parameter.is_probability for parameter in self._parameters], bool)
 
         def log_posterior(point: Floats) -> float:
             probabilities = self._probabilities(point)
             first_detections = probabilities.first_detections()
             # The prior adds log r for a rate, and log p + log(1 - p) = logit p + 2 log(1 - p) otherwise.
-            log_prior = _PRIOR_EVENTS * (point.sum() + 2 * log_expit(-point[is_probability]).sum())
+            log_prior = _PRIOR_EVENTS * (point.sum() + 2 * log_expit(-point[self._is_probability]).sum())
             return float(
                 probabilities.log_hypotheses(totals)
                 + ends_by_scan @ probabilities.log_ends()
@@ -221,16 +232,3 @@ def _count_events(batch: BatchAssociation, steps: Floats, looks: Ints) -> EventC
         divisions=is_division.astype(float),
         false_detections=hypotheses.is_clutter.astype(float),
     )
-
-
-def _coordinate_ascent(function: Callable[[Floats], float], start: Floats) -> Floats:
-    """Towards a maximum, by Newton's method on one coordinate at a time."""
-    point = start.copy()
-    for _ in range(_SWEEPS):
-        for index, probe in enumerate(_PROBE * np.eye(len(point))):
-            below = function(point - probe)
-            above = function(point + probe)
-            slope = (above - below) / (2 * _PROBE)
-            curvature = max(2 * function(point) - above - below, _TINY) / _PROBE**2
-            point[index] += np.clip(slope / curvature, -_LONGEST_STEP, _LONGEST_STEP)
-    return point

@@ -3,6 +3,9 @@
 This fits the models that expectation-maximisation cannot. Runs on either side of the point give each
 parameter's slope and curvature. A run also gives one log-likelihood for each scan, and the outer product of
 their slopes tells how parameters trade off against each other (Berndt, Hall, Hall and Hausman, 1974).
+
+scipy's optimisers see only the sum. The small jumps that pruning and merging leave in it keep them from
+settling, so they make several times as many runs, one after another, and yield no standard errors.
 """
 
 import math

@@ -1,8 +1,9 @@
 """Fitting the numbers of a given model, by the method that suits it."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
-from cphd.errors import InputError
+from cphd.errors import InputError, TrackingWarning
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
 from cphd.fitting import expectation_maximisation
@@ -14,6 +15,7 @@ from cphd.fitting.parameters import free_parameters, is_under, model_with
 from cphd.fitting.report_rates import fit_reports
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
+from cphd.models.scan_model import NO_SENSOR
 from cphd.tracking.tracks import Tracks
 
 MakeTracks = Callable[[CompiledModel, DetectionSeries, list[FilterRecord]], Tracks]
@@ -36,9 +38,30 @@ def fit(
         return _fit_by_search(runs, make_tracks, model, fixed)
     if len(scans.times) < 2 or not detection_count(scans):
         raise InputError(f"{len(scans.times)} scans are too few to fit, or hold no detection")
+    _warn_of_schedule(model, scans, fixed)
     if compiled.report_rate:
         return fit_reports(runs, model, fixed)
     return expectation_maximisation.fit_model(runs, model, fixed)
+
+
+def _warn_of_schedule(model: Model, scans: DetectionSeries, fixed: Sequence[str]) -> None:
+    """Name the parameters that a lone sensor's schedule biases. The others allow for it."""
+    compiled = compile_model(model)
+    sensor = compiled.primary_sensor
+    if sensor.schedule is None:
+        return
+    if sensor.report_rate:
+        keys = [f"{sensor.key}.report_rate", f"{sensor.key}.clutter.rate", "motion.survival_probability"]
+        cause = "the times that it leaves out are taken for the targets' own silence"
+    elif compiled.division and NO_SENSOR in scans.sensor_indices:
+        keys = ["spawn.probability"]
+        cause = "divisions in the scans that it leaves out are often missed"
+    else:
+        return
+    biased = [parameter.key for parameter in free_parameters(model, fixed) if parameter.key in keys]
+    if biased:
+        message = f"{sensor.key}.schedule: {cause}, so the fit may put {', '.join(biased)} too low"
+        warnings.warn(f"{message}; fix what you know", TrackingWarning, 4)
 
 
 def _fit_by_search(runs: FilterRuns, make_tracks: MakeTracks, start: Model, fixed: Sequence[str]) -> Fit:

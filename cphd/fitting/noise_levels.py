@@ -6,6 +6,9 @@ x,
 
     score_i        = tr(B_i (w w' - I)) / 2 - a_i' w
     information_ij = tr(B_i B_j) / 2 + a_i' a_j
+
+Each evaluation filters all tracks again. scipy's quasi-Newton methods must learn the curvature that the
+information gives at once, so they take two to four times as long, and yield no standard errors.
 """
 
 from collections.abc import Callable, Sequence

@@ -60,3 +60,10 @@ def test_a_fitted_probability_never_reaches_a_bound_where_it_would_stop_being_fr
 def test_coordinates_are_compared_by_key():
     assert largest_change({"a": 1.0, "b": 5.0}, {"b": 5.5, "a": 1.0}) == 0.5
     assert largest_change({"a": 1.0}, {"b": 1.0}) == math.inf
+
+
+def test_rates_stay_bounded_where_no_two_detections_are_linked():
+    table = pd.DataFrame({"time": [0, 1, 2], "x": 5.0, "y": 7.0, "z": [3.0, 4.0, 2.0]})
+    rates = infer(table).parameters.set_index("parameter")["estimate"].filter(like=".rate")
+    assert len(rates) == 3
+    assert rates.max() < 11 * len(table)
