@@ -17,7 +17,7 @@ _DEATH = EVENTS.index("death")
 
 
 @dataclass(frozen=True)
-class SpawnEvent:
+class TrueSpawn:
     """The daughters that one parent has in one scan."""
 
     scan: int
@@ -27,7 +27,7 @@ class SpawnEvent:
 
 def find_events(
     ids: Sequence[np.ndarray], parents: Sequence[np.ndarray]
-) -> tuple[np.ndarray, list[SpawnEvent]]:
+) -> tuple[np.ndarray, list[TrueSpawn]]:
     """Per scan, the number of spawned, born and dead targets, (K, 3); and the spawn events.
 
     Targets of the first scan are no event, and neither is a gap within a track.
@@ -49,14 +49,12 @@ def find_events(
                 events[scan, _BIRTH] += 1
         if last[target] + 1 < len(ids):
             events[last[target] + 1, _DEATH] += 1
-    spawns = [
-        SpawnEvent(scan, parent, frozenset(daughters)) for (scan, parent), daughters in families.items()
-    ]
+    spawns = [TrueSpawn(scan, parent, frozenset(daughters)) for (scan, parent), daughters in families.items()]
     return events, spawns
 
 
 def confirmation_delays(
-    spawns: Sequence[SpawnEvent],
+    spawns: Sequence[TrueSpawn],
     ids: Sequence[np.ndarray],
     truth: Sequence[np.ndarray],
     estimates: Sequence[np.ndarray],

@@ -24,7 +24,7 @@ from comparisons.metrics.distances import set_distances
 from comparisons.metrics.reliability import reliability
 from comparisons.scenarios import Scenario
 from comparisons.study.cases import Case
-from comparisons.study.events import SpawnEvent, confirmation_delays, find_events
+from comparisons.study.events import TrueSpawn, confirmation_delays, find_events
 from comparisons.study.example import example_arrays
 from comparisons.study.floor import floor_arrays
 from comparisons.study.plan import Plan, World
@@ -59,7 +59,7 @@ class _TrackKind(NamedTuple):
     make: Callable[[Result], pd.DataFrame]
 
 
-class _Estimates(NamedTuple):
+class _RunEstimates(NamedTuple):
     """One filter's output on one run."""
 
     history: History
@@ -69,7 +69,7 @@ class _Estimates(NamedTuple):
 class _Scored(NamedTuple):
     """One filter's results on one run."""
 
-    estimates: _Estimates
+    estimates: _RunEstimates
     scores: np.ndarray  # (K, M)
     totals: dict[str, float]  # of the whole run
     cpu_seconds: float
@@ -126,7 +126,7 @@ class Runner:
 
         errors = [""] * count
         messages = []
-        kept: dict[int, _Estimates] = {}
+        kept: dict[int, _RunEstimates] = {}
         for number in range(count):
             try:
                 scored = self._run_filter(world, number, case, true_positions, seed + 1)
@@ -184,7 +184,7 @@ class Runner:
             totals[kind.names.edge_f1] = of_tracks.edge_f1
             totals[kind.names.division_f1] = of_tracks.division_f1
             totals[kind.names.seconds] = tracking_seconds
-        return _Scored(_Estimates(history, positions), np.column_stack(scores), totals, seconds)
+        return _Scored(_RunEstimates(history, positions), np.column_stack(scores), totals, seconds)
 
     @property
     def _track_kinds(self) -> list[_TrackKind]:
@@ -199,12 +199,12 @@ class Runner:
 
 def _blank_arrays(
     case: Case, filter_count: int, metric_count: int, total_count: int
-) -> tuple[dict[str, np.ndarray], list[SpawnEvent]]:
+) -> tuple[dict[str, np.ndarray], list[TrueSpawn]]:
     """The arrays of a `RunRecord`, with NaN for every filter's scores; and the truth's spawn events."""
     truth = case.truth
     times = case.scans.times[case.scans.first_scans]
     events = np.zeros((len(times), 3), np.int64)
-    spawns: list[SpawnEvent] = []
+    spawns: list[TrueSpawn] = []
     if truth and truth.ids is not None and truth.parents is not None:
         events, spawns = find_events(truth.ids, truth.parents)
     daughter_count = sum(len(spawn.daughters) for spawn in spawns)
@@ -319,7 +319,7 @@ def _score(history: History, case: Case, model: Model, cutoff: float) -> np.ndar
     return np.column_stack([scores.get(name, absent) for name in METRICS])
 
 
-def _agreement(kept: dict[int, _Estimates], count: int, cutoff: float) -> np.ndarray:
+def _agreement(kept: dict[int, _RunEstimates], count: int, cutoff: float) -> np.ndarray:
     """(F, F, 3), filled above the diagonal: the means over scans of records.AGREEMENT."""
     table = np.full((count, count, 3), np.nan)
     for i, j in itertools.combinations(kept, 2):

@@ -40,8 +40,8 @@ def test_mass_equals_the_mean_count_before_reduction(make_filter, name):
     recursion, rng = make_filter(scenario.model.replace(changes))._recursion, np.random.default_rng(0)
     scans, state = simulate(scenario, rng=0).scans, recursion.start(1.0, rng)
     for time, points in zip(scans.times[:4], scans.points, strict=False):
-        passage = recursion.passages.between(state.time, time)
-        predicted, _ = recursion.representation.predict(state.intensity, passage, rng)
+        scan_model = recursion.compiled.scan_model(state.time, time, 0, points)
+        predicted, _ = recursion.representation.predict(state.intensity, scan_model, rng)
         state, seen = recursion.advance(state, time, points, rng)
         assert predicted.weights.sum() == pytest.approx(seen.predicted.mean, rel=1e-9)
         assert seen.outcome.branches.weights.sum() == pytest.approx(state.cardinality.mean, rel=1e-9)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from comparisons.study.events import SpawnEvent, confirmation_delays, find_events
+from comparisons.study.events import TrueSpawn, confirmation_delays, find_events
 
 
 def arrays(*scans):
@@ -12,7 +12,7 @@ def test_events_tell_spawns_from_births_and_ignore_gaps():
     parents = arrays([0, 0], [0, 1, 1], [0, 0, 1, 0], [0, 0, 0])
     events, spawns = find_events(ids, parents)
     assert events.tolist() == [[0, 0, 0], [2, 0, 0], [0, 1, 1], [0, 0, 1]]
-    assert spawns == [SpawnEvent(1, 1, frozenset({3, 4}))]
+    assert spawns == [TrueSpawn(1, 1, frozenset({3, 4}))]
 
 
 def delays(family, estimates):
@@ -20,7 +20,7 @@ def delays(family, estimates):
     ids = arrays(*[family] * len(estimates))
     truth = [(scan[:, None] - 1) * 10.0 for scan in ids]
     found = [np.array(scan, float)[:, None] for scan in estimates]
-    return confirmation_delays([SpawnEvent(0, 1, frozenset({2, 3}))], ids, truth, found, 50).tolist()
+    return confirmation_delays([TrueSpawn(0, 1, frozenset({2, 3}))], ids, truth, found, 50).tolist()
 
 
 def test_an_estimate_that_hops_between_relatives_confirms_no_more_of_them():

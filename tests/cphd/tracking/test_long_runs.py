@@ -38,7 +38,9 @@ def agreement(scene, monkeypatch):
 
     assert parted.estimates_with_uncertainty().equals(estimates)
     assert found.equals(found.sort_values(["time", "id"]))
-    assert found["id"].unique().tolist() == list(range(1, found["id"].nunique() + 1))
+    first_detections = parted.linked().groupby("track_id")["time"].min()
+    assert first_detections.index.tolist() == list(range(1, found["id"].nunique() + 1))
+    assert first_detections.is_monotonic_increasing
     assert found.groupby("id")["parent"].nunique(dropna=False).eq(1).all()
 
     # The members of a brood begin at one place, so which takes which first detection, and with it which
