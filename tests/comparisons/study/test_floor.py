@@ -4,11 +4,21 @@ import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
 
-from comparisons import Scenario, compare
+from comparisons import compare, load_scenario
 from comparisons.bounds.gaussian import gaussian_bound
 from comparisons.bounds.particles import particle_bound
 from comparisons.study.cases import simulated_case
 from cphd.models.compiled import compile_model
+
+FAMILY = """
+[scenario]
+process_noise = true
+targets = [
+    { state = [0, 0, 5, 5] },
+    { parent = 1, start = 3, kick = [5, -5, -8, 2] },
+    { parent = 2, start = 6, kick = [-5, 5, 6, -9] },
+]
+"""
 
 
 def by_filterpy(compiled, known):
@@ -47,9 +57,13 @@ def by_filterpy(compiled, known):
 
 
 @pytest.fixture(scope="module")
-def scene(small_model):
-    model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.8})
-    known = simulated_case(Scenario.from_model(model), 3).known
+def scene(small_model, tmp_path_factory):
+    """A target, its daughter and hers, by script so that every draw has them."""
+    model = small_model.replace({"spawn.probability": 0.15, "sensor.detection_probability": 0.7})
+    path = tmp_path_factory.mktemp("floor") / "family.toml"
+    model.to_toml(path)
+    path.write_text(path.read_text() + FAMILY)
+    known = simulated_case(load_scenario(path), 3).known
     assert np.concatenate(known.parents).any() and (np.concatenate(known.detections) < 0).any()
     return model, known, by_filterpy(compile_model(model), known)
 
