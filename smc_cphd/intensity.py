@@ -17,6 +17,8 @@ from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_grou
 from smc_cphd.prediction import assemble_sources
 from smc_cphd.proposal import Proposer
 from smc_cphd.records import BirthSamples, Draw, Particles, Propagated, Sources
+from smc_cphd.regularisation import regularised
+from smc_cphd.sorting import sort_clouds
 from smc_cphd.vectorised import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
@@ -75,8 +77,11 @@ class ParticleIntensity:
             is_daughter=dynamics.is_daughter,
         )
         births = self._birth_samples(intensity, scan_model, rng)
-        strength = self._settings.regularisation
-        sources = assemble_sources(propagated, intensity.groups, births, strength, rng.random())
+        sources = assemble_sources(propagated, intensity.groups, births, rng.random())
+        if dynamics.survivor.affine is None:  # a linear step is so cheap that more particles gain as much
+            sort_clouds(sources.weights, sources.centres, sources.clouds)
+        if self._settings.regularisation:
+            sources = regularised(sources, intensity, propagated, dynamics, self._settings.regularisation)
         return sources, branching.offspring_law
 
     def explain(

@@ -1,8 +1,8 @@
 """Divisive clustering of particles: cutting each group at the valleys of its density, until it has one peak.
 
-Regularisation and estimates both describe a group by its mean and covariance, which would blur several peaks
-into one. So a group is whitened and projected on a few directions. If the histogram of a projection has a
-significant valley, the group is cut there, and each side is examined in turn.
+Estimates describe a group by its mean and covariance, which would blur several peaks into one. So a group is
+whitened and projected on a few directions. If the histogram of a projection has a significant valley, the
+group is cut there, and each side is examined in turn.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
 from cphd.numerics.kernel import inlined, kernel, subroutine, upto
 from cphd.numerics.triangular import factorise, new_factor
 from smc_cphd.records import Draw
-from smc_cphd.vectorised import co_moment, weighted_mean
+from smc_cphd.vectorised import co_moment, move_to_front, weighted_mean
 
 _BINS = 24
 _HALF_RANGE = 3.6  # the histogram spans so many standard deviations each way
@@ -151,7 +151,7 @@ def _cut(positions: Matrix, weights: Floats, order: Ints, first: int, last: int)
                     below_valley[i] = projection[i] < valley
     if clearest == 0:
         return first
-    return _partition(positions, weights, order, first, below_valley)
+    return move_to_front(positions, weights, order, first, below_valley)
 
 
 @inlined
@@ -220,33 +220,3 @@ def _clearest_valley(values: Floats, weights: Floats, scale: float) -> tuple[flo
     return clearest, valley
 
 
-@subroutine
-def _partition(positions: Matrix, weights: Floats, order: Ints, first: int, to_front: Bools) -> int:
-    """Move the marked particles to the front of the range from `first`, and return where they end.
-
-    Each side keeps its order, so that the particles of one cloud stay together.
-    """
-    middle = first + to_front.sum()
-    destinations = np.empty(len(to_front), np.int64)
-    front = first
-    back = middle
-    for i in range(len(to_front)):
-        if to_front[i]:
-            destinations[i] = front
-            front += 1
-        else:
-            destinations[i] = back
-            back += 1
-    _move(order, first, destinations)
-    _move(weights, first, destinations)
-    for a in range(len(positions)):
-        _move(positions[a], first, destinations)
-    return middle
-
-
-@subroutine
-def _move(values: Floats | Ints, first: int, destinations: Ints) -> None:
-    """Move values[first + i] to destinations[i]."""
-    former = values[first : first + len(destinations)].copy()
-    for i, destination in enumerate(destinations):
-        values[destination] = former[i]

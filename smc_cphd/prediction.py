@@ -1,4 +1,4 @@
-"""The particle prediction: Gaussian kernels about propagated particles, regularised as by Liu and West."""
+"""The particle prediction: Gaussian kernels about propagated particles, cloud by cloud."""
 
 import numpy as np
 
@@ -11,74 +11,6 @@ _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number eve
 # Thinning the daughters' sources further would coarsen their cloud.
 _WIDEST_STRIDE = 4
 _FEWEST_SOURCES = 16
-
-
-@kernel
-def squared_bandwidth(effective: float, width: int) -> float:
-    """Silverman's rule, as a part of the covariance of so many particles in so many dimensions."""
-    return min(1.0, (4 / (effective * (width + 2))) ** (2 / (width + 4)))
-
-
-@inlined
-def _bandwidth_from_noise(
-    weights: Floats,
-    centres: Floats,
-    first: int,
-    last: int,
-    mean: Floats,
-    total: float,
-    noise: Floats,
-    enough: float,
-) -> float:
-    """The h^2 that process noise already gives a cloud: the largest ratio of a column's noise to its spread.
-
-    It is 0 if any column has no noise. The search stops at a ratio that is `enough`.
-    """
-    width = len(centres)
-    for a in range(width):
-        if noise[a, a] == 0:
-            return 0.0
-    largest = 0.0
-    for a in range(width - 1, -1, -1):  # noise usually enters the last columns, which ends this early
-        if largest < enough:
-            spread = co_moment(weights, centres, first, last, mean, a, a)
-            largest = max(largest, noise[a, a] * total / spread)
-    return largest
-
-
-@kernel
-def _regularise(
-    weights: Floats, centres: Matrix, clouds: Ints, covariances: Matrices, noises: Matrices, strength: float
-) -> None:
-    """Where process noise is too small to keep a cloud's particles apart, trade spread for a kernel.
-
-    x <- m + sqrt(1 - h^2) (x - m) and Q <- Q + h^2 P keep the cloud's mean m and covariance P + Q. h is
-    Silverman's bandwidth, less what the noise already gives, so it vanishes as particles grow.
-    """
-    width = len(centres)
-    mean = np.empty(width)
-    for cloud in range(len(clouds) - 1):
-        first = clouds[cloud]
-        last = clouds[cloud + 1]
-        transition = cloud % len(noises)
-        if last - first < 2:
-            continue
-        total, effective = weighted_mean(weights, centres, first, last, mean)
-        if total == 0:
-            continue
-        h2 = min(1.0, strength**2 * squared_bandwidth(effective, width))
-        h2 -= _bandwidth_from_noise(weights, centres, first, last, mean, total, noises[transition], h2)
-        if h2 <= 0:
-            continue
-        for a in range(width):
-            for b in range(a + 1):
-                covariances[cloud, a, b] += h2 * co_moment(weights, centres, first, last, mean, a, b) / total
-                covariances[cloud, b, a] = covariances[cloud, a, b]
-        shrinkage = np.sqrt(1 - h2)
-        for a in range(width):
-            centre = mean[a]
-            for i in span(first, last):
-                centres[a, i] = centre + shrinkage * (centres[a, i] - centre)
 
 
 @inlined
@@ -145,6 +77,7 @@ def _add_inherited_clouds(
             for b in range(width):
                 sources.covariances[cloud, a, b] = 0.0 if is_sampled else propagated.noises[transition, a, b]
         sources.ancestors[cloud] = group
+        sources.transitions[cloud] = transition
         sources.spawned[cloud] = propagated.is_daughter[transition]
         sources.clouds[cloud + 1] = at + size
         sources.families[group + 1] = at + size
@@ -167,17 +100,18 @@ def _add_birth_clouds(sources: Sources, births: BirthSamples) -> None:
             for b in range(width):
                 sources.covariances[cloud, a, b] = births.covariances[birth, a, b]
         sources.ancestors[cloud] = -1
+        sources.transitions[cloud] = -1
         sources.clouds[cloud + 1] = at + per_birth
         sources.families[first_family + birth + 1] = at + per_birth
 
 
 @kernel
 def assemble_sources(
-    propagated: Propagated, groups: Ints, births: BirthSamples, strength: float, uniform: float
+    propagated: Propagated, groups: Ints, births: BirthSamples, uniform: float
 ) -> Sources:
     """The prediction, cloud by cloud: each group under each transition, and then each birth.
 
-    `strength` is the regularisation's, and `uniform` is a random number for thinning.
+    `uniform` is a random number for thinning.
     """
     transitions, width, _ = propagated.states.shape
     birth_clouds, _, per_birth = births.centres.shape
@@ -197,14 +131,11 @@ def assemble_sources(
         clouds=np.zeros(cloud_count + 1, np.int64),
         covariances=np.empty((cloud_count, width, width)),
         ancestors=np.empty(cloud_count, np.int64),
+        transitions=np.empty(cloud_count, np.int64),
         spawned=np.zeros(cloud_count, np.bool_),
         families=np.zeros(len(groups) + birth_clouds, np.int64),
+        limits=np.empty((0, 2, width)),
     )
     _add_inherited_clouds(sources, propagated, groups, strides, uniform)
     _add_birth_clouds(sources, births)
-    if strength > 0:
-        inherited = sources.clouds[: inherited_clouds + 1]
-        _regularise(
-            sources.weights, sources.centres, inherited, sources.covariances, propagated.noises, strength
-        )
     return sources

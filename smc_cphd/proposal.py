@@ -24,6 +24,7 @@ from smc_cphd.guided_proposal import antithetic_normals, draw_from_prior, guide,
 from smc_cphd.linearisation import cloud_of_each, gated_patches, linearise_clouds, linearise_drawn
 from smc_cphd.peaks import split_into_peaks, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
+from smc_cphd.support import within_limits
 from smc_cphd.resampling import SCHEMES
 from smc_cphd.shapes import is_built_in
 from smc_cphd.vectorised import matrix_product
@@ -49,7 +50,8 @@ class _DrawnParticles(NamedTuple):
     """The posterior's particles, before the true model corrects their weights."""
 
     draw: Draw
-    states: Floats  # (d, n)
+    proposed: Floats  # (d, n), as they were drawn
+    states: Floats  # (d, n), within the model's support
     detections: Ints  # (n,), -1 for a miss
 
 
@@ -106,7 +108,8 @@ class Proposer:
         draw = self._choose_sources(pairing, observation, budget, rng)
 
         linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
-        states = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
+        proposed = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
+        states = within_limits(proposed, draw.clouds, sources.limits)
 
         is_constant = scan_model.detection_probability.constant is not None
         assumed_exactly = is_constant or self._is_bootstrap
@@ -114,7 +117,7 @@ class Proposer:
         has_uniform_birth = len(observation.newborn.log_masses) > 0
         if is_defended or not assumed_exactly or has_uniform_birth:
             detections = np.repeat(draw.detections, draw.groups[1:] - draw.groups[:-1])
-            particles = _DrawnParticles(draw, states, detections)
+            particles = _DrawnParticles(draw, proposed, states, detections)
             log_ratios = np.zeros(len(draw.sources))  # of each particle's true mass to the one assumed
             born = np.flatnonzero(draw.sources == NEWBORN)
             if len(born):
@@ -190,7 +193,7 @@ class Proposer:
     ) -> Floats:
         """For these detected particles: the true likelihood, over the one that the proposal assumed."""
         log_proposed = log_proposal_ratios(
-            particles.states,
+            particles.proposed,
             pairing.sources.centres,
             linear,
             patches,
@@ -220,6 +223,7 @@ def _with_noise_drawn(sources: Sources, rng: Generator) -> Sources:
     clouds = cloud_of_each(sources)
     normals = rng.standard_normal(sources.centres.shape)
     centres = draw_from_prior(sources.centres, sources.covariances, np.arange(len(clouds)), clouds, normals)
+    centres = within_limits(centres, clouds, sources.limits)
     return sources._replace(centres=centres, covariances=np.zeros_like(sources.covariances))
 
 

@@ -39,8 +39,8 @@ class BirthSamples(NamedTuple):
 class Sources(NamedTuple):
     """The prediction: the sum of weights[i] N(centres[:, i], the covariance of i's cloud).
 
-    Noise is not drawn until the scan is known. A cloud is one group under one transition, or one Gaussian
-    birth. A family is all the clouds of one group.
+    Noise is not drawn until the scan is known. A cloud is one Gaussian birth, or one group under one
+    transition, which regularisation may cut into several. A family is all the clouds of one group.
     """
 
     weights: Floats  # (n,)
@@ -48,8 +48,10 @@ class Sources(NamedTuple):
     clouds: Ints  # (clouds + 1,), where each starts
     covariances: Matrices  # (clouds, d, d)
     ancestors: Ints  # (clouds,), the group that each came from, or -1
+    transitions: Ints  # (clouds,), the one that each took, or -1 for a birth
     spawned: Bools  # (clouds,)
     families: Ints  # (families + 1,), where each starts among the sources
+    limits: Matrices  # (clouds, 2, d), the least and the most that may be drawn; no rows if there are none
 
 
 class Draw(NamedTuple):

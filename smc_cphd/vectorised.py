@@ -5,8 +5,8 @@ States are stored as (d, n), so each loop runs along one row, from particle `fir
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints, Matrix
-from cphd.numerics.kernel import inlined, kernel, span, summing, upto
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
+from cphd.numerics.kernel import inlined, kernel, span, subroutine, summing, upto
 
 _NO_OFFSET = np.empty(0)
 
@@ -36,6 +36,17 @@ def sum_of(values: Floats, first: int, last: int) -> float:
     for i in span(first, last):
         total += values[i]
     return total
+
+
+@subroutine
+def extremes(values: Floats, first: int, last: int) -> tuple[float, float]:
+    """The least and the most of values[first:last]."""
+    least = values[first]
+    most = values[first]
+    for i in span(first, last):
+        least = min(least, values[i])
+        most = max(most, values[i])
+    return least, most
 
 
 @summing
@@ -114,3 +125,40 @@ def matrix_product(matrix: Floats, columns: Floats) -> Floats:
     product = np.empty((len(matrix), columns.shape[1]))
     apply_matrix(matrix, _NO_OFFSET, columns, product)
     return product
+
+
+@subroutine
+def move_to_front(states: Matrix, weights: Floats, order: Ints, first: int, to_front: Bools) -> int:
+    """Move the marked particles to the front of the range from `first`, and return where they end.
+
+    Each side keeps its order, so that the particles of one cloud stay together.
+    """
+    front_count = to_front.sum()
+    destinations = np.empty(len(to_front), np.int64)
+    front = 0
+    back = front_count
+    for i in range(len(to_front)):
+        if to_front[i]:
+            destinations[i] = front
+            front += 1
+        else:
+            destinations[i] = back
+            back += 1
+    _move(order, first, destinations)
+    rearrange(states, weights, first, destinations)
+    return first + front_count
+
+
+@subroutine
+def rearrange(states: Matrix, weights: Floats, first: int, destinations: Ints) -> None:
+    """Move particle first + i to first + destinations[i]."""
+    _move(weights, first, destinations)
+    for a in range(len(states)):
+        _move(states[a], first, destinations)
+
+
+@subroutine
+def _move(values: Floats | Ints, first: int, destinations: Ints) -> None:
+    former = values[first : first + len(destinations)].copy()
+    for i, destination in enumerate(destinations):
+        values[np.uint64(first + destination)] = former[i]

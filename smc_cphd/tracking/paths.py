@@ -12,11 +12,11 @@ from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
 from smc_cphd.records import Particles
 from smc_cphd.resampling import SYSTEMATIC, resample
-from smc_cphd.tracking.backward import step_back, window_about
+from smc_cphd.support import infer_support, limits_of
+from smc_cphd.tracking.backward import Predecessors, step_back, window_about
 from smc_cphd.tracking.forward import LEAST_SILENCE, Frame
 
-# n particles give these many times sqrt(n) paths and kernels, so that the work on their pairs grows only as
-# n.
+# n particles give so many times sqrt(n) paths and kernels, so that the work on their pairs grows as n.
 _PATHS = 4
 _KERNELS = 5
 _TRIES = 20  # a sampler's draws for each kernel, of which those near the paths are kept
@@ -101,31 +101,35 @@ def a_scan_earlier(
     # A sample of each earlier group's survivors serves as the centres of kernels.
     surviving = _surviving_weights(earlier, scan_model)
     kernels = []
-    effective_sizes = []
     for first, last in zip(earlier.groups[groups], earlier.groups[groups + 1], strict=True):
         weights = surviving[first:last] / surviving[first:last].sum()
         count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
         kernels.append(first + _drawn(weights, count if sampler is None else _TRIES * count, rng))
-        effective_sizes.append(min(1 / (weights @ weights), count))
     kernel_particles = np.concatenate(kernels)
     kernel_starts = np.cumsum([0, *map(len, kernels)])
     before = earlier.states.T[kernel_particles]
     moved = transition.mean(before) if sampler is None else sampler(before, rng)
     noise = transition.covariance if sampler is None else np.zeros_like(transition.covariance)
+    support = infer_support([transition], before.T, moved.T[None])
 
     particles = np.empty_like(paths.particles)
     states = np.empty_like(paths.states)
-    for group, effective_size in enumerate(effective_sizes):
+    for group in range(len(groups)):
         own = path_members[path_starts[group] : path_starts[group + 1]]
         rows = np.arange(kernel_starts[group], kernel_starts[group + 1])
-        if sampler is not None:
+        if sampler is None:
+            # The copies of one particle are one kernel, or the bandwidth would be too narrow.
+            _, first_copies, copies = np.unique(kernels[group], return_index=True, return_counts=True)
+            rows = rows[first_copies]
+        else:
             nearness = window_about(paths.states[own], moved[rows])
-            rows = rows[_drawn(nearness, len(rows) // _TRIES, rng)]
-            effective_size = min(effective_size, 1 / (nearness @ nearness))
-        picked, states[own] = step_back(
-            before[rows], moved[rows], noise, effective_size, paths.states[own], rng
-        )
+            rows, copies = np.unique(rows[_drawn(nearness, len(rows) // _TRIES, rng)], return_counts=True)
+        sample = Predecessors(copies.astype(float), before[rows], moved[rows])
+        picked, states[own] = step_back(sample, noise, support.is_discrete, paths.states[own], rng)
         particles[own] = kernel_particles[rows[picked]]
+    if support.is_bounded.any():
+        least, most = limits_of(earlier.states[None], support.is_bounded[None])[0]
+        states = states.clip(least, most)
     return paths._replace(states=states, particles=particles)
 
 

@@ -1,0 +1,196 @@
+"""Recursive partitioning of particles into leaves, each of which one Gaussian kernel can smooth.
+
+A kernel that has the shape of a whole cloud smears particles off any curve on which they lie. So a cloud is
+halved, and halved again, as in a k-d tree. That stops where a leaf gets enough process noise to need no
+kernel, or is so nearly Gaussian that a kernel adds less error than sampling already has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
+from cphd.numerics.kernel import inlined, kernel, span, subroutine, summing, upto
+from smc_cphd.normality import distance_from_gaussian
+from smc_cphd.vectorised import extremes, move_to_front, sum_of
+
+_GLANCE = 32  # particles from which a leaf's spread is judged
+_FEWEST_PER_COLUMN = 12  # a leaf with fewer particles is not halved
+_FAR_FROM_GAUSSIAN = 0.05  # a distance past which the moments above the fourth matter too
+
+
+class Leaves(NamedTuple):
+    """Ranges of particles, which lie within their clouds and in the clouds' order."""
+
+    order: Ints  # (n,), the former place of each particle
+    bounds: Ints  # (leaves + 1,), where each starts
+    clouds: Ints  # (leaves,)
+    squared_bandwidths: Floats  # (leaves,), h^2; 0 where no kernel is needed
+
+
+@kernel
+def partition(
+    weights: Floats, states: Matrix, clouds: Ints, renewals: Matrix, is_discrete: Bools, strength: float
+) -> Leaves:
+    """Cut each cloud into leaves, and choose their bandwidths.
+
+    Parameters
+    ----------
+    weights, states
+        The particles: (n,) and (d, n). They are reordered in place.
+    clouds
+        Where each cloud starts, (clouds + 1,).
+    renewals
+        The variance (clouds, d) by which process noise parts copies of one particle, in each column.
+    is_discrete
+        The columns (d,) whose values must never be mixed. A leaf with a kernel has one value in each.
+    strength
+        A factor on the bandwidths.
+
+    Returns
+    -------
+    Leaves
+        The leaves of the reordered particles.
+    """
+    most_leaves = len(weights) + len(renewals)
+    order = np.arange(len(weights))
+    bounds = np.empty(most_leaves + 1, np.int64)
+    bounds[0] = 0
+    cloud_of_leaf = np.empty(most_leaves, np.int64)
+    squared_bandwidths = np.empty(most_leaves)
+    pending_ends = np.empty(most_leaves, np.int64)  # a stack: the ends of the ranges still to be judged
+    leaf = 0
+    for cloud in range(len(renewals)):
+        first = clouds[cloud]
+        pending_ends[0] = clouds[cloud + 1]
+        pending = 1
+        cloud_variances = _rough_variances(states, first, clouds[cloud + 1])
+        while pending:
+            last = pending_ends[pending - 1]
+            h2, column = _judge(weights, states, first, last, renewals[cloud], cloud_variances, is_discrete)
+            if column >= 0:
+                to_front = _lower_half(states[column], first, last)
+                pending_ends[pending] = move_to_front(states, weights, order, first, to_front)
+                pending += 1
+                continue
+            # Neighbours that both need no kernel may as well be one leaf.
+            if h2 == 0 and first > clouds[cloud] and squared_bandwidths[leaf - 1] == 0:
+                leaf -= 1
+            bounds[leaf + 1] = last
+            cloud_of_leaf[leaf] = cloud
+            squared_bandwidths[leaf] = min(1.0, strength**2 * h2)
+            leaf += 1
+            first = last
+            pending -= 1
+    return Leaves(order, bounds[: leaf + 1], cloud_of_leaf[:leaf], squared_bandwidths[:leaf])
+
+
+@subroutine
+def _judge(
+    weights: Floats,
+    states: Matrix,
+    first: int,
+    last: int,
+    renewal: Floats,
+    cloud_variances: Floats,
+    is_discrete: Bools,
+) -> tuple[float, int]:
+    """The h^2 of a range of particles, and the column along which it must be halved, or else -1."""
+    effective_count = _effective_count(weights, first, last)
+    variances = _rough_variances(states, first, last)
+    needed = _needed_bandwidth(effective_count, variances, renewal, is_discrete)
+    if needed == 0:
+        return 0.0, -1
+    for column in range(len(states)):
+        if is_discrete[column]:
+            least, most = extremes(states[column], first, last)
+            if least < most:
+                return 0.0, column
+
+    tolerable = _tolerable_bandwidth(weights, states, first, last, effective_count)
+    if needed <= tolerable or last - first < _FEWEST_PER_COLUMN * len(states):
+        return min(needed, tolerable), -1
+    widest = -1  # beside the whole cloud, so that units do not matter
+    widest_share = 0.0
+    for column, variance in enumerate(variances):
+        share = variance / (variance + cloud_variances[column])
+        if share > widest_share:
+            widest = column
+            widest_share = share
+    return tolerable, widest
+
+
+@subroutine
+def _needed_bandwidth(effective_count: float, variances: Floats, renewal: Floats, is_discrete: Bools) -> float:
+    """Silverman's h^2, faded out as the process noise becomes enough to keep the particles diverse.
+
+    The noise is enough if, in every column, it is as wide as the kernels of leaves of sqrt(n) particles would
+    be. Those have about n^(-1/d) of the whole variance, and an h^2 of about a third.
+    """
+    least_renewed = np.inf  # as a part of the column's variance
+    width = 0
+    for column, variance in enumerate(variances):
+        if variance > 0 and not is_discrete[column]:
+            least_renewed = min(least_renewed, renewal[column] / variance)
+            width += 1
+    if effective_count == 0 or least_renewed >= 1:
+        return 0.0
+    silverman = min(1.0, (4 / (effective_count * (width + 2))) ** (2 / (width + 4)))
+    enough = min(silverman, effective_count ** (-1 / width) / 3)
+    return silverman * max(0.0, 1 - least_renewed / enough)
+
+
+@subroutine
+def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int, effective_count: float) -> float:
+    """The h^2 at which a kernel's error equals that of sampling, t / n.
+
+    A kernel removes about 1.5 h^2 of the skewness and 2 h^2 of the kurtosis. At a distance D from a Gaussian,
+    that is an error of about 3 h^4 D. A thin curve loses far more than these two moments show.
+    """
+    distance, terms = distance_from_gaussian(weights, states, first, last, effective_count)
+    if distance <= 0:
+        return 1.0
+    error_per_h4 = 3 * distance * (1 + distance / _FAR_FROM_GAUSSIAN)
+    return np.sqrt(terms / effective_count / error_per_h4)
+
+
+@subroutine
+def _lower_half(values: Floats, first: int, last: int) -> Bools:
+    """Which of values[first:last] are at most their mean. As they are not all equal, some are and some not."""
+    least, most = extremes(values, first, last)
+    mean = sum_of(values, first, last) / (last - first)
+    threshold = mean if least <= mean < most else least  # rounding may put the mean outside
+    is_lower = np.empty(last - first, np.bool_)
+    for i in upto(last - first):
+        is_lower[i] = values[np.uint64(first) + i] <= threshold
+    return is_lower
+
+
+@summing
+def _effective_count(weights: Floats, first: int, last: int) -> float:
+    """(sum of w)^2 / (sum of w^2), or 0 if there is no weight."""
+    total = sum_of(weights, first, last)
+    if total < 1e-300:
+        return 0.0
+    scale = 1 / total
+    squares = 0.0
+    for i in span(first, last):
+        squares += (scale * weights[i]) ** 2
+    return 1 / squares
+
+
+@inlined
+def _rough_variances(states: Matrix, first: int, last: int) -> Floats:
+    """Of a few evenly spaced particles, (d,). A variance is exactly 0 where they are all equal."""
+    variances = np.empty(len(states))
+    stride = 1 + (last - first) // _GLANCE
+    sample = range(first + stride // 2, last, stride)  # if they are sorted, the first is an outlier
+    for column in range(len(states)):
+        total = 0.0
+        squares = 0.0
+        for i in sample:
+            offset = states[column, i] - states[column, sample.start]
+            total += offset
+            squares += offset * offset
+        variances[column] = squares / len(sample) - (total / len(sample)) ** 2
+    return variances
