@@ -12,8 +12,8 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats, Matrix
 from cphd.numerics.kernel import subroutine, summing, upto
-from cphd.numerics.triangular import factorise, new_factor
-from smc_cphd.vectorised import sum_of
+from smc_cphd.resampling import SYSTEMATIC, resample
+from smc_cphd.vectorised import whitened_range
 
 _SAMPLE = 512  # particles from which the moments are taken
 
@@ -23,12 +23,12 @@ def distance_from_gaussian(
     weights: Floats, states: Matrix, first: int, last: int, effective_count: float
 ) -> tuple[float, float]:
     """For a range of particles: D, less what sampling adds to it; and t."""
-    sample, factor = _whitened_sample(weights, states, first, last)
+    sample = _evenly_sampled(weights, states, first, last)
     width, size = sample.shape
-    rank = 0
+    sample, varies = whitened_range(np.ones(size), sample, 0, size)
+    rank = varies.sum()
     squared_lengths = np.zeros(size)
     for a in range(width):
-        rank += factor[a, a] > 0
         for k in upto(size):
             squared_lengths[k] += sample[a, k] ** 2
 
@@ -40,7 +40,7 @@ def distance_from_gaussian(
             for k in upto(size):
                 product[k] = sample[a, k] * sample[b, k]
             symmetric_copies = 1 if a == b else 2
-            gaussian = rank + 2.0 if a == b and factor[a, a] > 0 else 0.0
+            gaussian = rank + 2.0 if a == b and varies[a] else 0.0
             kurtosis += symmetric_copies * (_mean_product(product, squared_lengths) - gaussian) ** 2
             for c in range(width):
                 skewness += symmetric_copies * _mean_product(product, sample[c]) ** 2
@@ -51,38 +51,15 @@ def distance_from_gaussian(
 
 
 @subroutine
-def _whitened_sample(weights: Floats, states: Matrix, first: int, last: int) -> tuple[Matrix, Matrix]:
-    """An evenly spaced sample by weight, as z = L^-1 (x - mean) of shape (d, m); and the factor L."""
-    width = len(states)
-    size = min(_SAMPLE, last - first)
-    sample = np.empty((width, size))
-    step = sum_of(weights, first, last) / size
-    particle = first
-    cumulative = weights[first]
-    for k in range(size):
-        while cumulative < (k + 0.5) * step and particle + 1 < last:
-            particle += 1
-            cumulative += weights[particle]
-        for a in range(width):
-            sample[a, k] = states[a, particle] - states[a, first]  # exactly 0 in a constant column
-
-    covariance = np.empty((1, width, width))
-    for a in range(width):
-        mean = sum_of(sample[a], 0, size) / size
-        for k in upto(size):
-            sample[a, k] -= mean
-        for b in range(a + 1):
-            covariance[0, a, b] = _mean_product(sample[a], sample[b])
-            covariance[0, b, a] = covariance[0, a, b]
-    factor = new_factor(width)
-    factorise(covariance, 0, factor)
-    for a in range(width):
-        for b in range(a):
-            for k in upto(size):
-                sample[a, k] -= factor[a, b] * sample[b, k]
-        for k in upto(size):
-            sample[a, k] *= factor[width, a]  # 1 / L_aa, or 0 in a direction with no variance
-    return sample, factor
+def _evenly_sampled(weights: Floats, states: Matrix, first: int, last: int) -> Matrix:
+    """A systematic sample (d, m) of a range, whose members weigh the same."""
+    chosen = np.empty(min(_SAMPLE, last - first), np.int64)
+    resample(weights[first:last], SYSTEMATIC, np.full(1, 0.5), chosen)
+    sample = np.empty((len(states), len(chosen)))
+    for a in range(len(states)):
+        for k, particle in enumerate(chosen):
+            sample[a, k] = states[a, first + particle]
+    return sample
 
 
 @summing

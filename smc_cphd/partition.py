@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
-from cphd.numerics.kernel import inlined, kernel, span, subroutine, summing, upto
+from cphd.numerics.kernel import inlined, kernel, subroutine, upto
 from smc_cphd.normality import distance_from_gaussian
-from smc_cphd.vectorised import extremes, move_to_front, sum_of
+from smc_cphd.vectorised import effective_count_of, extremes, move_to_front, sum_of
 
 _GLANCE = 32  # particles from which a leaf's spread is judged
 _FEWEST_PER_COLUMN = 12  # a leaf with fewer particles is not halved
@@ -96,7 +96,7 @@ def _judge(
     is_discrete: Bools,
 ) -> tuple[float, int]:
     """The h^2 of a range of particles, and the column along which it must be halved, or else -1."""
-    effective_count = _effective_count(weights, first, last)
+    effective_count = effective_count_of(weights, first, last)
     variances = _rough_variances(states, first, last)
     needed = _needed_bandwidth(effective_count, variances, renewal, is_discrete)
     if needed == 0:
@@ -121,7 +121,9 @@ def _judge(
 
 
 @subroutine
-def _needed_bandwidth(effective_count: float, variances: Floats, renewal: Floats, is_discrete: Bools) -> float:
+def _needed_bandwidth(
+    effective_count: float, variances: Floats, renewal: Floats, is_discrete: Bools
+) -> float:
     """Silverman's h^2, faded out as the process noise becomes enough to keep the particles diverse.
 
     The noise is enough if, in every column, it is as wide as the kernels of leaves of sqrt(n) particles would
@@ -141,7 +143,9 @@ def _needed_bandwidth(effective_count: float, variances: Floats, renewal: Floats
 
 
 @subroutine
-def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int, effective_count: float) -> float:
+def _tolerable_bandwidth(
+    weights: Floats, states: Matrix, first: int, last: int, effective_count: float
+) -> float:
     """The h^2 at which a kernel's error equals that of sampling, t / n.
 
     A kernel removes about 1.5 h^2 of the skewness and 2 h^2 of the kurtosis. At a distance D from a Gaussian,
@@ -166,25 +170,12 @@ def _lower_half(values: Floats, first: int, last: int) -> Bools:
     return is_lower
 
 
-@summing
-def _effective_count(weights: Floats, first: int, last: int) -> float:
-    """(sum of w)^2 / (sum of w^2), or 0 if there is no weight."""
-    total = sum_of(weights, first, last)
-    if total < 1e-300:
-        return 0.0
-    scale = 1 / total
-    squares = 0.0
-    for i in span(first, last):
-        squares += (scale * weights[i]) ** 2
-    return 1 / squares
-
-
 @inlined
 def _rough_variances(states: Matrix, first: int, last: int) -> Floats:
     """Of a few evenly spaced particles, (d,). A variance is exactly 0 where they are all equal."""
     variances = np.empty(len(states))
     stride = 1 + (last - first) // _GLANCE
-    sample = range(first + stride // 2, last, stride)  # if they are sorted, the first is an outlier
+    sample = range(first + stride // 2, last, stride)  # if they are sorted, the first is extreme
     for column in range(len(states)):
         total = 0.0
         squares = 0.0

@@ -7,11 +7,10 @@ group is cut there, and each side is examined in turn.
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
-from cphd.numerics.kernel import inlined, kernel, subroutine, upto
-from cphd.numerics.triangular import factorise, new_factor
+from cphd.numerics.arrays import Floats, Ints, Matrix
+from cphd.numerics.kernel import inlined, kernel, upto
 from smc_cphd.records import Draw
-from smc_cphd.vectorised import co_moment, move_to_front, weighted_mean
+from smc_cphd.vectorised import effective_count_of, move_to_front, sum_of, whitened_range
 
 _BINS = 24
 _HALF_RANGE = 3.6  # the histogram spans so many standard deviations each way
@@ -130,11 +129,11 @@ def _cut(positions: Matrix, weights: Floats, order: Ints, first: int, last: int)
     """Bring one side of the clearest valley to the front of this range; return where it ends, or `first`."""
     size = len(positions)
     count = last - first
-    mean = np.empty(size)
-    total, effective_count = weighted_mean(weights, positions, first, last, mean)
+    total = sum_of(weights, first, last)
+    effective_count = effective_count_of(weights, first, last)
     if effective_count < _FEWEST:
         return first
-    whitened = _whitened(positions, weights, first, last, mean, total)
+    whitened, _ = whitened_range(weights, positions, first, last)
 
     projection = np.empty(count)
     below_valley = np.empty(count, np.bool_)
@@ -162,32 +161,6 @@ def _direction(a: int, b: int) -> tuple[float, float]:
     if a < b:
         return _DIAGONAL, _DIAGONAL
     return _DIAGONAL, -_DIAGONAL
-
-
-@subroutine
-def _whitened(
-    positions: Matrix, weights: Floats, first: int, last: int, mean: Floats, total: float
-) -> Matrix:
-    """L^-1 (x - mean) for the particles of a range, (columns, last - first), with L L' their covariance."""
-    size = len(positions)
-    count = last - first
-    covariance = np.empty((1, size, size))
-    for a in range(size):
-        for b in range(a + 1):
-            covariance[0, a, b] = co_moment(weights, positions, first, last, mean, a, b) / total
-    factor = new_factor(size)
-    factorise(covariance, 0, factor)
-
-    whitened = np.empty((size, count))
-    for a in range(size):  # forward substitution
-        inverse_diagonal = factor[size, a]
-        for i in upto(count):
-            whitened[a, i] = (positions[a, np.uint64(first) + i] - mean[a]) * inverse_diagonal
-        for b in range(a):
-            coupling = factor[a, b] * inverse_diagonal
-            for i in upto(count):
-                whitened[a, i] -= coupling * whitened[b, i]
-    return whitened
 
 
 @kernel
@@ -218,5 +191,3 @@ def _clearest_valley(values: Floats, weights: Floats, scale: float) -> tuple[flo
             clearest = significance
             valley = (k + 1) * (2 * _HALF_RANGE / _BINS) - _HALF_RANGE
     return clearest, valley
-
-

@@ -11,7 +11,7 @@ from cphd.numerics.gaussians import Mixture, collapse
 from cphd.numerics.kernel import ONE, kernel, span
 from cphd.recursion.protocol import Branches, Outcome
 from smc_cphd.records import Draw, Particles, Sources
-from smc_cphd.vectorised import co_moment, run_end, sum_of, weighted_mean
+from smc_cphd.vectorised import co_moment, effective_count_of, run_end, sum_of, weighted_mean
 
 
 @kernel
@@ -111,7 +111,8 @@ def weigh_groups(
         for i in span(first, last):
             weights[i] = mass * draw.weights[i]
         mean = means[group]
-        _, effective_count = weighted_mean(draw.weights, states, first, last, mean)
+        weighted_mean(draw.weights, states, first, last, mean)
+        effective_count = effective_count_of(draw.weights, first, last)
         total_mass += mass
         squared_weights += mass**2 / max(effective_count, 1.0)
         for a in range(width):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.kernel import inlined, kernel, span, subroutine, upto
 from smc_cphd.records import BirthSamples, Propagated, Sources
-from smc_cphd.vectorised import co_moment, sum_of, weighted_mean
+from smc_cphd.vectorised import sum_of
 
 _GOLDEN = 0.6180339887498949  # steps of this size spread one uniform number evenly over many blocks
 # Thinning the daughters' sources further would coarsen their cloud.
@@ -106,9 +106,7 @@ def _add_birth_clouds(sources: Sources, births: BirthSamples) -> None:
 
 
 @kernel
-def assemble_sources(
-    propagated: Propagated, groups: Ints, births: BirthSamples, uniform: float
-) -> Sources:
+def assemble_sources(propagated: Propagated, groups: Ints, births: BirthSamples, uniform: float) -> Sources:
     """The prediction, cloud by cloud: each group under each transition, and then each birth.
 
     `uniform` is a random number for thinning.

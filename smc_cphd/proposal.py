@@ -24,9 +24,9 @@ from smc_cphd.guided_proposal import antithetic_normals, draw_from_prior, guide,
 from smc_cphd.linearisation import cloud_of_each, gated_patches, linearise_clouds, linearise_drawn
 from smc_cphd.peaks import split_into_peaks, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
-from smc_cphd.support import within_limits
 from smc_cphd.resampling import SCHEMES
 from smc_cphd.shapes import is_built_in
+from smc_cphd.support import within_limits
 from smc_cphd.vectorised import matrix_product
 
 _ALL_GUIDED = np.empty(0)

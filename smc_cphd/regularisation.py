@@ -98,7 +98,7 @@ def shrink(weights: Floats, states: Matrix, leaves: Leaves) -> Matrices:
             continue
         first = leaves.bounds[leaf]
         last = leaves.bounds[leaf + 1]
-        total, _ = weighted_mean(weights, states, first, last, mean)
+        total = weighted_mean(weights, states, first, last, mean)
         for a in range(width):
             varies[a] = _varies(states[a], first, last)  # rounding must not disturb a constant column
             for b in range(a + 1):

@@ -1,18 +1,18 @@
-"""Sorting particles along their principal axis before they are resampled, after Gerber and Chopin (2015).
+"""Sorting particles along a space-filling curve before they are resampled, after Gerber and Chopin (2015).
 
 Systematic resampling then takes evenly spaced states, and the opposite noises that neighbours get cancel to
 first order. Neither changes what is estimated, but both lower its variance.
+
+The curve runs to and fro through a grid over the whitened cloud, which has about one cell for each particle.
 """
 
 import numpy as np
 
-from cphd.numerics.arrays import Floats, Ints, Matrix
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
 from cphd.numerics.kernel import kernel, subroutine, upto
-from smc_cphd.vectorised import extremes, rearrange
+from smc_cphd.vectorised import rearrange, sum_of, whitened_range
 
 _FEWEST = 16  # particles that are worth sorting
-_SAMPLE = 64  # particles from which the axis is found
-_POWER_ITERATIONS = 4  # a rough axis serves
 
 
 @kernel
@@ -21,71 +21,46 @@ def sort_clouds(weights: Floats, states: Matrix, clouds: Ints) -> None:
     for cloud in range(len(clouds) - 1):
         first = clouds[cloud]
         last = clouds[cloud + 1]
-        if last - first < _FEWEST:
+        if last - first >= _FEWEST and sum_of(weights, first, last) > 1e-300:
+            whitened, varies = whitened_range(weights, states, first, last)
+            cells, cell_count = _cells_along_curve(whitened, varies)
+            rearrange(states, weights, first, _counting_sort(cells, cell_count))
+
+
+@subroutine
+def _cells_along_curve(whitened: Matrix, varies: Bools) -> tuple[Ints, int]:
+    """The place on the curve of each particle's cell, (n,); and the number of cells."""
+    count = whitened.shape[1]
+    cells = np.zeros(count, np.int64)
+    cell_count = 1
+    columns_left = varies.sum()
+    for column in range(len(whitened)):
+        if not varies[column]:
             continue
-        axis = _principal_axis(states, first, last)
-        projections = np.zeros(last - first)
-        for a, slope in enumerate(axis):
-            for i in upto(last - first):
-                projections[i] += slope * states[a, np.uint64(first) + i]
-        rearrange(states, weights, first, _ranks(projections))
-
-
-@subroutine
-def _principal_axis(states: Matrix, first: int, last: int) -> Floats:
-    """The projection (d,) on the leading eigenvector of the correlation matrix, which has no units."""
-    width = len(states)
-    size = min(_SAMPLE, last - first)
-    scores = np.empty((width, size))  # each row has mean 0 and length 1, or is all 0
-    scales = np.zeros(width)
-    for a in range(width):
-        mean = 0.0
-        for k in range(size):
-            scores[a, k] = states[a, first + k * (last - first) // size] - states[a, first]
-            mean += scores[a, k] / size
-        squares = 0.0
-        for k in range(size):
-            scores[a, k] -= mean
-            squares += scores[a, k] ** 2
-        if squares > 0:
-            scales[a] = squares**-0.5
-        for k in range(size):
-            scores[a, k] *= scales[a]
-
-    axis = np.empty(width)
-    for a in range(width):
-        axis[a] = 0.5**a  # unequal, since two columns with opposite scores would cancel
-    for _ in range(_POWER_ITERATIONS):  # axis <- scores scores' axis
-        previous = axis.copy()
-        axis[:] = 0.0
-        for k in range(size):
-            projection = 0.0
-            for a in range(width):
-                projection += previous[a] * scores[a, k]
-            for a in range(width):
-                axis[a] += projection * scores[a, k]
-    for a in range(width):
-        axis[a] *= scales[a]
-    return axis
-
-
-@subroutine
-def _ranks(values: Floats) -> Ints:
-    """Each value's place after a counting sort, with as many equal bins as there are values."""
-    count = len(values)
-    least, most = extremes(values, 0, count)
-    bins_per_unit = (count - 1) / (most - least)
-    ranks = np.zeros(count, np.int64)  # at first, each value's bin
-    if 0 < bins_per_unit < np.inf:
+        bins = max(1, round((count / cell_count) ** (1 / columns_left)))
         for i in upto(count):
-            ranks[i] = int((values[i] - least) * bins_per_unit)
-    next_places = np.zeros(count + 1, np.int64)
-    for i in upto(count):
-        next_places[np.uint64(ranks[i] + 1)] += 1
-    for i in range(count):
-        next_places[i + 1] += next_places[i]
-    for i in upto(count):
-        own_bin = np.uint64(ranks[i])
-        ranks[i] = next_places[own_bin]
-        next_places[own_bin] += 1
-    return ranks
+            z = whitened[column, i]
+            # The distribution function of Student's t with 2 degrees of freedom is cheap, and near enough.
+            quantile = 0.5 + 0.5 * z / np.sqrt(2 + z * z)
+            own_bin = int(quantile * bins) if 0 <= quantile < 1 else bins - 1
+            runs_backwards = cells[i] % 2 == 1
+            cells[i] = cells[i] * bins + (bins - 1 - own_bin if runs_backwards else own_bin)
+        cell_count *= bins
+        columns_left -= 1
+    return cells, cell_count
+
+
+@subroutine
+def _counting_sort(cells: Ints, cell_count: int) -> Ints:
+    """The place of each particle in the order of their cells. Those of one cell keep their order."""
+    next_places = np.zeros(cell_count + 1, np.int64)
+    for i in upto(len(cells)):
+        next_places[np.uint64(cells[i] + 1)] += 1
+    for earlier in range(cell_count):
+        next_places[earlier + 1] += next_places[earlier]
+    places = np.empty(len(cells), np.int64)
+    for i in upto(len(cells)):
+        cell = np.uint64(cells[i])
+        places[i] = next_places[cell]
+        next_places[cell] += 1
+    return places

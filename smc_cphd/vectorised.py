@@ -7,6 +7,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, subroutine, summing, upto
+from cphd.numerics.triangular import factorise, new_factor
 
 _NO_OFFSET = np.empty(0)
 
@@ -38,6 +39,19 @@ def sum_of(values: Floats, first: int, last: int) -> float:
     return total
 
 
+@summing
+def effective_count_of(weights: Floats, first: int, last: int) -> float:
+    """(sum of w)^2 / (sum of w^2), or 0 if there is no weight."""
+    total = sum_of(weights, first, last)
+    if total < 1e-300:
+        return 0.0
+    scale = 1 / total
+    squares = 0.0
+    for i in span(first, last):
+        squares += (scale * weights[i]) ** 2
+    return 1 / squares
+
+
 @subroutine
 def extremes(values: Floats, first: int, last: int) -> tuple[float, float]:
     """The least and the most of values[first:last]."""
@@ -50,40 +64,19 @@ def extremes(values: Floats, first: int, last: int) -> tuple[float, float]:
 
 
 @summing
-def weighted_mean(
-    weights: Floats, states: Floats, first: int, last: int, mean: Floats
-) -> tuple[float, float]:
-    """Find the weighted mean of a range of particles.
+def weighted_mean(weights: Floats, states: Floats, first: int, last: int, mean: Floats) -> float:
+    """Write the weighted mean of a range of states (d, n) into `mean`, and return the range's weight.
 
-    Parameters
-    ----------
-    weights, states
-        The particles: (n,) and (d, n).
-    first, last
-        The range.
-    mean
-        The array (d,) into which the mean is written.
-
-    Returns
-    -------
-    total : float
-        The range's weight. If it has none, the mean and both results are 0.
-    effective_count : float
-        Its effective sample size, (sum of w)^2 / (sum of w^2).
+    If it has no weight, both are 0.
     """
     total = sum_of(weights, first, last)
     scale = 1 / total if total > 1e-300 else 0.0
-    squares = 0.0
-    for i in span(first, last):
-        squares += (scale * weights[i]) ** 2
     for a in range(len(mean)):
         value = 0.0
         for i in span(first, last):
             value += weights[i] * states[a, i]
         mean[a] = scale * value
-    if scale == 0:
-        return 0.0, 0.0
-    return total, 1 / squares
+    return total if scale else 0.0
 
 
 @summing
@@ -95,6 +88,41 @@ def co_moment(weights: Floats, states: Floats, first: int, last: int, mean: Floa
     for i in span(first, last):
         value += weights[i] * (states[a, i] - mean_a) * (states[b, i] - mean_b)
     return value
+
+
+@kernel
+def whitened_range(weights: Floats, states: Matrix, first: int, last: int) -> tuple[Matrix, Bools]:
+    """L^-1 (x - mean) for the particles of a range, (d, last - first), with L L' their covariance.
+
+    The second result (d,) is whether each column has any variance of its own. The others become 0.
+    """
+    width = len(states)
+    count = last - first
+    own_weights = weights[first:last]
+    whitened = np.empty((width, count))
+    for a in range(width):
+        origin = states[a, first]  # so that rounding gives a constant column no variance
+        for i in upto(count):
+            whitened[a, i] = states[a, np.uint64(first) + i] - origin
+    mean = np.empty(width)
+    total = weighted_mean(own_weights, whitened, 0, count, mean)
+    covariance = np.empty((1, width, width))
+    for a in range(width):
+        for b in range(a + 1):
+            covariance[0, a, b] = co_moment(own_weights, whitened, 0, count, mean, a, b) / total
+    factor = new_factor(width)
+    factorise(covariance, 0, factor)
+
+    varies = np.empty(width, np.bool_)
+    for a in range(width):  # forward substitution
+        inverse_diagonal = factor[width, a]
+        varies[a] = inverse_diagonal > 0
+        centre = mean[a]
+        for i in upto(count):
+            whitened[a, i] = (whitened[a, i] - centre) * inverse_diagonal
+        for b in range(a):
+            add_row(whitened, a, whitened, b, 0, count, -factor[a, b] * inverse_diagonal)
+    return whitened, varies
 
 
 @kernel
