@@ -160,7 +160,7 @@ def _tolerable_bandwidth(
 
 @subroutine
 def _lower_half(values: Floats, first: int, last: int) -> Bools:
-    """Which of values[first:last] are at most their mean. As they are not all equal, some are and some not."""
+    """Which of values[first:last] are at most their mean. They must not all be equal."""
     least, most = extremes(values, first, last)
     mean = sum_of(values, first, last) / (last - first)
     threshold = mean if least <= mean < most else least  # rounding may put the mean outside
