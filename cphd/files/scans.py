@@ -213,7 +213,8 @@ def _from_table(
 ) -> DetectionSeries:
     times = read_times(table, date_order)
     points, sensors = coordinates(table, times, compiled, minimum)
-    scan_times, scan = schedule(table, times, compiled.clock)
+    every = min(sensor.schedule.every if sensor.schedule else 1 for sensor in compiled.sensors)
+    scan_times, scan = schedule(table, times, compiled.clock, every)
     labels = _labels(times, scan_times, scan)
     sensor_indices = None
     if compiled.sensor_names:  # each time has a scan for each sensor that was active

@@ -15,8 +15,11 @@ _EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
 _MANY_SCANS = 10_000
 
 
-def schedule(table: Table, times: Times, clock: Time) -> tuple[Floats, Ints]:
-    """The times of the scans, and each row's scan: -1 for a row outside the run."""
+def schedule(table: Table, times: Times, clock: Time, every: int) -> tuple[Floats, Ints]:
+    """The times of the scans, and each row's scan: -1 for a row outside the run.
+
+    `every` is the number of steps between the scans of the sensor that scans most often.
+    """
     values = times.values
     if not len(values):
         if clock.start is None or clock.end is None:
@@ -45,7 +48,7 @@ def schedule(table: Table, times: Times, clock: Time) -> tuple[Floats, Ints]:
             "each target reports at its own times, give report_rate in place of detection_probability."
         )
         table.refuse("time", off_grid, f"{complaint}{_spacing(times)} {cure}")
-    _check_step(table, times, clock, np.unique(slots[inside]), last + 1)
+    _check_step(table, times, clock, np.unique(slots[inside]), last + 1, every)
     return _grid(table, times, clock, first, last + 1), np.where(inside, slots, -1).astype(np.int64)
 
 
@@ -109,12 +112,12 @@ def _check_count(table: Table, times: Times, clock: Time, count: float) -> None:
         )
 
 
-def _check_step(table: Table, times: Times, clock: Time, used: Floats, count: float) -> None:
+def _check_step(table: Table, times: Times, clock: Time, used: Floats, count: float, every: int) -> None:
     """A step in the wrong unit either puts all rows in one scan, or leaves nearly all scans empty."""
     advice = f"{_spacing(times)} {_step_cure(times)}"
     if np.ptp(times.values) <= 2 * JITTER * clock.step and len(np.unique(times.values)) > 2:
         raise InputError(f"{table.source}: with step {clock.step:.15g}, all times are one scan.{advice}")
-    closest = np.diff(used).min() if len(used) > 1 else 1
+    closest = np.diff(used).min() / every if len(used) > 1 else 1
     if closest < (2 if len(used) > 4 else 100):
         return
     message = (

@@ -1,9 +1,12 @@
 """A lone sensor that does not look at every scan."""
 
+import warnings
+
 import pytest
 
 from comparisons import simulate
 from cphd import Model, TrackingWarning
+from cphd.files.scans import read_scans
 from gm_cphd import GaussianCPHD
 
 SPAWNING = {"kind": "bernoulli", "probability": 0.01, "components": [{"std": 4.0}]}
@@ -23,6 +26,16 @@ def scheduled(schedule, spawn, scans=60):
     )
 
 
+def test_only_rows_that_are_sparser_than_the_schedule_are_warned_of():
+    model = scheduled({"every": 2}, None, scans=24)
+    detections = simulate(model, rng=0).detections
+    with warnings.catch_warnings(action="error", category=TrackingWarning):
+        read_scans(detections, model)
+    with pytest.warns(TrackingWarning, match="only 6 of 24 scans have rows"):
+        read_scans(detections[detections["time"] % 4 == 1], model)
+
+
+@pytest.mark.filterwarnings("error::cphd.TrackingWarning")
 @pytest.mark.parametrize("schedule", [{"every": 2}, {"windows": [[1, 20], [28, 55]]}])
 def test_scans_without_a_look_are_neither_misses_nor_free_of_clutter(schedule):
     model = scheduled(schedule, SPAWNING)
