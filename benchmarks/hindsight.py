@@ -1,4 +1,4 @@
-"""Estimates against tracks on every scenario and backend: accuracy, honesty of the intervals, and cost.
+"""Estimates against smoothed tracks on every scenario and backend: accuracy, coverage and cost.
 
 Then, on the paper's scenario, the targets that one backend loses for good and the other keeps.
 """

@@ -1,4 +1,4 @@
-"""Live tracks against the estimates and hindsight: position OSPA at each lag, ids, and cost."""
+"""Live tracks against the estimates and the smoothed tracks: position OSPA at each lag, ids, and cost."""
 
 import argparse
 import warnings
@@ -56,6 +56,6 @@ if __name__ == "__main__":
     parser.add_argument("--paper-runs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    header = ["scenario", "backend", "estimates", *(f"lag {lag}" for lag in options.lags), "hindsight"]
+    header = ["scenario", "backend", "estimates", *(f"lag {lag}" for lag in options.lags), "smoothed"]
     header += ["ids for each target, lag 3", "CPU ms a scan, lag 3"]
     bench.print_table(header, (row(name, b, options) for name in options.scenarios for b in ("gm", "smc")))

@@ -53,7 +53,7 @@ def compare(
     ] = None,
     budget_ms: Budget = None,
     tracks: Annotated[
-        bool, typer.Option("--tracks", help="Also score tracks and families, made in hindsight.")
+        bool, typer.Option("--tracks", help="Also score the smoothed tracks and their families.")
     ] = False,
     lag: Annotated[int | None, typer.Option(metavar="L", help="Also score live tracks at this lag.")] = None,
     rank: Rank = None,

@@ -14,7 +14,7 @@ from comparisons.tables.statistics import mean
 _CURVES = {
     "count_map": ("Number of targets", "The most probable (MAP) number of targets."),
     "ospa_position": ("OSPA in position", "Lower is better."),
-    "ospa_tracks": ("OSPA of the tracks", "Made in hindsight; lower is better."),
+    "ospa_tracks": ("OSPA of the tracks", "Smoothed over the whole run; lower is better."),
     "ospa_live": ("OSPA of the live tracks", "Lower is better."),
     "ospa_velocity": ("OSPA in velocity", "Lower is better."),
     "hellinger_predicted": (

@@ -105,7 +105,7 @@ def draw_floor(axes: Axes, world: WorldResults, metric: str, times: np.ndarray |
         axes.axhline(floor.mean(), **FLOOR)
     else:
         axes.plot(times, floor, **FLOOR)
-    return [Line2D([], [], label="floor: told the associations", **FLOOR)]
+    return [Line2D([], [], label="floor: with known associations", **FLOOR)]
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:

@@ -40,13 +40,14 @@ KINDS = {
     ),
     "floor": Kind(
         "The floor",
-        "The world's own model, told which targets exist and which detection is whose. Filtered, it bounds "
-        "the estimates; smoothed, the tracks. What is left to gain is paired, on the runs that have a floor.",
+        "The true model with known associations: which targets exist, and which detection is whose. "
+        "Filtered, it bounds the estimates; smoothed, the tracks. What is left to gain is paired, on the "
+        "runs that have a floor.",
         frames.floor,
     ),
     "tracks": Kind(
         "Tracks and families",
-        "Position OSPA, and the F1 of links and of divisions, for tracks made in hindsight or live. "
+        "Position OSPA, and the F1 of links and of divisions, for smoothed or live tracks. "
         "CPU time is for a run, on top of the filter's.",
         frames.tracks,
     ),

@@ -204,7 +204,7 @@ def _about_the_floor(world: WorldResults) -> list[str]:
     both = " and ".join(f"{value:#.3g} {name}" for name, value in bounds)
     runs = floor["runs"][0]
     which_runs = f", on the first {runs} runs" if runs < len(world.records) else ""
-    return [f"Told which detection is whose, the model reaches a position OSPA of {both}{which_runs}."]
+    return [f"With known associations, the model reaches a position OSPA of {both}{which_runs}."]
 
 
 def _is_worse(gap: Mean, sign: int, rivals: int) -> bool:

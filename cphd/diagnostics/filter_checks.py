@@ -99,9 +99,8 @@ def _warn_of_unstarted(compiled: CompiledModel, scans: DetectionSeries, records:
     warnings.warn(
         f"detections form a trail over {length} scans, up to time {time} at "
         f"{sensor.measurement.describe(points[last])}, but were all taken for clutter: the model seems to "
-        "have "
-        "no way to start that target, or to find it again. Add a [[birth]] that covers it, such as one of "
-        'kind "uniform".',
+        "have no way to start that target, or to find it again. Add a [[birth]] that covers it, such as one "
+        'of kind "uniform".',
         UnstartedTargetWarning,
         stacklevel=4,
     )

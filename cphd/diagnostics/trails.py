@@ -45,9 +45,8 @@ def longest_straight_trail(scans: list[Floats], times: Floats, tolerance: Floats
     best = Trail(0, 0, tolerance)
     no_angles = np.zeros(len(tolerance))
     pairs = 0
-    lengths: Ints = np.full(
-        (len(scans[0]), len(scans[1])), 2
-    )  # of the longest that ends with each two points
+    # Of the longest trail that ends with each pair of points in the last two scans.
+    lengths: Ints = np.full((len(scans[0]), len(scans[1])), 2)
     for scan in range(2, len(scans)):
         older = scans[scan - 2]
         old = scans[scan - 1]

@@ -67,9 +67,8 @@ def spoilt_scan(
         yield (
             f"the scan at time {scans.labels[worst]} fits far worse than the rest, and many of its "
             f"detections continue no track: its log-likelihood is {log_likelihoods[worst]:.0f}, against "
-            "about "
-            f"{log_likelihoods[worst] + shortfalls[worst]:.0f}. Look for a jolt, a flash or a wrong time "
-            "there; if it is spoilt, remove it and set regular = false."
+            f"about {log_likelihoods[worst] + shortfalls[worst]:.0f}. Look for a sudden shift, a flash or a "
+            "wrong time there; if it is spoilt, remove it and set regular = false."
         )
 
 
@@ -110,9 +109,8 @@ def straight_trail(compiled: CompiledModel, scans: DetectionSeries, tracks: Trac
         yield (
             f"detections form a straight trail over {trail.length} scans, up to time "
             f"{scans.labels[trail.last_scan]} at {sensor.measurement.describe(trail.last_point)}, but are "
-            "on no "
-            "track: the model seems to have no way to start that target. Add a [[birth]] that covers its "
-            'place and speed, such as one of kind "uniform".'
+            "on no track: the model seems to have no way to start that target. Add a [[birth]] that covers "
+            'its place and speed, such as one of kind "uniform".'
         )
 
 

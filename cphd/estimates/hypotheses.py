@@ -32,7 +32,7 @@ class HypothesisFlows(NamedTuple):
     ancestors: Ints  # the earlier hypothesis, or -1 for a birth
     destinations: Ints  # the new hypothesis, or -1 if the weight was pruned
     spawned: Bools
-    owners: Ints  # the ancestor if the flow continues a single target, or else UNSEEN
+    owners: Ints  # the ancestor if the flow continues a single target, or else NO_TRACK
     weights: Floats
 
 

@@ -116,9 +116,8 @@ class EventLikelihood:
         """The gradient of the log posterior. By Fisher's identity, it is that of the expected one."""
         expected = self._expected_log_posterior(self._marginals_at(point))
         probes = _PROBE * np.eye(len(point))
-        return np.array([expected(point + probe) - expected(point - probe) for probe in probes]) / (
-            2 * _PROBE
-        )
+        differences = np.array([expected(point + probe) - expected(point - probe) for probe in probes])
+        return differences / (2 * _PROBE)
 
     def _probabilities(self, point: Floats) -> EventProbabilities:
         values = map(Parameter.value, self._parameters, point.tolist())

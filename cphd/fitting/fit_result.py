@@ -28,19 +28,23 @@ class Fit:
 
         - ``parameter``: its dotted key, such as ``clutter.rate``. A covariance matrix keeps its shape, and is
           represented by its largest entry. A daughter's spread is the mean over the position's columns.
-        - ``start``: its value before the fit.
-        - ``estimate``: its value after it.
+        - ``start``: its value in the model that was given or, if none was, in the first guess.
+        - ``estimate``: its value after the fit. If inference finds no targets, the model's births and initial
+          targets are set to 0 and its spawning is removed, whatever their rows say.
         - ``low``, ``high``: the ends of a 95% interval.
         - ``determined``: whether that interval is within about 20% of the estimate and, for a probability,
-          within a factor of two of its odds. A parameter that has met a bound is never determined.
+          within a factor of two of its odds. A noise level that heads for 0 is never determined, nor is a
+          parameter that has moved ten thousand times from its start.
     log_likelihood : float
-        The filter's natural log-likelihood of the detections under the fitted model. If a model was inferred
-        from a sample of a large table, this is the likelihood of that sample.
+        The filter's natural log-likelihood of the detections under the estimates. If a model was inferred
+        from a sample of a large table, or from the largest of several groups, it is that part's alone.
     start_log_likelihood : float
         The same, under the model from which the fit started. Most fits maximise the likelihood of the tracks
         and not the filter's, so after a good start this can be the greater of the two.
     notes : tuple of str
-        What was inferred, in plain sentences. It is empty if the model was given.
+        What was inferred, in plain sentences: the scene; the motion, the sensor, the splitting and the
+        undetermined parameters, or else that there are no targets; and the number of groups, if there are
+        several. It is empty if the model was given.
     """
 
     model: Model

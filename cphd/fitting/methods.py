@@ -1,4 +1,8 @@
-"""Fitting the numbers of a given model, by the method that suits it."""
+"""Fitting the numbers of a given model, by the method that suits it.
+
+That is `expectation_maximisation` wherever it can fit the model, or `report_rates` if its targets report at
+their own times. Any other model goes to `likelihood_search`, with `detection_probability` beside it.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence

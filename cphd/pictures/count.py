@@ -33,7 +33,7 @@ def count_figure(result: Result) -> Figure:
         low, mode, high, tracks = np.repeat([low, mode, high, tracks], 2, axis=1)
     axes.fill_between(times, low, high, step="mid", color="#b9d9ec", linewidth=0, label="95% credible band")
     axes.step(times, mode, where="mid", color="#0072b2", linewidth=1.6, label="filter: most probable")
-    axes.step(times, tracks, where="mid", color="#d55e00", linewidth=1, label="tracks, with hindsight")
+    axes.step(times, tracks, where="mid", color="#d55e00", linewidth=1, label="smoothed tracks")
     top = max(high.max(), tracks.max(), 1)
     axes.set_ylim(-0.03 * top, 1.05 * top)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

@@ -60,9 +60,8 @@ class Weighted(Protocol):
     def weights(self) -> Floats: ...
 
 
-IntensityType = TypeVar(
-    "IntensityType", bound=Weighted
-)  # a NamedTuple of arrays, so that checkpoints can hold it
+# A NamedTuple of arrays, so that checkpoints can hold it.
+IntensityType = TypeVar("IntensityType", bound=Weighted)
 PredictedType = TypeVar("PredictedType", bound=Weighted)
 PendingUpdate = TypeVar("PendingUpdate")
 

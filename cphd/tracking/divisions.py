@@ -132,9 +132,8 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     separations = firsts.innovations - seconds.innovations
     # A daughter that is detected late has had one more step in which to move.
     last = sightings[-1]
-    growth = (last.expected.covariances - at_once.expected.covariances)[mother] * seconds.is_late[
-        :, None, None
-    ]
+    growth = (last.expected.covariances - at_once.expected.covariances)[mother]
+    growth *= seconds.is_late[:, None, None]
     midpoint_covariances = midpoint_covariances[mother] + growth / 4
     separation_covariances = separation_covariances[mother] + growth
 

@@ -79,8 +79,8 @@ class GaussianFixedLag:
         states = tracks.states.rows(rows)
         present = states.owners.tolist()
 
-        # A mother who has divided keeps her id from her daughters. Other tracks that have ended let theirs
-        # go.
+        # A mother who has divided holds on to her id, so that no daughter inherits it. Other tracks that have
+        # ended release theirs.
         mothers = tracks.parents.tolist() if self._compiled.division else []
         assigner = window.node_ids.inherited(tracks.track_of, claimants={*present, *mothers})
         new = [track for track in present if track not in assigner.identities]
@@ -180,8 +180,8 @@ def _with_tracks(window: GaussianWindow, batch: BatchAssociation) -> GaussianWin
     """With the outcome of a round."""
     graph = batch.graph
     assert graph.undetected is not None
-    # Where a detection fixes no position, a wrong track's states would only confirm it. The filter's weigh
-    # all.
+    # Where a detection fixes no position, the states of a wrong track would only confirm that track. So the
+    # filter's states are kept instead, as they weigh every association.
     states = batch.node_states() if graph.compiled.locates_position else graph.filter_beliefs
     rows = batch.trajectories.rows
     tracks = WindowTracks(

@@ -24,9 +24,8 @@ from cphd.tracking.gating import CandidateLinks, no_links
 from cphd.tracking.ids import IdAssigner, NewTrack
 from cphd.tracking.tracks import MISS, Tracks
 
-_MOVING = (
-    3.0  # standard deviations of the sensor's noise in a step: a slower target may repeat a fix by chance
-)
+# A step's length in standard deviations of the sensor's noise. A slower target may repeat a fix by chance.
+_MOVING = 3.0
 _STALE_RETURNS = 0.5  # the share of the targets whose fixes went stale that are heard of again
 _SILENT_RETURNS = 0.05  # and of those that just fell silent, in a feed that is known to lose targets
 _LOSSY_FEED = 0.1  # the share of the tracks that must end in stale fixes to show that

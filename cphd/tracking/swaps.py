@@ -71,9 +71,8 @@ def swap_futures(
 
     successors = successors.copy()
     look_ahead = _LOOK_AHEAD * len(graph.compiled.sensors)
-    exchanges: defaultdict[int, list[tuple[int, int]]] = defaultdict(
-        list
-    )  # by track: the scan and the node cut
+    # By track: the scan of each exchange that was made, and the node after which the track was cut.
+    exchanges: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
     for index in np.argsort(-gains)[: np.count_nonzero(gains > _LEAST_GAIN)]:
         scan = meetings.scans[index]
         ours = meetings.first_before[index]
@@ -125,9 +124,9 @@ def _meetings(
         places = np.searchsorted(keys, tracks * graph.scan_count + scans)
         before = members[places - 1]
         after = members[places]
-        return np.where(track_of[before] == tracks, before, MISS), np.where(
-            track_of[after] == tracks, after, MISS
-        )
+        before = np.where(track_of[before] == tracks, before, MISS)
+        after = np.where(track_of[after] == tracks, after, MISS)
+        return before, after
 
     first_before, first_after = around(firsts)
     second_before, second_after = around(seconds)

@@ -30,9 +30,9 @@ def test_survivors_and_daughters_follow_the_model():
     assert_mean(before.index.isin(after.index), 0.8)
     assert_mean((after["x"] - before["x"]).dropna() ** 2, 4)
     daughters = after[~after.index.isin(before.index)]
-    broods = daughters["parent"].value_counts().reindex(before.index, fill_value=0)
-    assert_mean(broods, 0.25)
-    assert_mean(broods > 0, 0.1 * (1 - np.exp(-2.5)))
+    daughter_counts = daughters["parent"].value_counts().reindex(before.index, fill_value=0)
+    assert_mean(daughter_counts, 0.25)
+    assert_mean(daughter_counts > 0, 0.1 * (1 - np.exp(-2.5)))
     jumps = daughters["x"].to_numpy() - before.loc[daughters["parent"], "x"].to_numpy()
     assert abs(jumps) == pytest.approx(100)
     assert_mean(jumps > 0, 0.75)

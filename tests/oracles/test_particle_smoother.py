@@ -87,7 +87,7 @@ def walker(sensor, error, **motion):
     )
 
 
-def test_hindsight_settles_a_mirror_image_as_a_grid_does():
+def test_smoothing_settles_a_mirror_image_as_a_grid_does():
     values = [8.0, 8.1, 7.6, 6.3, 5.2, 3.9, 3.1, 1.8, 1.1, 0.4, 1.2, 2.3]
     likelihoods = norm.pdf(np.array(values)[:, None], abs(GRID), 0.7)
     filtered, exact = on_grid(norm.pdf(GRID, 0, 8), norm(1, 0.5).pdf, likelihoods)

@@ -87,7 +87,7 @@ def test_a_singular_sensor_is_sent_to_the_mixture(plane):
         ParticleCPHD(plane.replace({"sensor.noise_std": 0}), rng=0, proposal="bootstrap")
 
 
-def test_steering_takes_slopes_only_along_the_columns_that_a_sensor_reads():
+def test_the_guided_proposal_takes_slopes_only_along_the_columns_that_a_sensor_reads():
     rows = []
 
     def bent(states):

@@ -1,4 +1,4 @@
-"""The floor: the model, told the associations."""
+"""The floor: the bound that known associations give."""
 
 import numpy as np
 import pytest

@@ -42,8 +42,8 @@ def paper_coefficient(kind, i, survival, probability, rate):
     )
     if kind == "bernoulli":
         return [(1 - s) * (1 - p), s * (1 - p) + (1 - s) * p, 2 * s * p, 0][min(i, 3)]
-    brood = sympy.exp(-r) * ((1 - s) * r**i + (i * s * r ** (i - 1) if i else 0))
-    return p * brood + (1 - p) * [1 - s, s, 0][min(i, 2)]
+    with_event = sympy.exp(-r) * ((1 - s) * r**i + (i * s * r ** (i - 1) if i else 0))
+    return p * with_event + (1 - p) * [1 - s, s, 0][min(i, 2)]
 
 
 @pytest.mark.parametrize("survival", [0.0, 0.9, 1.0])
@@ -75,8 +75,8 @@ def assert_matches_counts(cardinality, counts):
 def test_matches_a_simulated_branching_process_with_birth(kind, probability, rate, survival):
     rng, runs = np.random.default_rng(1), 200_000
     parents = rng.choice(len(PRIOR), runs, p=PRIOR)
-    broods = rng.binomial(parents, probability)
-    daughters = broods if kind == "bernoulli" else rng.poisson(rate * broods)
+    events = rng.binomial(parents, probability)
+    daughters = events if kind == "bernoulli" else rng.poisson(rate * events)
     counts = rng.binomial(parents, survival) + daughters + rng.poisson(0.4, runs) + (rng.random(runs) < 0.6)
     law = law_of(kind, survival, probability, rate)
     assert_matches_counts(

@@ -93,8 +93,7 @@ def test_a_scene_whose_clock_is_a_scan_later_is_fitted_and_inferred_alike():
 
 
 def test_an_empty_first_scan_does_not_change_the_size_of_spawn_events():
-    # Four targets stand still. Each has two daughters at scan 10, and a third that is first seen a scan
-    # later.
+    # Four targets stand still. Each has two daughters at scan 10, and a third that is first seen at scan 11.
     parents = np.array([[-300.0, -300], [-300, 300], [300, -300], [300, 300]])
     first_seen = {(0, 0): 0, (7, 0): 10, (-7, 0): 10, (0, 7): 11}
     scans = [

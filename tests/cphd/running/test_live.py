@@ -104,15 +104,15 @@ def test_one_certain_target_gets_filterpys_fixed_lag_smoother(plane, lag):
         np.testing.assert_allclose(scan.covariances, smoothed[1][[k]], atol=1e-4)
 
 
-def test_more_lag_is_better_and_tends_to_hindsight():
+def test_more_lag_is_better_and_tends_to_the_smoothed_tracks():
     errors = []
     for seed in range(3):
         scene = simulate("paper", rng=seed)
         result = GaussianCPHD(scene.model).run(scene.scans)
         tables = [result.estimates, result.live(0), result.live(3), result.live(12), result.tracks()]
         errors.append([score(table, scene.truth)["ospa_position"] for table in tables])
-    estimates, prompt, late, latest, hindsight = np.mean(errors, axis=0)
-    assert estimates > prompt > late > latest == pytest.approx(hindsight, rel=0.1)
+    estimates, prompt, late, latest, smoothed = np.mean(errors, axis=0)
+    assert estimates > prompt > late > latest == pytest.approx(smoothed, rel=0.1)
 
 
 def test_crossing_targets_keep_their_ids(plane):

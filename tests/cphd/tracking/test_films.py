@@ -81,7 +81,7 @@ def packed(dividing):
     )
 
 
-def test_a_jolt_of_the_whole_scene_breaks_no_track(packed):
+def test_a_shift_of_the_whole_scene_breaks_no_track(packed):
     truth = crowd(lambda time, _: np.array([15.0, -20]) * (time == 8), np.random.default_rng(0), 17)
     assert edge_f1(packed.replace({"motion.noise_std": 1}), truth) == 1
 

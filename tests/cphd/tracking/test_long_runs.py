@@ -43,7 +43,7 @@ def agreement(scene, monkeypatch):
     assert first_detections.is_monotonic_increasing
     assert found.groupby("id")["parent"].nunique(dropna=False).eq(1).all()
 
-    # The members of a brood begin at one place, so which takes which first detection, and with it which
+    # The daughters of one event begin at one place, so which takes which first detection, and with it which
     # id, is nearly a tie. Each track is compared with the one that has most of its detections.
     ours, theirs = (result.linked()["track_id"].fillna(0) for result in (parted, whole))
     counterpart = theirs.groupby(ours).agg(lambda ids: ids.mode()[0])
@@ -71,7 +71,7 @@ def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
     # In an odd run, a spawn beside a cut is settled otherwise than in the whole.
     typical = pd.DataFrame(runs).median()
     assert typical["same_families"]
-    assert typical["same_parents"] or name in ("paper", "turning")  # these have broods
+    assert typical["same_parents"] or name in ("paper", "turning")  # these spawn several at once
     assert typical["link_f1"] > 0.99
     assert typical["same_detections"] > 0.99
     assert typical["deviations_apart"] < 1

@@ -104,7 +104,7 @@ def test_the_papers_daughters_are_traced_to_their_parents(backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["turning", "bearings", "blind-zone", "deployment"])
-def test_hindsight_beats_the_filter_on_nonlinear_models(name):
+def test_smoothing_beats_the_filter_on_nonlinear_models(name):
     scenario = load_scenario(name)
     gains = []
     for seed in range(10):  # it is better on average, and not in every run
