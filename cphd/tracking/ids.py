@@ -12,6 +12,8 @@ import numpy as np
 from cphd.numerics.arrays import Ints
 from cphd.tracking.tracks import Tracks, one_row_per_scan_and_id
 
+_DIVIDED = 0  # in place of the id of a mother who has divided; her former id is then the parent's
+
 
 class Identity(NamedTuple):
     id: int
@@ -52,20 +54,33 @@ class IdAssigner:
     def issue(self, new_tracks: Iterable[NewTrack], *, mothers_go_on: bool = False) -> None:
         """Give each of these tracks the next id. A parent must come before its daughters.
 
-        With `mothers_go_on`, the tracker follows a divided mother on as one of her two daughters. Her key
-        then gets a new id too, so such a tracker must present its tracks scan by scan.
+        With `mothers_go_on`, the tracker follows a divided mother on as one of her two daughters, and must
+        present its tracks scan by scan. Her key then has no id until it is passed to `renew`.
         """
         first_scans: dict[int, int] = {}
-        divided: dict[int, int] = {}  # the former id of each mother that now goes on as a daughter
         for track in new_tracks:
             mother = track.parent_key
             is_known = mother in self.identities and first_scans.get(mother, -np.inf) < track.first_scan
-            parent = divided.get(mother, self.identities[mother].id) if is_known else 0
+            parent = self._last_id(mother) if is_known else 0
             self._issue(track.key, parent)
             first_scans[track.key] = track.first_scan
-            if mothers_go_on and parent and mother not in divided:
-                divided[mother] = parent
-                self._issue(mother, parent)
+            if mothers_go_on and parent:
+                self.identities[mother] = Identity(_DIVIDED, parent)
+
+    def renew(self, keys: Iterable[int]) -> None:
+        """Give the next id to each of these keys that was a divided mother's, and is now her daughter's.
+
+        This waits until the key is reported again, so that no id or parent is issued that has no rows.
+        """
+        for key in keys:
+            identity = self.identities[key]
+            if identity.id == _DIVIDED:
+                self._issue(key, identity.parent)
+
+    def _last_id(self, key: int) -> int:
+        """The id under which this key was last reported."""
+        identity = self.identities[key]
+        return identity.parent if identity.id == _DIVIDED else identity.id
 
     def _issue(self, key: int, parent: int) -> None:
         self.issued += 1

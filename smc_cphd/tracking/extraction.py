@@ -51,6 +51,7 @@ def with_ids(rows: Tracks, assigner: IdAssigner, votes: ParentVotes, is_division
     new = [key for key in rows.ids.tolist() if key not in assigner.identities]
     # The forward pass follows a divided mother on as one of her daughters.
     assigner.issue((NewTrack(key, votes.likeliest(key), 0) for key in new), mothers_go_on=is_division)
+    assigner.renew(rows.ids.tolist())
     return assigner.label(rows)
 
 

@@ -29,6 +29,8 @@ def test_a_mother_who_goes_on_as_a_daughter_gets_one_new_id_for_each_division():
     assigner = IdAssigner()
     assigner.issue([NewTrack(10, NONE, 0)], mothers_go_on=True)
     assigner.issue([NewTrack(20, 10, 0), NewTrack(21, 10, 0)], mothers_go_on=True)
-    assert identities(assigner, [20, 10, 21]) == [[2, 1], [3, 1], [4, 1]]
+    assigner.renew([10, 20, 21])
+    assert identities(assigner, [20, 21, 10]) == [[2, 1], [3, 1], [4, 1]]
     assigner.issue([NewTrack(30, 10, 0)], mothers_go_on=True)
-    assert identities(assigner, [30, 10]) == [[5, 3], [6, 3]]
+    assigner.renew([10, 20, 21, 30])
+    assert identities(assigner, [30, 10]) == [[5, 4], [6, 4]]
