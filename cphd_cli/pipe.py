@@ -4,7 +4,7 @@ import io
 import os
 import sys
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,12 @@ def _emit(table: pd.DataFrame, header: bool = False) -> None:
     sys.stdout.buffer.flush()
 
 
+def _input_lines() -> Iterator[str]:
+    """The lines of standard input as they arrive, even where only a carriage return parts them."""
+    for line in sys.stdin.buffer:
+        yield from line.decode(errors="replace").rstrip("\r\n").split("\r")
+
+
 def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None:
     """Track standard input as it arrives.
 
@@ -66,7 +72,7 @@ def follow(tracker: Filter, lag: int, uncertainty: bool, **reading: Any) -> None
     """
     live = tracker.live(lag)
     output = _Output(compile_model(tracker.model), uncertainty)
-    lines = (line.decode(errors="replace") for line in sys.stdin.buffer)
+    lines = _input_lines()
     try:
         output.write_header()
         try:

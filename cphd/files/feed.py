@@ -41,9 +41,8 @@ def arrivals(
     clock = compiled.clock
     wanted = wanted_by(model, own)
     numbered = enumerate(chain(lines, [""]), 1)
-    heading = next((line for _, line in numbered if line.strip() and not line.startswith("# ")), "").strip(
-        "\ufeff\r\n"
-    )
+    filled = (line for _, line in numbered if line.strip() and not line.startswith("# "))
+    heading = next(filled, "").strip("\ufeff\r\n")
     if not heading:
         raise InputError(f"{source} is empty. It needs a header, such as time,x,y, and a row for each point.")
     separator, header = header_of(heading, wanted)
@@ -52,6 +51,11 @@ def arrivals(
     def read(first: int, rows: list[str]) -> Arrival:
         sheet = text_sheet("\n".join([heading, *rows]), source, wanted, first - 2)
         table = detection_table(sheet, model, own)
+        if not len(table.cells):  # the table's reader took the row for units
+            raise InputError(
+                f"{source}, row {first}: there are no numbers here. A pipe takes one line of headings, and "
+                "no row of units; remove this row."
+            )
         times = read_times(table, date_order)
         points, sensors = coordinates(table, times, compiled, minimum, one_scan=True)
         scans = SensorScans()

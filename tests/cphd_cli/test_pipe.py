@@ -44,6 +44,12 @@ def test_a_pipe_gives_the_rows_of_live_csv(film, piped, tmp_path):
     assert out.startswith("time,id,parent,x,y,std_x,std_y\n")
 
 
+@pytest.mark.parametrize("line_end", ["\r", "\r\r\n"])
+def test_other_line_ends_give_the_same_rows(film, piped, line_end):
+    text = film.to_csv(index=False, lineterminator="\n")
+    assert piped(text.replace("\n", line_end))[0] == piped(text)[0]
+
+
 def test_dates_come_back_as_they_were_written(dividing, film, piped):
     dividing.replace({"time": {"step": 60}}).to_toml("model.toml")
     stamps = pd.Timestamp("2026-03-01") + pd.to_timedelta(film["time"], unit="min")
@@ -58,6 +64,8 @@ def test_dates_come_back_as_they_were_written(dividing, film, piped):
     ("row", "message"),
     [
         ("9,oops,1", "x is 'oops'"),
+        ("time,x,y", "one line of headings"),
+        ("s,m,m", "no row of units"),
         ("3,1,1", "does not come after"),
         ("9.5,1,1", "not a whole number of steps"),
     ],
