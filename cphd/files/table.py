@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.layouts import Layout
+from cphd.files.layouts import DEGREES, Layout
 from cphd.files.names import Terms, Wanted, layout_of, listing, plain
 from cphd.files.numbers import CellError, Notation, tidy
 from cphd.files.sheet import Sheet
@@ -178,6 +178,8 @@ def read_table(
     layout_name = None
     if layout and any(name in terms and name not in wanted.own for name in layout.columns):
         layout_name = layout.name
+    if layout_name == DEGREES and not plain(headings.get("x", "")).startswith("l"):
+        layout_name = None  # it has an x of its own, so the longitude does not stand in for one
     table = Table(sheet.source, cells, headings, header, sheet.semicolons, opened, layout_name)
     return _with_sums(table, sums, positions)
 

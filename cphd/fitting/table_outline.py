@@ -8,7 +8,7 @@ import numpy as np
 
 from cphd.errors import TrackingWarning
 from cphd.files.layouts import DEGREES
-from cphd.files.names import Wanted, own_names, plain
+from cphd.files.names import Wanted, own_names
 from cphd.files.sources import is_table
 from cphd.files.table import Table, read_table
 from cphd.files.times import read_times
@@ -37,8 +37,7 @@ def outline_of(
     is_geodetic = sensor_kind == "geodetic" or "lat" in headings
     table = _read(source, headings, is_geodetic=is_geodetic)
     is_undecided = not (is_geodetic or sensor_kind or "x" in headings)
-    has_longitude_as_x = table.layout == DEGREES and plain(table.headings["x"]).startswith("l")
-    if is_undecided and has_longitude_as_x:
+    if is_undecided and table.layout == DEGREES:
         is_geodetic = True
         table = _read(source, headings, is_geodetic=True)
 
