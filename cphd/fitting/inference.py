@@ -68,6 +68,7 @@ def infer(
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
     all_points = [points for each in groups for points in each.points]
     region = region_around(all_points)
+    has_stale_fixes = bool(geodetic_keys) and _has_stale_fixes(all_points)
 
     reports = None
     if "detection_probability" not in known_sensor and (geodetic_keys or not reader.clock.regular):
@@ -82,7 +83,7 @@ def infer(
         sample = sample_scans(scans)
         judged = sample.scans
         assumed = sample.known_of(known)
-        if geodetic_keys and _has_stale_fixes(all_points):
+        if has_stale_fixes:
             assumed.setdefault("spawn", False)  # the jump that follows them would pass for a spawn
         selected = select_model(FilterRuns(run_filter, judged, progress), clock, assumed)
         fit = for_whole_table(selected.fit, sample, scans, region, known)
@@ -92,7 +93,15 @@ def infer(
     if not has_targets:  # so that chance alignments of clutter make no tracks
         changes |= {"birth.0.rate": 0.0, "initial.0.rate": 0.0, "spawn": None}
     fit = replace(fit, model=fit.model.replace(changes))
-    notes = notes_on(fit, scans, judged, known, has_targets=has_targets, group_count=len(groups))
+    notes = notes_on(
+        fit,
+        scans,
+        judged,
+        known,
+        has_targets=has_targets,
+        has_stale_fixes=has_stale_fixes,
+        group_count=len(groups),
+    )
     return replace(fit, notes=notes)
 
 

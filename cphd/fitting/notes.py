@@ -17,13 +17,14 @@ def notes_on(
     known: ModelKeys,
     *,
     has_targets: bool,
+    has_stale_fixes: bool,
     group_count: int,
 ) -> tuple[str, ...]:
     """The lines of `Fit.notes`, for a model that was inferred from this sample of the scans."""
     model = fit.model
     notes = [_scene(model, scans, sample)]
     if has_targets:
-        notes += [_motion(model), _sensor(model), _splitting(model, known)]
+        notes += [_motion(model), _sensor(model), _splitting(model, known, has_stale_fixes)]
         undetermined = fit.parameters["parameter"][~fit.parameters["determined"]]
         if len(undetermined):
             notes.append(f"The data hardly determine: {', '.join(undetermined)}.")
@@ -73,13 +74,15 @@ def _sensor(model: Any) -> str:
     )
 
 
-def _splitting(model: Any, known: ModelKeys) -> str:
+def _splitting(model: Any, known: ModelKeys, has_stale_fixes: bool) -> str:
     spawn = model.spawn
     if spawn is None:
         if model.sensor.report_rate:
             return "Splitting: none; among reports it is not looked for."
         if "spawn" in known:
             return "Splitting: none, as stated."
+        if has_stale_fixes:
+            return "Splitting: none; where fixes are repeated it is not looked for."
         return "Splitting: none, as none could be told from births."
     share = _percentage(spawn.probability, 2)
     if spawn.kind != "division":

@@ -74,6 +74,14 @@ def test_degrees_are_inferred_like_metres():
     assert_same(geodetic, infer(detections), rtol=1e-3)
 
 
+def test_the_notes_say_when_repeated_fixes_stop_the_search_for_splitting():
+    times = np.arange(1, 21)
+    x = 40.0 * np.where((times > 8) & (times <= 12), 8, times)
+    table = pd.concat([pd.DataFrame({"time": times, "x": x, "y": y}) for y in (-1000, 0, 1000)])
+    notes = infer(in_degrees(table.reset_index(drop=True))).notes
+    assert "Splitting: none; where fixes are repeated it is not looked for." in notes
+
+
 def test_a_scene_is_inferred_alike_alone_and_as_the_largest_group():
     detections = simulate(wanderers(), rng=0).detections.dropna()
     groups = pd.concat([detections.query("time < 10").assign(well="A"), detections.assign(well="B")])
