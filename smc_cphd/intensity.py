@@ -78,7 +78,8 @@ class ParticleIntensity:
         )
         births = self._birth_samples(intensity, scan_model, rng)
         sources = assemble_sources(propagated, intensity.groups, births, rng.random())
-        if dynamics.survivor.affine is None:  # a linear step is so cheap that more particles gain as much
+        is_linear = dynamics.survivor.affine is not None and scan_model.measurement.matrix is not None
+        if not is_linear:  # a linear scan is so cheap that more particles gain as much as sorting
             sort_clouds(sources.weights, sources.centres, sources.clouds)
         if self._settings.regularisation:
             sources = regularised(sources, intensity, propagated, dynamics, self._settings.regularisation)
