@@ -5,7 +5,8 @@ T_abc = E[z_a z_b z_c] and excess kurtosis K = E[|z|^2 z z'] - (d + 2) I, it is
 
     D = |T|^2 / 6 + |K|^2 / (4 (d + 4)).
 
-Sampling m particles adds about t / m to D, where t counts the distinct entries of T and K.
+For a sample of m from a Gaussian, m D is about chi-square. Its t degrees of freedom are the distinct entries of
+T and K.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ _SAMPLE = 512  # particles from which the moments are taken
 def distance_from_gaussian(
     weights: Floats, states: Matrix, first: int, last: int, effective_count: float
 ) -> tuple[float, float]:
-    """For a range of particles: D, less what sampling adds to it; and t."""
+    """For a range of particles: D, less its mean and two standard deviations under a Gaussian; and t."""
     sample = _evenly_sampled(weights, states, first, last)
     width, size = sample.shape
     sample, varies = whitened_range(np.ones(size), sample, 0, size)
@@ -47,7 +48,8 @@ def distance_from_gaussian(
 
     distance = skewness / 6 + kurtosis / (4 * (rank + 4))
     terms = rank * (rank + 1) * (rank + 2) / 6 + rank * (rank + 1) / 2
-    return distance - terms / min(size, effective_count), terms
+    by_chance = (terms + 2 * np.sqrt(2 * terms)) / min(size, effective_count)
+    return distance - by_chance, terms
 
 
 @subroutine
