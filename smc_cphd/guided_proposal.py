@@ -28,7 +28,7 @@ def antithetic_normals(pool: Floats, rows: int, count: int) -> Floats:
     Parameters
     ----------
     pool
-        Independent standard normal numbers, (count + rows,).
+        Independent standard normal numbers, (count // 2 + rows,).
     rows
         The length of each vector.
     count

@@ -5,8 +5,8 @@ T_abc = E[z_a z_b z_c] and excess kurtosis K = E[|z|^2 z z'] - (d + 2) I, it is
 
     D = |T|^2 / 6 + |K|^2 / (4 (d + 4)).
 
-For a sample of m from a Gaussian, m D is about chi-square. Its t degrees of freedom are the distinct entries of
-T and K.
+For a sample of m from a Gaussian, m D is about chi-square. Its t degrees of freedom are the distinct entries
+of T and K.
 """
 
 import numpy as np

@@ -15,7 +15,9 @@ from smc_cphd.normality import distance_from_gaussian
 from smc_cphd.vectorised import effective_count_of, extremes, move_to_front, sum_of
 
 _GLANCE = 32  # particles from which a leaf's spread is judged
-_FEWEST_PER_COLUMN = 12  # a leaf with fewer particles is not halved
+_FEWEST_TO_HALVE = 12  # particles for each column
+_FEWEST_TO_TEST = 4  # for each column: fewer particles cannot show that they are not Gaussian
+_ROOT_N_BANDWIDTH = 1 / 3  # about Silverman's h^2 for the square root of some thousands of particles
 _FAR_FROM_GAUSSIAN = 0.05  # a distance past which the moments above the fourth matter too
 
 
@@ -59,15 +61,22 @@ def partition(
     cloud_of_leaf = np.empty(most_leaves, np.int64)
     squared_bandwidths = np.empty(most_leaves)
     pending_ends = np.empty(most_leaves, np.int64)  # a stack: the ends of the ranges still to be judged
+    variances = np.empty(len(states))
+    cloud_variances = np.empty(len(states))
     leaf = 0
     for cloud in range(len(renewals)):
         first = clouds[cloud]
         pending_ends[0] = clouds[cloud + 1]
         pending = 1
-        cloud_variances = _rough_variances(states, first, clouds[cloud + 1])
         while pending:
             last = pending_ends[pending - 1]
-            h2, column = _judge(weights, states, first, last, renewals[cloud], cloud_variances, is_discrete)
+            _write_rough_variances(states, first, last, variances)
+            h2 = _needed_bandwidth(weights, first, last, variances, renewals[cloud], is_discrete)
+            column = -1
+            if h2 > 0:
+                _write_rough_variances(states, clouds[cloud], clouds[cloud + 1], cloud_variances)
+                widest = _widest(variances, cloud_variances)
+                h2, column = _judge(weights, states, first, last, h2, widest, is_discrete)
             if column >= 0:
                 to_front = _lower_half(states[column], first, last)
                 pending_ends[pending] = move_to_front(states, weights, order, first, to_front)
@@ -85,72 +94,71 @@ def partition(
     return Leaves(order, bounds[: leaf + 1], cloud_of_leaf[:leaf], squared_bandwidths[:leaf])
 
 
+@inlined
+def _needed_bandwidth(
+    weights: Floats, first: int, last: int, variances: Floats, renewal: Floats, is_discrete: Bools
+) -> float:
+    """Silverman's h^2, faded out as the process noise becomes enough to keep the particles diverse.
+
+    The noise is enough if, in every column, it is as wide as the kernels of leaves of sqrt(n) particles would
+    be. Such a leaf has about n^(-1/d) of the whole variance.
+    """
+    least_renewed = np.inf  # as a part of the column's variance
+    width = 0
+    for column in range(len(variances)):
+        if variances[column] > 0 and not is_discrete[column]:
+            least_renewed = min(least_renewed, renewal[column] / variances[column])
+            width += 1
+    if least_renewed >= _ROOT_N_BANDWIDTH:
+        return 0.0
+    effective_count = effective_count_of(weights, first, last)
+    if effective_count == 0:
+        return 0.0
+    silverman = min(1.0, (4 / (effective_count * (width + 2))) ** (2 / (width + 4)))
+    enough = min(silverman, _ROOT_N_BANDWIDTH * effective_count ** (-1 / width))
+    return silverman * max(0.0, 1 - least_renewed / enough)
+
+
 @subroutine
 def _judge(
-    weights: Floats,
-    states: Matrix,
-    first: int,
-    last: int,
-    renewal: Floats,
-    cloud_variances: Floats,
-    is_discrete: Bools,
+    weights: Floats, states: Matrix, first: int, last: int, needed: float, widest: int, is_discrete: Bools
 ) -> tuple[float, int]:
-    """The h^2 of a range of particles, and the column along which it must be halved, or else -1."""
-    effective_count = effective_count_of(weights, first, last)
-    variances = _rough_variances(states, first, last)
-    needed = _needed_bandwidth(effective_count, variances, renewal, is_discrete)
-    if needed == 0:
-        return 0.0, -1
-    for column in range(len(states)):
+    """For a range that needs a kernel: its h^2, and the column along which to halve it, or else -1."""
+    width = len(states)
+    for column in range(width):
         if is_discrete[column]:
             least, most = extremes(states[column], first, last)
             if least < most:
                 return 0.0, column
-
-    tolerable = _tolerable_bandwidth(weights, states, first, last, effective_count)
-    if needed <= tolerable or last - first < _FEWEST_PER_COLUMN * len(states):
+    if last - first < _FEWEST_TO_TEST * width:
+        return needed, -1
+    tolerable = _tolerable_bandwidth(weights, states, first, last)
+    if needed <= tolerable or last - first < _FEWEST_TO_HALVE * width:
         return min(needed, tolerable), -1
-    widest = -1  # beside the whole cloud, so that units do not matter
+    return tolerable, widest
+
+
+@subroutine
+def _widest(variances: Floats, cloud_variances: Floats) -> int:
+    """The column in which a range is widest beside its whole cloud, so that units do not matter."""
+    widest = -1
     widest_share = 0.0
     for column, variance in enumerate(variances):
         share = variance / (variance + cloud_variances[column])
         if share > widest_share:
             widest = column
             widest_share = share
-    return tolerable, widest
+    return widest
 
 
 @subroutine
-def _needed_bandwidth(
-    effective_count: float, variances: Floats, renewal: Floats, is_discrete: Bools
-) -> float:
-    """Silverman's h^2, faded out as the process noise becomes enough to keep the particles diverse.
-
-    The noise is enough if, in every column, it is as wide as the kernels of leaves of sqrt(n) particles would
-    be. Those have about n^(-1/d) of the whole variance, and an h^2 of about a third.
-    """
-    least_renewed = np.inf  # as a part of the column's variance
-    width = 0
-    for column, variance in enumerate(variances):
-        if variance > 0 and not is_discrete[column]:
-            least_renewed = min(least_renewed, renewal[column] / variance)
-            width += 1
-    if effective_count == 0 or least_renewed >= 1:
-        return 0.0
-    silverman = min(1.0, (4 / (effective_count * (width + 2))) ** (2 / (width + 4)))
-    enough = min(silverman, effective_count ** (-1 / width) / 3)
-    return silverman * max(0.0, 1 - least_renewed / enough)
-
-
-@subroutine
-def _tolerable_bandwidth(
-    weights: Floats, states: Matrix, first: int, last: int, effective_count: float
-) -> float:
+def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int) -> float:
     """The h^2 at which a kernel's error equals that of sampling, t / n.
 
     A kernel removes about 1.5 h^2 of the skewness and 2 h^2 of the kurtosis. At a distance D from a Gaussian,
     that is an error of about 3 h^4 D. A thin curve loses far more than these two moments show.
     """
+    effective_count = effective_count_of(weights, first, last)
     distance, terms = distance_from_gaussian(weights, states, first, last, effective_count)
     if distance <= 0:
         return 1.0
@@ -171,17 +179,17 @@ def _lower_half(values: Floats, first: int, last: int) -> Bools:
 
 
 @inlined
-def _rough_variances(states: Matrix, first: int, last: int) -> Floats:
-    """Of a few evenly spaced particles, (d,). A variance is exactly 0 where they are all equal."""
-    variances = np.empty(len(states))
+def _write_rough_variances(states: Matrix, first: int, last: int, variances: Floats) -> None:
+    """Those (d,) of a few evenly spaced particles. A variance is exactly 0 where they are all equal."""
     stride = 1 + (last - first) // _GLANCE
-    sample = range(first + stride // 2, last, stride)  # if they are sorted, the first is extreme
-    for column in range(len(states)):
+    start = first + stride // 2  # if they are sorted, the first is extreme
+    size = (last - start + stride - 1) // stride
+    share = 1 / size
+    for column in upto(len(states)):
         total = 0.0
         squares = 0.0
-        for i in sample:
-            offset = states[column, i] - states[column, sample.start]
+        for k in range(size):
+            offset = states[column, np.uint64(start + k * stride)] - states[column, np.uint64(start)]
             total += offset
             squares += offset * offset
-        variances[column] = squares / len(sample) - (total / len(sample)) ** 2
-    return variances
+        variances[column] = share * squares - (share * total) ** 2

@@ -169,7 +169,7 @@ class Proposer:
         count = len(draw.sources)
         width = len(sources.centres)
         noise_columns = width + measurement.factor.shape[1]  # the process noise, then the sensor's
-        normals = antithetic_normals(rng.standard_normal(count + noise_columns), noise_columns, count)
+        normals = antithetic_normals(rng.standard_normal(count // 2 + noise_columns), noise_columns, count)
         states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         if self._is_bootstrap:
             return states

@@ -17,7 +17,7 @@ import numpy as np
 from cphd.models.dynamics import Dynamics
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats, Matrices, Matrix
-from cphd.numerics.kernel import inlined, kernel, span
+from cphd.numerics.kernel import inlined, kernel, span, upto
 from smc_cphd.partition import Leaves, partition
 from smc_cphd.records import Particles, Propagated, Sources
 from smc_cphd.support import Support, infer_support, lacks_gaussian_noise, limits_of
@@ -40,26 +40,34 @@ def regularised(
     """The prediction with a cloud for each leaf. Its weights and centres are changed in place."""
     noise = _process_noise(dynamics)
     support = noise.known_support or infer_support(dynamics.transitions, before.states, propagated.states)
-    renewals = noise.renewals[sources.transitions]
-    leaves = partition(
-        sources.weights, sources.centres, sources.clouds, renewals, support.is_discrete, strength
-    )
-    if not leaves.squared_bandwidths.any():
+    sources = _smoothed_by_leaf(sources, noise.renewals, support.is_discrete, strength)
+    if noise.known_support or not support.is_bounded.any():
         return sources
+    is_limited = support.is_bounded & noise.is_noiseless[sources.transitions]  # (clouds, d)
+    return sources._replace(limits=limits_of(propagated.states, is_limited))
 
-    transitions = sources.transitions[leaves.clouds]
-    limits = sources.limits
-    if support.is_bounded.any():
-        is_limited = support.is_bounded & noise.is_noiseless[transitions]  # (leaves, d)
-        limits = limits_of(propagated.states, is_limited)
-    kernels = shrink(sources.weights, sources.centres, leaves)
-    return sources._replace(
+
+@kernel
+def _smoothed_by_leaf(sources: Sources, renewals: Matrix, is_discrete: Bools, strength: float) -> Sources:
+    """`renewals` has a row for each transition."""
+    own_renewals = renewals[sources.transitions]
+    leaves = partition(sources.weights, sources.centres, sources.clouds, own_renewals, is_discrete, strength)
+    covariances = shrink(sources.weights, sources.centres, leaves)
+    width = len(sources.centres)
+    for leaf, cloud in enumerate(leaves.clouds):
+        for a in upto(width):
+            for b in upto(width):
+                covariances[leaf, a, b] += sources.covariances[cloud, a, b]
+    return Sources(
+        weights=sources.weights,
+        centres=sources.centres,
         clouds=leaves.bounds,
-        covariances=sources.covariances[leaves.clouds] + kernels,
+        covariances=covariances,
         ancestors=sources.ancestors[leaves.clouds],
-        transitions=transitions,
+        transitions=sources.transitions[leaves.clouds],
         spawned=sources.spawned[leaves.clouds],
-        limits=limits,
+        families=sources.families,
+        limits=sources.limits,
     )
 
 
