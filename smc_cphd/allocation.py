@@ -10,7 +10,7 @@ import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN, Pairs
-from cphd.numerics.kernel import inlined, kernel, span, subroutine
+from cphd.numerics.kernel import inlined, kernel, span, subroutine, upto
 from smc_cphd.records import Draw, Sources
 from smc_cphd.resampling import resample
 from smc_cphd.vectorised import sum_of
@@ -127,17 +127,33 @@ def choose_sources(
         draw.log_masses[group] = log_mass - np.log(min(dues[group], 1.0))
 
         resample(masses, scheme, uniforms[first:last], draw.sources[first:last])
-        cloud = 0
+        weight = 1 / (last - first)
         for particle in span(first, last):
-            candidate = draw.sources[particle]
-            source = pairs.sources[low + candidate] if detected else low + candidate
-            if source != NEWBORN and not predicted.clouds[cloud] <= source < predicted.clouds[cloud + 1]:
-                cloud = _range_of(predicted.clouds, source)
-            draw.sources[particle] = source
-            draw.clouds[particle] = NEWBORN if source == NEWBORN else cloud
-            draw.weights[particle] = 1 / (last - first)
+            candidate = np.uint64(draw.sources[particle])
+            place = np.uint64(low) + candidate
+            draw.sources[particle] = pairs.sources[place] if detected else np.int64(place)
+            draw.weights[particle] = weight
             draw.shares[particle] = normaliser * masses[candidate]
+    _write_clouds(draw, predicted.clouds)
     return draw
+
+
+@subroutine
+def _write_clouds(draw: Draw, cloud_starts: Ints) -> None:
+    """The cloud of each particle's source. Neighbours mostly share it, so it is seldom searched for."""
+    cloud = NEWBORN
+    low = NEWBORN  # the cloud has the sources from `low` to `high`
+    high = 0
+    for particle in upto(len(draw.sources)):
+        source = draw.sources[particle]
+        if source == NEWBORN:
+            draw.clouds[particle] = NEWBORN
+            continue
+        if not low <= source < high:
+            cloud = _range_of(cloud_starts, source)
+            low = cloud_starts[cloud]
+            high = cloud_starts[cloud + 1]
+        draw.clouds[particle] = cloud
 
 
 @subroutine
@@ -231,8 +247,13 @@ def _range_of(starts: Ints, source: int) -> int:
 @inlined
 def _family_end(sources: Ints, families: Ints, first: int, limit: int) -> int:
     """The end of the run of pairs, from `first`, whose sources are of one family."""
-    family = _range_of(families, sources[first])
-    last = first
-    while last < limit and families[family] <= sources[last] < families[family + 1]:
-        last += 1
-    return last
+    family_end = families[_range_of(families, sources[first]) + 1]
+    low = first + 1
+    high = limit
+    while low < high:  # a binary search, as the sources ascend until a last NEWBORN
+        middle = (low + high) // 2
+        if NEWBORN < sources[middle] < family_end:
+            low = middle + 1
+        else:
+            high = middle
+    return low

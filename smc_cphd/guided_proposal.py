@@ -10,7 +10,7 @@ import numpy as np
 
 from cphd.numerics.angles import wrapped
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
-from cphd.numerics.kernel import inlined, kernel, span, upto
+from cphd.numerics.kernel import ONE, inlined, kernel, span, upto
 from cphd.numerics.triangular import factorise, new_factor, whiten
 from smc_cphd.records import Draw, Linearisation
 from smc_cphd.vectorised import add_row, run_end
@@ -40,14 +40,14 @@ def antithetic_normals(pool: Floats, rows: int, count: int) -> Floats:
         The vectors as columns, (rows, count).
     """
     normals = np.empty((rows, count))
+    ring = np.concatenate((pool, pool))
     for row in range(rows):
-        at = row * len(pool) // rows
-        for i in range(0, count, 2):
-            value = pool[at]
-            partner = min(i + 1, count - 1)  # an odd last particle is its own, and is overwritten next
-            normals[row, np.uint64(partner)] = -value
-            normals[row, np.uint64(i)] = value
-            at = at + 1 if at + 1 < len(pool) else 0
+        values = ring[row * len(pool) // rows :]
+        for pair in upto(count // 2):
+            normals[row, pair + pair] = values[pair]
+            normals[row, pair + pair + ONE] = -values[pair]
+        if count % 2:
+            normals[row, count - 1] = values[count // 2]
     return normals
 
 

@@ -73,7 +73,7 @@ def gated_patches(
 ) -> tuple[Floats, Ints, Floats]:
     """Expected detections, patches and spreads for `gate`, which needs a patch's angles to be close."""
     bounds = sources.clouds
-    if not periods.any():
+    if not np.count_nonzero(periods):
         return by_cloud.linear.expected, bounds, by_cloud.spreads
     clouds = cloud_of_each(sources)
     expected = by_cloud.linear.expected.copy()
@@ -93,7 +93,7 @@ def linearise_drawn(
 ) -> tuple[Linearisation, Ints]:
     """The slopes that guide the drawn particles, and each particle's patch among them."""
     shared = by_cloud.linear
-    if not by_cloud.curved.any():
+    if not np.count_nonzero(by_cloud.curved):
         return shared, draw.clouds
     detected = np.repeat(draw.detections >= 0, draw.groups[1:] - draw.groups[:-1])
     is_curved = np.append(by_cloud.curved, False)[draw.clouds]  # the last entry serves NEWBORN

@@ -290,8 +290,9 @@ def _reweighed(draw: Draw, log_ratios: Floats) -> Draw:
 
 def _with_vague_clouds_apart(draw: Draw, vague: Floats) -> Draw:
     """The particles of each vague cloud become a group of their own, so that they do not blur a sharp one."""
-    if vague.max() <= 1:
+    is_vague = vague > 1
+    if not np.count_nonzero(is_vague):
         return draw
-    vague_clouds = np.where(vague[draw.clouds] > 1, draw.clouds, NEWBORN)
+    vague_clouds = np.where(is_vague[draw.clouds], draw.clouds, NEWBORN)
     cloud_starts = np.flatnonzero(np.diff(vague_clouds)) + 1
     return subdivided(draw, np.union1d(draw.groups, cloud_starts))

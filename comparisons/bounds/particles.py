@@ -1,11 +1,15 @@
 """The known-association bound on particles: each target alone, filtered and then smoothed."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from comparisons.bounds.associations import BoundStates, KnownAssociations, source_of
+from comparisons.bounds.estimator import bayes_estimate
 from cphd import Model
 from cphd.models.compiled import compile_model
 from cphd.models.scan_model import ScanModel
@@ -14,8 +18,8 @@ from cphd.numerics.association import NO_TRACK
 from cphd.numerics.gaussians import Gaussian
 from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Generator
-from smc_cphd.tracking.extraction import smoothed_rows
 from smc_cphd.tracking.forward import ForwardState, Frame, MultiBernoulliFilter
+from smc_cphd.tracking.paths import Paths, a_scan_earlier, path_ends
 
 _PARTICLES = 1500  # for each target, before the forward pass's factor; four times more gain nothing on seabed
 
@@ -90,12 +94,11 @@ class _LoneTargets:
         )
 
 
-def particle_bound(model: Model, known: KnownAssociations, rng: Generator) -> BoundStates:
+def particle_bound(model: Model, known: KnownAssociations, cutoff: float, rng: Generator) -> BoundStates:
+    """The estimates that are best under OSPA with this cut-off."""
     lone = _LoneTargets(model)
-    nobody = np.empty((0, len(model.state_columns)))
     steps: defaultdict[int, list[_TargetStep]] = defaultdict(list)  # by id
     states: dict[int, ForwardState] = {}  # by id, of the targets at the latest scan
-    filtered = []
     for scan, scan_model in enumerate(known.scans.scan_models(lone.compiled)):
         before = states
         states = {}
@@ -121,15 +124,22 @@ def particle_bound(model: Model, known: KnownAssociations, rng: Generator) -> Bo
             frame = _made_certain(frame, target, is_detected=len(entry.points) > 0)
             states[target] = state._replace(particles=frame.particles, owners=frame.owners)
             steps[target].append(_TargetStep(scan, own_model, frame))
-        filtered.append(
-            np.concatenate([nobody, *(_smoothed(steps[target][-1:], rng)[0] for target in states)])
-        )
 
-    smoothed = [[nobody] for _ in filtered]
+    width = len(model.state_columns)
+    filtered: list[list[Floats]] = [[] for _ in known.ids]
+    smoothed: list[list[Floats]] = [[] for _ in known.ids]
     for own_steps in steps.values():
-        for step, mean in zip(own_steps, _smoothed(own_steps, rng), strict=True):
-            smoothed[step.scan].append(mean)
-    return BoundStates(filtered, [np.concatenate(means) for means in smoothed])
+        for step, paths in zip(reversed(own_steps), _paths_backwards(own_steps, rng), strict=True):
+            # OSPA is the root of a mean square. For a single target, that is the distance itself.
+            order = 1 if len(known.ids[step.scan]) == 1 else 2
+            estimate = partial(bayes_estimate, position=lone.compiled.position, cutoff=cutoff, order=order)
+            particles = step.frame.particles
+            filtered[step.scan].append(estimate(particles.weights, particles.states.T))
+            smoothed[step.scan].append(estimate(paths.weights, paths.states))
+    return BoundStates(
+        filtered=[np.reshape(estimates, (-1, width)) for estimates in filtered],
+        smoothed=[np.reshape(estimates, (-1, width)) for estimates in smoothed],
+    )
 
 
 def _made_certain(frame: Frame, target: int, is_detected: bool) -> Frame:
@@ -147,8 +157,10 @@ def _made_certain(frame: Frame, target: int, is_detected: bool) -> Frame:
     )
 
 
-def _smoothed(steps: list[_TargetStep], rng: Generator) -> list[Floats]:
-    """One target's state (1, d) at each of these steps."""
-    frames = [step.frame for step in steps]
-    scan_models = [step.scan_model for step in steps]
-    return [rows.states for rows in smoothed_rows(frames, scan_models, rng)]
+def _paths_backwards(steps: list[_TargetStep], rng: Generator) -> Iterator[Paths]:
+    """One certain target's sample paths at each of its steps, last step first."""
+    paths = next(path_ends([steps[-1].frame], [steps[-1].scan_model], rng))
+    yield paths
+    for later, earlier in pairwise(reversed(steps)):
+        paths = a_scan_earlier(paths, later.frame, later.scan_model, earlier.frame.particles, rng)
+        yield paths

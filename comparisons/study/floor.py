@@ -25,7 +25,7 @@ def floor_arrays(
         if gaussians_suffice(compiled):
             floor = gaussian_bound(compiled, known)
         elif run < PARTICLE_RUNS:
-            floor = particle_bound(model, known, np.random.default_rng(seed))
+            floor = particle_bound(model, known, cutoff, np.random.default_rng(seed))
         else:
             return {}
     except InputError:  # a scripted truth may do what its model rules out

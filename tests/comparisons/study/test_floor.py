@@ -78,7 +78,7 @@ def test_the_gaussian_floor_is_filterpys(scene):
 
 def test_the_particle_floor_agrees_with_it(scene):
     model, known, expected = scene
-    floor, errors = particle_bound(model, known, np.random.default_rng(0)), []
+    floor, errors = particle_bound(model, known, np.inf, np.random.default_rng(0)), []
     for scan, ids in enumerate(known.ids):
         means, covariances, smoothed = map(np.array, zip(*(expected[scan, i] for i in ids), strict=True))
         deviations = np.sqrt(np.einsum("nii->ni", covariances))
