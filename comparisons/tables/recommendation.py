@@ -204,7 +204,14 @@ def _about_the_floor(world: WorldResults) -> list[str]:
     both = " and ".join(f"{value:#.3g} {name}" for name, value in bounds)
     runs = floor["runs"][0]
     which_runs = f", on the first {runs} runs" if runs < len(world.records) else ""
-    return [f"With known associations, the model reaches a position OSPA of {both}{which_runs}."]
+    lines = [f"With known associations, the model reaches a position OSPA of {both}{which_runs}."]
+    for row in floor.dropna(subset="left_to_gain").itertuples():
+        if row.left_to_gain < 0 and runs > 1:
+            lines.append(
+                f"The {row.floor} floor bounds the average of many runs. On these, {row.best_filter} is "
+                f"below it by {-row.left_to_gain:#.2g}, with a standard error of {row.left_to_gain_se:#.2g}."
+            )
+    return lines
 
 
 def _is_worse(gap: Mean, sign: int, rivals: int) -> bool:

@@ -60,8 +60,8 @@ def test_a_linear_model_gives_the_rts_smoother(noise):
     assert_agree(spreads, variances, 0.05 * variances)
 
 
-def on_grid(prior, step_density, likelihoods):
-    move, filtered = step_density(GRID[:, None] - GRID), []
+def on_grid(prior, step_density, likelihoods, moved=GRID):
+    move, filtered = step_density(GRID[:, None] - moved), []
     for likelihood in likelihoods:
         prior = likelihood * (move @ prior)
         filtered.append(prior / prior.sum())
@@ -125,6 +125,20 @@ def test_a_sampler_that_jumps_is_smoothed_as_on_a_grid():
     )
     assert_agree(states[..., 0], means, 0.1 * variances**0.5)
     assert_agree(spreads[..., 0], variances, 0.1 * variances)
+
+
+def test_a_chaotic_map_is_smoothed_as_on_a_grid():
+    def folded(x):
+        return 5 * np.sin(0.8 * x)
+
+    values = [1.9, 4.2, -2.6, -4.5, 0.3, 4.0, 2.1, 5.6, -3.2, -1.9, -5.5, 4.1]
+    likelihoods = norm.pdf(np.array(values)[:, None], GRID, 1.0)
+    _, exact = on_grid(norm.pdf(GRID, 0, 8), norm(0, 0.1).pdf, likelihoods, folded(GRID))
+    model = walker(lambda x: x, 1.0, function=folded, noise_std=0.1)
+    states, spreads = smoothed(model, [[z] for z in values], ["x"])
+    # A row's variance is the mean square error about its state, however many peaks there are.
+    square_errors = ((GRID - states) ** 2 * exact).sum(axis=2)
+    assert_agree(spreads[..., 0] / square_errors, np.ones(len(values)), 0.1)
 
 
 def test_links_without_a_loop_are_weighed_exactly():
