@@ -28,7 +28,14 @@ _BACKENDS = {
     "gm": ["gm_cphd.posterior"],
     "smc": [
         f"smc_cphd.{name}"
-        for name in ("allocation", "guided_proposal", "partition", "posterior", "prediction", "vectorised")
+        for name in (
+            "allocation",
+            "guided_proposal",
+            "posterior",
+            "prediction",
+            "regularisation",
+            "vectorised",
+        )
     ],
 }
 _TRACKS = ["cphd.numerics.matching", "cphd.numerics.triangular", "cphd.numerics.rts"]

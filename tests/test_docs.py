@@ -96,6 +96,7 @@ def test_particles_track_each_example_scenario(path):
     [
         ("peers.py --runs 1 --scans 2 --seconds 0.01", 6),
         ("live.py --scenarios gyre --runs 1 --lags 0 --jobs 1", 2),
+        ("convergence.py --scenes Ikeda --particles 100 --reference 1000 --runs 2", 4),
         ("nonlinear.py --scenarios seabed --particles 100 --runs 2", 1),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("long_film.py --targets 30 --scans 10 20", 2),
