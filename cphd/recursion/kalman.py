@@ -51,13 +51,14 @@ def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "au
 
 
 def predict_detections_about(
-    scan_model: ScanModel, states: Gaussians, about: Gaussians
+    scan_model: ScanModel, states: Gaussians, about: Gaussians, form: str
 ) -> TransformedMoments:
     """`predict_detections`, by the statistical linearisation z = A x + b of the sensor over `about`.
 
-    With the cross covariance C and the covariance P of `about`, A = C P^-1.
+    With the cross covariance C and the covariance P of `about`, A = C P^-1: in the extended form, the
+    Jacobian at its mean.
     """
-    fitted = predict_detections(scan_model, about)
+    fitted = predict_detections(scan_model, about, form)
     scales = np.maximum(deviations_of(about.covariances), 1e-150)[:, None]  # so units do not decide the rank
     inverse_correlations = np.linalg.pinv(about.covariances / (scales * scales.mT), 1e-12, hermitian=True)
     slopes = fitted.crosses / scales @ inverse_correlations / scales  # (n, m, d)

@@ -32,12 +32,11 @@ from cphd.tracking.link_scores import LinkScores, score_links
 from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
 from cphd.tracking.smoothing import Trajectories, lay_out_rows, smooth_tracks
-from cphd.tracking.swaps import swap_futures
+from cphd.tracking.swaps import swap_futures, swap_search
 from cphd.tracking.tracks import MISS
 
 _MOST_ROUNDS = 8  # most files settle in three
 _LEARNING_ROUNDS = 3  # the least, where each round learns something from the last one's tracks
-_SWAP_ROUNDS = 3  # an exchange can reveal another beside it
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _LEAST_RIVAL = -3.0  # the log odds above which a link is a rival to the chosen one
 _RIVAL_MARGIN = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
@@ -84,11 +83,15 @@ class BatchAssociation:
 
     def node_states(self) -> Beliefs:
         """At each node: its track's filtered state, or for clutter the filter's own belief."""
+        return self._at_nodes(self.trajectories.filtered)
+
+    def _at_nodes(self, of_rows: Beliefs) -> Beliefs:
+        """At each node: the state in its track's row, or for clutter the filter's own belief."""
         states = self.graph.filter_beliefs.rows(np.arange(self.graph.node_count))
         nodes = self.trajectories.rows.nodes
         detected = np.flatnonzero(nodes != MISS)
-        states.means[nodes[detected]] = self.trajectories.filtered.means[detected]
-        states.covariances[nodes[detected]] = self.trajectories.filtered.covariances[detected]
+        states.means[nodes[detected]] = of_rows.means[detected]
+        states.covariances[nodes[detected]] = of_rows.covariances[detected]
         return states
 
     def possible_parents(self) -> Parents:
@@ -153,9 +156,12 @@ class BatchAssociation:
         rows = lay_out_rows(graph, self.track_of, leads, self._coasts)
         self.trajectories = smooth_tracks(graph, rows, start_states, about)
 
-    def rescore_starts(self) -> None:
-        """Score the starts again, with the present tracks as the possible parents."""
-        self.starts = score_starts(self.graph, self.possible_parents(), own_tracks=self.track_of)
+    def rescore_starts(self, about: Beliefs | None = None) -> None:
+        """Score the starts again, with the present tracks as the possible parents.
+
+        `about` are earlier smoothed states at the nodes.
+        """
+        self.starts = score_starts(self.graph, self.possible_parents(), self.track_of, about)
 
     def learn_flow(self) -> None:
         """From now on, predict with the movement that the present tracks share with their neighbours."""
@@ -164,30 +170,30 @@ class BatchAssociation:
             flow = estimate_flow(plain, self.trajectories, self.track_of, self.divisions)
             self.graph = replace(plain, cues=(*plain.cues, flow)) if flow else plain
 
-    def refine(self, relinearisations: int) -> None:
-        """After the last round: mend track swaps, and linearise the sensor about the smoothed states."""
+    def mend_swaps(self) -> None:
+        """After the last round: exchange the futures of tracks, while that makes them more likely."""
+        if self.reporters:
+            return
         compiled = self.graph.compiled
-        # If a detection shows the whole state, later ones have nothing to add to a link's score.
-        if len(compiled.primary_sensor.unseen) and not self.reporters:
-            for _ in range(_SWAP_ROUNDS):
-                if self._mend_swaps() <= _SETTLED * self.trajectories.rows.track_count:
-                    break
-        if compiled.has_nonlinear_sensor:
-            for _ in range(relinearisations):
-                self.smooth(about=self.trajectories.smoothed)
+        for _ in range(swap_search(compiled).rounds):
+            before = self.successors
+            self.successors = swap_futures(
+                self.graph, self.trajectories, before, self.track_of, self.starts.parents, self._rival_links
+            )
+            changed = np.count_nonzero(before != self.successors)
+            if changed:
+                self.smooth()
                 self.rescore_starts()
+                if compiled.nonlinear_parts():  # daughters started from parents that had the wrong future
+                    self.smooth()
+            if changed <= _SETTLED * self.trajectories.rows.track_count:
+                break
 
-    def _mend_swaps(self) -> int:
-        """Returns the number of links that changed."""
-        before = self.successors
-        self.successors = swap_futures(
-            self.graph, self.trajectories, before, self.track_of, self.starts.parents, self._rival_links
-        )
-        changed = int(np.count_nonzero(before != self.successors))
-        if changed:
-            self.smooth()
-            self.rescore_starts()
-        return changed
+    def relinearise(self) -> None:
+        """Smooth again with the sensor linearised about the smoothed states, at first detections too."""
+        smoothed = self.trajectories.smoothed
+        self.rescore_starts(about=self._at_nodes(smoothed))
+        self.smooth(about=smoothed)
 
 
 def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
@@ -213,7 +219,10 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
             batch, was_clutter, assumed_starts
         ):
             break
-    batch.refine(_RELINEARISATIONS)
+    batch.mend_swaps()
+    if graph.compiled.has_nonlinear_sensor:
+        for _ in range(_RELINEARISATIONS):
+            batch.relinearise()
     return batch
 
 

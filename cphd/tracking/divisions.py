@@ -18,7 +18,7 @@ from cphd.numerics.gaussians import Moments, TransformedMoments
 from cphd.numerics.kernel import kernel
 from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.numerics.triangular import factorise, log_normal_density, new_factor, whiten
-from cphd.recursion.kalman import mean_detection_probability, predict_detections, update_states
+from cphd.recursion.kalman import mean_detection_probability, update_states
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.gating import detections_of, gate_gaussians
 from cphd.tracking.graph import DetectionGraph
@@ -113,7 +113,7 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     detection_probability = np.broadcast_to(mean_detection_probability(scan_model, daughter), count)
     seen_dividing = daughter.weights / 2 * (1 - (1 - detection_probability) ** 2)
 
-    at_once = _FirstSighting(scan, predict_detections(scan_model, daughter), detection_probability)
+    at_once = _FirstSighting(scan, graph.expected_detections(scan, daughter), detection_probability)
     missed = Beliefs(mothers.owners, 1 - detection_probability, daughter.means, daughter.covariances)
     late = _late_sighting(graph, at_once, missed)
     sightings = [at_once] if late is None else [at_once, late]
@@ -121,7 +121,7 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     # The midpoint lacks the noise that parts the daughters, and averages two detections' noise.
     midpoint = Moments(daughter.means, daughter.covariances - _parting_covariance(scan_model.dynamics))
     midpoint_covariances = (
-        predict_detections(scan_model, midpoint).covariances - scan_model.measurement.covariance / 2
+        graph.expected_detections(scan, midpoint).covariances - scan_model.measurement.covariance / 2
     )
     separation_covariances = 4 * (at_once.expected.covariances - midpoint_covariances)
 
@@ -177,7 +177,7 @@ def _late_sighting(graph: DetectionGraph, at_once: _FirstSighting, missed: Belie
         return None
     survivors = graph.survivors(scan, missed)
     return _FirstSighting(
-        scan, predict_detections(scan_model, survivors), survivors.weights * at_once.probability
+        scan, graph.expected_detections(scan, survivors), survivors.weights * at_once.probability
     )
 
 
@@ -273,7 +273,7 @@ def daughter_states(graph: DetectionGraph, divisions: Divisions) -> Moments:
         scan_model = graph.scan_models[scan]
         rows = np.flatnonzero(scans == scan)
         prior = take_rows(states, rows)
-        expected = predict_detections(scan_model, prior)
+        expected = graph.expected_detections(scan, prior)
         is_late = graph.nodes.scans[nodes[rows]] > scan
         mirror_images = 2 * expected.means - graph.points(scan, sisters[rows])
         points = np.where(is_late[:, None], mirror_images, graph.points(scan, nodes[rows]))

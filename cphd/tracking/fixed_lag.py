@@ -2,6 +2,9 @@
 
 The window reaches back past the scans that were reported, so association may change its mind about them. Ids
 follow its new tracks, but the rows that were given out stand.
+
+The sensor is not linearised again about the smoothed states. A few scans do not fix them well enough, and the
+false certainty of a poor linearisation would be carried over for good.
 """
 
 from dataclasses import replace
@@ -26,6 +29,7 @@ from cphd.tracking.protocol import FilteredScan
 from cphd.tracking.tracks import MISS, Tracks
 
 _SHORTEST = 5  # scans of each sensor in the window
+_SHORTEST_IF_UNLOCATED = 12  # where a nonlinear model's detections fix no position, so swaps show late
 _LEAST_BEHIND = 2  # scans in the window that have been reported
 _OVERLOOKED = 0.05  # of the filter's belief: little, as it also believes in clutter beside a target
 _FEWEST_FOR_FLOW = 200  # rows in the window, below which a shared movement could not be told from chance
@@ -60,7 +64,9 @@ class GaussianFixedLag:
 
     def __init__(self, compiled: CompiledModel, lag: int) -> None:
         self._compiled = compiled
-        self._length = max(_SHORTEST * len(compiled.sensors), lag + _LEAST_BEHIND)
+        is_unlocated = compiled.nonlinear_parts() and not compiled.locates_position
+        shortest = _SHORTEST_IF_UNLOCATED if is_unlocated else _SHORTEST
+        self._length = max(shortest * len(compiled.sensors), lag + _LEAST_BEHIND)
 
     def advance(
         self, window: GaussianWindow | None, scan: FilteredScan, rng: np.random.Generator
@@ -152,7 +158,7 @@ def _one_round(graph: DetectionGraph, last: WindowTracks) -> BatchAssociation:
         batch.associate(batch.node_states())
         batch.smooth()
         batch.rescore_starts()
-    batch.refine(relinearisations=1)
+    batch.mend_swaps()
     return batch
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gating import Pairs, gate
 from cphd.numerics.gaussians import TransformedMoments
-from cphd.recursion.kalman import mean_detection_probability, predict_detections
+from cphd.recursion.kalman import mean_detection_probability
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.graph import DetectionGraph
 
@@ -113,7 +113,7 @@ def gate_scan(
         return None
     scan_model = graph.scan_models[prediction.scan]
     beliefs = prediction.detected
-    expected = predict_detections(scan_model, beliefs)
+    expected = graph.expected_detections(prediction.scan, beliefs)
     pairs = gate_gaussians(
         expected,
         beliefs.weights,

@@ -16,13 +16,23 @@ from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians, TransformedMoments
 from cphd.numerics.records import spans
-from cphd.recursion.kalman import branch_gaussians, predict_states
+from cphd.recursion.kalman import (
+    branch_gaussians,
+    predict_detections,
+    predict_detections_about,
+    predict_states,
+)
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.nodes import Nodes
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
 # of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
 DEGREES_OF_FREEDOM = 8.0
+
+
+def kalman_form(compiled: CompiledModel) -> str:
+    """The form of the tracks' Kalman filter: `gm.form`, unless the model is linear and all forms agree."""
+    return compiled.model.gm.form if compiled.nonlinear_parts() else "auto"
 
 
 class MotionCue(Protocol):
@@ -61,6 +71,11 @@ class DetectionGraph:
         return self.undetected is not None
 
     @cached_property
+    def form(self) -> str:
+        """Of every Kalman step on this graph."""
+        return kalman_form(self.compiled)
+
+    @cached_property
     def times(self) -> Floats:
         """(scans,)"""
         return np.array([scan_model.time for scan_model in self.scan_models])
@@ -95,9 +110,20 @@ class DetectionGraph:
 
     def predict(self, scan: int, transition: Transition, states: Gaussians) -> TransformedMoments:
         """Gaussians at the scan before, carried into this one by one of its transitions and by the cues."""
-        predicted = predict_states(transition, states)
+        predicted = predict_states(transition, states, self.form)
         self.apply_cues(scan, transition, predicted)
         return predicted
+
+    def expected_detections(
+        self, scan: int, states: Gaussians, about: Gaussians | None = None
+    ) -> TransformedMoments:
+        """The detection that each Gaussian expects at this scan, with its innovation covariance.
+
+        The sensor is linearised about the states themselves, or row by row about `about`.
+        """
+        if about is None:
+            return predict_detections(self.scan_models[scan], states, self.form)
+        return predict_detections_about(self.scan_models[scan], states, about, self.form)
 
     def apply_cues(self, scan: int, transition: Transition, predicted: Gaussians) -> None:
         """Correct, in place, what a transition predicted for this scan."""

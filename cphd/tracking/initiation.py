@@ -58,8 +58,13 @@ class Starts(NamedTuple):
     shares: StartShares
 
 
-def score_starts(graph: DetectionGraph, parents: Parents, own_tracks: Ints) -> Starts:
-    """The start at each node. `own_tracks` (nodes,) cannot be the parents of their own nodes."""
+def score_starts(
+    graph: DetectionGraph, parents: Parents, own_tracks: Ints, about: Beliefs | None = None
+) -> Starts:
+    """The start at each node. `own_tracks` (nodes,) cannot be the parents of their own nodes.
+
+    If `about` is given, each node's state comes from a sensor that is linearised about its row there.
+    """
     # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
     nodes = graph.nodes
     masses = np.exp(np.logaddexp(nodes.log_newborn, np.log(UNMODELLED) + nodes.log_clutter))
@@ -72,7 +77,7 @@ def score_starts(graph: DetectionGraph, parents: Parents, own_tracks: Ints) -> S
             continue
         links = gated.links
         links.log_masses[(links.owners >= 0) & (links.owners == own_tracks[links.nodes])] = -np.inf
-        _merge_into(states, graph, prediction, gated)
+        _merge_into(states, graph, prediction, gated, about)
         found.append(links)
 
     links = concatenate_rows(found)
@@ -124,20 +129,28 @@ def _new_targets(graph: DetectionGraph, scan: int, parents: Parents) -> list[Bel
     return found
 
 
-def _merge_into(states: Beliefs, graph: DetectionGraph, prediction: ScanPrediction, gated: GatedScan) -> None:
+def _merge_into(
+    states: Beliefs,
+    graph: DetectionGraph,
+    prediction: ScanPrediction,
+    gated: GatedScan,
+    about: Beliefs | None,
+) -> None:
     """Add each link's mass and updated state to those of its node, by moment matching. In place."""
     scan = prediction.scan
     nodes = graph.nodes_by_scan[scan]
     count = nodes.stop - nodes.start
     detections = gated.links.nodes - nodes.start
-    updated = update_states(
-        graph.scan_models[scan],
-        prediction.detected,
-        gated.expected,
-        graph.points(scan, nodes),
-        detections,
-        gated.sources,
-    )
+    scan_model = graph.scan_models[scan]
+    points = graph.points(scan, nodes)
+    if about is None:
+        updated = update_states(
+            scan_model, prediction.detected, gated.expected, points, detections, gated.sources
+        )
+    else:
+        priors = prediction.detected.rows(gated.sources)
+        expected = graph.expected_detections(scan, priors, about.rows(gated.links.nodes))
+        updated = update_states(scan_model, priors, expected, points, detections)
     from_links = Beliefs(detections, np.exp(gated.links.log_masses), updated.means, updated.covariances)
     so_far = Beliefs(np.arange(count), states.weights[nodes], states.means[nodes], states.covariances[nodes])
     merged = join_beliefs([from_links, so_far]).collapsed(count)

@@ -8,7 +8,7 @@ from cphd.numerics.arrays import Ints
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
 from cphd.numerics.records import spans
 from cphd.numerics.rts import smooth_backwards
-from cphd.recursion.kalman import predict_detections, predict_detections_about, update_states
+from cphd.recursion.kalman import update_states
 from cphd.tracking.association import CLUTTER
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.graph import DetectionGraph
@@ -114,10 +114,7 @@ def filter_forwards(
         predicted.covariances[going_on] = prior.covariances
         predicted.crosses[going_on] = prior.crosses
 
-        if about is None:
-            detection = predict_detections(scan_model, prior)
-        else:
-            detection = predict_detections_about(scan_model, prior, about.rows(going_on))
+        detection = graph.expected_detections(scan, prior, None if about is None else about.rows(going_on))
         size = detection.means.shape[1]
         expected.means[going_on, :size] = detection.means
         expected.covariances[going_on, :size, :size] = detection.covariances

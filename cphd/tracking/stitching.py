@@ -21,6 +21,7 @@ from cphd.tracking.batch import BatchAssociation
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.cues.displacement import has_displacements
 from cphd.tracking.gating import CandidateLinks, no_links
+from cphd.tracking.graph import kalman_form
 from cphd.tracking.ids import IdAssigner, NewTrack
 from cphd.tracking.tracks import MISS, Tracks
 
@@ -134,6 +135,7 @@ def _score_returns(
 
     `ends` are the last fresh states, at `end_scans`, weighted by the probability of a return.
     """
+    form = kalman_form(compiled)
     found = [no_links()]
     first_detections = np.cumsum([0, *map(len, scans.points)])
     waiting = ends.rows(slice(0))
@@ -142,7 +144,7 @@ def _score_returns(
         waiting = waiting.rows(np.flatnonzero(scan - fragments.last_scans[waiting.owners] < _LONGEST_SILENCE))
         if not len(waiting.owners):
             continue
-        waiting = waiting.with_states(predict_states(scan_model.dynamics.survivor, waiting))
+        waiting = waiting.with_states(predict_states(scan_model.dynamics.survivor, waiting, form))
         ended = np.flatnonzero(fragments.last_scans[waiting.owners] < scan)
         begun = np.flatnonzero((fragments.first_scans == scan) & (fragments.parents == 0))
         if not (len(ended) and len(begun)):
@@ -153,7 +155,7 @@ def _score_returns(
         new = np.tile(begun, len(ended))
         detections = fragments.first_detections[new] - first_detections[scan]
         points = scan_model.detections[detections]
-        expected = predict_detections(scan_model, old)
+        expected = predict_detections(scan_model, old, form)
         silences = scan - fragments.last_scans[old.owners]
         log_prior = np.log(old.weights / (silences * (silences + 1)))  # the law 1 / (k (k + 1)) sums to 1
         log_return = (

@@ -2,6 +2,10 @@
 
 Links are scored by where the next detection lies, but crossing targets, or a parent and its newborn
 daughter, are in the same place. What tells them apart, such as velocity, shows only in later scans.
+
+A swap can cost more than an id. With little process noise, a parent that goes on with its daughter's
+detections must explain her change of velocity by what the sensor sees worst, such as the range. Its whole
+track then moves far away, and yet fits well enough to look certain.
 """
 
 from collections import defaultdict
@@ -9,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.models.compiled import CompiledModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.records import spans, take_rows
 from cphd.numerics.triangular import log_normal_density
-from cphd.recursion.kalman import predict_detections, update_states
+from cphd.recursion.kalman import update_states
 from cphd.tracking.association import CLUTTER
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.gating import CandidateLinks
@@ -21,8 +26,27 @@ from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.smoothing import NO_ROW, Trajectories
 from cphd.tracking.tracks import MISS
 
-_LOOK_AHEAD = 8  # scans of each sensor: enough for a velocity to show
 _LEAST_GAIN = 1e-6  # in log-likelihood: less is rounding
+# The four continuations of a meeting are each past with its own future, and then each with the other's.
+_SIGNS = np.array([-1.0, -1.0, 1.0, 1.0])
+
+
+class SwapSearch(NamedTuple):
+    """How far the search for exchanges goes."""
+
+    rounds: int  # the most: an exchange can reveal another beside it
+    look_ahead: int  # the most scans by which an exchange is judged
+    decisive_gain: float  # a gain or loss that ends the look ahead, as in Wald's sequential test
+
+
+def swap_search(compiled: CompiledModel) -> SwapSearch:
+    """In a linear model a velocity shows within a few scans. In others, the state can take far longer."""
+    sensor_count = len(compiled.sensors)
+    if compiled.nonlinear_parts():
+        return SwapSearch(rounds=8, look_ahead=40 * sensor_count, decisive_gain=25.0)
+    # If a detection shows the whole state, later ones have nothing to add to a link's score.
+    rounds = 3 if len(compiled.primary_sensor.unseen) else 0
+    return SwapSearch(rounds, look_ahead=8 * sensor_count, decisive_gain=np.inf)
 
 
 class _Meetings(NamedTuple):
@@ -70,7 +94,7 @@ def swap_futures(
     gains = _gains(graph, trajectories, meetings)
 
     successors = successors.copy()
-    look_ahead = _LOOK_AHEAD * len(graph.compiled.sensors)
+    look_ahead = swap_search(graph.compiled).look_ahead
     exchanges: defaultdict[int, list[tuple[int, int]]] = defaultdict(
         list
     )  # by track: the scan and the node cut
@@ -150,19 +174,23 @@ def _gains(graph: DetectionGraph, trajectories: Trajectories, meetings: _Meeting
         is_spawn=np.outer(meetings.is_spawn, [False, True, False, True]).ravel(),
         tracks=np.stack(futures, axis=1).ravel(),
     )
-    return _log_likelihoods(graph, trajectories, continuations).reshape(-1, 4) @ [-1, -1, 1, 1]
+    return _log_likelihoods(graph, trajectories, continuations).reshape(-1, 4) @ _SIGNS
 
 
 def _log_likelihoods(
     graph: DetectionGraph, trajectories: Trajectories, continuations: _Continuations
 ) -> Floats:
-    """Of the first few detections of each future, given its past, by the Kalman filter."""
+    """Of the detections of each future until its meeting is decided, given its past, by the Kalman filter."""
     totals = np.zeros(len(continuations.scans))
-    look_ahead = _LOOK_AHEAD * len(graph.compiled.sensors)
+    search = swap_search(graph.compiled)
     active = trajectories.filtered.rows(slice(0))  # owned by the continuations
     for scan, new in enumerate(spans(continuations.scans, graph.scan_count)):
-        active = active.rows(np.flatnonzero(continuations.scans[active.owners] > scan - look_ahead))
-        active = graph.survivors(scan, active)
+        is_open = continuations.scans[active.owners] > scan - search.look_ahead
+        if len(active.owners) and search.decisive_gain < np.inf:
+            gains = totals.reshape(-1, 4)[active.owners // 4] @ _SIGNS
+            has_future = trajectories.rows.find(continuations.tracks[active.owners], scan) != NO_ROW
+            is_open &= has_future & (abs(gains) < search.decisive_gain)
+        active = graph.survivors(scan, active.rows(np.flatnonzero(is_open)))
         if new.start < new.stop:
             active = join_beliefs([active, _first_predictions(graph, trajectories, continuations, scan, new)])
         if not len(active.owners):
@@ -170,7 +198,7 @@ def _log_likelihoods(
         scan_model = graph.scan_models[scan]
         rows = trajectories.rows.find(continuations.tracks[active.owners], scan)
         nodes = np.where(rows != NO_ROW, trajectories.rows.nodes[rows], MISS)
-        expected = predict_detections(scan_model, active)
+        expected = graph.expected_detections(scan, active)
         innovations = wrap(graph.points(scan, nodes) - expected.means, scan_model.measurement.periods)
         totals[active.owners] += np.where(
             nodes != MISS, log_normal_density(innovations, expected.covariances), 0.0

@@ -14,6 +14,7 @@ from cphd.numerics.gaussians import Gaussians
 from cphd.recursion.kalman import predict_detections, predict_states
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.cues.displacement import displace, has_displacements
+from cphd.tracking.graph import kalman_form
 
 _FEWEST_TARGETS = 6  # to tell a shift from chance
 # A fit is the mean of exp(-d^2 / m) over the targets, where d is the Mahalanobis distance to the nearest
@@ -43,7 +44,7 @@ def shift_into(compiled: CompiledModel, scan_model: ScanModel, before: Beliefs) 
     sure = np.flatnonzero(before.weights > 0.5)
     if len(sure) < _FEWEST_TARGETS or not has_displacements(compiled):
         return np.zeros(compiled.detection_width)
-    predicted = predict_states(scan_model.dynamics.survivor, before.rows(sure))
+    predicted = predict_states(scan_model.dynamics.survivor, before.rows(sure), kalman_form(compiled))
     expected = predict_detections(scan_model, predicted)
     return _best_shift(expected.means, np.median(expected.covariances, axis=0), scan_model.detections)
 
