@@ -181,7 +181,7 @@ class Result:
         Warns
         -----
         TrackingWarning
-            If the tracks show that the model does not suit the detections.
+            If the tracks show that the model does not suit the detections, or a track contradicts the filter.
         """
         return self._table(self._tracks, uncertainty)
 
@@ -204,6 +204,11 @@ class Result:
         ------
         InputError
             If the lag is no whole number in that range.
+
+        Warns
+        -----
+        TrackingWarning
+            If a track contradicts the filter.
         """
         return self._table(self._run.live(self._records, lag), uncertainty)
 

@@ -1,9 +1,11 @@
 """Warnings that a run's tracks should not be trusted."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
+from cphd.diagnostics.contradictions import agreement_of, can_contradict, contradictions, describe
 from cphd.diagnostics.unused_detections import spoilt_scan, straight_trail, too_many_unused
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.records import FilterRecord
@@ -14,6 +16,7 @@ from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Moments
 from cphd.recursion.kalman import cubature_points, predict_states
+from cphd.tracking.protocol import FilteredScan
 from cphd.tracking.tracks import MISS, Tracks
 
 # Association rightly drops some of what the filter believed, but not this share of it...
@@ -39,12 +42,29 @@ def check_tracks(
         warnings.warn(f"the tracks are doubtful: {reason}; {cure}", TrackingWarning, stacklevel=6)
         return
 
-    messages = [*too_many_unused(compiled, scans, tracks), *spoilt_scan(compiled, scans, records, tracks)]
+    messages = [
+        *too_many_unused(compiled, scans, tracks),
+        *spoilt_scan(compiled, scans, records, tracks),
+        *contradicted_filter(compiled, scans, records, tracks),
+    ]
     for message in messages:
         warnings.warn(message, TrackingWarning, stacklevel=6)
     if not messages:
         for message in straight_trail(compiled, scans, tracks):
             warnings.warn(message, UnstartedTargetWarning, stacklevel=6)
+
+
+def contradicted_filter(
+    compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks
+) -> Iterator[str]:
+    """A message, if any of a whole run's tracks contradict the filter."""
+    if not can_contradict(compiled):
+        return
+    first_detections = np.cumsum([0, *map(len, scans.points)]).tolist()
+    filtered = list(map(FilteredScan, scans.sensor_indices.tolist(), scans.points, records, first_detections))
+    found = list(contradictions(agreement_of(compiled, filtered, tracks)))
+    if found:
+        yield describe(compiled, found, lambda time: scans.labels[np.searchsorted(scans.times, time)])
 
 
 def shortfall(records: list[FilterRecord], tracks: Tracks) -> str | None:

@@ -59,14 +59,19 @@ def predict_detections_about(
     Jacobian at its mean.
     """
     fitted = predict_detections(scan_model, about, form)
-    scales = np.maximum(deviations_of(about.covariances), 1e-150)[:, None]  # so units do not decide the rank
-    inverse_correlations = np.linalg.pinv(about.covariances / (scales * scales.mT), 1e-12, hermitian=True)
-    slopes = fitted.crosses / scales @ inverse_correlations / scales  # (n, m, d)
+    slopes = fitted.crosses @ precisions_of(about.covariances)  # (n, m, d)
     return TransformedMoments(
         means=fitted.means + np.einsum("nmd,nd->nm", slopes, states.means - about.means),
         covariances=fitted.covariances + slopes @ (states.covariances - about.covariances) @ slopes.mT,
         crosses=slopes @ states.covariances,
     )
+
+
+def precisions_of(covariances: Floats) -> Floats:
+    """The pseudo-inverses (n, d, d), by way of the correlations, so that units do not decide the rank."""
+    deviations = np.maximum(deviations_of(covariances), 1e-150)[:, None]
+    scales = deviations * deviations.mT
+    return np.asarray(np.linalg.pinv(covariances / scales, 1e-12, hermitian=True) / scales)
 
 
 def update_states(

@@ -1,10 +1,12 @@
 """What a finished run can still be asked, with nothing stored but its input and its random numbers."""
 
+import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from typing import NamedTuple
 
-from cphd.diagnostics.track_checks import check_tracks
+from cphd.diagnostics.track_checks import check_tracks, contradicted_filter
+from cphd.errors import TrackingWarning
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
@@ -39,7 +41,8 @@ class FinishedRun(NamedTuple):
 
     def live(self, records: list[FilterRecord], lag: int) -> Tracks:
         """What a live tracker would have reported."""
-        state = LagState.initial(self.make_smoother, compile_model(self.model), lag, deepcopy(self.rng))
+        compiled = compile_model(self.model)
+        state = LagState.initial(self.make_smoother, compiled, lag, deepcopy(self.rng))
         sensor_indices = self.scans.sensor_indices.tolist()
         by_time = self.scans.scans_by_time()
         due: list[DueTracks] = []
@@ -54,7 +57,10 @@ class FinishedRun(NamedTuple):
             each.rows._replace(scans=each.rows.scans + span.start)
             for span, each in zip(by_time, due, strict=True)
         ]
-        return concatenate_rows(parts)
+        tracks = concatenate_rows(parts)
+        for message in contradicted_filter(compiled, self.scans, records, tracks):
+            warnings.warn(message, TrackingWarning, stacklevel=3)
+        return tracks
 
     def intensity(self, time_index: int) -> Intensity:
         """After this time's scans, by filtering again: every scan's particles would fill the memory."""

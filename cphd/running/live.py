@@ -17,6 +17,7 @@ from cphd.numerics.records import take_rows
 from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
 from cphd.running.lag import DueTracks, LagState
+from cphd.running.live_check import LiveCheck
 from cphd.running.stream import Stream
 from cphd.tracking.tracks import MISS, as_published
 
@@ -64,6 +65,7 @@ class LiveTracker:
         self._recursion = recursion
         self._stream = stream
         self._state = state
+        self._check = LiveCheck(recursion.compiled)
 
     @property
     def lag(self) -> int:
@@ -89,15 +91,22 @@ class LiveTracker:
         ------
         InputError
             As `Filter.step` does. After any error the tracker is as it was before the call.
+
+        Warns
+        -----
+        TrackingWarning
+            Once for each track that contradicts the filter.
         """
         state = self._state
+        check = self._check
         rng_before = state.rng.bit_generator.state
         due: list[DueTracks] = []
 
         def follow(scans: SensorScans, records: list[FilterRecord]) -> None:
-            nonlocal state
+            nonlocal state, check
             state, reported = state.advance(scans, records)
             due.extend(reported)
+            check = check.with_time(scans, records).after_report(reported)
             warn_of_cap(self._model, records)
 
         try:
@@ -106,6 +115,7 @@ class LiveTracker:
             state.rng.bit_generator.state = rng_before
             raise
         self._state = state
+        self._check = check
         return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def flush(self) -> list[LiveScan]:
@@ -116,7 +126,9 @@ class LiveTracker:
         list of LiveScan
             At most `lag` scans, in order of time. None is reported again.
         """
-        self._state, due = self._state.report(keep=0)
+        state, due = self._state.report(keep=0)
+        self._check = self._check.after_report(due)
+        self._state = state
         return [_live_scan(self._recursion.compiled, each) for each in due]
 
     def save(self, path: str | PathLike[str]) -> None:
