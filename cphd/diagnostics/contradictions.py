@@ -78,7 +78,7 @@ def _scan_agreement(compiled: CompiledModel, scan: FilteredScan, rows: Tracks) -
 def _from_filter(
     position: Ints, record: FilterRecord, rows: Tracks, detections: Ints
 ) -> tuple[Floats, Floats]:
-    """Each row's offset and distance from the filter's posterior given its detection, or a nearer estimate."""
+    """The offsets and distances from the posterior given each detection, or from a nearer estimate."""
 
     def compare(row: int | slice, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
         differences = (rows.states[row] - means)[:, position]

@@ -29,6 +29,7 @@ from cphd.tracking.gating import CandidateLinks, GapModel
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.initiation import Parents, Starts, StartShares, score_starts
 from cphd.tracking.link_scores import LinkScores, score_links
+from cphd.tracking.reassignment import reassign
 from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
 from cphd.tracking.smoothing import Trajectories, lay_out_rows, smooth_tracks
@@ -171,23 +172,40 @@ class BatchAssociation:
             self.graph = replace(plain, cues=(*plain.cues, flow)) if flow else plain
 
     def mend_swaps(self) -> None:
-        """After the last round: exchange the futures of tracks, while that makes them more likely."""
+        """After the last round: let tracks exchange detections, while that makes them more likely."""
         if self.reporters:
             return
         compiled = self.graph.compiled
         for _ in range(swap_search(compiled).rounds):
-            before = self.successors
-            self.successors = swap_futures(
-                self.graph, self.trajectories, before, self.track_of, self.starts.parents, self._rival_links
-            )
-            changed = np.count_nonzero(before != self.successors)
-            if changed:
-                self.smooth()
-                self.rescore_starts()
-                if compiled.nonlinear_parts():  # daughters started from parents that had the wrong future
+            changed = self._swap_futures()
+            if compiled.nonlinear_parts():
+                changed += self._adopt(reassign(self.graph, self.trajectories))
+                if changed:  # this also starts daughters from their parents' new states
                     self.smooth()
             if changed <= _SETTLED * self.trajectories.rows.track_count:
                 break
+
+    def _swap_futures(self) -> int:
+        """Returns the number of links that changed."""
+        swapped = swap_futures(
+            self.graph,
+            self.trajectories,
+            self.successors,
+            self.track_of,
+            self.starts.parents,
+            self._rival_links,
+        )
+        changed = self._adopt(swapped)
+        if changed:
+            self.smooth()
+            self.rescore_starts()
+        return changed
+
+    def _adopt(self, successors: Ints) -> int:
+        """Take these links, and return the number of them that are new."""
+        changed = int(np.count_nonzero(successors != self.successors))
+        self.successors = successors
+        return changed
 
     def relinearise(self) -> None:
         """Smooth again with the sensor linearised about the smoothed states, at first detections too."""

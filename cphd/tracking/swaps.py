@@ -43,7 +43,7 @@ def swap_search(compiled: CompiledModel) -> SwapSearch:
     """In a linear model a velocity shows within a few scans. In others, the state can take far longer."""
     sensor_count = len(compiled.sensors)
     if compiled.nonlinear_parts():
-        return SwapSearch(rounds=8, look_ahead=40 * sensor_count, decisive_gain=25.0)
+        return SwapSearch(rounds=6, look_ahead=40 * sensor_count, decisive_gain=25.0)
     # If a detection shows the whole state, later ones have nothing to add to a link's score.
     rounds = 3 if len(compiled.primary_sensor.unseen) else 0
     return SwapSearch(rounds, look_ahead=8 * sensor_count, decisive_gain=np.inf)
