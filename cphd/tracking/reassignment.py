@@ -31,10 +31,13 @@ def reassign(graph: DetectionGraph, trajectories: Trajectories) -> Ints:
     is_free = np.ones(graph.node_count, bool)
     is_free[rows.nodes[detected]] = is_inner[detected]
 
+    # Links lead from rows to nodes, and their masses become odds against clutter.
     links = _candidates(graph, trajectories, np.flatnonzero(is_inner))
     log_odds = links.log_masses - graph.nodes.log_clutter[links.nodes]
     is_useful = is_free[links.nodes] & (log_odds > _TO_KEEP)
     links = take_rows(links._replace(log_masses=log_odds), is_useful)
+
+    # A target that jumps fits its smoothed state badly, but must not lose its detections for that.
     is_listed = np.zeros(len(rows.nodes), bool)
     is_listed[links.owners[links.nodes == rows.nodes[links.owners]]] = True
     unlisted = detected[is_inner[detected] & ~is_listed[detected]]

@@ -1,4 +1,4 @@
-"""Kalman filtering and Rauch-Tung-Striebel smoothing of all tracks at once; unscented where nonlinear."""
+"""Kalman filtering and Rauch-Tung-Striebel smoothing of all tracks at once, in the graph's form."""
 
 from typing import NamedTuple
 

@@ -207,8 +207,8 @@ def test_the_warning_names_the_track_the_time_and_the_size():
     (message,) = messages_of(result.tracks)
     found = re.match(r"track (\d+) contradicts the filter: at time (\S+) its position is (\S+) from", message)
     track, time, offset = map(float, found.groups())
-    position = result.tracks().query("id == @track and time == @time")[COLUMNS[:3]].to_numpy()
-    estimates = result.estimates.query("time == @time")[COLUMNS[:3]].to_numpy()
+    position = result.tracks().query(f"id == {track} and time == {time}")[COLUMNS[:3]].to_numpy()
+    estimates = result.estimates.query(f"time == {time}")[COLUMNS[:3]].to_numpy()
     assert track == 1
     assert offset == pytest.approx(np.linalg.norm(estimates - position, axis=1).min(), rel=0.1)
 
