@@ -17,6 +17,7 @@ from cphd.tracking.link_scores import LEAST_LINK, UNMODELLED
 from cphd.tracking.smoothing import Trajectories
 from cphd.tracking.tracks import MISS
 
+_MARGIN = 2.0  # in log odds, by which a change must win: deciding near ties would fit the tracks to the noise
 _TO_KEEP = 1e-6  # the least log odds of a row's present detection, which only a rival can take from it
 
 
@@ -43,6 +44,7 @@ def reassign(graph: DetectionGraph, trajectories: Trajectories) -> Ints:
     unlisted = detected[is_inner[detected] & ~is_listed[detected]]
     kept = CandidateLinks(unlisted, rows.nodes[unlisted], np.full(len(unlisted), _TO_KEEP))
     links = concatenate_rows([links, kept])
+    links.log_masses[links.nodes == rows.nodes[links.owners]] += _MARGIN
 
     size = max(len(rows.nodes), graph.node_count)
     matched = best_matching(links.owners, links.nodes, links.log_masses, size)[: len(rows.nodes)]
