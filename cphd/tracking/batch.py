@@ -208,9 +208,11 @@ class BatchAssociation:
         return changed
 
     def relinearise(self) -> None:
-        """Smooth again with the sensor linearised about the smoothed states, at first detections too."""
+        """Smooth again with the sensor linearised about the smoothed states."""
         smoothed = self.trajectories.smoothed
-        self.rescore_starts(about=self._at_nodes(smoothed))
+        # At a first detection, sigma points have already allowed for the error of linearising. A Jacobian
+        # has not, and would bind the track to that error.
+        self.rescore_starts(about=self._at_nodes(smoothed) if self.graph.form == "extended" else None)
         self.smooth(about=smoothed)
 
 

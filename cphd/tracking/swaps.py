@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import InputError
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats, Ints
@@ -190,7 +191,12 @@ def _log_likelihoods(
             gains = totals.reshape(-1, 4)[active.owners // 4] @ _SIGNS
             has_future = trajectories.rows.find(continuations.tracks[active.owners], scan) != NO_ROW
             is_open &= has_future & (abs(gains) < search.decisive_gain)
-        active = graph.survivors(scan, active.rows(np.flatnonzero(is_open)))
+        try:
+            active = graph.survivors(scan, active.rows(np.flatnonzero(is_open)))
+        except InputError:
+            # A past with the wrong future can diverge until the user's function overflows. No target has
+            # such a state, so it is no fault of the model: the open meetings are judged as they stand.
+            active = active.rows(slice(0))
         if new.start < new.stop:
             active = join_beliefs([active, _first_predictions(graph, trajectories, continuations, scan, new)])
         if not len(active.owners):

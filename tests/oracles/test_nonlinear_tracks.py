@@ -176,8 +176,7 @@ def test_a_satellite_that_sheds_a_piece_is_within_its_stated_uncertainty(in_stre
     if in_stretches:
         monkeypatch.setattr("cphd.tracking.long_runs._STRETCH", 1)
         monkeypatch.setattr("cphd.tracking.long_runs._LEAST_OVERLAP_IF_NONLINEAR", 12)
-    # A slow piece cannot always be told from its parent, so one run in 50 may be wrong. With swaps left
-    # unmended, nearly half are.
+    # A slow piece cannot always be told from its parent, so one run in 50 may be wrong.
     runs = 20
     assert sum(map(is_confidently_wrong, range(runs))) <= stats.binom.isf(0.001, runs, 0.02)
 
