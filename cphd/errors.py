@@ -15,6 +15,10 @@ class ImpossibleScanError(InputError):
     """
 
 
+class FunctionFailedError(InputError):
+    """A user's function raised, or gave a value that is not allowed. It may do better for other states."""
+
+
 class TrackingWarning(UserWarning):
     """The run went on, but the model or a setting probably spoils its result."""
 

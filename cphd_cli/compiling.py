@@ -25,7 +25,7 @@ _FILTER = [
     "cphd.numerics.gaussians",
 ]
 _BACKENDS = {
-    "gm": ["gm_cphd.posterior"],
+    "gm": ["gm_cphd.nonlinearity", "gm_cphd.posterior"],
     "smc": [
         f"smc_cphd.{name}"
         for name in ("allocation", "guided_proposal", "posterior", "prediction", "vectorised")

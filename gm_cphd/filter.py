@@ -11,6 +11,8 @@ from gm_cphd.records import Reduction
 from gm_cphd.steady import observe_steadily
 
 _GATE_TOLERANCES = (1e-12, 1e-6)  # within these bounds, gates lose a tenth of what pruning does
+_DEFAULT_SPLIT = 0.002
+_MERGE_PIECES = 0.5  # of gm.merge: by default, pieces merge only within one standard deviation
 
 
 class GaussianCPHD(Filter):
@@ -76,6 +78,11 @@ class GaussianCPHD(Filter):
                 f'{", ".join(nonlinear)}: not linear, but gm.form is "linear"; choose "extended" or '
                 '"unscented", or run this model on particles (ParticleCPHD, or the smc backend)'
             )
-        reduction = Reduction(settings.prune, settings.merge, settings.max_components or 0)
+        reduction = Reduction(
+            settings.prune, settings.merge, settings.max_components or 0, _MERGE_PIECES * settings.merge
+        )
         tolerance = float(np.clip(settings.prune / 10, *_GATE_TOLERANCES))
-        return GaussianMixture(compiled, settings.form, reduction, tolerance)
+        has_edges = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
+        may_split = settings.split is not False and (nonlinear or has_edges)
+        split = (settings.split or _DEFAULT_SPLIT) if may_split else None
+        return GaussianMixture(compiled, settings.form, reduction, tolerance, split)

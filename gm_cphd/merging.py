@@ -17,12 +17,13 @@ _NO_GROUP = -1
 
 @kernel
 def merge_groups(
-    weights: Floats, means: Matrix, covariances: Matrices, slight: Bools, threshold: float, most: int
+    weights: Floats, means: Matrix, covariances: Matrices, slight: Bools, thresholds: Floats, most: int
 ) -> tuple[Ints, int]:
     """Choose which components merge, and which are dropped by the cap.
 
     The heaviest free component j leads a new group. It takes every free i with
-    (m_i - m_j)' P^-1 (m_i - m_j) <= threshold, for P both P_j and, unless i is slight, P_i.
+    (m_i - m_j)' P^-1 (m_i - m_j) within j's threshold for P = P_j and, unless i is slight, within i's for
+    P = P_i.
 
     Parameters
     ----------
@@ -30,8 +31,8 @@ def merge_groups(
         The components: (n,), (n, d) and (n, d, d).
     slight
         For each component, whether it is too light to need the test by its own covariance.
-    threshold
-        The largest squared Mahalanobis distance at which components merge. With 0, none do.
+    thresholds
+        For each component, the largest squared Mahalanobis distance at which it merges; 0 for never.
     most
         The most groups to keep. The lightest are dropped.
 
@@ -43,7 +44,7 @@ def merge_groups(
         The number of groups.
     """
     count, width = means.shape
-    radii = _bounding_radii(covariances, threshold)
+    radii = _bounding_radii(covariances, thresholds)
     starts, neighbours = points_in_boxes(means, radii, means, np.zeros(width))
 
     groups = np.full(count, _NO_GROUP)
@@ -65,13 +66,13 @@ def merge_groups(
             if not factorised:
                 factorise(covariances, leader, leader_factor)
                 factorised = True
-            if not whiten(leader_factor, offset) <= threshold:
+            if not whiten(leader_factor, offset) <= thresholds[leader]:
                 continue
             if not slight[other]:
                 if not _in_box(means, radii, other, np.uint64(leader), offset):
                     continue
                 factorise(covariances, other, other_factor)
-                if not whiten(other_factor, offset) <= threshold:
+                if not whiten(other_factor, offset) <= thresholds[other]:
                     continue
             groups[other] = group_count
             group_weights[group_count] += weights[other]
@@ -83,13 +84,13 @@ def merge_groups(
 
 
 @subroutine
-def _bounding_radii(covariances: Matrices, threshold: float) -> Matrix:
+def _bounding_radii(covariances: Matrices, thresholds: Floats) -> Matrix:
     """The half-widths (n, d) of the box around each component's ellipsoid; negative if nothing may merge."""
     count, width, _ = covariances.shape
     radii = np.empty((count, width))
     for i in upto(count):
         for a in upto(width):
-            radii[i, a] = np.sqrt(threshold * abs(covariances[i, a, a])) if threshold > 0 else -1.0
+            radii[i, a] = np.sqrt(thresholds[i] * abs(covariances[i, a, a])) if thresholds[i] > 0 else -1.0
     return radii
 
 

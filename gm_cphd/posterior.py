@@ -63,18 +63,16 @@ def _unpruned(
 
 @subroutine
 def _ancestry(predicted: Prediction, sources: Ints) -> tuple[Ints, Bools]:
-    """The earlier component that each term came from, or -1 for a birth; and whether it was spawned."""
+    """The earlier part that each term came from, or -1 for a birth; and whether it was spawned."""
     ancestors = np.empty(len(sources), np.int64)
     spawned = np.empty(len(sources), np.bool_)
-    inherited = predicted.parents * len(predicted.is_daughter)
     for k in range(len(sources)):
-        if 0 <= sources[k] < inherited:
-            transition = sources[k] // predicted.parents
-            ancestors[k] = sources[k] % predicted.parents
-            spawned[k] = predicted.is_daughter[transition]
-        else:
+        if sources[k] == NEWBORN:
             ancestors[k] = -1
             spawned[k] = False
+        else:
+            ancestors[k] = predicted.ancestors[sources[k]]
+            spawned[k] = predicted.spawned[sources[k]]
     return ancestors, spawned
 
 
@@ -97,12 +95,18 @@ def _updated_terms(pending: MixtureUpdate, sources: Ints, detections: Ints) -> t
 
 
 @inlined
-def _component_cap(reduction: Reduction, mass: float, term_count: int) -> int:
+def usual_cap(mass: float) -> int:
+    """The number of components for a scene of this many targets, if none is split."""
+    return _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass)
+
+
+@inlined
+def _component_cap(reduction: Reduction, mass: float, term_count: int, piece_count: int) -> int:
     """The most components to keep. With neither a cap nor pruning nor merging, that is all of them."""
     if reduction.max_components != 0:
         return reduction.max_components
     if reduction.prune > 0 or reduction.merge > 0:
-        return _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass)
+        return usual_cap(mass) + min(piece_count, usual_cap(mass))  # pieces must not oust weak hypotheses
     return term_count
 
 
@@ -117,11 +121,16 @@ def reduced_posterior(
     means, covariances = _updated_terms(pending, sources, detections)
 
     slight = np.empty(len(sources), np.bool_)
+    distances = np.full(len(sources), reduction.merge)
+    piece_count = 0
     for k in range(len(sources)):
         slight[k] = weights[k] * leniency[_vagueness_index(sources[k], detections[k])] <= _SLIGHT
+        if sources[k] != NEWBORN and pending.predicted.is_piece[sources[k]]:
+            distances[k] = reduction.merge_pieces
+            piece_count += 1
     mass = missed + total_of(origins)
-    cap = _component_cap(reduction, mass, len(weights))
-    groups, count = merge_groups(weights, means, covariances, slight, reduction.merge, cap)
+    cap = _component_cap(reduction, mass, len(weights), piece_count)
+    groups, count = merge_groups(weights, means, covariances, slight, distances, cap)
     mixture = collapse(groups, count, weights, means, covariances)
     kept_mass = total_of(mixture.weights)
     for group in range(count):

@@ -2,20 +2,21 @@
 
 from typing import NamedTuple
 
-from cphd.numerics.arrays import Bools, Floats, Matrices, Matrix
+from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.gating import Pairs
 from cphd.numerics.gaussians import TransformedMoments
 from cphd.recursion.protocol import Observation
 
 
 class Prediction(NamedTuple):
-    """Every parent under the first transition, then under the next, and so on; then the births."""
+    """The components of the predicted intensity, and where they came from."""
 
     weights: Floats
     means: Matrix
     covariances: Matrices
-    parents: int  # their number
-    is_daughter: Bools  # (transitions,)
+    ancestors: Ints  # (n,), the part of the last posterior that each came from, or -1 for a birth
+    spawned: Bools  # (n,)
+    is_piece: Bools  # (n,), whether each is to be kept narrow, as the model is not linear across it
 
 
 class MixtureUpdate(NamedTuple):
@@ -36,3 +37,4 @@ class Reduction(NamedTuple):
     prune: float
     merge: float
     max_components: int  # 0 to follow the scene
+    merge_pieces: float = 0.0  # in place of `merge`, for the pieces of split components

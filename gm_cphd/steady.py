@@ -79,6 +79,8 @@ def _predicted(model: _Constants, parents: Mixture) -> Prediction:
     weights = np.empty(total)
     means = np.empty((total, width))
     covariances = np.empty((total, width, width))
+    ancestors = np.full(total, -1)
+    spawned = np.zeros(total, np.bool_)
     for k in range(transitions + 1):  # the births come last
         part = model.births
         scale = 1.0
@@ -88,10 +90,13 @@ def _predicted(model: _Constants, parents: Mixture) -> Prediction:
             )
             part = Mixture(parents.weights, moved.means, moved.covariances)
             scale = model.multipliers[k]
+            for parent in range(count):
+                ancestors[k * count + parent] = parent
+                spawned[k * count + parent] = model.is_daughter[k]
         _place(weights, k * count, part.weights, scale)
         _place(means.ravel(), k * count * width, part.means.ravel(), 1.0)
         _place(covariances.ravel(), k * count * width**2, part.covariances.ravel(), 1.0)
-    return Prediction(weights, means, covariances, count, model.is_daughter)
+    return Prediction(weights, means, covariances, ancestors, spawned, np.zeros(total, np.bool_))
 
 
 @kernel

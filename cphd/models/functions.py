@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from cphd.errors import InputError
+from cphd.errors import FunctionFailedError, InputError
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import SigmaPoints
@@ -158,7 +158,7 @@ class CheckedFunction:
             offered = (rows.copy(), *more)  # a copy, because users' functions often write into their argument
             values = np.array(self.function(*offered[: self.count]), dtype=float, order="C")
         except Exception as error:
-            raise InputError(
+            raise FunctionFailedError(
                 f"{self.key}: the function raised {type(error).__name__}: {error}. "
                 f"It was given an array of shape {rows.shape}, one row per point."
             ) from error
@@ -171,5 +171,7 @@ class CheckedFunction:
         valid = values < np.inf if self.log else np.isfinite(values)  # a logarithm may be -inf
         if not valid.all():
             row = rows[np.argwhere(~valid)[0, 0]]
-            raise InputError(f"{self.key}: the function returned {values[~valid][0]} for {row.tolist()}")
+            raise FunctionFailedError(
+                f"{self.key}: the function returned {values[~valid][0]} for {row.tolist()}"
+            )
         return values.reshape(shape)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
-from cphd.errors import InputError
+from cphd.errors import FunctionFailedError
 from cphd.models.earth import GEODETIC, PERIODS, MapProjection
 from cphd.models.functions import CheckedFunction, load_function
 from cphd.models.measurement import MeasurementModel, TimedFunction
@@ -196,5 +196,7 @@ class StateFunction:
         values = self.function(states, time)
         if self.constant is None and len(values) and not 0 <= values.min() <= values.max() <= self.most:
             wrong = values.min() if values.min() < 0 else values.max()
-            raise InputError(f"{self.key}: the function returned {wrong}, outside 0 to {self.most:g}")
+            raise FunctionFailedError(
+                f"{self.key}: the function returned {wrong}, outside 0 to {self.most:g}"
+            )
         return values

@@ -1,8 +1,9 @@
 """Numerical settings: they change cost and approximation, not what the model says of the targets."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
 from cphd.limits import MAX_PARTICLES, MAX_TARGETS
 from cphd.models.part import NonNegative, Part, Probability
@@ -30,6 +31,14 @@ class CardinalitySettings(Part):
     estimates: Literal["places", "heaviest"] | None = None  # "places" if absent, as in stored descriptions
 
 
+def _split(value: Any) -> Any:
+    if value is False:
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise ValueError(f"must be a number above 0, or false to switch splitting off, not {value!r}")
+    return float(value)
+
+
 class MixtureSettings(Part):
     """Settings of the Gaussian mixture.
 
@@ -44,13 +53,18 @@ class MixtureSettings(Part):
         The squared Mahalanobis distance within which components merge. 0 switches that off.
     max_components : int, optional
         The most components that are kept. By default it is 100, plus 10 for each target; and there is no
-        limit if `prune` and `merge` are both 0.
+        limit if `prune` and `merge` are both 0. Where components are split, their pieces may double that.
+    split : float or False, optional
+        How much nonlinearity a component may carry before it is split: its weight times the information, in
+        nats, that one Gaussian would lose. It is 0.002 by default. Less is more exact and slower, and False
+        switches splitting off. A linear model with constant probabilities is never split.
     """
 
     form: Form = "auto"
     prune: Probability = 1e-5
     merge: NonNegative = 4.0
     max_components: Annotated[int, Field(ge=1)] | None = None
+    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = None  # absent when stored
 
 
 class ParticleSettings(Part):

@@ -314,7 +314,9 @@ def collapse(groups: Ints, count: int, weights: Floats, means: Matrix, covarianc
         totals[group] = total
         for a in upto(width):
             offset[a] = means[i, a] - centres[group, a]
-            centres[group, a] = rest * centres[group, a] + share * means[i, a]
+            # Rounding must not move a value on which all members agree exactly, such as a discrete one.
+            if offset[a] != 0 or covariances[i, a, a] != 0:
+                centres[group, a] = rest * centres[group, a] + share * means[i, a]
             for b in upto(a + ONE):
                 own = covariances[i, a, b] + rest * offset[a] * offset[b]
                 spreads[group, a, b] = spreads[group, b, a] = rest * spreads[group, a, b] + share * own

@@ -13,7 +13,7 @@ def groups_of(weights, places, variances, most=10):
         np.array(places, dtype=float)[:, None],
         np.array(variances, dtype=float)[:, None, None],
     )
-    return merge_groups(*arrays, np.zeros(len(weights), bool), 4.0, most)[0].tolist()
+    return merge_groups(*arrays, np.zeros(len(weights), bool), np.full(len(weights), 4.0), most)[0].tolist()
 
 
 def test_the_heaviest_component_takes_those_near_it_by_both_covariances():
