@@ -82,7 +82,15 @@ class GaussianCPHD(Filter):
             settings.prune, settings.merge, settings.max_components or 0, _MERGE_PIECES * settings.merge
         )
         tolerance = float(np.clip(settings.prune / 10, *_GATE_TOLERANCES))
-        has_edges = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
-        may_split = settings.split is not False and (nonlinear or has_edges)
-        split = (settings.split or _DEFAULT_SPLIT) if may_split else None
-        return GaussianMixture(compiled, settings.form, reduction, tolerance, split)
+        return GaussianMixture(compiled, settings.form, reduction, tolerance, _split_limit(compiled))
+
+
+def _split_limit(compiled: CompiledModel) -> float | None:
+    """The nonlinearity that a component may carry, or None if none is ever to be split."""
+    model = compiled.model
+    detection_varies = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
+    if model.gm.split is False or not (compiled.nonlinear_parts() or detection_varies):
+        return None
+    if model.gm.split is None and model.cardinality.estimates == "heaviest":
+        return None  # that rule would report several pieces of one target
+    return model.gm.split or _DEFAULT_SPLIT

@@ -25,7 +25,6 @@ from cphd.recursion.kalman import (
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.failures import Value, pruning_failures, require_bounded
 from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_sensor
-from gm_cphd.parts import in_whole_parts, part_leaders
 from gm_cphd.posterior import reduced_posterior, usual_cap
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction
 from gm_cphd.splitting import split_where_nonlinear
@@ -80,13 +79,17 @@ def _unsplit(mixture: Mixture, ancestors: Ints) -> Prediction:
 
 
 class GaussianMixture(NamedTuple):
-    """A `Representation` of any Gaussian model. Each part is one component, unless components are split."""
+    """A `Representation` of any Gaussian model, in which each part is one component."""
 
     compiled: CompiledModel
     form: str  # of the Kalman filter
     reduction: Reduction
     tolerance: float
     split: float | None = None  # the nonlinearity that a component may carry; None never splits
+
+    @property
+    def splits_parts(self) -> bool:
+        return self.split is not None
 
     def initial(self, rng: Generator) -> Mixture:
         return self.compiled.initial.gaussian.mixture
@@ -99,8 +102,7 @@ class GaussianMixture(NamedTuple):
     ) -> tuple[SensedPrediction, Floats]:
         """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
-        ancestors = np.arange(len(intensity.weights)) if self.split is None else part_leaders(intensity)
-        parents = _unsplit(intensity, ancestors)
+        parents = _unsplit(intensity, np.arange(len(intensity.weights)))
         if dynamics.offspring.is_constant:
             branching = branch_gaussians(scan_model, parents.weights, parents)
         else:
@@ -181,7 +183,4 @@ class GaussianMixture(NamedTuple):
 
     def correct(self, pending: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         """The reduced posterior, given the factors from the cardinality update."""
-        mixture, outcome = reduced_posterior(pending, self.reduction, missed, origins)
-        if self.split is None:
-            return mixture, outcome
-        return mixture, in_whole_parts(outcome)
+        return reduced_posterior(pending, self.reduction, missed, origins)

@@ -63,7 +63,7 @@ def _unpruned(
 
 @subroutine
 def _ancestry(predicted: Prediction, sources: Ints) -> tuple[Ints, Bools]:
-    """The earlier part that each term came from, or -1 for a birth; and whether it was spawned."""
+    """The earlier component that each term came from, or -1 for a birth; and whether it was spawned."""
     ancestors = np.empty(len(sources), np.int64)
     spawned = np.empty(len(sources), np.bool_)
     for k in range(len(sources)):

@@ -14,7 +14,7 @@ class Prediction(NamedTuple):
     weights: Floats
     means: Matrix
     covariances: Matrices
-    ancestors: Ints  # (n,), the part of the last posterior that each came from, or -1 for a birth
+    ancestors: Ints  # (n,), the component of the last posterior that each came from, or -1 for a birth
     spawned: Bools  # (n,)
     is_piece: Bools  # (n,), whether each is to be kept narrow, as the model is not linear across it
 

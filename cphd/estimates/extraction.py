@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.estimates.hypotheses import HypothesisFlows, TargetHypotheses, group_into_hypotheses
+from cphd.estimates.hypotheses import HypothesisFlows, TargetHypotheses, group_into_hypotheses, summed_flows
 from cphd.estimates.labels import EstimateLabels, Labels, propagate_labels
 from cphd.estimates.peaks import PeakEstimates, estimates_at_peaks
 from cphd.estimates.reweighting import owners_of, reweighted
@@ -45,6 +45,7 @@ class ExtractionRule(NamedTuple):
     position: Ints  # the state columns in which peaks are told apart
     spawns: bool  # whether a new id may have a parent
     heaviest: bool  # the paper's rule: report the heaviest parts as they are
+    in_pieces: bool  # whether one target may be split into many parts
 
 
 @kernel
@@ -98,6 +99,8 @@ def extract_estimates(
         owners=owners,
         weights=branches.weights,
     )
+    if rule.in_pieces:
+        flows = summed_flows(flows, len(hypotheses.scores))
     selection = select_hypotheses(hypotheses.scores, target_numbers, flows, earlier_count, count)
     scored_parts = Mixture(scores, parts.means, parts.covariances)
     located = estimates_at_peaks(scored_parts, hypotheses, selection, rule.position)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.numerics.boxes import ascending
 from cphd.numerics.kernel import kernel, subroutine
 from cphd.recursion.protocol import Branches
 
@@ -146,3 +147,48 @@ def _detections_that_absorb_misses(
             to_beat[ancestor] = running_sum[ancestor]
             best[ancestor] = current[ancestor]
     return best
+
+
+@subroutine
+def summed_flows(flows: HypothesisFlows, count: int) -> HypothesisFlows:
+    """Add up the flows that differ only in weight.
+
+    A target that is split into many parts has many thin flows, none of which alone would carry its id.
+
+    Parameters
+    ----------
+    flows
+        The flows of weight into this scan's hypotheses.
+    count
+        The number of those hypotheses.
+
+    Returns
+    -------
+    HypothesisFlows
+        At most one flow of survivors and one of daughters from each earlier hypothesis to each new one.
+    """
+    size = len(flows.weights)
+    keys = np.empty(size)
+    for flow in range(size):
+        source = 2 * (flows.ancestors[flow] + 1) + flows.spawned[flow]
+        keys[flow] = source * (count + 1) + flows.destinations[flow] + 1
+
+    ancestors = np.empty(size, np.int64)
+    destinations = np.empty(size, np.int64)
+    spawned = np.empty(size, np.bool_)
+    owners = np.empty(size, np.int64)
+    weights = np.zeros(size)
+    found = 0
+    latest_key = -1.0
+    for flow in ascending(keys):
+        if keys[flow] != latest_key:
+            latest_key = keys[flow]
+            ancestors[found] = flows.ancestors[flow]
+            destinations[found] = flows.destinations[flow]
+            spawned[found] = flows.spawned[flow]
+            owners[found] = flows.owners[flow]
+            found += 1
+        weights[found - 1] += flows.weights[flow]
+    return HypothesisFlows(
+        ancestors[:found], destinations[:found], spawned[:found], owners[:found], weights[:found]
+    )

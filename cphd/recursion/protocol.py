@@ -68,7 +68,10 @@ PendingUpdate = TypeVar("PendingUpdate")
 
 
 class Representation(Protocol[IntensityType, PredictedType, PendingUpdate]):
-    """One way to hold the intensity. No method changes its input."""
+    """One way to hold the intensity. No method changes its input.
+
+    One that may split a target's part into many pieces also has the attribute `splits_parts`.
+    """
 
     @property
     def tolerance(self) -> float:

@@ -112,6 +112,7 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
     ) -> None:
         self.compiled = compiled
         self.representation = representation
+        self.splits_parts: bool = getattr(representation, "splits_parts", False)
         self.cap = compiled.model.cardinality.max_targets or MAX_TARGETS
         self._undetected_targets = UndetectedTargets(compiled) if compiled.has_uniform_birth else None
         self._no_newborn = Newborn.none(len(compiled.columns))

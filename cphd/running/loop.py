@@ -42,10 +42,13 @@ def start(recursion: Recursion, first_scan: float, rng: Generator) -> FilterStat
     return FilterState(recursion.start(first_scan, rng), unlabelled(most))
 
 
-def rule_of(compiled: CompiledModel) -> ExtractionRule:
+def rule_of(compiled: CompiledModel, *, in_pieces: bool = False) -> ExtractionRule:
     model = compiled.model
     return ExtractionRule(
-        compiled.position, model.spawn is not None, model.cardinality.estimates == "heaviest"
+        position=compiled.position,
+        spawns=model.spawn is not None,
+        heaviest=model.cardinality.estimates == "heaviest",
+        in_pieces=in_pieces,
     )
 
 
@@ -55,9 +58,8 @@ def observe(
     """Take in the detections (n, m) of one sensor's scan."""
     posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index)
     outcome = diagnostics.outcome
-    labels, estimates = extract_estimates(
-        state.labels, outcome, posterior.cardinality.mode, rule_of(recursion.compiled)
-    )
+    rule = rule_of(recursion.compiled, in_pieces=recursion.splits_parts)
+    labels, estimates = extract_estimates(state.labels, outcome, posterior.cardinality.mode, rule)
     scan = public_scan(
         time,
         estimates,
