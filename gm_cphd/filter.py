@@ -12,7 +12,7 @@ from gm_cphd.steady import observe_steadily
 
 _GATE_TOLERANCES = (1e-12, 1e-6)  # within these bounds, gates lose a tenth of what pruning does
 _DEFAULT_SPLIT = 0.002
-_MERGE_PIECES = 0.5  # of gm.merge: by default, pieces merge only within one standard deviation
+_MERGE_PIECES = 0.5  # of gm.merge: as neighbours in a split are 4.84 apart, merging cannot undo it
 
 
 class GaussianCPHD(Filter):

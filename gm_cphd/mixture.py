@@ -1,4 +1,7 @@
-"""The Gaussian-mixture CPHD (Vo, Vo and Cantoni, 2007): its prediction, its gating and its posterior."""
+"""The Gaussian-mixture CPHD (Vo, Vo and Cantoni, 2007): its prediction, its gating and its posterior.
+
+Before components pass through a nonlinear transition or sensor, `splitting` narrows those that need it.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -37,4 +37,4 @@ class Reduction(NamedTuple):
     prune: float
     merge: float
     max_components: int  # 0 to follow the scene
-    merge_pieces: float = 0.0  # in place of `merge`, for the pieces of split components
+    merge_pieces: float  # in place of `merge`, for the pieces of split components

@@ -103,7 +103,7 @@ def extract_estimates(
         flows = summed_flows(flows, len(hypotheses.scores))
     selection = select_hypotheses(hypotheses.scores, target_numbers, flows, earlier_count, count)
     scored_parts = Mixture(scores, parts.means, parts.covariances)
-    located = estimates_at_peaks(scored_parts, hypotheses, selection, rule.position)
+    located = estimates_at_peaks(scored_parts, hypotheses, selection, rule.position, rule.in_pieces)
     new_labels, assigned = propagate_labels(labels, flows, hypotheses, masses, selection.counts, rule.spawns)
     return new_labels, _labelled_estimates(assigned, located, masses, selection.counts)
 

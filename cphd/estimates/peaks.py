@@ -20,6 +20,7 @@ from cphd.numerics.triangular import factorise, new_factor, whiten
 # Two Gaussians are one peak while d' (P + P')^-1 d is below this. For equal ones, the density half-way
 # between them is then still three quarters of that at either mean.
 _SAME_PEAK = 4.0
+_LEAST_BRIDGE = 0.1  # of a peak's heaviest piece: a lighter one may lie in a valley, so takes no others
 
 
 class PeakEstimates(NamedTuple):
@@ -41,7 +42,7 @@ class _Clusters(NamedTuple):
 
 @kernel
 def estimates_at_peaks(
-    parts: Mixture, hypotheses: TargetHypotheses, selection: HypothesisSelection, position: Ints
+    parts: Mixture, hypotheses: TargetHypotheses, selection: HypothesisSelection, position: Ints, in_pieces: bool
 ) -> PeakEstimates:
     """Find the state and the error covariance of each estimate.
 
@@ -58,6 +59,8 @@ def estimates_at_peaks(
         How many estimates each hypothesis gives.
     position
         The state columns in which peaks are told apart.
+    in_pieces
+        Whether one peak may be split into a row of parts, which is then followed from each to the next.
 
     Returns
     -------
@@ -68,7 +71,7 @@ def estimates_at_peaks(
     for hypothesis, count in enumerate(selection.counts):
         starts[hypothesis + 1] = starts[hypothesis] + count
     hypothesis_of_part = _reported_hypotheses(parts.weights, hypotheses, selection)
-    clusters = _cluster(parts, hypothesis_of_part, len(selection.counts), position)
+    clusters = _cluster(parts, hypothesis_of_part, len(selection.counts), position, in_pieces)
     peaks, uses = _choose_peaks(clusters, starts)
 
     width = parts.means.shape[1]
@@ -92,32 +95,45 @@ def _reported_hypotheses(
 
 
 @subroutine
-def _cluster(parts: Mixture, hypothesis_of_part: Ints, count: int, position: Ints) -> _Clusters:
-    """In each hypothesis, the heaviest free part takes all free parts near it, until none is left."""
+def _cluster(parts: Mixture, hypothesis_of_part: Ints, count: int, position: Ints, in_pieces: bool) -> _Clusters:
+    """In each hypothesis, the heaviest free part takes all free parts near it, until none is left.
+
+    If parts are pieces, those that it takes do the same in turn.
+    """
     starts, members = members_of(hypothesis_of_part, count)
     peak_of_part = np.full(len(parts.weights), -1)
     peak_weights = np.zeros(len(parts.weights))
     offset = np.empty(len(position))  # d
     covariance = np.empty((1, len(position), len(position)))  # P + P'
     factor = new_factor(len(position))
+    takers = np.empty(len(parts.weights), np.int64)  # a stack
     for hypothesis in range(count):
         first = starts[hypothesis]
         last = starts[hypothesis + 1]
         free_count = last - first
         while free_count > 0:
             peak = _heaviest_free(parts.weights, peak_of_part, members, first, last)
-            for k in span(first, last):
-                part = members[k]
-                if peak_of_part[part] >= 0:
-                    continue
-                if part != peak:
-                    _write_difference(parts, part, peak, position, offset, covariance)
-                    factorise(covariance, 0, factor)
-                    if not whiten(factor, offset) <= _SAME_PEAK:
+            takers[0] = peak
+            taker_count = 1
+            while taker_count > 0:
+                taker_count -= 1
+                taker = takers[taker_count]
+                for k in span(first, last):
+                    part = members[k]
+                    if peak_of_part[part] >= 0:
                         continue
-                peak_of_part[part] = peak
-                peak_weights[peak] += parts.weights[part]
-                free_count -= 1
+                    if part != peak:
+                        _write_difference(parts, part, taker, position, offset, covariance)
+                        factorise(covariance, 0, factor)
+                        if not whiten(factor, offset) <= _SAME_PEAK:
+                            continue
+                    peak_of_part[part] = peak
+                    peak_weights[peak] += parts.weights[part]
+                    free_count -= 1
+                    is_heavy = parts.weights[part] >= _LEAST_BRIDGE * parts.weights[peak]
+                    if in_pieces and is_heavy and part != peak:
+                        takers[taker_count] = part
+                        taker_count += 1
     return _Clusters(starts, members, peak_of_part, peak_weights)
 
 

@@ -57,14 +57,15 @@ class MixtureSettings(Part):
     split : float or False, optional
         How much nonlinearity a component may carry before it is split: its weight times the information, in
         nats, that one Gaussian would lose. It is 0.002 by default. Less is more exact and slower, and False
-        switches splitting off. A linear model with constant probabilities is never split.
+        switches splitting off. A linear model with a constant detection probability is never split, nor by
+        default is one with ``cardinality.estimates = "heaviest"``.
     """
 
     form: Form = "auto"
     prune: Probability = 1e-5
     merge: NonNegative = 4.0
     max_components: Annotated[int, Field(ge=1)] | None = None
-    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = None  # absent when stored
+    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = None  # as in stored descriptions
 
 
 class ParticleSettings(Part):

@@ -41,7 +41,8 @@ def assert_follows(model, form, oracle, update):
     oracle.x, oracle.P, oracle.F, oracle.Q = START.copy(), SPREAD.copy(), F, Q
     oracle.R = np.diag(np.broadcast_to(model.sensor.noise_std, 2) ** 2)
     scans = simulate(model, rng=1).scans
-    for scan, (z,) in zip(GaussianCPHD(model, form=form).run(scans).history, scans.points, strict=True):
+    unsplit = GaussianCPHD(model.replace({"gm.split": False}), form=form)
+    for scan, (z,) in zip(unsplit.run(scans).history, scans.points, strict=True):
         oracle.predict()
         update(z)
         np.testing.assert_allclose(scan.states, [oracle.x], rtol=0, atol=1e-5)
