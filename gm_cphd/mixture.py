@@ -3,14 +3,11 @@
 Before components pass through a nonlinear transition or sensor, `splitting` narrows those that need it.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cphd.errors import FunctionFailedError
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
@@ -26,13 +23,11 @@ from cphd.recursion.kalman import (
     predict_states,
 )
 from cphd.recursion.protocol import Generator, Observation, Outcome
-from gm_cphd.failures import Value, pruning_failures, require_bounded
+from gm_cphd.failures import pruning_failures, require_bounded
 from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_sensor
-from gm_cphd.posterior import reduced_posterior, usual_cap
+from gm_cphd.posterior import reduced_posterior, room_for_pieces
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction
-from gm_cphd.splitting import split_where_nonlinear
-
-_PIECES_PER_COMPONENT = 4  # splitting may add this many for each component that the posterior may keep
+from gm_cphd.splitting import SplitAllowance, split_and_apply
 
 
 @glue
@@ -106,6 +101,7 @@ class GaussianMixture(NamedTuple):
         """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
         parents = _unsplit(intensity, np.arange(len(intensity.weights)))
+        allowance = self._allowance(intensity.weights)
         if dynamics.offspring.is_constant:
             branching = branch_gaussians(scan_model, parents.weights, parents)
         else:
@@ -114,62 +110,63 @@ class GaussianMixture(NamedTuple):
             )
 
         predictions = [
-            self._moved(transition, parents, weights)
+            self._moved(transition, parents, weights, allowance)
             for transition, weights in zip(dynamics.transitions, branching.weights, strict=True)
         ]
         births = dynamics.births.gaussian.mixture
         predictions.append(_unsplit(births, np.full(len(births.weights), -1)))
-        return self._sensed(scan_model, concatenate_rows(predictions)), branching.offspring_law
+        return self._sensed(scan_model, concatenate_rows(predictions), allowance), branching.offspring_law
 
-    def _moved(self, transition: Transition, parents: Prediction, weights: Floats) -> Prediction:
+    def _allowance(self, weights: Floats) -> SplitAllowance | None:
+        """How far a posterior of these weights may be split, if at all."""
+        if self.split is None:
+            return None
+        return SplitAllowance(self.split, room_for_pieces(self.reduction, weights))
+
+    def _moved(
+        self, transition: Transition, parents: Prediction, weights: Floats, allowance: SplitAllowance | None
+    ) -> Prediction:
         """The components after a transition, which carries these weights on from them."""
 
         def move(states: Prediction) -> TransformedMoments:
             return require_bounded(transition.key, predict_states(transition, states, self.form), states)
 
         if transition.affine is None:
-            parents = parents._replace(weights=weights)
-            parents, moved = self._split_and_apply(move, parents, [partial(of_motion, transition)])
+            carried = parents._replace(weights=weights)
+            parents, moved = split_and_apply(move, carried, [partial(of_motion, transition)], allowance)
             weights = parents.weights
         else:
             moved = predict_states(transition, parents, self.form)
-        spawned = np.full(len(weights), transition.is_daughter)
         return Prediction(
-            weights, moved.means, moved.covariances, parents.ancestors, spawned, parents.is_piece
+            weights=weights,
+            means=moved.means,
+            covariances=moved.covariances,
+            ancestors=parents.ancestors,
+            spawned=np.full(len(weights), transition.is_daughter),
+            is_piece=parents.is_piece,
         )
 
-    def _sensed(self, scan_model: ScanModel, predicted: Prediction) -> SensedPrediction:
+    def _sensed(
+        self, scan_model: ScanModel, predicted: Prediction, allowance: SplitAllowance | None
+    ) -> SensedPrediction:
         """The predicted components with their expected detections, split where the sensor needs it."""
+        is_nonlinear = scan_model.measurement.matrix is None
 
         def sense(states: Prediction) -> SensedPrediction:
             expected = predict_detections(scan_model, states, self.form)
-            if scan_model.measurement.matrix is None:
+            if is_nonlinear:
                 require_bounded(scan_model.sensor.key, expected, states)
             return SensedPrediction(states, expected, mean_detection_probability(scan_model, states))
 
         measures: list[Measure] = []
-        if scan_model.measurement.matrix is None:
+        if is_nonlinear:
             measures.append(partial(of_sensor, scan_model))
         if scan_model.detection_probability.constant is None:
             measures.append(partial(of_detection, scan_model))
         if not measures:
             return sense(predicted)
-        _, sensed = self._split_and_apply(sense, predicted, measures)
+        _, sensed = split_and_apply(sense, predicted, measures, allowance)
         return sensed
-
-    def _split_and_apply(
-        self, step: Callable[[Prediction], Value], components: Prediction, measures: list[Measure]
-    ) -> tuple[Prediction, Value]:
-        """The components as split by each measure, and the result for them of a step that may fail."""
-        if self.split is not None:
-            cap = self.reduction.max_components or usual_cap(components.weights.sum())
-            # Pieces reach further than their component's sigma points, so perhaps out of a function's domain.
-            with suppress(FunctionFailedError):
-                pieces = components
-                for measure in measures:
-                    pieces = split_where_nonlinear(pieces, measure, self.split, _PIECES_PER_COMPONENT * cap)
-                return pruning_failures(step, pieces)
-        return pruning_failures(step, components)
 
     def explain(
         self, predicted: SensedPrediction, scan_model: ScanModel, observation: Observation, rng: Generator

@@ -95,7 +95,7 @@ def _updated_terms(pending: MixtureUpdate, sources: Ints, detections: Ints) -> t
 
 
 @inlined
-def usual_cap(mass: float) -> int:
+def _usual_cap(mass: float) -> int:
     """The number of components for a scene of this many targets, if none is split."""
     return _BASE_COMPONENTS + int(_COMPONENTS_PER_TARGET * mass)
 
@@ -106,8 +106,18 @@ def _component_cap(reduction: Reduction, mass: float, term_count: int, piece_cou
     if reduction.max_components != 0:
         return reduction.max_components
     if reduction.prune > 0 or reduction.merge > 0:
-        return usual_cap(mass) + min(piece_count, usual_cap(mass))  # pieces must not oust weak hypotheses
+        return _usual_cap(mass) + min(piece_count, _usual_cap(mass))  # pieces must not oust weak hypotheses
     return term_count
+
+
+def room_for_pieces(reduction: Reduction, weights: Floats) -> int:
+    """The most components that one step of splitting may add to a posterior of these weights.
+
+    There is none once components that are not slight fill half of the cap, which would otherwise drop pieces
+    and weak hypotheses. Many pieces are pruned or merged at once, so each free place counts twice.
+    """
+    cap = reduction.max_components or 2 * _usual_cap(weights.sum())
+    return 2 * (cap - 2 * int(np.count_nonzero(weights > _SLIGHT)))
 
 
 @kernel

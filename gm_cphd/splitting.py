@@ -6,13 +6,16 @@ of the standard normal, and is longer the greater the nonlinearity. Splitting in
 need several times as many pieces, as they overlap, and more calls of the user's function.
 """
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import FunctionFailedError
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.records import concatenate_rows, take_rows
-from gm_cphd.failures import where_defined
+from gm_cphd.failures import Value, pruning_failures, where_defined
 from gm_cphd.nonlinearity import Measure
 from gm_cphd.records import Prediction
 
@@ -52,7 +55,34 @@ def _library() -> SplitLibrary:
 LIBRARY = _library()
 
 
-def split_where_nonlinear(components: Prediction, measure: Measure, limit: float, room: int) -> Prediction:
+class SplitAllowance(NamedTuple):
+    """How far components may be split by one measure."""
+
+    limit: float  # the nonlinearity that a component may carry
+    room: int  # the most components to add: the limit is raised until they fit
+
+
+def split_and_apply(
+    step: Callable[[Prediction], Value],
+    components: Prediction,
+    measures: Sequence[Measure],
+    allowance: SplitAllowance | None,
+) -> tuple[Prediction, Value]:
+    """Split by each measure in turn, and take a step that calls the user's functions.
+
+    Returns the components that took the step, and its result. With no allowance, none is split.
+    """
+    if allowance is not None and allowance.room > 0:
+        # Pieces reach further than their component's sigma points, so perhaps out of a function's domain.
+        with suppress(FunctionFailedError):
+            pieces = components
+            for measure in measures:
+                pieces = split_where_nonlinear(pieces, measure, allowance)
+            return pruning_failures(step, pieces)
+    return pruning_failures(step, components)
+
+
+def split_where_nonlinear(components: Prediction, measure: Measure, allowance: SplitAllowance) -> Prediction:
     """Split each component whose weight times its loss is over the limit.
 
     Parameters
@@ -61,16 +91,16 @@ def split_where_nonlinear(components: Prediction, measure: Measure, limit: float
         The mixture. A component at which the measure fails stays whole.
     measure
         Gives the loss of each Gaussian, and the direction that causes it.
-    limit
-        The nonlinearity that a component may carry.
-    room
-        The most components to add. The limit is raised until they fit.
+    allowance
+        The limit, and the most components to add.
 
     Returns
     -------
     Prediction
         A mixture with the same moments, in which pieces have their component's ancestry.
     """
+    limit = allowance.limit
+    room = allowance.room
     finished = []
     for _ in range(_ROUNDS):
         probed = np.flatnonzero(components.weights * _GREAT_LOSS > limit)
@@ -96,7 +126,7 @@ def split_where_nonlinear(components: Prediction, measure: Measure, limit: float
 
 
 def _choose_splits(excesses: Floats, room: int) -> tuple[Ints, Ints]:
-    """Those that carry over 1 times the limit, and for each the coarsest split in the library that serves."""
+    """The components whose excess, in limits, is over 1; and for each the coarsest split that serves."""
     while True:
         chosen = np.flatnonzero(excesses > 1)
         splits = np.searchsorted(LIBRARY.deviations[:-1] ** -_ORDER, excesses[chosen])

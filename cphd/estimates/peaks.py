@@ -42,7 +42,11 @@ class _Clusters(NamedTuple):
 
 @kernel
 def estimates_at_peaks(
-    parts: Mixture, hypotheses: TargetHypotheses, selection: HypothesisSelection, position: Ints, in_pieces: bool
+    parts: Mixture,
+    hypotheses: TargetHypotheses,
+    selection: HypothesisSelection,
+    position: Ints,
+    in_pieces: bool,
 ) -> PeakEstimates:
     """Find the state and the error covariance of each estimate.
 
@@ -95,7 +99,9 @@ def _reported_hypotheses(
 
 
 @subroutine
-def _cluster(parts: Mixture, hypothesis_of_part: Ints, count: int, position: Ints, in_pieces: bool) -> _Clusters:
+def _cluster(
+    parts: Mixture, hypothesis_of_part: Ints, count: int, position: Ints, in_pieces: bool
+) -> _Clusters:
     """In each hypothesis, the heaviest free part takes all free parts near it, until none is left.
 
     If parts are pieces, those that it takes do the same in turn.

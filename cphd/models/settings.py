@@ -65,7 +65,9 @@ class MixtureSettings(Part):
     prune: Probability = 1e-5
     merge: NonNegative = 4.0
     max_components: Annotated[int, Field(ge=1)] | None = None
-    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = None  # as in stored descriptions
+    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = (
+        None  # as in stored descriptions
+    )
 
 
 class ParticleSettings(Part):

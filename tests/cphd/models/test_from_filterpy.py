@@ -50,11 +50,12 @@ def test_what_cannot_be_converted_is_refused(source, message):
 
 
 def assert_follows(source, detections, *, step=1.0, **options):
-    """Our mixture gives the states that the filter itself does."""
+    """Our mixture, unsplit, gives the states that the filter itself does."""
     names = {"state_columns": ["x", "vx"], "detection_columns": ["z", "w"][: np.size(detections[0])]}
     motion, sensor = from_filterpy(source, **names, **CERTAIN, **options)
     start = GaussianBirth(existence=1, mean=source.x.ravel(), covariance=source.P)
-    tracker = GaussianCPHD(Model(time={"step": step}, motion=motion, sensor=sensor, initial=start))
+    model = Model(time={"step": step}, motion=motion, sensor=sensor, initial=start, gm={"split": False})
+    tracker = GaussianCPHD(model)
     for k, z in enumerate(detections):
         source.predict()
         source.update(np.atleast_1d(z))
