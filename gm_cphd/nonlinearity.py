@@ -70,7 +70,7 @@ def of_detection(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
     gradients = deviations @ unit / len(unit)
     hessians = (unit.T * deviations[:, None]) @ unit / len(unit)
     shapes = gradients[:, :, None] * gradients[:, None] + hessians @ hessians / 2
-    has_variance = factors.any(axis=1)  # (n, d), for each axis of u
+    has_variance = np.count_nonzero(factors, axis=1) > 0  # (n, d), for each axis of u
     return Nonlinearity(losses, factors, shapes * has_variance[:, :, None] * has_variance[:, None])
 
 
