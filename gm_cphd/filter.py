@@ -11,6 +11,8 @@ from gm_cphd.records import Reduction
 from gm_cphd.steady import observe_steadily
 
 _GATE_TOLERANCES = (1e-12, 1e-6)  # within these bounds, gates lose a tenth of what pruning does
+_DEFAULT_SPLIT = 0.002
+_MERGE_PIECES = 0.5  # of gm.merge: as neighbours in a split are 4.84 apart, merging cannot undo it
 
 
 class GaussianCPHD(Filter):
@@ -76,6 +78,19 @@ class GaussianCPHD(Filter):
                 f'{", ".join(nonlinear)}: not linear, but gm.form is "linear"; choose "extended" or '
                 '"unscented", or run this model on particles (ParticleCPHD, or the smc backend)'
             )
-        reduction = Reduction(settings.prune, settings.merge, settings.max_components or 0)
+        reduction = Reduction(
+            settings.prune, settings.merge, settings.max_components or 0, _MERGE_PIECES * settings.merge
+        )
         tolerance = float(np.clip(settings.prune / 10, *_GATE_TOLERANCES))
-        return GaussianMixture(compiled, settings.form, reduction, tolerance)
+        return GaussianMixture(compiled, settings.form, reduction, tolerance, _split_limit(compiled))
+
+
+def _split_limit(compiled: CompiledModel) -> float | None:
+    """The nonlinearity that a component may carry, or None if none is ever to be split."""
+    model = compiled.model
+    detection_varies = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
+    if model.gm.split is False or not (compiled.nonlinear_parts() or detection_varies):
+        return None
+    if model.gm.split is None and model.cardinality.estimates == "heaviest":
+        return None  # that rule would report several pieces of one target
+    return model.gm.split or _DEFAULT_SPLIT

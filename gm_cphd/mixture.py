@@ -1,15 +1,21 @@
-"""The Gaussian-mixture CPHD (Vo, Vo and Cantoni, 2007): its prediction, its gating and its posterior."""
+"""The Gaussian-mixture CPHD (Vo, Vo and Cantoni, 2007): its prediction, its gating and its posterior.
 
+Before components pass through a nonlinear transition or sensor, `splitting` narrows those that need it.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
-from cphd.numerics.arrays import Floats
+from cphd.models.transition import Transition
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
+from cphd.numerics.records import concatenate_rows
 from cphd.recursion.kalman import (
     branch_gaussians,
     mean_detection_probability,
@@ -17,8 +23,11 @@ from cphd.recursion.kalman import (
     predict_states,
 )
 from cphd.recursion.protocol import Generator, Observation, Outcome
-from gm_cphd.posterior import reduced_posterior
+from gm_cphd.failures import pruning_failures, require_bounded
+from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_sensor
+from gm_cphd.posterior import reduced_posterior, room_for_pieces
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction
+from gm_cphd.splitting import SplitAllowance, split_and_apply
 
 
 @glue
@@ -48,6 +57,25 @@ def explained(
     return total_of(missed), pairs.log_explained, pending
 
 
+class SensedPrediction(NamedTuple):
+    """The predicted components, and what the scan's sensor makes of each."""
+
+    components: Prediction
+    expected: TransformedMoments
+    detection_probability: float | Floats
+
+    @property
+    def weights(self) -> Floats:
+        return self.components.weights
+
+
+def _unsplit(mixture: Mixture, ancestors: Ints) -> Prediction:
+    neither = np.zeros(len(ancestors), bool)
+    return Prediction(
+        mixture.weights, mixture.means, mixture.covariances, ancestors, spawned=neither, is_piece=neither
+    )
+
+
 class GaussianMixture(NamedTuple):
     """A `Representation` of any Gaussian model, in which each part is one component."""
 
@@ -55,6 +83,11 @@ class GaussianMixture(NamedTuple):
     form: str  # of the Kalman filter
     reduction: Reduction
     tolerance: float
+    split: float | None = None  # the nonlinearity that a component may carry; None never splits
+
+    @property
+    def splits_parts(self) -> bool:
+        return self.split is not None
 
     def initial(self, rng: Generator) -> Mixture:
         return self.compiled.initial.gaussian.mixture
@@ -62,30 +95,90 @@ class GaussianMixture(NamedTuple):
     def contents(self, intensity: Mixture) -> Mixture:
         return intensity
 
-    def predict(self, intensity: Mixture, scan_model: ScanModel, rng: Generator) -> tuple[Prediction, Floats]:
+    def predict(
+        self, intensity: Mixture, scan_model: ScanModel, rng: Generator
+    ) -> tuple[SensedPrediction, Floats]:
         """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
-        branching = branch_gaussians(scan_model, intensity.weights, intensity)
-        propagated = [predict_states(transition, intensity, self.form) for transition in dynamics.transitions]
-        births = dynamics.births.gaussian
-        predicted = Prediction(
-            weights=np.concatenate((branching.weights.ravel(), births.weights)),
-            means=np.concatenate([*(part.means for part in propagated), births.means]),
-            covariances=np.concatenate([*(part.covariances for part in propagated), births.covariances]),
-            parents=len(intensity.weights),
-            is_daughter=dynamics.is_daughter,
+        parents = _unsplit(intensity, np.arange(len(intensity.weights)))
+        allowance = self._allowance(intensity.weights)
+        if dynamics.offspring.is_constant:
+            branching = branch_gaussians(scan_model, parents.weights, parents)
+        else:
+            parents, branching = pruning_failures(
+                lambda states: branch_gaussians(scan_model, states.weights, states), parents
+            )
+
+        predictions = [
+            self._moved(transition, parents, weights, allowance)
+            for transition, weights in zip(dynamics.transitions, branching.weights, strict=True)
+        ]
+        births = dynamics.births.gaussian.mixture
+        predictions.append(_unsplit(births, np.full(len(births.weights), -1)))
+        return self._sensed(scan_model, concatenate_rows(predictions), allowance), branching.offspring_law
+
+    def _allowance(self, weights: Floats) -> SplitAllowance | None:
+        """How far a posterior of these weights may be split, if at all."""
+        if self.split is None:
+            return None
+        return SplitAllowance(self.split, room_for_pieces(self.reduction, weights))
+
+    def _moved(
+        self, transition: Transition, parents: Prediction, weights: Floats, allowance: SplitAllowance | None
+    ) -> Prediction:
+        """The components after a transition, which carries these weights on from them."""
+
+        def move(states: Prediction) -> TransformedMoments:
+            return require_bounded(transition.key, predict_states(transition, states, self.form), states)
+
+        if transition.affine is None:
+            carried = parents._replace(weights=weights)
+            parents, moved = split_and_apply(move, carried, [partial(of_motion, transition)], allowance)
+            weights = parents.weights
+        else:
+            moved = predict_states(transition, parents, self.form)
+        return Prediction(
+            weights=weights,
+            means=moved.means,
+            covariances=moved.covariances,
+            ancestors=parents.ancestors,
+            spawned=np.full(len(weights), transition.is_daughter),
+            is_piece=parents.is_piece,
         )
-        return predicted, branching.offspring_law
+
+    def _sensed(
+        self, scan_model: ScanModel, predicted: Prediction, allowance: SplitAllowance | None
+    ) -> SensedPrediction:
+        """The predicted components with their expected detections, split where the sensor needs it."""
+        is_nonlinear = scan_model.measurement.matrix is None
+
+        def sense(states: Prediction) -> SensedPrediction:
+            expected = predict_detections(scan_model, states, self.form)
+            if is_nonlinear:
+                require_bounded(scan_model.sensor.key, expected, states)
+            return SensedPrediction(states, expected, mean_detection_probability(scan_model, states))
+
+        measures: list[Measure] = []
+        if is_nonlinear:
+            measures.append(partial(of_sensor, scan_model))
+        if scan_model.detection_probability.constant is None:
+            measures.append(partial(of_detection, scan_model))
+        if not measures:
+            return sense(predicted)
+        _, sensed = split_and_apply(sense, predicted, measures, allowance)
+        return sensed
 
     def explain(
-        self, predicted: Prediction, scan_model: ScanModel, observation: Observation, rng: Generator
+        self, predicted: SensedPrediction, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, MixtureUpdate]:
-        """Gate the scan: the missed mass, each detection's log explained mass, and the pending update."""
-        probability = mean_detection_probability(scan_model, predicted)
-        expected = predict_detections(scan_model, predicted, self.form)
-        measurement = scan_model.measurement
+        """The missed mass, the log mass that explains each detection, and what `correct` needs."""
         return explained(
-            predicted, observation, expected, probability, measurement.periods, measurement.volume
+            predicted.components,
+            observation,
+            predicted.expected,
+            predicted.detection_probability,
+            scan_model.measurement.periods,
+            scan_model.measurement.volume,
         )
 
     def correct(self, pending: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
