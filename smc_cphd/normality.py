@@ -12,11 +12,17 @@ of T and K.
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Matrix
-from cphd.numerics.kernel import subroutine, summing, upto
+from cphd.numerics.kernel import inlined, subroutine, summing, upto
 from smc_cphd.resampling import SYSTEMATIC, resample
 from smc_cphd.vectorised import whitened_range
 
 _SAMPLE = 512  # particles from which the moments are taken
+
+
+@inlined
+def shape_terms(width: int) -> int:
+    """t, for this many columns."""
+    return width * (width + 1) * (width + 2) // 6 + width * (width + 1) // 2
 
 
 @subroutine
@@ -47,7 +53,7 @@ def distance_from_gaussian(
                 skewness += symmetric_copies * _mean_product(product, sample[c]) ** 2
 
     distance = skewness / 6 + kurtosis / (4 * (rank + 4))
-    terms = rank * (rank + 1) * (rank + 2) / 6 + rank * (rank + 1) / 2
+    terms = shape_terms(rank)
     by_chance = (terms + 2 * np.sqrt(2 * terms)) / min(size, effective_count)
     return distance - by_chance, terms
 

@@ -3,6 +3,9 @@
 A kernel that has the shape of a whole cloud smears particles off any curve on which they lie. So a cloud is
 halved, and halved again, as in a k-d tree. That stops where a leaf gets enough process noise to need no
 kernel, or is so nearly Gaussian that a kernel adds less error than sampling already has.
+
+It is the motion that draws particles out along curves. Where that is linear, the lumps of a small cloud are
+mostly those of resampling, which small leaves would keep. So such a cloud is halved only while it is large.
 """
 
 from typing import NamedTuple
@@ -11,14 +14,22 @@ import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrix
 from cphd.numerics.kernel import inlined, kernel, subroutine, upto
-from smc_cphd.normality import distance_from_gaussian
+from smc_cphd.normality import distance_from_gaussian, shape_terms
 from smc_cphd.vectorised import effective_count_of, extremes, move_to_front, sum_of
 
 _GLANCE = 32  # particles from which a leaf's spread is judged
 _FEWEST_TO_HALVE = 12  # particles for each column
 _FEWEST_TO_TEST = 4  # for each column: fewer particles cannot show that they are not Gaussian
+_FEWEST_IF_LINEAR = 10  # to test, for each term of the skewness and the kurtosis
 _ROOT_N_BANDWIDTH = 1 / 3  # about Silverman's h^2 for the square root of some thousands of particles
 _FAR_FROM_GAUSSIAN = 0.05  # a distance past which the moments above the fourth matter too
+
+
+class CloudMotion(NamedTuple):
+    """What its transition does to each cloud."""
+
+    renewals: Matrix  # (clouds, d), the variance by which process noise parts copies of one particle
+    is_linear: Bools  # (clouds,), whether it is linear across the cloud
 
 
 class Leaves(NamedTuple):
@@ -32,7 +43,7 @@ class Leaves(NamedTuple):
 
 @kernel
 def partition(
-    weights: Floats, states: Matrix, clouds: Ints, renewals: Matrix, is_discrete: Bools, strength: float
+    weights: Floats, states: Matrix, clouds: Ints, motion: CloudMotion, is_discrete: Bools, strength: float
 ) -> Leaves:
     """Cut each cloud into leaves, and choose their bandwidths.
 
@@ -42,8 +53,8 @@ def partition(
         The particles: (n,) and (d, n). They are reordered in place.
     clouds
         Where each cloud starts, (clouds + 1,).
-    renewals
-        The variance (clouds, d) by which process noise parts copies of one particle, in each column.
+    motion
+        How much noise each cloud gets, and whether it was bent.
     is_discrete
         The columns (d,) whose values must never be mixed. A leaf with a kernel has one value in each.
     strength
@@ -54,7 +65,7 @@ def partition(
     Leaves
         The leaves of the reordered particles.
     """
-    most_leaves = len(weights) + len(renewals)
+    most_leaves = len(weights) + len(clouds)
     order = np.arange(len(weights))
     bounds = np.empty(most_leaves + 1, np.int64)
     bounds[0] = 0
@@ -64,19 +75,20 @@ def partition(
     variances = np.empty(len(states))
     cloud_variances = np.empty(len(states))
     leaf = 0
-    for cloud in range(len(renewals)):
+    for cloud, is_linear in enumerate(motion.is_linear):
+        renewal = motion.renewals[cloud]
         first = clouds[cloud]
         pending_ends[0] = clouds[cloud + 1]
         pending = 1
         while pending:
             last = pending_ends[pending - 1]
             _write_rough_variances(states, first, last, variances)
-            h2 = _needed_bandwidth(weights, first, last, variances, renewals[cloud], is_discrete)
+            h2 = _needed_bandwidth(weights, first, last, variances, renewal, is_discrete, is_linear)
             column = -1
             if h2 > 0:
                 _write_rough_variances(states, clouds[cloud], clouds[cloud + 1], cloud_variances)
                 widest = _widest(variances, cloud_variances)
-                h2, column = _judge(weights, states, first, last, h2, widest, is_discrete)
+                h2, column = _judge(weights, states, first, last, h2, widest, is_discrete, is_linear)
             if column >= 0:
                 to_front = _lower_half(states[column], first, last)
                 pending_ends[pending] = move_to_front(states, weights, order, first, to_front)
@@ -96,12 +108,18 @@ def partition(
 
 @inlined
 def _needed_bandwidth(
-    weights: Floats, first: int, last: int, variances: Floats, renewal: Floats, is_discrete: Bools
+    weights: Floats,
+    first: int,
+    last: int,
+    variances: Floats,
+    renewal: Floats,
+    is_discrete: Bools,
+    is_linear: bool,
 ) -> float:
     """Silverman's h^2, faded out as the process noise becomes enough to keep the particles diverse.
 
-    The noise is enough if, in every column, it is as wide as the kernels of leaves of sqrt(n) particles would
-    be. Such a leaf has about n^(-1/d) of the whole variance.
+    The noise is enough if, in every column, it is as wide as the kernel would be. A cloud that is bent
+    would be cut into leaves of some sqrt(n) particles, each with about n^(-1/d) of the whole variance.
     """
     least_renewed = np.inf  # as a part of the column's variance
     width = 0
@@ -115,13 +133,22 @@ def _needed_bandwidth(
     if effective_count == 0:
         return 0.0
     silverman = min(1.0, (4 / (effective_count * (width + 2))) ** (2 / (width + 4)))
-    enough = min(silverman, _ROOT_N_BANDWIDTH * effective_count ** (-1 / width))
+    enough = silverman
+    if not is_linear:
+        enough = min(silverman, _ROOT_N_BANDWIDTH * effective_count ** (-1 / width))
     return silverman * max(0.0, 1 - least_renewed / enough)
 
 
 @subroutine
 def _judge(
-    weights: Floats, states: Matrix, first: int, last: int, needed: float, widest: int, is_discrete: Bools
+    weights: Floats,
+    states: Matrix,
+    first: int,
+    last: int,
+    needed: float,
+    widest: int,
+    is_discrete: Bools,
+    is_linear: bool,
 ) -> tuple[float, int]:
     """For a range that needs a kernel: its h^2, and the column along which to halve it, or else -1."""
     width = len(states)
@@ -130,7 +157,8 @@ def _judge(
             least, most = extremes(states[column], first, last)
             if least < most:
                 return 0.0, column
-    if last - first < _FEWEST_TO_TEST * width:
+    fewest = _FEWEST_IF_LINEAR * shape_terms(width) if is_linear else _FEWEST_TO_TEST * width
+    if last - first < fewest:
         return needed, -1
     tolerable = _tolerable_bandwidth(weights, states, first, last)
     if needed <= tolerable or last - first < _FEWEST_TO_HALVE * width:

@@ -18,7 +18,8 @@ from cphd.models.dynamics import Dynamics
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats, Matrices, Matrix
 from cphd.numerics.kernel import inlined, kernel, span, upto
-from smc_cphd.partition import Leaves, partition
+from smc_cphd.linearity import is_linear_across
+from smc_cphd.partition import CloudMotion, Leaves, partition
 from smc_cphd.records import Particles, Propagated, Sources
 from smc_cphd.support import Support, infer_support, lacks_gaussian_noise, limits_of
 from smc_cphd.vectorised import co_moment, weighted_mean
@@ -40,18 +41,32 @@ def regularised(
     """The prediction with a cloud for each leaf. Its weights and centres are changed in place."""
     noise = _process_noise(dynamics)
     support = noise.known_support or infer_support(dynamics.transitions, before.states, propagated.states)
-    sources = _smoothed_by_leaf(sources, noise.renewals, support.is_discrete, strength)
+    is_linear = _linear_groups(dynamics, before, propagated)
+    sources = _smoothed_by_leaf(sources, noise.renewals, is_linear, support.is_discrete, strength)
     if noise.known_support or not support.is_bounded.any():
         return sources
     is_limited = support.is_bounded & noise.is_noiseless[sources.transitions]  # (clouds, d)
     return sources._replace(limits=limits_of(propagated.states, is_limited))
 
 
+def _linear_groups(dynamics: Dynamics, before: Particles, propagated: Propagated) -> Bools:
+    """Where each transition is linear (transitions + 1, groups + 1). The last row and column serve births."""
+    is_linear = np.ones((len(dynamics.transitions) + 1, len(before.groups)), bool)
+    for index, transition in enumerate(dynamics.transitions):
+        if transition.affine is None or transition.sampler is not None:
+            is_linear[index, :-1] = is_linear_across(before.states, propagated.states[index], before.groups)
+    return is_linear
+
+
 @kernel
-def _smoothed_by_leaf(sources: Sources, renewals: Matrix, is_discrete: Bools, strength: float) -> Sources:
-    """`renewals` has a row for each transition."""
-    own_renewals = renewals[sources.transitions]
-    leaves = partition(sources.weights, sources.centres, sources.clouds, own_renewals, is_discrete, strength)
+def _smoothed_by_leaf(
+    sources: Sources, renewals: Matrix, is_linear: Bools, is_discrete: Bools, strength: float
+) -> Sources:
+    """`renewals` and `is_linear` have a row for each transition."""
+    motion = CloudMotion(renewals[sources.transitions], np.empty(len(sources.transitions), np.bool_))
+    for cloud, transition in enumerate(sources.transitions):
+        motion.is_linear[cloud] = is_linear[transition, sources.ancestors[cloud]]
+    leaves = partition(sources.weights, sources.centres, sources.clouds, motion, is_discrete, strength)
     covariances = shrink(sources.weights, sources.centres, leaves)
     width = len(sources.centres)
     for leaf, cloud in enumerate(leaves.clouds):

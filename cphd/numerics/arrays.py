@@ -13,4 +13,3 @@ Bools = NDArray[np.bool_]
 # Kernels are compiled ahead for the types in their annotations. There the names above have one axis.
 Matrix = Annotated[Floats, 2]
 Matrices = Annotated[Floats, 3]
-IntMatrix = Annotated[Ints, 2]

@@ -14,7 +14,8 @@ from cphd.numerics.kernel import kernel, span, upto
 from cphd.numerics.records import take_rows
 from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 from cphd.recursion.protocol import Generator
-from smc_cphd.partition import partition
+from smc_cphd.linearity import is_linear_across
+from smc_cphd.partition import CloudMotion, partition
 from smc_cphd.regularisation import shrink
 
 _FURTHEST = 12.5  # a log chance so far below the greatest is under 1e-5 of it
@@ -44,8 +45,11 @@ def step_back(
     weights = sample.weights.copy()
     centres = sample.propagated.T.copy()  # (d, n)
     one_cloud = np.array([0, len(weights)])
-    renewals = np.zeros((1, len(centres)))  # the noise may be singular, so it never makes kernels needless
-    leaves = partition(weights, centres, one_cloud, renewals, is_discrete, 1.0)
+    motion = CloudMotion(
+        renewals=np.zeros((1, len(centres))),  # the noise may be singular, so it never makes kernels needless
+        is_linear=is_linear_across(sample.earlier.T.copy(), centres, one_cloud),
+    )
+    leaves = partition(weights, centres, one_cloud, motion, is_discrete, 1.0)
     kernels = shrink(weights, centres, leaves)
     sample = take_rows(sample, leaves.order)
 

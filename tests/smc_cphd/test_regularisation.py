@@ -8,7 +8,8 @@ from comparisons import simulate
 from cphd import Model
 from cphd.models.transition import Transition
 from smc_cphd import ParticleCPHD
-from smc_cphd.partition import partition
+from smc_cphd.linearity import is_linear_across
+from smc_cphd.partition import CloudMotion, partition
 from smc_cphd.regularisation import shrink
 from smc_cphd.sorting import sort_clouds
 from smc_cphd.support import infer_support
@@ -19,13 +20,14 @@ def rng():
     return np.random.default_rng(0)
 
 
-def smoothed(states, rng, renewal=0.0, discrete=()):
+def smoothed(states, rng, renewal=0.0, discrete=(), is_linear=False):
     """The leaves of equally weighted states (d, n), and one draw from each state's kernel."""
     width, count = states.shape
     weights = np.ones(count)
     centres = states.copy()
     is_discrete = np.isin(np.arange(width), discrete)
-    leaves = partition(weights, centres, np.array([0, count]), np.full((1, width), renewal), is_discrete, 1.0)
+    motion = CloudMotion(np.full((1, width), renewal), np.array([is_linear]))
+    leaves = partition(weights, centres, np.array([0, count]), motion, is_discrete, 1.0)
     np.testing.assert_array_equal(centres, states[:, leaves.order])
     kernels = shrink(weights, centres, leaves)
     for kernel, own in zip(kernels, np.split(centres, leaves.bounds[1:-1], axis=1), strict=True):
@@ -45,7 +47,8 @@ def test_kernels_keep_the_mean_and_the_covariance(rng):
     weights = rng.random(2000)
     mean = np.average(states, 1, weights)
     covariance = np.cov(states, aweights=weights, ddof=0)
-    leaves = partition(weights, states, np.array([0, 2000]), np.zeros((1, 3)), np.zeros(3, bool), 1.0)
+    motion = CloudMotion(renewals=np.zeros((1, 3)), is_linear=np.array([False]))
+    leaves = partition(weights, states, np.array([0, 2000]), motion, np.zeros(3, bool), 1.0)
     kernels = shrink(weights, states, leaves)
     added = np.average(kernels, 0, np.add.reduceat(weights, leaves.bounds[:-1]))
     assert len(kernels) > 1 and (added.diagonal() > 0).all()
@@ -62,6 +65,20 @@ def test_particles_stay_on_a_ring_and_closer_as_they_grow(rng):
     few, many = (np.hypot(*smoothed(ring(count, rng), rng)[1]).std() for count in (1000, 30_000))
     assert few < 0.03  # one kernel for the whole ring would give 0.22
     assert many < 0.011
+
+
+def test_a_cloud_that_is_not_bent_keeps_its_lumps_only_if_it_is_large(rng):
+    lumps = np.repeat(rng.exponential(size=(6, 20)), 20, axis=1)
+    assert len(smoothed(lumps, rng)[0].clouds) > 1
+    assert len(smoothed(lumps, rng, is_linear=True)[0].clouds) == 1
+    assert np.hypot(*smoothed(ring(30_000, rng), rng, is_linear=True)[1]).std() < 0.012
+
+
+def test_a_bend_is_seen_in_any_units_and_beside_a_constant_column(rng):
+    before = rng.normal(size=(3, 400)) * [[1e6], [1e-4], [0]] + [[7e9], [1], [2]]
+    after = np.array([before[0] + 1e9 * before[1], before[1], before[2]])
+    after[1, 200:] += 1e4 * (before[1, 200:] - 1) ** 2
+    assert is_linear_across(before, after, np.array([0, 200, 400])).tolist() == [True, False]
 
 
 def test_there_is_no_kernel_where_process_noise_parts_the_particles(rng):
