@@ -5,7 +5,8 @@ halved, and halved again, as in a k-d tree. That stops where a leaf gets enough 
 kernel, or is so nearly Gaussian that a kernel adds less error than sampling already has.
 
 It is the motion that draws particles out along curves. Where that is linear, the lumps of a small cloud are
-mostly those of resampling, which small leaves would keep. So such a cloud is halved only while it is large.
+mostly those of resampling, which small leaves would keep. So it takes stronger evidence to halve such a
+cloud. Its halves get no such allowance: to make each Gaussian at every scan would wear away the tails.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from smc_cphd.vectorised import effective_count_of, extremes, move_to_front, sum
 _GLANCE = 32  # particles from which a leaf's spread is judged
 _FEWEST_TO_HALVE = 12  # particles for each column
 _FEWEST_TO_TEST = 4  # for each column: fewer particles cannot show that they are not Gaussian
-_FEWEST_IF_LINEAR = 10  # to test, for each term of the skewness and the kurtosis
+_LUMPINESS = 10.0  # how many times further from a Gaussian resampled particles are than independent ones
 _ROOT_N_BANDWIDTH = 1 / 3  # about Silverman's h^2 for the square root of some thousands of particles
 _FAR_FROM_GAUSSIAN = 0.05  # a distance past which the moments above the fourth matter too
 
@@ -80,6 +81,7 @@ def partition(
         first = clouds[cloud]
         pending_ends[0] = clouds[cloud + 1]
         pending = 1
+        lumpiness = _LUMPINESS if is_linear else 0.0
         while pending:
             last = pending_ends[pending - 1]
             _write_rough_variances(states, first, last, variances)
@@ -88,11 +90,13 @@ def partition(
             if h2 > 0:
                 _write_rough_variances(states, clouds[cloud], clouds[cloud + 1], cloud_variances)
                 widest = _widest(variances, cloud_variances)
-                h2, column = _judge(weights, states, first, last, h2, widest, is_discrete, is_linear)
+                h2, column = _judge(weights, states, first, last, h2, widest, is_discrete, lumpiness)
             if column >= 0:
                 to_front = _lower_half(states[column], first, last)
                 pending_ends[pending] = move_to_front(states, weights, order, first, to_front)
                 pending += 1
+                if not is_discrete[column]:
+                    lumpiness = 0.0
                 continue
             # Neighbours that both need no kernel may as well be one leaf.
             if h2 == 0 and first > clouds[cloud] and squared_bandwidths[leaf - 1] == 0:
@@ -148,7 +152,7 @@ def _judge(
     needed: float,
     widest: int,
     is_discrete: Bools,
-    is_linear: bool,
+    lumpiness: float,
 ) -> tuple[float, int]:
     """For a range that needs a kernel: its h^2, and the column along which to halve it, or else -1."""
     width = len(states)
@@ -157,10 +161,9 @@ def _judge(
             least, most = extremes(states[column], first, last)
             if least < most:
                 return 0.0, column
-    fewest = _FEWEST_IF_LINEAR * shape_terms(width) if is_linear else _FEWEST_TO_TEST * width
-    if last - first < fewest:
+    if last - first < max(_FEWEST_TO_TEST * width, lumpiness * shape_terms(width)):
         return needed, -1
-    tolerable = _tolerable_bandwidth(weights, states, first, last)
+    tolerable = _tolerable_bandwidth(weights, states, first, last, lumpiness)
     if needed <= tolerable or last - first < _FEWEST_TO_HALVE * width:
         return min(needed, tolerable), -1
     return tolerable, widest
@@ -180,7 +183,7 @@ def _widest(variances: Floats, cloud_variances: Floats) -> int:
 
 
 @subroutine
-def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int) -> float:
+def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int, lumpiness: float) -> float:
     """The h^2 at which a kernel's error equals that of sampling, t / n.
 
     A kernel removes about 1.5 h^2 of the skewness and 2 h^2 of the kurtosis. At a distance D from a Gaussian,
@@ -188,6 +191,7 @@ def _tolerable_bandwidth(weights: Floats, states: Matrix, first: int, last: int)
     """
     effective_count = effective_count_of(weights, first, last)
     distance, terms = distance_from_gaussian(weights, states, first, last, effective_count)
+    distance -= lumpiness * terms / effective_count
     if distance <= 0:
         return 1.0
     error_per_h4 = 3 * distance * (1 + distance / _FAR_FROM_GAUSSIAN)
