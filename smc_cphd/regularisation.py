@@ -41,8 +41,11 @@ def regularised(
     """The prediction with a cloud for each leaf. Its weights and centres are changed in place."""
     noise = _process_noise(dynamics)
     support = noise.known_support or infer_support(dynamics.transitions, before.states, propagated.states)
-    is_linear = _linear_groups(dynamics, before, propagated)
-    sources = _smoothed_by_leaf(sources, noise.renewals, is_linear, support.is_discrete, strength)
+    motion = CloudMotion(
+        renewals=noise.renewals.take(sources.transitions, axis=0),
+        is_linear=_linear_groups(dynamics, before, propagated)[sources.transitions, sources.ancestors],
+    )
+    sources = _smoothed_by_leaf(sources, motion, support.is_discrete, strength)
     if noise.known_support or not support.is_bounded.any():
         return sources
     is_limited = support.is_bounded & noise.is_noiseless[sources.transitions]  # (clouds, d)
@@ -59,13 +62,7 @@ def _linear_groups(dynamics: Dynamics, before: Particles, propagated: Propagated
 
 
 @kernel
-def _smoothed_by_leaf(
-    sources: Sources, renewals: Matrix, is_linear: Bools, is_discrete: Bools, strength: float
-) -> Sources:
-    """`renewals` and `is_linear` have a row for each transition."""
-    motion = CloudMotion(renewals[sources.transitions], np.empty(len(sources.transitions), np.bool_))
-    for cloud, transition in enumerate(sources.transitions):
-        motion.is_linear[cloud] = is_linear[transition, sources.ancestors[cloud]]
+def _smoothed_by_leaf(sources: Sources, motion: CloudMotion, is_discrete: Bools, strength: float) -> Sources:
     leaves = partition(sources.weights, sources.centres, sources.clouds, motion, is_discrete, strength)
     covariances = shrink(sources.weights, sources.centres, leaves)
     width = len(sources.centres)

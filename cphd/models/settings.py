@@ -65,9 +65,8 @@ class MixtureSettings(Part):
     prune: Probability = 1e-5
     merge: NonNegative = 4.0
     max_components: Annotated[int, Field(ge=1)] | None = None
-    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = (
-        None  # as in stored descriptions
-    )
+    # None by default, so that a model without it keeps the description that was stored with it.
+    split: Annotated[float | Literal[False], PlainValidator(_split)] | None = None
 
 
 class ParticleSettings(Part):

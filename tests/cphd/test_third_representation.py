@@ -35,7 +35,7 @@ def few(monkeypatch):
 
         @staticmethod
         def _representation(compiled):
-            reduction = Reduction(1e-5, 4.0, compiled.model._settings_of("few").components)
+            reduction = Reduction(1e-5, 4.0, compiled.model._settings_of("few").components, merge_pieces=2.0)
             return GaussianMixture(compiled, "auto", reduction, 1e-6)
 
     return FewCPHD
