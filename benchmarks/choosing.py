@@ -14,13 +14,17 @@ import numpy as np
 from comparisons import Scenario, simulate
 from comparisons.metrics import score_scans
 from cphd import TrackingWarning
-from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
 
 FEW, MANY = 500, 4000
 
 Changes = dict[str, Any]
+UNTUNED_MIXTURES: dict[str, Changes] = {
+    "mixture, unsplit": {"gm.split": False},
+    "mixture, extended": {"gm.form": "extended"},
+    "mixture": {},
+}
 ROOMY = {"gm.prune": 1e-9, "gm.max_components": 500}
 MIXTURE_TRIALS: list[Changes] = [
     {},
@@ -29,23 +33,12 @@ MIXTURE_TRIALS: list[Changes] = [
     ROOMY,
     {**ROOMY, "gm.merge": 1.0},
     {"gm.merge": 0.25, "gm.max_components": 200},
+    {"gm.split": 0.0002, "gm.max_components": 500},
 ]
 PARTICLE_TRIALS: list[Changes] = [{}, {"smc.regularisation": 0.5}, {"smc.regularisation": 1.5}]
 
-
-def split_prior() -> list[dict[str, Any]]:
-    """The seabed's initial Gaussian as 169 narrow ones: N(0, 100^2) = N(0, 100^2 - 25^2) * N(0, 25^2)."""
-    centres = 50.0 * (np.indices((13, 13)).reshape(2, -1).T - 6)
-    weights = np.exp(-(centres**2).sum(axis=1) / (2 * (100**2 - 25**2)))
-    return [
-        {"kind": "gaussian", "rate": rate, "mean": [*centre, 2, 1], "std": [25, 25, 0.2, 0.2]}
-        for rate, centre in zip(2 * weights / weights.sum(), centres, strict=True)
-    ]
-
-
 # Where Gaussians fit badly, the mixture may also adapt its model, as a skilled user would.
 ADAPTATIONS: dict[str, list[Changes]] = {
-    "seabed": [{**ROOMY, "gm.merge": merge, "initial": split_prior()} for merge in (0.25, 1.0, 4.0)],
     "gyre": [{"gm.merge": merge, "birth": [{"kind": "uniform", "rate": 0.02}]} for merge in (0.25, 1.0, 4.0)],
     "outliers": [
         {"sensor.noise_std": std, "sensor.detection_probability": chance}
@@ -87,13 +80,17 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
 
     mixture = best("gm", MIXTURE_TRIALS + ADAPTATIONS.get(name, []), {})
     particles = best("smc", PARTICLE_TRIALS, {"smc.particles": FEW})
-    linear = not compile_model(scenario.variants.get("gaussian", scenario.model)).nonlinear_parts()
-    filters = [("gm", {"gm.form": form}) for form in ("linear" if linear else "extended", "unscented")]
-    filters += [("gm", mixture), *(("smc", particles | {"smc.particles": count}) for count in (FEW, MANY))]
+    filters = [("gm", changes) for changes in (*UNTUNED_MIXTURES.values(), mixture)]
+    filters += [("smc", particles | {"smc.particles": count}) for count in (FEW, MANY)]
     errors, costs = measure(filters, 0, runs)
+    tuned_mixture_errors = errors[len(UNTUNED_MIXTURES)]
     label = f"`{name}` (c = {scenario.cutoff:g} {scenario.units['x']})"
     return (
-        [label, *map(bench.with_error, errors), bench.with_error(errors[-1] - errors[2], sign="+")],
+        [
+            label,
+            *map(bench.with_error, errors),
+            bench.with_error(errors[-1] - tuned_mixture_errors, sign="+"),
+        ],
         [
             f"`{name}`",
             *(f"{cost:.2f}" for cost in costs.mean(axis=1)),
@@ -104,7 +101,7 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
 
 
 def describe(changes: Changes) -> str:
-    words = {"birth": "added uniform birth", "initial": "split prior"}
+    words = {"birth": "added uniform birth"}
     parts = [words.get(key) or f"`{key.partition('.')[2]}` {value}" for key, value in changes.items()]
     return ", ".join(parts) or "no change"
 
@@ -117,7 +114,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     rows = [study(name, options.runs, options.tuning_runs, options.jobs) for name in options.scenarios]
-    header = ["scenario", "linear or extended", "unscented", "tuned mixture"]
+    header = ["scenario", *UNTUNED_MIXTURES, "tuned mixture"]
     header += [f"{FEW:,} particles", f"{MANY:,} particles"]
     print(f"Position OSPA, mean ± standard error of {options.runs} runs\n")
     bench.print_table([*header, f"{MANY:,} particles minus tuned mixture"], [row[0] for row in rows])

@@ -171,7 +171,7 @@ def is_confidently_wrong(seed):
 
 
 @pytest.mark.filterwarnings("error::cphd.TrackingWarning")
-@pytest.mark.parametrize("in_stretches", [False, True])
+@pytest.mark.parametrize("in_stretches", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_satellite_that_sheds_a_piece_is_within_its_stated_uncertainty(in_stretches, monkeypatch):
     if in_stretches:
         monkeypatch.setattr("cphd.tracking.long_runs._STRETCH", 1)

@@ -105,3 +105,17 @@ def test_no_filter_beats_the_floor_with_uniform_birth_and_division(dividing, fad
     floor = compare(model, backends="gm", runs=3, tracks=True, jobs=1).floor.set_index("floor")
     assert floor["runs"].tolist() == [3, 3] and (floor["left_to_gain"] > 0).all()
     assert floor["ospa_position"]["smoothed"] < floor["ospa_position"]["filtered"]
+
+
+@pytest.mark.parametrize("shift", [0.0, 1000.0], ids=["as it is", "made poor"])
+def test_the_recommendation_says_when_a_filter_is_below_the_floor(small_model, monkeypatch, shift):
+    def shifted_bound(compiled, known):
+        bound = gaussian_bound(compiled, known)
+        return bound._replace(filtered=[states + shift for states in bound.filtered])
+
+    monkeypatch.setattr("comparisons.study.floor.gaussian_bound", shifted_bound)
+    study = compare(small_model, backends="gm", runs=5, tracks=True, jobs=1)
+    gain = study.floor.set_index("floor")["left_to_gain"]["filtered"]
+    text = study.recommend()["text"][0]
+    assert (gain < 0) == (shift > 0)
+    assert (f"is below it by {-gain:#.2g}, with a standard error" in text) == (shift > 0)
