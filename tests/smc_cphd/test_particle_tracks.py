@@ -1,6 +1,7 @@
 """Association, lineage and warnings of tracks that are made from particles."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +72,6 @@ def test_a_result_can_be_pickled_before_its_tracks_are_made(backend, plane):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")  # an odd run may lose a vehicle, and say so
 def test_on_the_seabed_particles_track():
     seabed, errors = load_scenario(EXAMPLES / "seabed.toml"), []
     for seed in range(30):
@@ -79,10 +79,11 @@ def test_on_the_seabed_particles_track():
         if scene.truth.empty:
             continue
         result = ParticleCPHD(seabed.model, rng=seed, particles=4000).run(scene.scans)
-        errors.append(
-            [score(t, scene.truth, cutoff=200)["ospa_position"] for t in (result.estimates, result.tracks())]
-        )
-    # The means and standard errors in docs/choosing.md, of estimates and of tracks. The mixture has 187.
+        # An odd run may lose a vehicle, and say so. A mark would yield to the module's.
+        with warnings.catch_warnings(action="ignore", category=TrackingWarning):
+            tables = result.estimates, result.tracks()
+        errors.append([score(table, scene.truth, cutoff=200)["ospa_position"] for table in tables])
+    # The means and standard errors in docs/choosing.md, of estimates and of tracks.
     published, published_error = np.array([51.7, 19.0]), np.array([3.9, 2.9])
     error = np.hypot(published_error, published_error * np.sqrt(35 / len(errors)))  # from about 35 runs
     np.testing.assert_array_less(np.mean(errors, axis=0), published + 3 * error)
