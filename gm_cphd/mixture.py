@@ -16,6 +16,7 @@ from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
 from cphd.numerics.records import concatenate_rows
+from cphd.recursion.failures import require_bounded
 from cphd.recursion.kalman import (
     branch_gaussians,
     mean_detection_probability,
@@ -23,7 +24,7 @@ from cphd.recursion.kalman import (
     predict_states,
 )
 from cphd.recursion.protocol import Generator, Observation, Outcome
-from gm_cphd.failures import pruning_failures, require_bounded
+from gm_cphd.failures import pruning_failures
 from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_sensor
 from gm_cphd.posterior import reduced_posterior, room_for_pieces
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction

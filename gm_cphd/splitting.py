@@ -15,7 +15,8 @@ import numpy as np
 from cphd.errors import FunctionFailedError
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.records import concatenate_rows, take_rows
-from gm_cphd.failures import Value, pruning_failures, where_defined
+from cphd.recursion.failures import Value, where_defined
+from gm_cphd.failures import pruning_failures
 from gm_cphd.nonlinearity import Measure
 from gm_cphd.records import Prediction
 
@@ -24,6 +25,7 @@ _SPACING = 2.2  # of a row's pieces, in their standard deviations: their sum the
 _ROUNDS = 2  # the second splits the pieces, often along another direction
 _ORDER = 3  # the nonlinearity that a piece carries is taken to fall as this power of its width
 _NEARLY_SPLIT = 0.25  # of the limit: a component that carries more is kept narrow, like a piece
+_LEAST_LIMIT = 1e-30  # below any real loss: with less, an excess could overflow and never be halved to fit
 _GREAT_LOSS = 5.0  # in nats: a component too light to be split at this loss is not even probed
 
 
@@ -99,7 +101,7 @@ def split_where_nonlinear(components: Prediction, measure: Measure, allowance: S
     Prediction
         A mixture with the same moments, in which pieces have their component's ancestry.
     """
-    limit = allowance.limit
+    limit = max(allowance.limit, _LEAST_LIMIT)
     room = allowance.room
     finished = []
     for _ in range(_ROUNDS):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cphd.models.measurement import MeasurementModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Moments
+from cphd.recursion.failures import where_defined
 from cphd.recursion.kalman import cubature_points, predict_states
 from cphd.tracking.protocol import FilteredScan
 from cphd.tracking.tracks import MISS, Tracks
@@ -91,10 +93,11 @@ def sensor_nonlinearity(compiled: CompiledModel, records: list[FilterRecord]) ->
     shares: list[list[float]] = [[] for _ in compiled.sensors]
     for scan in scans:
         estimates = Moments(scan.states[:_SAMPLE], scan.covariances[:_SAMPLE])
-        for states in cubature_points(predict_states(compiled.one_step.survivor, estimates)):
+        _, predicted = where_defined(partial(predict_states, compiled.one_step.survivor), estimates)
+        for states in cubature_points(predicted):
             for sensor in compiled.sensors:
                 shares[sensor.index].append(_unexplained_share(sensor.measurement, states, scan.time))
-    return float(np.median(shares, axis=1).max()) if scans else 0.0
+    return float(np.median(shares, axis=1).max()) if shares[0] else 0.0
 
 
 def _unexplained_share(measurement: MeasurementModel, states: Floats, time: float) -> float:

@@ -16,6 +16,7 @@ from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians, TransformedMoments
 from cphd.numerics.records import spans
+from cphd.recursion.failures import require_bounded, where_defined
 from cphd.recursion.kalman import (
     branch_gaussians,
     predict_detections,
@@ -141,10 +142,8 @@ class DetectionGraph:
         """Beliefs at the scan before, predicted to this one."""
         if not len(beliefs.owners):
             return beliefs
-        predicted = self.predict(scan, self.scan_models[scan].dynamics.survivor, beliefs)
-        return Beliefs(
-            beliefs.owners, self.surviving_weights(scan, beliefs), predicted.means, predicted.covariances
-        )
+        carried = beliefs.with_weights(self.surviving_weights(scan, beliefs))
+        return self._moved(scan, self.scan_models[scan].dynamics.survivor, carried)
 
     def daughters(self, scan: int, parents: Beliefs) -> list[Beliefs]:
         """The daughters, at this scan, of beliefs at the scan before: one set for each spawn component."""
@@ -155,6 +154,25 @@ class DetectionGraph:
         daughters = []
         for transition, weights in zip(scan_model.dynamics.transitions, branching.weights, strict=True):
             if transition.is_daughter:
-                predicted = self.predict(scan, transition, parents)
-                daughters.append(Beliefs(parents.owners, weights, predicted.means, predicted.covariances))
+                daughters.append(self._moved(scan, transition, parents.with_weights(weights)))
         return daughters
+
+    def _moved(self, scan: int, transition: Transition, beliefs: Beliefs) -> Beliefs:
+        """Beliefs after a transition, row for row. One at which its function fails keeps no weight.
+
+        Such a belief is a guess that has diverged, as one may that is followed through many misses.
+        """
+        if transition.affine is not None:
+            return beliefs.with_states(self.predict(scan, transition, beliefs))
+
+        def move(states: Beliefs) -> TransformedMoments:
+            return require_bounded(transition.key, self.predict(scan, transition, states), states)
+
+        is_defined, predicted = where_defined(move, beliefs)
+        if is_defined.all():
+            return beliefs.with_states(predicted)
+        moved = beliefs.rows(np.arange(len(is_defined)))
+        moved.weights[~is_defined] = 0.0
+        moved.means[is_defined] = predicted.means
+        moved.covariances[is_defined] = predicted.covariances
+        return moved

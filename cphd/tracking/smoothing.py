@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import FunctionFailedError
 from cphd.numerics.arrays import Ints
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
 from cphd.numerics.records import spans
@@ -109,7 +110,7 @@ def filter_forwards(
             continue
         before = rows.earlier[going_on]
         posterior = Moments(filtered.means[before], filtered.covariances[before])
-        prior = graph.predict(scan, scan_model.dynamics.survivor, posterior)
+        prior = _predict_tracks(graph, scan, posterior)
         predicted.means[going_on] = prior.means
         predicted.covariances[going_on] = prior.covariances
         predicted.crosses[going_on] = prior.crosses
@@ -123,6 +124,19 @@ def filter_forwards(
         filtered.means[going_on] = updated.means
         filtered.covariances[going_on] = updated.covariances
     return ForwardPass(filtered, predicted, expected)
+
+
+def _predict_tracks(graph: DetectionGraph, scan: int, states: Gaussians) -> TransformedMoments:
+    """The tracks' states, carried into this scan. Unlike a guess, a track that diverges cannot be dropped."""
+    scan_model = graph.scan_models[scan]
+    try:
+        return graph.predict(scan, scan_model.dynamics.survivor, states)
+    except FunctionFailedError as error:
+        raise FunctionFailedError(
+            f"tracks at time {scan_model.time:.15g}: {str(error).rstrip('.')}. A track's Kalman filter made "
+            "that state, so no target need be there. If the function is right, make it finite for every "
+            "state, or use the estimates, which are not affected"
+        ) from error.__cause__
 
 
 def smooth_tracks(

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cphd
+from cphd.tracking.smoothing import filter_forwards
 from gm_cphd import GaussianCPHD
 
 
@@ -87,3 +89,28 @@ def test_a_component_stays_whole_if_only_its_pieces_leave_the_domain():
     model = model.replace({"sensor.noise_std": 0.05})
     split, whole = (GaussianCPHD(model.replace({"gm.split": s})).step(1, [[0.5]]) for s in (None, False))
     np.testing.assert_array_equal(split.states, whole.states)
+
+
+def one_steady_target():
+    return pd.DataFrame({"time": np.arange(1.0, 9), "z": 0.0})
+
+
+@pytest.mark.parametrize("function", FAILURES)
+@pytest.mark.parametrize(
+    "spawn", [None, {"kind": "bernoulli", "probability": 1e-3, "components": [{"std": 1}]}]
+)
+def test_tracks_drop_a_guess_at_which_the_motion_fails(function, spawn):
+    model = scene(1e-3, spawn=spawn, **failing_at("motion.function", function))
+    result = GaussianCPHD(model).run(one_steady_target())
+    for tracks in (result.tracks(), result.live(2)):
+        np.testing.assert_allclose(tracks.x, np.zeros(8), atol=1e-6)
+
+
+def test_a_track_at_which_the_motion_fails_is_an_error_that_says_whose_state_it_was(monkeypatch):
+    def diverged(graph, rows, states, about):
+        return filter_forwards(graph, rows, states._replace(means=states.means + 500), about)
+
+    monkeypatch.setattr("cphd.tracking.smoothing.filter_forwards", diverged)
+    result = GaussianCPHD(scene(1e-3, **failing_at("motion.function", nan_far_out))).run(one_steady_target())
+    with pytest.raises(cphd.InputError, match=r"tracks at time 2: motion.*Kalman filter made that state"):
+        result.tracks()

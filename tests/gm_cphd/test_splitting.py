@@ -173,6 +173,11 @@ def test_a_chaotic_map_converges_to_the_grid(seed):
     assert distance_from_grid(model.replace({"gm.split": 2e-4, "gm.max_components": 1000}), scans) < 0.05
 
 
+def test_the_least_limit_that_a_float_can_hold_is_taken():
+    model = one_target(motion=lambda x, dt: x**2).replace({"gm.split": 5e-324})
+    assert np.isfinite(GaussianCPHD(model).step(1, [[1.0]]).states).all()
+
+
 def test_a_linear_function_is_never_split():
     model = one_target(motion=lambda x, dt: 0.9 * x + 1e6, std=100.0)
     tracker = GaussianCPHD(model)
