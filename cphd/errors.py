@@ -1,5 +1,7 @@
 """What the library raises and warns with when the cause is in the user's input."""
 
+from collections.abc import Sequence
+
 
 class InputError(ValueError):
     """A file, model or argument is wrong. The message names the cause and the cure.
@@ -17,6 +19,14 @@ class ImpossibleScanError(InputError):
 
 class FunctionFailedError(InputError):
     """A user's function raised, or gave a value that is not allowed. It may do better for other states."""
+
+
+class NotFiniteError(FunctionFailedError):
+    """A user's function gave NaN or infinity for some of its rows."""
+
+    def __init__(self, message: str, rows: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 class TrackingWarning(UserWarning):

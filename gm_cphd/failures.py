@@ -6,10 +6,8 @@ import numpy as np
 
 from cphd.errors import FunctionFailedError
 from cphd.numerics.records import take_rows
-from cphd.recursion.failures import Value, where_defined
+from cphd.recursion.failures import NEGLIGIBLE, Value, where_defined
 from gm_cphd.records import Prediction
-
-_NEGLIGIBLE = 0.01  # of one target, and of all the components' weight
 
 
 def pruning_failures(step: Callable[[Prediction], Value], components: Prediction) -> tuple[Prediction, Value]:
@@ -21,8 +19,8 @@ def pruning_failures(step: Callable[[Prediction], Value], components: Prediction
     failed = take_rows(components, ~is_defined)
     # A birth or a whole transition is light, yet to prune it at every scan would change the model.
     is_birth = failed.ancestors < 0
-    matters = is_birth | (failed.weights > _NEGLIGIBLE)
-    if failed.weights.sum() > _NEGLIGIBLE * components.weights.sum():
+    matters = is_birth | (failed.weights > NEGLIGIBLE)
+    if failed.weights.sum() > NEGLIGIBLE * components.weights.sum():
         matters[failed.weights.argmax()] = True
     if matters.any():
         _report(step, take_rows(failed, np.flatnonzero(matters)[:1]))

@@ -8,18 +8,17 @@ import numpy as np
 from cphd.limits import MAX_PARTICLES
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
-from cphd.models.dynamics import Dynamics
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
 from smc_cphd.prediction import assemble_sources
+from smc_cphd.propagation import propagate
 from smc_cphd.proposal import Proposer
 from smc_cphd.records import BirthSamples, Draw, Particles, Propagated, Sources
 from smc_cphd.regularisation import regularised
 from smc_cphd.sorting import sort_clouds
-from smc_cphd.vectorised import apply_matrix
 
 # A Gaussian birth that the sensor cannot take whole is split exactly: N(m, P) = N(m, (1 - k) P) * N(0, k P).
 _BIRTH_KERNEL = 0.1
@@ -69,9 +68,10 @@ class ParticleIntensity:
     def predict(self, intensity: Particles, scan_model: ScanModel, rng: Generator) -> tuple[Sources, Floats]:
         dynamics = scan_model.dynamics
         branching = scan_model.branch(intensity.weights, intensity.states.T)
+        states, has_diverged = propagate(intensity, dynamics, rng)
         propagated = Propagated(
-            weights=branching.weights,
-            states=_moved(intensity.states, dynamics, rng),
+            weights=np.where(has_diverged, 0.0, branching.weights),
+            states=states,
             noises=dynamics.noises,
             is_sampled=self._is_sampled,
             is_daughter=dynamics.is_daughter,
@@ -120,19 +120,6 @@ class ParticleIntensity:
         each = math.ceil(self._budget(intensity.weights.sum()) / (2 * len(births.weights)))
         centres = _samples(births, each, 1 - _BIRTH_KERNEL, rng)
         return BirthSamples(births.weights, centres, _BIRTH_KERNEL * births.covariances)
-
-
-def _moved(states: Floats, dynamics: Dynamics, rng: Generator) -> Floats:
-    """The states (d, n) under each transition (transitions, d, n): their means, or else a sampler's draws."""
-    moved = np.empty((len(dynamics.transitions), *states.shape))
-    for index, transition in enumerate(dynamics.transitions):
-        if transition.sampler is not None:
-            moved[index] = transition.sampler(states.T, rng).T
-        elif transition.affine is None:
-            moved[index] = transition.mean(states.T).T
-        else:
-            apply_matrix(transition.affine.matrix, transition.affine.offset, states, moved[index])
-    return moved
 
 
 def _likely_newborn(observation: Observation) -> float:

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from cphd.errors import FunctionFailedError, InputError
+from cphd.errors import FunctionFailedError, InputError, NotFiniteError
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import SigmaPoints
@@ -170,8 +170,9 @@ class CheckedFunction:
                 )
         valid = values < np.inf if self.log else np.isfinite(values)  # a logarithm may be -inf
         if not valid.all():
-            row = rows[np.argwhere(~valid)[0, 0]]
-            raise FunctionFailedError(
-                f"{self.key}: the function returned {values[~valid][0]} for {row.tolist()}"
+            failed = np.unique(np.nonzero(~valid)[0]).tolist()
+            raise NotFiniteError(
+                f"{self.key}: the function returned {values[~valid][0]} for {rows[failed[0]].tolist()}",
+                failed,
             )
         return values.reshape(shape)

@@ -16,6 +16,7 @@ from cphd.numerics.records import Table, take_rows
 
 Value = TypeVar("Value")
 
+NEGLIGIBLE = 0.01  # of one target, and of the whole intensity: no more weight may be dropped
 _LARGEST_VARIANCE = 1e150  # a product of two must be finite
 
 

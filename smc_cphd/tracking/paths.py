@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import NotFiniteError
 from cphd.models.scan_model import ScanModel
+from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import NO_TRACK
 from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
+from smc_cphd.propagation import bounded_means, propagate
 from smc_cphd.records import Particles
 from smc_cphd.resampling import SYSTEMATIC, resample
 from smc_cphd.support import infer_support, limits_of
@@ -98,17 +101,16 @@ def a_scan_earlier(
     groups, group_of_path = np.unique(frame.ancestors[paths.particles], return_inverse=True)
     path_starts, path_members = members_of(group_of_path, len(groups))
 
-    # A sample of each earlier group's survivors serves as the centres of kernels.
     surviving = _surviving_weights(earlier, scan_model)
-    kernels = []
-    for first, last in zip(earlier.groups[groups], earlier.groups[groups + 1], strict=True):
-        weights = surviving[first:last] / surviving[first:last].sum()
-        count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
-        kernels.append(first + _drawn(weights, count if sampler is None else _TRIES * count, rng))
+    try:
+        kernels, moved = _kernel_centres(earlier, surviving, groups, transition, rng)
+    except NotFiniteError:  # the forward pass dropped the particles that diverge, so no path came from them
+        _, has_diverged = propagate(earlier, scan_model.dynamics, rng)
+        surviving = np.where(has_diverged[scan_model.dynamics.survivor_index], 0.0, surviving)
+        kernels, moved = _kernel_centres(earlier, surviving, groups, transition, rng)
     kernel_particles = np.concatenate(kernels)
     kernel_starts = np.cumsum([0, *map(len, kernels)])
     before = earlier.states.T[kernel_particles]
-    moved = transition.mean(before) if sampler is None else sampler(before, rng)
     noise = transition.covariance if sampler is None else np.zeros_like(transition.covariance)
     support = infer_support([transition], before.T, moved.T[None])
 
@@ -131,6 +133,21 @@ def a_scan_earlier(
         least, most = limits_of(earlier.states[None], support.is_bounded[None])[0]
         states = states.clip(least, most)
     return paths._replace(states=states, particles=particles)
+
+
+def _kernel_centres(
+    earlier: Particles, surviving: Floats, groups: Ints, transition: Transition, rng: Generator
+) -> tuple[list[Ints], Floats]:
+    """A sample of each group's survivors, and where all those go (n, d) before any Gaussian noise."""
+    sampler = transition.sampler
+    kernels = []
+    for first, last in zip(earlier.groups[groups], earlier.groups[groups + 1], strict=True):
+        weights = surviving[first:last] / surviving[first:last].sum()
+        count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
+        kernels.append(first + _drawn(weights, count if sampler is None else _TRIES * count, rng))
+    before = earlier.states.T[np.concatenate(kernels)]
+    moved = bounded_means(transition, before) if sampler is None else sampler(before, rng)
+    return kernels, moved
 
 
 def _surviving_weights(particles: Particles, scan_model: ScanModel) -> Floats:

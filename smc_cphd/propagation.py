@@ -1,0 +1,64 @@
+"""Moving particles through the model's transitions, less those of negligible weight that diverge.
+
+Noise or a kernel can carry a particle out of an attractor's basin, where no target goes and a user's function
+soon overflows. Such a particle is dropped, as the mixture drops a negligible component.
+"""
+
+import numpy as np
+
+from cphd.errors import NotFiniteError
+from cphd.models.dynamics import Dynamics
+from cphd.models.transition import Transition
+from cphd.numerics.arrays import Bools, Floats
+from cphd.recursion.failures import NEGLIGIBLE
+from cphd.recursion.protocol import Generator
+from smc_cphd.records import Particles
+from smc_cphd.vectorised import apply_matrix
+
+_LARGEST = 1e50  # of a state's values: a kernel's fourth moments must be finite
+
+
+def propagate(particles: Particles, dynamics: Dynamics, rng: Generator) -> tuple[Floats, Bools]:
+    """The states under each transition (transitions, d, n), and which (transitions, n) must be dropped.
+
+    The states are the means, or else a sampler's draws.
+    """
+    states = particles.states
+    moved = np.empty((len(dynamics.transitions), *states.shape))
+    has_diverged = np.zeros((len(moved), len(particles.weights)), bool)
+    for index, transition in enumerate(dynamics.transitions):
+        if transition.sampler is not None:
+            moved[index] = transition.sampler(states.T, rng).T
+        elif transition.affine is None:
+            moved[index] = _means_where_bounded(particles, transition, has_diverged[index])
+        else:
+            apply_matrix(transition.affine.matrix, transition.affine.offset, states, moved[index])
+    return moved, has_diverged
+
+
+def bounded_means(transition: Transition, states: Floats) -> Floats:
+    """The means (n, d) of the states (n, d). One that is about to overflow fails like an infinite one."""
+    with np.errstate(all="ignore"):
+        means = transition.mean(states)
+    if max(means.max(initial=0.0), -means.min(initial=0.0)) > _LARGEST:
+        failed = np.flatnonzero(np.abs(means).max(axis=1) > _LARGEST).tolist()
+        message = f"{transition.key}: the function overflows near {states[failed[0]].tolist()}"
+        raise NotFiniteError(message, failed)
+    return means
+
+
+def _means_where_bounded(particles: Particles, transition: Transition, has_diverged: Bools) -> Floats:
+    """The means (d, n). Marks the particles that diverge, and a neighbour holds the place of each."""
+    weights = particles.weights
+    states = particles.states.T
+    while True:
+        try:
+            return bounded_means(transition, states).T
+        except NotFiniteError as error:
+            has_diverged[error.rows] = True
+            lost = weights[has_diverged].sum()
+            if has_diverged.all() or lost > NEGLIGIBLE * min(1.0, weights.sum()):
+                raise
+        kept = np.flatnonzero(~has_diverged)
+        neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
+        states = states[kept[neighbours]]
