@@ -38,5 +38,5 @@ def _report(step: Callable[[Prediction], object], component: Prediction) -> None
         raise FunctionFailedError(
             f"{str(error).rstrip('.')}. The filter made that state, from a Gaussian component of weight "
             f"{component.weights[0]:.2g}, so no target need be there. If the function is right, make it "
-            "finite for every state, or lower gm.split to keep components narrow"
+            "valid for every state, or lower gm.split to keep components narrow"
         ) from error.__cause__

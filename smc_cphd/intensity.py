@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import FunctionFailedError
 from cphd.limits import MAX_PARTICLES
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
@@ -71,7 +72,7 @@ class ParticleIntensity:
         branching = scan_model.branch(intensity.weights, intensity.states.T)
         propagated = Propagated(
             weights=branching.weights,
-            states=_moved(intensity.states, dynamics, rng),
+            states=self._propagate(intensity.states, dynamics, rng),
             noises=dynamics.noises,
             is_sampled=self._is_sampled,
             is_daughter=dynamics.is_daughter,
@@ -84,6 +85,19 @@ class ParticleIntensity:
         if self._settings.regularisation:
             sources = regularised(sources, intensity, propagated, dynamics, self._settings.regularisation)
         return sources, branching.offspring_law
+
+    def _propagate(self, states: Floats, dynamics: Dynamics, rng: Generator) -> Floats:
+        """`_moved`, with an error that does not blame the model for a state that a kernel may have made."""
+        try:
+            return _moved(states, dynamics, rng)
+        except FunctionFailedError as error:
+            if not self._settings.regularisation:
+                raise
+            raise FunctionFailedError(
+                f"{str(error).rstrip('.')}. The filter made that state, and its regularisation can carry a "
+                "particle where no target goes. If the function is right, make it valid for every state, or "
+                "set smc.regularisation to 0"
+            ) from error.__cause__
 
     def explain(
         self, predicted: Sources, scan_model: ScanModel, observation: Observation, rng: Generator

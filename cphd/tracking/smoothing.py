@@ -134,7 +134,7 @@ def _predict_tracks(graph: DetectionGraph, scan: int, states: Gaussians) -> Tran
     except FunctionFailedError as error:
         raise FunctionFailedError(
             f"tracks at time {scan_model.time:.15g}: {str(error).rstrip('.')}. A track's Kalman filter made "
-            "that state, so no target need be there. If the function is right, make it finite for every "
+            "that state, so no target need be there. If the function is right, make it valid for every "
             "state, or use the estimates, which are not affected"
         ) from error.__cause__
 

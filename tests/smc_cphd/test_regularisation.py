@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from comparisons import simulate
-from cphd import Model
+from cphd import InputError, Model
 from cphd.models.transition import Transition
 from smc_cphd import ParticleCPHD
 from smc_cphd.linearity import is_linear_across
@@ -157,6 +157,25 @@ def test_a_sampler_is_given_only_states_that_it_could_have_made(proposal):
 
     tracks = ParticleCPHD(model, rng=0, proposal=proposal).run(scans).tracks()
     assert len(tracks) == 25 and (tracks["x"] > 0).all() and tracks["kind"].between(0.25, 1.25).all()
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_a_failing_motion_names_the_regularisation_only_if_it_is_on(strength):
+    model = Model(
+        motion={
+            "kind": "function",
+            "columns": ["x"],
+            "function": lambda states: states * np.nan,
+            "noise_std": 1,
+            "survival_probability": 1,
+        },
+        sensor={"kind": "position", "noise_std": 1, "detection_probability": 1},
+        initial={"kind": "gaussian", "existence": 1, "mean": [0], "std": 1},
+        smc={"regularisation": strength},
+    )
+    with pytest.raises(InputError, match="returned nan") as caught:
+        ParticleCPHD(model, rng=0).step(1, [[0.0]])
+    assert ("smc.regularisation" in str(caught.value)) == bool(strength)
 
 
 def test_an_unknown_constant_has_the_exact_posterior(rng):
