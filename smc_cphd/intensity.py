@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import FunctionFailedError
 from cphd.limits import MAX_PARTICLES
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
+from cphd.models.dynamics import Dynamics
 from cphd.models.scan_model import ScanModel
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Bools, Floats
 from cphd.numerics.triangular import factors_of
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from smc_cphd.posterior import masses_by_detection, posterior_masses, weigh_groups
@@ -68,7 +70,7 @@ class ParticleIntensity:
     def predict(self, intensity: Particles, scan_model: ScanModel, rng: Generator) -> tuple[Sources, Floats]:
         dynamics = scan_model.dynamics
         branching = scan_model.branch(intensity.weights, intensity.states.T)
-        states, has_diverged = propagate(intensity, dynamics, rng)
+        states, has_diverged = self._propagate(intensity, dynamics, rng)
         propagated = Propagated(
             weights=np.where(has_diverged, 0.0, branching.weights),
             states=states,
@@ -84,6 +86,19 @@ class ParticleIntensity:
         if self._settings.regularisation:
             sources = regularised(sources, intensity, propagated, dynamics, self._settings.regularisation)
         return sources, branching.offspring_law
+
+    def _propagate(self, intensity: Particles, dynamics: Dynamics, rng: Generator) -> tuple[Floats, Bools]:
+        """`propagate`, with an error that does not blame the model for a state that a kernel may have made."""
+        try:
+            return propagate(intensity, dynamics, rng)
+        except FunctionFailedError as error:
+            if not self._settings.regularisation:
+                raise
+            raise FunctionFailedError(
+                f"{str(error).rstrip('.')}. The filter made that state, and its regularisation can carry a "
+                "particle where no target goes. If the function is right, make it valid for every state, or "
+                "set smc.regularisation to 0"
+            ) from error.__cause__
 
     def explain(
         self, predicted: Sources, scan_model: ScanModel, observation: Observation, rng: Generator
