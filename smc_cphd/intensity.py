@@ -88,7 +88,7 @@ class ParticleIntensity:
         return sources, branching.offspring_law
 
     def _propagate(self, intensity: Particles, dynamics: Dynamics, rng: Generator) -> tuple[Floats, Bools]:
-        """`propagate`, with an error that does not blame the model for a state that a kernel may have made."""
+        """`propagate`, whose error does not blame the model for a state that a kernel may have made."""
         try:
             return propagate(intensity, dynamics, rng)
         except FunctionFailedError as error:

@@ -56,5 +56,5 @@ def test_tracks_pass_over_particles_that_diverge(far_value):
 
 @pytest.mark.parametrize("far_value", FAR_VALUES)
 def test_more_than_a_negligible_weight_is_an_error(far_value):
-    with pytest.raises(InputError, match="motion.*(returned|overflows).*The filter made that state"):
+    with pytest.raises(InputError, match=r"motion.*(returned|overflows).*The filter made that state"):
         ParticleCPHD(standard_normal_that_diverges_above(1.5, far_value), rng=SEED).step(1, [[0.0]])
