@@ -4,9 +4,11 @@ Noise or a kernel can carry a particle out of an attractor's basin, where no tar
 soon overflows. Such a particle is dropped, as the mixture drops a negligible component.
 """
 
+import warnings
+
 import numpy as np
 
-from cphd.errors import NotFiniteError
+from cphd.errors import NotFiniteError, TrackingWarning
 from cphd.models.dynamics import Dynamics
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats
@@ -59,6 +61,13 @@ def _means_where_bounded(particles: Particles, transition: Transition, has_diver
             lost = weights[has_diverged].sum()
             if has_diverged.all() or lost > NEGLIGIBLE * min(1.0, weights.sum()):
                 raise
+        warnings.warn(
+            f"{transition.key}: the function diverges for a few particles, which are dropped. While they "
+            "escape, they can spoil the estimate of a target that is missed, and its uncertainty. Use the "
+            "tracks, or clip the function's result to the range that targets can reach",
+            TrackingWarning,
+            stacklevel=1,
+        )
         kept = np.flatnonzero(~has_diverged)
         neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
         states = states[kept[neighbours]]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cphd import InputError, Model
+from cphd import InputError, Model, TrackingWarning
 from smc_cphd import ParticleCPHD
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,7 +34,8 @@ def test_what_is_left_is_the_truncated_law(far_value):
     edge = 2.6
     model = standard_normal_that_diverges_above(edge, far_value, **{"smc.regularisation": 0})
     tracker = ParticleCPHD(model, rng=SEED)
-    tracker.step(1, [[0.0]])
+    with pytest.warns(TrackingWarning, match="diverges for a few particles"):
+        tracker.step(1, [[0.0]])
     intensity = tracker.intensity()
     assert intensity.weights.sum() == pytest.approx(1)
     assert intensity.states.max() < edge + 0.1
@@ -46,8 +47,10 @@ def test_what_is_left_is_the_truncated_law(far_value):
 @pytest.mark.parametrize("far_value", FAR_VALUES)
 def test_tracks_pass_over_particles_that_diverge(far_value):
     model = standard_normal_that_diverges_above(2.6, far_value)
-    result = ParticleCPHD(model, rng=SEED).run(pd.DataFrame({"time": np.arange(1.0, 7), "x": 0.0}))
-    for tracks in (result.tracks(uncertainty=True), result.live(2, uncertainty=True)):
+    with pytest.warns(TrackingWarning, match="diverges for a few particles"):
+        result = ParticleCPHD(model, rng=SEED).run(pd.DataFrame({"time": np.arange(1.0, 7), "x": 0.0}))
+        tables = result.tracks(uncertainty=True), result.live(2, uncertainty=True)
+    for tracks in tables:
         assert len(tracks) == 6
         # The mean and deviation of about a thousand paths through a standard normal.
         np.testing.assert_allclose(tracks["x"], 0, atol=0.3)
