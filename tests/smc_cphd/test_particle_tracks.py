@@ -83,10 +83,10 @@ def test_on_the_seabed_particles_track():
         with warnings.catch_warnings(action="ignore", category=TrackingWarning):
             tables = result.estimates, result.tracks()
         errors.append([score(table, scene.truth, cutoff=200)["ospa_position"] for table in tables])
-    # The means and standard errors in docs/choosing.md, of estimates and of tracks.
-    published, published_error = np.array([51.7, 19.0]), np.array([3.9, 2.9])
-    error = np.hypot(published_error, published_error * np.sqrt(35 / len(errors)))  # from about 35 runs
-    np.testing.assert_array_less(np.mean(errors, axis=0), published + 3 * error)
+    # The means and standard errors of estimates and of tracks, as measured on other runs.
+    measured, measured_error = np.array([51.7, 19.0]), np.array([3.9, 2.9])
+    error = np.hypot(measured_error, measured_error * np.sqrt(35 / len(errors)))  # from about 35 runs
+    np.testing.assert_array_less(np.mean(errors, axis=0), measured + 3 * error)
 
 
 def test_on_the_seabed_the_mixture_says_that_it_cannot_track():
