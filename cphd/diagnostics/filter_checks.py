@@ -22,7 +22,7 @@ _STEADIER = 3.0  # targets are missed far less often than Poisson's law says
 _PLAIN_TRAIL = 14  # scans in a row; clutter alone gives such a trail about once in 1e13 detections
 
 
-def warn_of_cap(model: ModelTables, records: list[FilterRecord]) -> None:
+def warn_of_cap(model: ModelTables, records: list[FilterRecord], *, stacklevel: int = 3) -> None:
     if max(record.at_cap for record in records) <= _NOTABLE_AT_CAP:
         return
     if (model.cardinality.max_targets or MAX_TARGETS) < MAX_TARGETS:
@@ -32,7 +32,7 @@ def warn_of_cap(model: ModelTables, records: list[FilterRecord]) -> None:
         )
     else:
         message = f"counts are too low, as the model allows {TOO_MANY_TARGETS}"
-    warnings.warn(message, TrackingWarning, stacklevel=3)
+    warnings.warn(message, TrackingWarning, stacklevel=stacklevel)
 
 
 def check_run(compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord]) -> None:

@@ -106,8 +106,9 @@ class LiveTracker:
             nonlocal state, check
             state, reported = state.advance(scans, records)
             due.extend(reported)
-            check = check.with_time(scans, records).after_report(reported)
-            warn_of_cap(self._model, records)
+            # The caller is above this function, the stream's step and our own.
+            check = check.with_time(scans, records).after_report(reported, stacklevel=5)
+            warn_of_cap(self._model, records, stacklevel=5)
 
         try:
             self._stream.step(self._recursion, time, points, follow)
@@ -127,7 +128,7 @@ class LiveTracker:
             At most `lag` scans, in order of time. None is reported again.
         """
         state, due = self._state.report(keep=0)
-        self._check = self._check.after_report(due)
+        self._check = self._check.after_report(due, stacklevel=3)
         self._state = state
         return [_live_scan(self._recursion.compiled, each) for each in due]
 

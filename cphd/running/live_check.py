@@ -37,8 +37,8 @@ class LiveCheck(NamedTuple):
             return self
         return self._replace(waiting=(*self.waiting, FilteredTime(scans, records)))
 
-    def after_report(self, due: Sequence[DueTracks]) -> "LiveCheck":
-        """Warn once of each track that now contradicts the filter."""
+    def after_report(self, due: Sequence[DueTracks], *, stacklevel: int) -> "LiveCheck":
+        """Warn once of each track that now contradicts the filter. `stacklevel` counts from this method."""
         waiting = list(self.waiting)
         recent = list(self.recent)
         for each in due:
@@ -53,6 +53,7 @@ class LiveCheck(NamedTuple):
         agreement = concatenate_rows(recent)
         new = [each for each in contradictions(agreement) if each.track_id not in self.warned]
         if new:
-            warnings.warn(describe(self.compiled, new, "{:.15g}".format), TrackingWarning, stacklevel=3)
+            message = describe(self.compiled, new, "{:.15g}".format)
+            warnings.warn(message, TrackingWarning, stacklevel=stacklevel)
         warned = self.warned.intersection(agreement.ids.tolist()).union(each.track_id for each in new)
         return LiveCheck(self.compiled, tuple(waiting), tuple(recent[-_REMEMBERED:]), warned)

@@ -241,3 +241,15 @@ def test_live_tracks_warn_once_and_also_after_a_restart(tmp_path):
     live = GaussianCPHD.load_live(tmp_path / "live.npz", TELESCOPE)
     (message,) = messages_of(lambda: [*map(live.step, TIMES[3:], scans[3:]), live.flush()])
     assert message.startswith("track 1 contradicts the filter")
+
+
+@pytest.mark.parametrize("lag", [25, len(TIMES)])
+def test_the_warning_of_live_tracks_points_at_the_caller(lag):
+    scans = manoeuvring()[1]
+    live = GaussianCPHD(TELESCOPE).live(lag=lag)
+    with pytest.warns(cphd.TrackingWarning, match="contradicts the filter") as caught:
+        for time, points in zip(TIMES, scans, strict=True):
+            live.step(time, points)
+        live.flush()
+        GaussianCPHD(TELESCOPE).run(scans).live(lag)
+    assert [each.filename for each in caught] == [__file__, __file__]
