@@ -130,9 +130,10 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     mother = firsts.mothers
     midpoint_errors = (firsts.innovations + seconds.innovations) / 2
     separations = firsts.innovations - seconds.innovations
-    # A daughter that is detected late has had one more step in which to move.
+    # A daughter that is detected late has had one more step in which to move. A motion that contracts can
+    # take more from her spread than the midpoint ever had, so only growth counts.
     last = sightings[-1]
-    growth = (last.expected.covariances - at_once.expected.covariances)[mother]
+    growth = _positive_part(last.expected.covariances - at_once.expected.covariances)[mother]
     growth *= seconds.is_late[:, None, None]
     midpoint_covariances = midpoint_covariances[mother] + growth / 4
     separation_covariances = separation_covariances[mother] + growth
@@ -164,6 +165,12 @@ def _parting_covariance(dynamics: Dynamics) -> Floats:
         if transition.division_noise is not None:
             covariance += transition.share * (transition.covariance - transition.division_noise.shared)
     return covariance
+
+
+def _positive_part(matrices: Floats) -> Floats:
+    """Symmetric matrices (n, m, m), with their negative eigenvalues raised to 0."""
+    values, vectors = np.linalg.eigh(matrices)
+    return matrices - (vectors * np.minimum(values, 0)[:, None]) @ vectors.mT
 
 
 def _late_sighting(graph: DetectionGraph, at_once: _FirstSighting, missed: Beliefs) -> _FirstSighting | None:

@@ -3,12 +3,14 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from comparisons import simulate
 from cphd import InputError, Model
 from cphd.numerics.association import Choices, choice_marginals
 from cphd.numerics.densities import log_ring
+from gm_cphd import GaussianCPHD
 
 SURVIVAL, DIVISION = 0.8, 0.3
 SPAWN = {"kind": "division", "probability": DIVISION, "separation": 6, "components": [{"std": 0.5}]}
@@ -85,3 +87,19 @@ def test_choices_without_a_loop_are_weighed_exactly():
 def test_a_division_has_no_offset():
     with pytest.raises(InputError, match=r"spawn\.components\.0\.offset: a division has none"):
         BLIND.replace({"spawn.components.0.offset": [1, 0]})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_daughter_is_found_a_scan_late_under_a_motion_that_contracts():
+    motion = {"kind": "linear", "columns": ["x", "y"], "transition": [[0.5, 0], [0, 1]], "noise_std": 0.1}
+    model = Model(
+        motion=motion | {"survival_probability": 0.99},
+        sensor={"kind": "position", "noise_std": 0.1, "detection_probability": 0.8},
+        clutter={"rate": 0.01, "region": {"x": (-20, 20), "y": (-20, 20)}},
+        spawn=SPAWN | {"probability": 0.05},
+        initial={"kind": "gaussian", "existence": 1, "mean": [0, 0], "std": 0.1},
+    )
+    rows = [(1, 0, 0), (2, 0, 0), (3, 0, 3), *((time, 0, y) for time in (4, 5, 6) for y in (3, -3))]
+    tracks = GaussianCPHD(model).run(pd.DataFrame(rows, columns=["time", "x", "y"])).tracks()
+    daughters = tracks.dropna(subset="parent")
+    assert daughters.groupby("id")["time"].min().tolist() == [3, 3]
