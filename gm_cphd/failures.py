@@ -6,7 +6,7 @@ import numpy as np
 
 from cphd.errors import FunctionFailedError
 from cphd.numerics.records import take_rows
-from cphd.recursion.failures import NEGLIGIBLE, Value, where_defined
+from cphd.recursion.failures import NEGLIGIBLE, VANISHING, Value, where_defined
 from gm_cphd.records import Prediction
 
 
@@ -20,7 +20,7 @@ def pruning_failures(step: Callable[[Prediction], Value], components: Prediction
     # A birth or a whole transition is light, yet to prune it at every scan would change the model.
     is_birth = failed.ancestors < 0
     matters = is_birth | (failed.weights > NEGLIGIBLE)
-    if failed.weights.sum() > NEGLIGIBLE * components.weights.sum():
+    if failed.weights.sum() > max(NEGLIGIBLE * components.weights.sum(), VANISHING):
         matters[failed.weights.argmax()] = True
     if matters.any():
         _report(step, take_rows(failed, np.flatnonzero(matters)[:1]))

@@ -12,7 +12,7 @@ from cphd.errors import NotFiniteError, TrackingWarning
 from cphd.models.dynamics import Dynamics
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats
-from cphd.recursion.failures import NEGLIGIBLE
+from cphd.recursion.failures import NEGLIGIBLE, VANISHING
 from cphd.recursion.protocol import Generator
 from smc_cphd.records import Particles
 from smc_cphd.vectorised import apply_matrix
@@ -52,14 +52,14 @@ def bounded_means(transition: Transition, states: Floats) -> Floats:
 def _means_where_bounded(particles: Particles, transition: Transition, has_diverged: Bools) -> Floats:
     """The means (d, n). Marks the particles that diverge, and a neighbour holds the place of each."""
     weights = particles.weights
+    allowance = max(NEGLIGIBLE * min(1.0, weights.sum()), VANISHING)
     states = particles.states.T
     while True:
         try:
             return bounded_means(transition, states).T
         except NotFiniteError as error:
             has_diverged[error.rows] = True
-            lost = weights[has_diverged].sum()
-            if has_diverged.all() or lost > NEGLIGIBLE * min(1.0, weights.sum()):
+            if weights[has_diverged].sum() > allowance:
                 raise
         warnings.warn(
             f"{transition.key}: the function diverges for a few particles, which are dropped. While they "
@@ -69,5 +69,7 @@ def _means_where_bounded(particles: Particles, transition: Transition, has_diver
             stacklevel=1,
         )
         kept = np.flatnonzero(~has_diverged)
+        if not len(kept):
+            return particles.states
         neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
         states = states[kept[neighbours]]

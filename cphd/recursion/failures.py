@@ -17,6 +17,7 @@ from cphd.numerics.records import Table, take_rows
 Value = TypeVar("Value")
 
 NEGLIGIBLE = 0.01  # of one target, and of the whole intensity: no more weight may be dropped
+VANISHING = 1e-6  # of one target: so little may go even if it is the whole intensity, as when all have died
 _LARGEST_VARIANCE = 1e150  # a product of two must be finite
 
 

@@ -1,5 +1,7 @@
 """Particles that diverge are dropped if their weight is negligible, and are an error otherwise."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,3 +63,21 @@ def test_tracks_pass_over_particles_that_diverge(far_value):
 def test_more_than_a_negligible_weight_is_an_error(far_value):
     with pytest.raises(InputError, match=r"motion.*(returned|overflows).*The filter made that state"):
         ParticleCPHD(standard_normal_that_diverges_above(1.5, far_value), rng=SEED).step(1, [[0.0]])
+
+
+@pytest.mark.parametrize("far_value", FAR_VALUES)
+def test_all_that_is_left_of_a_dead_target_may_diverge(backend, far_value):
+    changes = {
+        "motion.function": lambda states: np.where(states > 85, far_value, states + 10),
+        "motion.survival_probability": 0.9,
+        "sensor.noise_std": 1,
+        "sensor.detection_probability": 0.99,
+        "time": {"step": 1, "start": 0, "end": 12},
+        "smc.particles": 500,
+    }
+    model = standard_normal_that_diverges_above(85, far_value, **changes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*diverges for a few particles")
+        result = backend(model).run(pd.DataFrame({"time": [1, 2, 3], "x": [10, 20, 30]}))
+        assert result.tracks()["time"].tolist() == [1, 2, 3]
+    assert result.history[-1].updated.mean < 1e-6
