@@ -7,9 +7,9 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -56,7 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:
         _set_up_process()
     with warnings.catch_warnings(), _notes_shown():
-        warnings.showwarning = _print_warning
+        say = _printer("warning")
+        warnings.showwarning = lambda message, *_, **__: say(str(message))
         try:
             app(arguments, prog_name="cphd")
         except ValueError as error:
@@ -84,18 +85,19 @@ def _set_up_process() -> None:
     atexit.register(gc.freeze)
 
 
-def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"cphd: warning: {message}", file=sys.stderr)
+def _printer(kind: str) -> Callable[[str], None]:
+    """Prints each message once. Python forgets which warnings it has shown whenever a filter changes."""
+    said = set[str]()
+
+    def say(message: str) -> None:
+        if message not in said:
+            said.add(message)
+            print(f"cphd: {kind}: {message}", file=sys.stderr)
+
+    return say
 
 
 def _notes_shown() -> AbstractContextManager[None]:
     """How files were read and written, each said once."""
-    said = set[str]()
-
-    def say(record: logging.LogRecord) -> None:
-        note = record.getMessage()
-        if note not in said:
-            said.add(note)
-            print(f"cphd: note: {note}", file=sys.stderr)
-
-    return listening("cphd.files", logging.INFO, say)
+    say = _printer("note")
+    return listening("cphd.files", logging.INFO, lambda record: say(record.getMessage()))

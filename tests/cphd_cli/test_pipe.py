@@ -113,3 +113,10 @@ def test_rows_come_while_the_pipe_is_open_and_it_ends_quietly(film, ending):
         process.stdin.close()
         assert "Error" not in process.stderr.read()
         assert process.wait() == (130 if ending == "interrupt" else 0)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_that_every_scan_raises_is_shown_once(dividing, film, piped):
+    dividing.replace({"cardinality.max_targets": 2}).to_toml("model.toml")
+    _, err = piped(film.to_csv(index=False))
+    assert err.count("reached cardinality.max_targets") == 1
