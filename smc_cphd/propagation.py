@@ -63,8 +63,8 @@ def _means_where_bounded(particles: Particles, transition: Transition, has_diver
                 raise
         warnings.warn(
             f"{transition.key}: the function diverges for a few particles, which are dropped. While they "
-            "escape, they can spoil the estimate of a target that is missed, and its uncertainty. Use the "
-            "tracks, or clip the function's result to the range that targets can reach",
+            "escape, they can spoil the estimate of a target that is missed, and its uncertainty. To stop "
+            "that, clip the function's result to the range that targets can reach",
             TrackingWarning,
             stacklevel=1,
         )
