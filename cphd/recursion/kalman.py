@@ -50,15 +50,12 @@ def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "au
     return unscented(scan_model.measure, states.means, states.covariances, noise, periods, rule)
 
 
-def predict_detections_about(
-    scan_model: ScanModel, states: Gaussians, about: Gaussians, form: str
-) -> TransformedMoments:
-    """`predict_detections`, by the statistical linearisation z = A x + b of the sensor over `about`.
+def linearised_about(about: Gaussians, fitted: TransformedMoments, states: Gaussians) -> TransformedMoments:
+    """The moments of `states` under the statistical linearisation y = A x + b of a function over `about`.
 
-    With the cross covariance C and the covariance P of `about`, A = C P^-1: in the extended form, the
-    Jacobian at its mean.
+    The function gave `about` the moments `fitted`. With their cross covariance C and the covariance P of
+    `about`, A = C P^-1: in the extended form, the Jacobian at its mean.
     """
-    fitted = predict_detections(scan_model, about, form)
     slopes = fitted.crosses @ precisions_of(about.covariances)  # (n, m, d)
     return TransformedMoments(
         means=fitted.means + np.einsum("nmd,nd->nm", slopes, states.means - about.means),

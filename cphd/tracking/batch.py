@@ -208,7 +208,7 @@ class BatchAssociation:
         return changed
 
     def relinearise(self) -> None:
-        """Smooth again with the sensor linearised about the smoothed states."""
+        """Smooth again with the model linearised about the smoothed states."""
         smoothed = self.trajectories.smoothed
         # At a first detection, sigma points have already allowed for the error of linearising. A Jacobian
         # has not, and would bind the track to that error.
@@ -240,7 +240,7 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
         ):
             break
     batch.mend_swaps()
-    if graph.compiled.has_nonlinear_sensor:
+    if graph.compiled.has_nonlinear_sensor or graph.relinearises_motion:
         for _ in range(_RELINEARISATIONS):
             batch.relinearise()
     return batch

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from cphd.models.compiled import CompiledModel
+from cphd.models.motion import FunctionMotion
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
@@ -19,8 +20,8 @@ from cphd.numerics.records import spans
 from cphd.recursion.failures import require_bounded, where_defined
 from cphd.recursion.kalman import (
     branch_gaussians,
+    linearised_about,
     predict_detections,
-    predict_detections_about,
     predict_states,
 )
 from cphd.tracking.beliefs import Beliefs
@@ -77,6 +78,16 @@ class DetectionGraph:
         return kalman_form(self.compiled)
 
     @cached_property
+    def relinearises_motion(self) -> bool:
+        """Whether the motion is linearised again about smoothed states.
+
+        A turn with little noise otherwise keeps the error of its first, vague steps for good. A user's motion
+        may be chaotic, and then iterating draws a track into one of several peaks, falsely certain.
+        """
+        is_linear = self.compiled.one_step.survivor.affine is not None
+        return not (is_linear or isinstance(self.compiled.model.motion, FunctionMotion))
+
+    @cached_property
     def times(self) -> Floats:
         """(scans,)"""
         return np.array([scan_model.time for scan_model in self.scan_models])
@@ -124,7 +135,7 @@ class DetectionGraph:
         """
         if about is None:
             return predict_detections(self.scan_models[scan], states, self.form)
-        return predict_detections_about(self.scan_models[scan], states, about, self.form)
+        return linearised_about(about, predict_detections(self.scan_models[scan], about, self.form), states)
 
     def apply_cues(self, scan: int, transition: Transition, predicted: Gaussians) -> None:
         """Correct, in place, what a transition predicted for this scan."""

@@ -9,7 +9,7 @@ from cphd.numerics.arrays import Ints
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
 from cphd.numerics.records import spans
 from cphd.numerics.rts import smooth_backwards
-from cphd.recursion.kalman import update_states
+from cphd.recursion.kalman import linearised_about, update_states
 from cphd.tracking.association import CLUTTER
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.graph import DetectionGraph
@@ -98,7 +98,8 @@ def filter_forwards(
     """Run the Kalman filter along all tracks.
 
     `first_states` has a state for every row, of which those in each track's first row are read. If `about`
-    is given, the sensor is linearised about its states, row by row, in place of the predictions.
+    is given, the sensor is linearised about its states, row by row, in place of the predictions. So is the
+    motion, if the graph says so.
     """
     filtered = Moments(first_states.means.copy(), first_states.covariances.copy())
     count, width = filtered.means.shape
@@ -110,7 +111,11 @@ def filter_forwards(
             continue
         before = rows.earlier[going_on]
         posterior = Moments(filtered.means[before], filtered.covariances[before])
-        prior = _predict_tracks(graph, scan, posterior)
+        if about is not None and graph.relinearises_motion:
+            earlier = about.rows(before)
+            prior = linearised_about(earlier, _predict_tracks(graph, scan, earlier), posterior)
+        else:
+            prior = _predict_tracks(graph, scan, posterior)
         predicted.means[going_on] = prior.means
         predicted.covariances[going_on] = prior.covariances
         predicted.crosses[going_on] = prior.crosses

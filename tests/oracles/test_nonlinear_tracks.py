@@ -253,3 +253,39 @@ def test_the_warning_of_live_tracks_points_at_the_caller(lag):
         live.flush()
         GaussianCPHD(TELESCOPE).run(scans).live(lag)
     assert [each.filename for each in caught] == [__file__, __file__]
+
+
+def error_of_a_steady_turn(seed):
+    """The first smoothed state's squared Mahalanobis distance from the batch least-squares estimate."""
+    prior_std = np.array([50, 50, 50, 50, 0.1])
+    noise_std = 60
+    model = cphd.Model(
+        time=cphd.Time(step=1, start=0),
+        motion=cphd.CoordinatedTurn(noise_std=1e-4, turn_rate_std=1e-7, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=noise_std, detection_probability=1),
+        initial=[cphd.GaussianBirth(existence=1, mean=[0] * 5, std=list(prior_std))],
+    )
+    move = compile_model(model).one_step.survivor.mean
+
+    def path(start):
+        states = [start[None]]
+        for _ in range(40):
+            states.append(move(states[-1]))
+        return np.concatenate(states[1:])
+
+    rng = np.random.default_rng(seed)
+    start = np.array([0, 0, 40, -20, 0.04])
+    points = rng.normal(path(start)[:, :2], noise_std)
+
+    def residuals(guess):
+        return np.append((path(guess)[:, :2] - points) / noise_std, guess / prior_std)
+
+    best = path(least_squares(residuals, start, x_scale=prior_std).x)
+    result = GaussianCPHD(model).run(list(points[:, None]))
+    difference = result.tracks()[list(model.state_columns)].to_numpy()[0] - best[0]
+    return difference @ np.linalg.solve(result.track_covariances[0], difference)
+
+
+def test_a_turn_with_hardly_any_noise_is_smoothed_to_the_least_squares_estimate(seed=0):
+    # Both see the same detections, so they must agree far better than the stated uncertainty.
+    assert np.median([error_of_a_steady_turn(5 * seed + run) for run in range(5)]) < 0.1
