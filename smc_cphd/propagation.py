@@ -32,7 +32,7 @@ def propagate(particles: Particles, dynamics: Dynamics, rng: Generator) -> tuple
         if transition.sampler is not None:
             moved[index] = transition.sampler(states.T, rng).T
         elif transition.affine is None:
-            moved[index] = _means_where_bounded(particles, transition, has_diverged[index])
+            moved[index], has_diverged[index] = _means_where_bounded(particles, transition)
         else:
             apply_matrix(transition.affine.matrix, transition.affine.offset, states, moved[index])
     return moved, has_diverged
@@ -49,14 +49,15 @@ def bounded_means(transition: Transition, states: Floats) -> Floats:
     return means
 
 
-def _means_where_bounded(particles: Particles, transition: Transition, has_diverged: Bools) -> Floats:
-    """The means (d, n). Marks the particles that diverge, and a neighbour holds the place of each."""
+def _means_where_bounded(particles: Particles, transition: Transition) -> tuple[Floats, Bools]:
+    """The means (d, n), and which particles (n,) diverge. A neighbour holds the place of each of those."""
     weights = particles.weights
     allowance = max(NEGLIGIBLE * min(1.0, weights.sum()), VANISHING)
     states = particles.states.T
+    has_diverged = np.zeros(len(weights), bool)
     while True:
         try:
-            return bounded_means(transition, states).T
+            return bounded_means(transition, states).T, has_diverged
         except NotFiniteError as error:
             has_diverged[error.rows] = True
             if weights[has_diverged].sum() > allowance:
@@ -70,6 +71,6 @@ def _means_where_bounded(particles: Particles, transition: Transition, has_diver
         )
         kept = np.flatnonzero(~has_diverged)
         if not len(kept):
-            return particles.states
+            return particles.states, has_diverged
         neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
         states = states[kept[neighbours]]
