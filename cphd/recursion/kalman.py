@@ -57,9 +57,10 @@ def linearised_about(about: Gaussians, fitted: TransformedMoments, states: Gauss
     `about`, A = C P^-1: in the extended form, the Jacobian at its mean.
     """
     slopes = fitted.crosses @ precisions_of(about.covariances)  # (n, m, d)
+    covariances = fitted.covariances + slopes @ (states.covariances - about.covariances) @ slopes.mT
     return TransformedMoments(
         means=fitted.means + np.einsum("nmd,nd->nm", slopes, states.means - about.means),
-        covariances=fitted.covariances + slopes @ (states.covariances - about.covariances) @ slopes.mT,
+        covariances=(covariances + covariances.mT) / 2,  # no update damps an asymmetry, so it would grow
         crosses=slopes @ states.covariances,
     )
 

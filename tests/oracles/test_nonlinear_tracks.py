@@ -289,3 +289,26 @@ def error_of_a_steady_turn(seed):
 def test_a_turn_with_hardly_any_noise_is_smoothed_to_the_least_squares_estimate(seed=0):
     # Both see the same detections, so they must agree far better than the stated uncertainty.
     assert np.median([error_of_a_steady_turn(5 * seed + run) for run in range(5)]) < 0.1
+
+
+@pytest.mark.parametrize("form", ["unscented", "extended"])
+def test_a_long_orbit_without_noise_keeps_valid_covariances(form, seed=0):
+    # An asymmetry left by rounding grows from scan to scan, until it swamps the covariance.
+    start = [7e6, 0, 0, 0, 5336, 5336]
+    noise_std = 10
+    model = cphd.Model(
+        time=cphd.Time(step=600, start=0),
+        motion=cphd.Orbit(noise_std=0, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=noise_std, detection_probability=1),
+        initial=[cphd.GaussianBirth(existence=1, mean=start, std=[1e3, 1e3, 1e3, 10, 10, 10])],
+    )
+    move = compile_model(model).one_step.survivor.mean
+    states = [np.array([start])]
+    for _ in range(200):
+        states.append(move(states[-1]))
+    positions = np.concatenate(states[1:])[:, :3]
+    points = np.random.default_rng(seed).normal(positions, noise_std)
+
+    result = GaussianCPHD(model, form=form).run(list(points[:, None]))
+    np.testing.assert_allclose(result.tracks()[["x", "y", "z"]], positions, rtol=0, atol=2 * noise_std)
+    assert np.linalg.eigvalsh(result.track_covariances).min() > 0
