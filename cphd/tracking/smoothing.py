@@ -16,6 +16,9 @@ from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.tracks import MISS
 
 NO_ROW = -1
+# Smoothing subtracts from the filtered covariance, and may leave only rounding error, over which no slope can
+# be fitted. So this part of the filtered covariance is added back.
+_LEAST_SPREAD = 1e-9
 
 
 class TrajectoryRows(NamedTuple):
@@ -112,7 +115,8 @@ def filter_forwards(
         before = rows.earlier[going_on]
         posterior = Moments(filtered.means[before], filtered.covariances[before])
         if about is not None and graph.relinearises_motion:
-            earlier = about.rows(before)
+            widened = about.covariances[before] + _LEAST_SPREAD * posterior.covariances
+            earlier = Moments(about.means[before], widened)
             prior = linearised_about(earlier, _predict_tracks(graph, scan, earlier), posterior)
         else:
             prior = _predict_tracks(graph, scan, posterior)

@@ -312,3 +312,32 @@ def test_a_long_orbit_without_noise_keeps_valid_covariances(form, seed=0):
     result = GaussianCPHD(model, form=form).run(list(points[:, None]))
     np.testing.assert_allclose(result.tracks()[["x", "y", "z"]], positions, rtol=0, atol=2 * noise_std)
     assert np.linalg.eigvalsh(result.track_covariances).min() > 0
+
+
+def error_of_a_precisely_seen_turn(seed):
+    """The largest error in position, in standard deviations of the sensor's noise."""
+    noise_std = 1e-5
+    mean = [0, 0, 40, -20, 0.02]
+    prior_std = [50, 50, 10, 10, 0.05]
+    model = cphd.Model(
+        time=cphd.Time(step=1, start=0),
+        motion=cphd.CoordinatedTurn(noise_std=0, turn_rate_std=0, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=noise_std, detection_probability=1),
+        initial=[cphd.GaussianBirth(existence=1, mean=mean, std=prior_std)],
+    )
+    move = compile_model(model).one_step.survivor.mean
+    rng = np.random.default_rng(seed)
+    states = [rng.normal(mean, prior_std)[None]]
+    for _ in range(40):
+        states.append(move(states[-1]))
+    positions = np.concatenate(states[1:])[:, :2]
+    points = rng.normal(positions, noise_std)
+
+    tracks = GaussianCPHD(model).run(list(points[:, None])).tracks()
+    errors = tracks[["x", "y"]].to_numpy() - positions[tracks["time"].to_numpy(int) - 1]
+    return np.abs(errors).max() / noise_std
+
+
+def test_a_turn_is_linearised_again_where_rounding_spoils_the_smoothed_covariance(seed=0):
+    errors = [error_of_a_precisely_seen_turn(10 * seed + run) for run in range(10)]
+    assert max(errors) < 3
