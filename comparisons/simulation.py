@@ -200,7 +200,7 @@ def _detect(
         is_detected = rng.random(len(targets)) < sensor.detection_probability(targets, time)
         return is_detected, sensor.measurement.sample(targets[is_detected], time, rng)
 
-    if sensor.measurement.matrix is None or sensor.detection_probability.constant is None:
+    if not sensor.measurement.is_linear_gaussian or sensor.detection_probability.constant is None:
         return list(map(detect, states, times.tolist()))
     # Nothing depends on the time, so one call serves all scans.
     is_detected, points = detect(np.concatenate(states), 0.0)

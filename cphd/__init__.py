@@ -8,18 +8,13 @@ from cphd.filter import Filter
 from cphd.fitting.fit_result import Fit
 from cphd.groups import Groups
 from cphd.models.birth import GaussianBirth, UniformBirth
+from cphd.models.builtin_motion import ConstantVelocity, CoordinatedTurn, Orbit, RandomWalk
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.from_filterpy import from_filterpy
 from cphd.models.model import Model
-from cphd.models.motion import (
-    ConstantVelocity,
-    CoordinatedTurn,
-    FunctionMotion,
-    LinearMotion,
-    Orbit,
-    RandomWalk,
-)
+from cphd.models.ode_motion import OdeMotion
+from cphd.models.own_motion import FunctionMotion, LinearMotion
 from cphd.models.profiles import BlindZone, FieldOfView, Radial
 from cphd.models.radars import BearingSensor, GroundSite, RangeAzimuthElevationSensor, RangeBearingSensor
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Schedule
@@ -63,6 +58,7 @@ __all__ = [
     "LiveTracker",
     "MixtureSettings",
     "Model",
+    "OdeMotion",
     "Orbit",
     "ParticleSettings",
     "PoissonSpawn",

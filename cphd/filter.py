@@ -27,10 +27,11 @@ from cphd.recursion.step import Recursion
 from cphd.result import Result
 from cphd.running import checkpoint, loop
 from cphd.running.finished_run import FinishedRun
+from cphd.running.forecast import forecast
 from cphd.running.lag import LagState
 from cphd.running.live import LiveTracker
 from cphd.running.randomness import Randomness
-from cphd.running.stream import Stream
+from cphd.running.stream import Stream, seconds_of
 from cphd.tracking.fixed_lag import GaussianFixedLag
 from cphd.tracking.long_runs import gaussian_tracks
 from cphd.tracking.protocol import FixedLagSmoother
@@ -164,10 +165,11 @@ class Filter(ABC):
             detections, compiled, columns=columns, date_order=date_order, features=features, minimum=minimum
         )
         rng = self._randomness.generator()
+        rng_before = deepcopy(rng)
+        state, records = loop.run(self._recursion, scans, rng, self._shortcut)
         finished = FinishedRun(
-            self._model, scans, deepcopy(rng), self._representation, self._tracks, self._fixed_lag
+            self._model, scans, rng_before, state, self._representation, self._tracks, self._fixed_lag
         )
-        records = loop.run(self._recursion, scans, rng, self._shortcut)
         warn_of_cap(self._model, records)
         check_run(compiled, scans, records)
         return Result(finished, records)
@@ -261,6 +263,54 @@ class Filter(ABC):
         records = self._stream.step(self._recursion, time, points)
         warn_of_cap(self._model, records)
         return loop.merged(records)
+
+    def forecast(self, time: Any) -> Scan:
+        """Predict the count and the targets at a later time, from the last `step`. This changes nothing.
+
+        Parameters
+        ----------
+        time : float, date or str
+            A time after the last scan. On a regular clock it must be a whole number of steps later.
+
+        Returns
+        -------
+        Scan
+            Its `predicted` and `updated` are both the distribution of the number of targets at that time,
+            with deaths, daughters and births. Its estimates keep their ids. Uniform births are counted, but
+            get no estimate.
+
+        Raises
+        ------
+        InputError
+            If there has been no step and the clock has no `start`, or the time is not later or is off the
+            clock.
+
+        Examples
+        --------
+        >>> from gm_cphd import GaussianCPHD
+        >>> import cphd
+        >>> model = cphd.Model(
+        ...     motion=cphd.ConstantVelocity(noise_std=0.1, survival_probability=0.99),
+        ...     sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.9),
+        ...     initial=[cphd.GaussianBirth(existence=1.0, mean=[0, 0, 2, 1], std=1)],
+        ... )
+        >>> tracker = GaussianCPHD(model)
+        >>> scan = tracker.step(1, [[2, 1]])
+        >>> ahead = tracker.forecast(11)
+        >>> ahead.states[:, :2].round().tolist(), round(ahead.predicted.mean, 2)
+        ([[22.0, 11.0]], 0.9)
+        """
+        seconds = seconds_of(time)
+        rng = deepcopy(self._stream.rng)
+        state = self._stream.state
+        if state is None:
+            if self._model.time.start is None:
+                raise InputError(
+                    "there is nothing to forecast from before the first step, unless [time] has a start; "
+                    "after run, use result.forecast(time)"
+                )
+            state = loop.start(self._recursion, seconds, rng)
+        return forecast(self._recursion, state, seconds, rng)
 
     def live(self, lag: int = 0) -> LiveTracker:
         """Make a fixed-lag smoother, which takes one scan at a time and reports the tracks of earlier ones.
@@ -401,7 +451,8 @@ class Filter(ABC):
     @classmethod
     def _records(cls, seed: int, model: Model, scans: DetectionSeries) -> list[FilterRecord]:
         """One trial of a fit. The seed gives every trial the same random numbers."""
-        return loop.run(cls._recursion_for(model), scans, np.random.default_rng(seed), cls._shortcut)
+        _, records = loop.run(cls._recursion_for(model), scans, np.random.default_rng(seed), cls._shortcut)
+        return records
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the state that `step` keeps, so that `load` continues exactly from here.

@@ -246,6 +246,28 @@ class Result:
         parents = np.where(rows.parents > 0, rows.parents + issued, 0)
         self._tracks = rows._replace(ids=rows.ids + issued, parents=parents)
 
+    def forecast(self, time: Any) -> Scan:
+        """Predict the count and the targets at a later time, from the last scan. This changes nothing.
+
+        Parameters
+        ----------
+        time : float, date or str
+            A time after the last scan. On a regular clock it must be a whole number of steps later.
+
+        Returns
+        -------
+        Scan
+            Its `predicted` and `updated` are both the distribution of the number of targets at that time,
+            with deaths, daughters and births. Its estimates keep their ids. Uniform births are counted, but
+            get no estimate.
+
+        Raises
+        ------
+        InputError
+            If the time is not later, or is off the clock.
+        """
+        return self._run.forecast(seconds_of(time))
+
     def intensity(self, time: Any = None) -> Intensity:
         """Give the intensity after one scan, by filtering again up to it.
 

@@ -89,7 +89,9 @@ def _split_limit(compiled: CompiledModel) -> float | None:
     """The nonlinearity that a component may carry, or None if none is ever to be split."""
     model = compiled.model
     detection_varies = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
-    if model.gm.split is False or not (compiled.nonlinear_parts() or detection_varies):
+    if model.gm.split is False or not (
+        compiled.nonlinear_parts() or compiled.has_varying_noise or detection_varies
+    ):
         return None
     if model.gm.split is None and model.cardinality.estimates == "heaviest":
         return None  # that rule would report several pieces of one target

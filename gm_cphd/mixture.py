@@ -25,7 +25,7 @@ from cphd.recursion.kalman import (
 )
 from cphd.recursion.protocol import Generator, Observation, Outcome
 from gm_cphd.failures import pruning_failures
-from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_sensor
+from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_motion_noise, of_sensor, of_sensor_noise
 from gm_cphd.posterior import reduced_posterior, room_for_pieces
 from gm_cphd.records import MixtureUpdate, Prediction, Reduction
 from gm_cphd.splitting import SplitAllowance, split_and_apply
@@ -132,9 +132,13 @@ class GaussianMixture(NamedTuple):
         def move(states: Prediction) -> TransformedMoments:
             return require_bounded(transition.key, predict_states(transition, states, self.form), states)
 
+        measures: list[Measure] = []
         if transition.affine is None:
-            carried = parents._replace(weights=weights)
-            parents, moved = split_and_apply(move, carried, [partial(of_motion, transition)], allowance)
+            measures.append(partial(of_motion, transition))
+        if transition.varying_noise is not None and transition.varying_noise.variances is not None:
+            measures.append(partial(of_motion_noise, transition.varying_noise.variances))
+        if measures:
+            parents, moved = split_and_apply(move, parents._replace(weights=weights), measures, allowance)
             weights = parents.weights
         else:
             moved = predict_states(transition, parents, self.form)
@@ -162,6 +166,8 @@ class GaussianMixture(NamedTuple):
         measures: list[Measure] = []
         if is_nonlinear:
             measures.append(partial(of_sensor, scan_model))
+        if scan_model.measurement.noise_std is not None:
+            measures.append(partial(of_sensor_noise, scan_model))
         if scan_model.detection_probability.constant is None:
             measures.append(partial(of_detection, scan_model))
         if not measures:
@@ -179,9 +185,12 @@ class GaussianMixture(NamedTuple):
             predicted.expected,
             predicted.detection_probability,
             scan_model.measurement.periods,
-            scan_model.measurement.volume,
+            scan_model.noise.volume,
         )
 
     def correct(self, pending: MixtureUpdate, missed: float, origins: Floats) -> tuple[Mixture, Outcome]:
         """The reduced posterior, given the factors from the cardinality update."""
-        return reduced_posterior(pending, self.reduction, missed, origins)
+        mixture, outcome = reduced_posterior(pending, self.reduction, missed, origins)
+        for gaussians in (mixture, outcome.parts, outcome.detection_posteriors):
+            self.compiled.bounds.enforce(gaussians.means)
+        return mixture, outcome

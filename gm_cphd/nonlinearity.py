@@ -16,14 +16,14 @@ from cphd.models.transition import Transition
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.cubature import normal_points
-from cphd.numerics.gaussians import ArrayFunction, Gaussians
+from cphd.numerics.gaussians import ArrayFunction, Gaussians, deviations_of, diagonal_matrices
 from cphd.numerics.kernel import inlined, kernel
 from cphd.numerics.triangular import factorise, factors_of, new_factor, whiten
 
 _REACH = 3**0.5  # of the probes, in standard deviations: that of the three-point Gauss-Hermite rule
 _MOST_MIXED = 8  # mixed derivatives are taken among this many axes, as their number grows with its square
 _RESOLUTION = 1e-11  # of a function's value: a smaller bend may be rounding
-_EDGE_PAIRS = 64  # of opposite points, at which the detection probability is probed
+_EDGE_PAIRS = 64  # of opposite points, at which a probability or a noise is probed
 
 
 class Nonlinearity(NamedTuple):
@@ -45,13 +45,48 @@ Measure = Callable[[Gaussians], Nonlinearity]
 def of_motion(transition: Transition, states: Gaussians) -> Nonlinearity:
     """The bend of a transition, beside the covariance J J' + Q that it would give if it were linear."""
     no_angles = np.zeros(len(transition.covariance))
-    return _bend(transition.mean, states, transition.covariance, no_angles, with_slopes=True)
+    noises = transition.covariance[None]
+    if transition.varying_noise is not None and transition.varying_noise.variances is not None:
+        noises = diagonal_matrices(transition.varying_noise.variances(states.means))
+    return _bend(transition.mean, states, noises, no_angles, with_slopes=True)
 
 
 def of_sensor(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
     """The bend of a sensor's function beside its noise R alone, as a detection is that sharp."""
     measurement = scan_model.measurement
-    return _bend(scan_model.measure, states, measurement.covariance, measurement.periods, with_slopes=False)
+    noises = measurement.mean_noises(states, scan_model.time)
+    return _bend(scan_model.measure, states, noises, measurement.periods, with_slopes=False)
+
+
+def of_motion_noise(variances: ArrayFunction, states: Gaussians) -> Nonlinearity:
+    """The change of the noise's variances (n, d) across each Gaussian, beside the whole predicted ones."""
+    return _of_noise(variances, states, deviations_of(states.covariances) ** 2)
+
+
+def of_sensor_noise(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
+    """The change of the noise's variances across each Gaussian, beside those variances alone."""
+
+    def variances(points: Floats) -> Floats:
+        return np.einsum("nii->ni", scan_model.measurement.noises(points, scan_model.time))
+
+    return _of_noise(variances, states, 0.0)
+
+
+def _of_noise(variances: ArrayFunction, states: Gaussians, other_variances: Floats | float) -> Nonlinearity:
+    """What the size of the noise would say of the state, which an averaged variance v ignores.
+
+    To second order that is var(v) / (4 mean(v)^2), summed over the noise's columns.
+    """
+    unit = _edge_points(states.means.shape[1])  # (s, d)
+    factors = factors_of(states.covariances)
+    values = _probe(variances, states.means, factors, unit)  # (n, s, m)
+    means = values.mean(axis=1)
+    deviations = (values - means[:, None]) / np.maximum(means + other_variances, 1e-300)[:, None]
+    losses = np.mean(deviations**2, axis=1).sum(axis=1) / 4
+    shapes = np.sum(
+        [_stein_shapes(column, unit, factors) for column in deviations.transpose(2, 0, 1)], axis=0
+    )
+    return Nonlinearity(losses, factors, shapes)
 
 
 def of_detection(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
@@ -65,13 +100,19 @@ def of_detection(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
     mean = probabilities.mean(axis=1)
     deviations = probabilities - mean[:, None]
     losses = np.mean(deviations**2, axis=1) / np.maximum(2 * mean * (1 - mean), 1e-9)
+    return Nonlinearity(losses, factors, _stein_shapes(deviations, unit, factors))
 
-    # Stein's identities give the mean gradient, which finds an edge, and Hessian, which finds a band.
+
+def _stein_shapes(deviations: Floats, unit: Floats, factors: Floats) -> Floats:
+    """The shapes (n, d, d) of a function that deviates so (n, s) from its mean at the points `unit` (s, d).
+
+    Stein's identities give the mean gradient, which finds an edge, and Hessian, which finds a band.
+    """
     gradients = deviations @ unit / len(unit)
     hessians = (unit.T * deviations[:, None]) @ unit / len(unit)
     shapes = gradients[:, :, None] * gradients[:, None] + hessians @ hessians / 2
     has_variance = np.count_nonzero(factors, axis=1) > 0  # (n, d), for each axis of u
-    return Nonlinearity(losses, factors, shapes * has_variance[:, :, None] * has_variance[:, None])
+    return np.asarray(shapes * has_variance[:, :, None] * has_variance[:, None])
 
 
 @cache
@@ -118,25 +159,27 @@ def _stencil(width: int) -> _Stencil:
 
 
 def _bend(
-    function: ArrayFunction, states: Gaussians, noise: Floats, periods: Floats, *, with_slopes: bool
+    function: ArrayFunction, states: Gaussians, noises: Floats, periods: Floats, *, with_slopes: bool
 ) -> Nonlinearity:
     """Compare the variance b of a function's quadratic and cubic terms with S: the noise, or J J' more.
 
-    In units of S, the loss is log(1 + b) / 2.
+    There is a noise for each state, or one for all. In units of S, the loss is log(1 + b) / 2.
     """
     width = states.means.shape[1]
     stencil = _stencil(width)
     factors = factors_of(states.covariances)
     values = _probe(function, states.means, factors, stencil.points)  # (n, s, m)
     derivatives = stencil.weights @ wrap(values - values[:, :1], periods)  # (n, 2 d + d d, m)
-    shapes = _shapes(derivatives, values, noise, width, with_slopes)
+    shapes = _shapes(derivatives, values, noises, width, with_slopes)
     variances = np.einsum("naa->n", shapes)
     losses = np.where(variances < np.inf, np.log1p(variances) / 2, 0.0)  # an overflow shows no direction
     return Nonlinearity(losses, factors, shapes)
 
 
 @kernel
-def _shapes(derivatives: Matrices, values: Matrices, noise: Matrix, width: int, with_slopes: bool) -> Floats:
+def _shapes(
+    derivatives: Matrices, values: Matrices, noises: Matrices, width: int, with_slopes: bool
+) -> Floats:
     """sum_k (H_k H_k / 2 + 6 diag(c_k^2)), whose trace is b.
 
     H_k is the Hessian of value k of S^-1/2 f, and c_k has its cubic coefficient along each axis.
@@ -149,7 +192,7 @@ def _shapes(derivatives: Matrices, values: Matrices, noise: Matrix, width: int, 
     for i in range(count):
         for k in range(size):
             for other in range(k + 1):
-                spread[0, k, other] = noise[k, other]
+                spread[0, k, other] = noises[min(i, len(noises) - 1), k, other]
                 for a in range(width if with_slopes else 0):
                     spread[0, k, other] += derivatives[i, a, k] * derivatives[i, a, other]
             spread[0, k, k] += 1e-12 * spread[0, k, k] + (_RESOLUTION * values[i, 0, k]) ** 2  # if singular

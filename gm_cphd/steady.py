@@ -224,7 +224,7 @@ def _constants(recursion: Recursion) -> _Constants:
         cap=recursion.cap,
         sensor=measurement.matrix,
         sensor_noise=measurement.covariance,
-        sensor_volume=measurement.volume,
+        sensor_volume=scan_model.noise.volume,
         detection_probability=scan_model.detection_probability.constant,
         clutter_rate=scan_model.clutter.rate,
         log_background=scan_model.clutter.log_background,

@@ -16,6 +16,7 @@ from cphd.tracking.long_runs import gaussian_tracks
 from cphd.tracking.protocol import FixedLagSmoother
 from cphd.tracking.tracks import Tracks
 from smc_cphd.intensity import ParticleIntensity
+from smc_cphd.proposal import has_optimal_proposal
 from smc_cphd.records import Particles
 from smc_cphd.shapes import gaussians_suffice, is_smooth
 from smc_cphd.tracking.batch import particle_tracks
@@ -47,7 +48,8 @@ class ParticleCPHD(Filter):
     ------
     InputError
         If `rng` or a setting is not valid, or the particles plainly would not fit in memory. Also if a
-        sensor's noise is singular, unless that sensor is linear and the proposal is "steered".
+        sensor's noise is singular, unless that sensor is linear, reads no column that has bounds, and the
+        proposal is "steered".
 
     References
     ----------
@@ -96,9 +98,10 @@ class ParticleCPHD(Filter):
         settings = compiled.model.smc
         for sensor in compiled.sensors:
             measurement = sensor.measurement
-            is_singular = measurement.factor.shape[1] < len(measurement.columns)
-            has_optimal_proposal = settings.proposal == "steered" and measurement.matrix is not None
-            if is_singular and not has_optimal_proposal:
+            is_singular = measurement.noise_std is None and measurement.factor.shape[1] < len(
+                measurement.columns
+            )
+            if is_singular and not has_optimal_proposal(compiled, sensor):
                 raise InputError(
                     f"{sensor.key}: its noise covariance is singular, so particles cannot be weighed by it; "
                     "give every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "

@@ -191,7 +191,6 @@ def log_proposal_ratios(
     patches: Ints,
     points: Matrix,
     periods: Floats,
-    noise: Matrix,
     draw: Draw,
     masses: Floats,
     unguided: float,
@@ -219,8 +218,6 @@ def log_proposal_ratios(
         The detections, (detections, m).
     periods
         For each of the m columns, its period if it is an angle, or else 0.
-    noise
-        The covariance R of the sensor's noise, (m, m).
     draw
         The particles' groups and sources, and the probabilities s.
     masses
@@ -233,16 +230,16 @@ def log_proposal_ratios(
     Floats
         The log ratios, (n,). Those of missed particles and of uniform births are 0, and mean nothing.
     """
-    size = len(noise)
+    size = len(periods)
     log_ratios = np.zeros(states.shape[1])
     innovation = np.empty(size)  # z - expected
     residual = np.empty(size)  # z - expected - J (x - centre)
-    noise_factor = new_factor(size)
-    noise_volume = factorise(noise.reshape((1, size, size)), 0, noise_factor)
 
     # Neighbours mostly share a patch and a mass, so what depends only on those is kept.
     latest_patch = -1
     innovation_factor = new_factor(size)
+    noise_factor = new_factor(size)
+    noise_volume = factorise(linear.noises, 0, noise_factor) if len(linear.noises) else 1.0
     guided_scale = 0.0  # (1 - u) sqrt(det S / det R)
     latest_mass = 1.0
     log_mass = 0.0
@@ -257,6 +254,8 @@ def log_proposal_ratios(
             if patch != latest_patch:
                 latest_patch = patch
                 innovation_volume = factorise(linear.innovations, patch, innovation_factor)
+                if len(linear.noises) > 1:
+                    noise_volume = factorise(linear.noises, patch, noise_factor)
                 guided_scale = (1 - unguided) * innovation_volume / noise_volume
             if masses[source] != latest_mass:
                 latest_mass = masses[source]

@@ -52,7 +52,7 @@ class ParticleIntensity:
         self._settings = compiled.model.smc
         self._effort = effort
         self._proposers = [Proposer(compiled, sensor) for sensor in compiled.sensors]
-        self._is_sampled = np.array([each.sampler is not None for each in compiled.one_step.transitions])
+        self._is_sampled = np.array([each.is_sampled for each in compiled.one_step.transitions])
 
     def proposer(self, scan_model: ScanModel) -> Proposer:
         return self._proposers[scan_model.sensor.index]
@@ -62,6 +62,7 @@ class ParticleIntensity:
         count, width = targets.means.shape
         each = math.ceil(self._budget(targets.weights.sum()) / max(count, 1))
         states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(width, -1)
+        self._compiled.bounds.enforce(states.T)
         return Particles(np.repeat(targets.weights / each, each), states.copy(), np.arange(count + 1) * each)
 
     def contents(self, intensity: Particles) -> tuple[Floats, Floats, None]:

@@ -10,7 +10,7 @@ import numpy as np
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import EVERY, deviations_of, linear_moments, slopes
+from cphd.numerics.gaussians import EVERY, Moments, deviations_of, linear_moments, slopes
 from smc_cphd.records import CloudLinearisation, Draw, Linearisation, Sources
 from smc_cphd.vectorised import matrix_product
 
@@ -34,18 +34,30 @@ def _linearise_sources(
     states = sources.centres.take(rows, 1).T
     known = expected.take(rows, 1).T
     _, jacobians = slopes(scan_model.measure, states, scales, columns, measurement.periods, known=known)
-    innovations, crosses = linear_moments(jacobians, sources.covariances, clouds, measurement.covariance)
-    return Linearisation(expected, jacobians, innovations, crosses)
+    if measurement.noise_std is None:
+        noises = measurement.covariance[None]
+    else:
+        noises = measurement.mean_noises(Moments(states, sources.covariances[clouds]), scan_model.time)
+    return _linearisation(expected, jacobians, noises, sources, clouds)
+
+
+def _linearisation(
+    expected: Floats, jacobians: Floats, noises: Floats, sources: Sources, clouds: Ints
+) -> Linearisation:
+    """For patches that lie in these clouds."""
+    no_noise = np.zeros((len(expected), len(expected)))
+    spreads, crosses = linear_moments(jacobians, sources.covariances, clouds, no_noise)
+    return Linearisation(expected, jacobians, noises, spreads + noises, crosses)
 
 
 def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisation:
     """One slope for each cloud: the sensor's matrix, or else the mean over a sample of its sources."""
     measurement = scan_model.measurement
-    if measurement.matrix is not None:
-        jacobians = measurement.matrix[None]
-        innovations, crosses = linear_moments(jacobians, sources.covariances, EVERY, measurement.covariance)
+    noises = measurement.covariance[None]
+    if measurement.matrix is not None and measurement.noise_std is None:
         expected = matrix_product(measurement.matrix, sources.centres)
-        linear = Linearisation(expected, jacobians, innovations, crosses)
+        linear = _linearisation(expected, measurement.matrix[None], noises, sources, EVERY)
+        innovations = linear.innovations
         return CloudLinearisation(linear, innovations, curved=np.zeros(len(innovations), bool), columns=())
 
     bounds = sources.clouds
@@ -59,11 +71,13 @@ def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisat
     sampled = _linearise_sources(scan_model, sources, expected, sample, measurement.seen)
     jacobians = np.add.reduceat(sampled.jacobians, sample_bounds[:-1]) / sample_sizes
     spreads = np.add.reduceat(sampled.innovations, sample_bounds[:-1]) / sample_sizes
-    innovations, crosses = linear_moments(jacobians, sources.covariances, EVERY, measurement.covariance)
+    if measurement.noise_std is not None:
+        noises = np.add.reduceat(sampled.noises, sample_bounds[:-1]) / sample_sizes
+    linear = _linearisation(expected, jacobians, noises, sources, EVERY)
     return CloudLinearisation(
-        linear=Linearisation(expected, jacobians, innovations, crosses),
+        linear=linear,
         spreads=spreads,
-        curved=(spreads > _CURVED * innovations).diagonal(axis1=1, axis2=2).any(axis=1),
+        curved=(spreads > _CURVED * linear.innovations).diagonal(axis1=1, axis2=2).any(axis=1),
         columns=np.flatnonzero(sampled.jacobians.any(axis=(0, 1))).tolist(),
     )
 
@@ -105,9 +119,11 @@ def linearise_drawn(
     own = _linearise_sources(scan_model, sources, shared.expected, distinct, by_cloud.columns)
     patches = draw.clouds.copy()
     patches[rows] = len(by_cloud.curved) + np.cumsum(is_first_copy) - 1
+    is_varying = scan_model.measurement.noise_std is not None
     both = Linearisation(
         expected=shared.expected,
         jacobians=np.concatenate([shared.jacobians, own.jacobians]),
+        noises=np.concatenate([shared.noises, own.noises]) if is_varying else shared.noises,
         innovations=np.concatenate([shared.innovations, own.innovations]),
         crosses=np.concatenate([shared.crosses, own.crosses]),
     )

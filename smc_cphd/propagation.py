@@ -23,41 +23,40 @@ _LARGEST = 1e50  # of a state's values: a kernel's fourth moments must be finite
 def propagate(particles: Particles, dynamics: Dynamics, rng: Generator) -> tuple[Floats, Bools]:
     """The states under each transition (transitions, d, n), and which (transitions, n) must be dropped.
 
-    The states are the means, or else a sampler's draws.
+    The states are the means, or else draws, if the transition is sampled.
     """
     states = particles.states
     moved = np.empty((len(dynamics.transitions), *states.shape))
     has_diverged = np.zeros((len(moved), len(particles.weights)), bool)
     for index, transition in enumerate(dynamics.transitions):
-        if transition.sampler is not None:
-            moved[index] = transition.sampler(states.T, rng).T
-        elif transition.affine is None:
-            moved[index], has_diverged[index] = _means_where_bounded(particles, transition)
+        if transition.affine is None or transition.is_sampled:
+            kept, has_diverged[index] = moved_where_bounded(particles.weights, states.T, transition, rng)
+            moved[index] = kept.T
         else:
             apply_matrix(transition.affine.matrix, transition.affine.offset, states, moved[index])
     return moved, has_diverged
 
 
-def bounded_means(transition: Transition, states: Floats) -> Floats:
-    """The means (n, d) of the states (n, d). One that is about to overflow fails like an infinite one."""
+def _moved(transition: Transition, states: Floats, rng: Generator) -> Floats:
+    """The means or draws (n, d) for states (n, d). One that is about to overflow fails as an infinite one."""
     with np.errstate(all="ignore"):
-        means = transition.mean(states)
-    if max(means.max(initial=0.0), -means.min(initial=0.0)) > _LARGEST:
-        failed = np.flatnonzero(np.abs(means).max(axis=1) > _LARGEST).tolist()
+        moved = transition.sample(states, rng) if transition.is_sampled else transition.mean(states)
+    if max(moved.max(initial=0.0), -moved.min(initial=0.0)) > _LARGEST:
+        failed = np.flatnonzero(np.abs(moved).max(axis=1) > _LARGEST).tolist()
         message = f"{transition.key}: the function overflows near {states[failed[0]].tolist()}"
         raise NotFiniteError(message, failed)
-    return means
+    return moved
 
 
-def _means_where_bounded(particles: Particles, transition: Transition) -> tuple[Floats, Bools]:
-    """The means (d, n), and which particles (n,) diverge. A neighbour holds the place of each of those."""
-    weights = particles.weights
+def moved_where_bounded(
+    weights: Floats, states: Floats, transition: Transition, rng: Generator
+) -> tuple[Floats, Bools]:
+    """The means or draws (n, d), and which states (n,) diverge. A neighbour holds the place of each."""
     allowance = max(NEGLIGIBLE * min(1.0, weights.sum()), VANISHING)
-    states = particles.states.T
     has_diverged = np.zeros(len(weights), bool)
     while True:
         try:
-            return bounded_means(transition, states).T, has_diverged
+            return _moved(transition, states, rng), has_diverged
         except NotFiniteError as error:
             has_diverged[error.rows] = True
             if weights[has_diverged].sum() > allowance:
@@ -71,6 +70,6 @@ def _means_where_bounded(particles: Particles, transition: Transition) -> tuple[
         )
         kept = np.flatnonzero(~has_diverged)
         if not len(kept):
-            return particles.states, has_diverged
+            return states, has_diverged
         neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
         states = states[kept[neighbours]]

@@ -17,6 +17,7 @@ from cphd.models.sensor_model import SensorModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import NEWBORN, gate, vagueness
+from cphd.numerics.gaussians import deviations_of
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
 from smc_cphd.allocation import choose_sources, tempered
@@ -64,8 +65,8 @@ class Proposer:
         self._position = compiled.position
         self._scheme = SCHEMES[settings.resampling]
         self._is_bootstrap = settings.proposal == "bootstrap"
-        self.is_optimal = measurement.matrix is not None and not self._is_bootstrap
-        if measurement.log_likelihood is not None:
+        self.is_optimal = has_optimal_proposal(compiled, sensor)
+        if measurement.log_likelihood is not None or measurement.noise_std is not None:
             self._defence = _FOR_OWN_LIKELIHOOD
         elif self.is_optimal or self._is_bootstrap:
             self._defence = _NO_DEFENCE
@@ -79,6 +80,7 @@ class Proposer:
         """Gating: which sources could explain which detections, by a Gaussian prediction."""
         if self._is_bootstrap:
             sources = _with_noise_drawn(sources, rng)
+            scan_model.bounds.enforce(sources.centres.T)
         periods = scan_model.measurement.periods
         by_cloud = linearise_clouds(scan_model, sources)
         expected, patches, spreads = gated_patches(by_cloud, sources, periods)
@@ -104,12 +106,11 @@ class Proposer:
     ) -> tuple[Draw, Floats]:
         """The chosen sources in groups of one peak each, and the states (d, n) drawn from them."""
         sources = pairing.sources
-        measurement = scan_model.measurement
         draw = self._choose_sources(pairing, observation, budget, rng)
 
         linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
         proposed = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
-        states = within_limits(proposed, draw.clouds, sources.limits)
+        states = scan_model.bounds.clip(within_limits(proposed, draw.clouds, sources.limits).T).T
 
         is_constant = scan_model.detection_probability.constant is not None
         assumed_exactly = is_constant or self._is_bootstrap
@@ -134,7 +135,7 @@ class Proposer:
                 )
             draw = _reweighed(draw, log_ratios)
 
-        draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, measurement.volume))
+        draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, scan_model.noise.volume))
         if self._keeps_one_peak and is_constant:
             return draw, states
         return split_into_peaks(draw, states, self._position)
@@ -168,7 +169,9 @@ class Proposer:
         measurement = scan_model.measurement
         count = len(draw.sources)
         width = len(sources.centres)
-        noise_columns = width + measurement.factor.shape[1]  # the process noise, then the sensor's
+        is_varying = measurement.noise_std is not None
+        sensor_columns = len(measurement.columns) if is_varying else measurement.factor.shape[1]
+        noise_columns = width + sensor_columns  # the process noise, then the sensor's
         normals = antithetic_normals(rng.standard_normal(count // 2 + noise_columns), noise_columns, count)
         states = draw_from_prior(sources.centres, sources.covariances, draw.sources, draw.clouds, normals)
         if self._is_bootstrap:
@@ -176,7 +179,10 @@ class Proposer:
         guided = _ALL_GUIDED
         if self._defence.unguided:
             guided = (rng.random(count) >= self._defence.unguided).astype(float)
-        errors = matrix_product(measurement.factor, normals[width:])
+        if is_varying:  # its covariance is diagonal
+            errors = normals[width:] * deviations_of(linear.noises).T.take(patches, axis=1, mode="clip")
+        else:
+            errors = matrix_product(measurement.factor, normals[width:])
         points = observation.points
         guide(states, sources.centres, linear, points, measurement.periods, draw, patches, errors, guided)
         return states
@@ -199,7 +205,6 @@ class Proposer:
             patches,
             observation.points,
             scan_model.measurement.periods,
-            scan_model.measurement.covariance,
             particles.draw,
             pairing.sources.weights * pairing.detection_probability,
             self._defence.unguided,
@@ -210,12 +215,19 @@ class Proposer:
         return log_true - log_proposed[rows] - pairing.pairs.log_explained[detections]
 
 
+def has_optimal_proposal(compiled: CompiledModel, sensor: SensorModel) -> bool:
+    """Whether a Kalman update draws from each source's exact posterior. A bound would move the draw."""
+    measurement = sensor.measurement
+    reads_bounded = bool(set(measurement.seen) & set(compiled.bounds.columns))
+    return compiled.model.smc.proposal == "steered" and measurement.is_linear_gaussian and not reads_bounded
+
+
 def _keeps_one_peak(compiled: CompiledModel, sensor: SensorModel) -> bool:
     """Whether the particles of one detection form a single peak, if the detection probability is constant."""
     if not (sensor.locates_position and compiled.one_step.offspring.is_constant):
         return False
     linear_motion = all(each.affine and not each.sampler for each in compiled.one_step.transitions)
-    return (linear_motion and sensor.measurement.matrix is not None) or is_built_in(compiled)
+    return (linear_motion and sensor.measurement.is_linear_gaussian) or is_built_in(compiled)
 
 
 def _with_noise_drawn(sources: Sources, rng: Generator) -> Sources:
@@ -245,12 +257,13 @@ def _log_likelihood(scan_model: ScanModel, points: Floats, states: Floats) -> Fl
     if measurement.log_likelihood is not None:
         return measurement.log_likelihood(points, states, scan_model.time)
     residuals = wrap(points - scan_model.measure(states), measurement.periods)
-    return _log_gaussian_noise(scan_model, residuals)
+    return _log_gaussian_noise(scan_model, residuals, states)
 
 
-def _log_gaussian_noise(scan_model: ScanModel, residuals: Floats) -> Floats:
-    """log N(residuals[i]; 0, R), for the sensor's noise covariance R."""
-    return log_normal_density(np.ascontiguousarray(residuals), scan_model.measurement.covariance[None])
+def _log_gaussian_noise(scan_model: ScanModel, residuals: Floats, states: Floats) -> Floats:
+    """log N(residuals[i]; 0, R), for the sensor's noise covariance R at states[i]."""
+    noises = scan_model.measurement.noises(states, scan_model.time)
+    return log_normal_density(np.ascontiguousarray(residuals), noises)
 
 
 def _newborn(
@@ -260,15 +273,19 @@ def _newborn(
     measurement = scan_model.measurement
     unseen = scan_model.sensor.unseen
     newborn = observation.newborn
-    errors = rng.standard_normal((len(detections), measurement.factor.shape[1])) @ measurement.factor.T
+    points = observation.points[detections]
+    located = scan_model.sensor.states_at(points, newborn.means[0, unseen], scan_model.time)
+    errors = measurement.draw_noise(located, scan_model.time, rng)
     # Every newborn has the same law for the columns that the sensor does not see.
     factor = factors_of(newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
     unseen_values = newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
-    points = observation.points[detections]
     states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
-    if measurement.log_likelihood is None:
+    scan_model.bounds.enforce(states)
+    if measurement.log_likelihood is None and measurement.noise_std is None:
         return states.T, 0.0
-    log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(scan_model, errors)
+    log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(
+        scan_model, errors, located
+    )
     return states.T, log_weights
 
 

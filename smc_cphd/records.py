@@ -71,6 +71,7 @@ class Linearisation(NamedTuple):
 
     expected: Matrix  # (m, sources)
     jacobians: Matrices  # (patches, m, d), or one for all
+    noises: Matrices  # (patches, m, m), or one for all
     innovations: Matrices  # (patches, m, m)
     crosses: Matrices  # (patches, m, d)
 

@@ -56,7 +56,7 @@ def _linear_groups(dynamics: Dynamics, before: Particles, propagated: Propagated
     """Where each transition is linear (transitions + 1, groups + 1). The last row and column serve births."""
     is_linear = np.ones((len(dynamics.transitions) + 1, len(before.groups)), bool)
     for index, transition in enumerate(dynamics.transitions):
-        if transition.affine is None or transition.sampler is not None:
+        if transition.affine is None or transition.is_sampled:
             is_linear[index, :-1] = is_linear_across(before.states, propagated.states[index], before.groups)
     return is_linear
 
@@ -97,8 +97,13 @@ def _renewal(transition: Transition) -> Floats:
 
     Noise in a velocity parts their positions too, so this is the diagonal of Q + F Q F' + F^2 Q F^2' + ...
     For nonlinear motion F is taken to be the identity, and a sampler is judged by its Gaussian stand-in.
+
+    Noise that depends on the state counts for nothing. It has been drawn already, so only a kernel leaves the
+    guided proposal any room to reach a detection.
     """
     total = transition.covariance
+    if transition.varying_noise is not None:
+        return np.zeros(len(total))
     if not transition.is_daughter:
         matrix = np.eye(len(total)) if transition.affine is None else transition.affine.matrix
         for _ in range(_RENEWAL_STEPS - 1):

@@ -1,7 +1,7 @@
 """The model's support, as far as its particles show it: which columns are discrete, and which may be bounded.
 
 A Gaussian kernel reaches everywhere, and so does a model's Gaussian noise. But a column without such noise
-may hold a mode or a count, or a quantity that a sampler keeps positive. A model does not declare these, so
+may hold a mode or a count, or a quantity that a sampler keeps positive. A model need not declare these, so
 they are recognised from what its transitions do to the particles.
 """
 

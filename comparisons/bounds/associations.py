@@ -8,6 +8,7 @@ from cphd import InputError
 from cphd.files.scans import DetectionSeries
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussian, Gaussians
 from cphd.recursion.kalman import predict_states
@@ -41,14 +42,16 @@ class BirthSource(NamedTuple):
     squared_distance: float
 
 
-def source_of(compiled: CompiledModel, state: Floats, is_first_scan: bool) -> BirthSource | None:
+def source_of(
+    compiled: CompiledModel, scan_model: ScanModel, state: Floats, is_first_scan: bool
+) -> BirthSource | None:
     """Where a target with no parent most likely came from; None for uniform birth."""
     births = compiled.one_step.births.gaussian
     sources = _sources(state, births, births, is_initial=False)
     if is_first_scan:
         initial = compiled.initial.gaussian
         sources += _sources(
-            state, initial, predict_states(compiled.one_step.survivor, initial), is_initial=True
+            state, initial, predict_states(scan_model.dynamics.survivor, initial), is_initial=True
         )
     best = max(sources, key=lambda source: source.log_density, default=None)
     if compiled.has_uniform_birth:

@@ -77,7 +77,7 @@ def _daughter(scan_model: ScanModel, parent: Moments) -> Gaussians | None:
 def _gaussian_birth(
     compiled: CompiledModel, scan_model: ScanModel, true_state: Floats, is_first_scan: bool
 ) -> Gaussians | None:
-    source = source_of(compiled, true_state, is_first_scan)
+    source = source_of(compiled, scan_model, true_state, is_first_scan)
     if source is None:
         return None
     prior = Moments(source.prior.mean[None], source.prior.covariance[None])

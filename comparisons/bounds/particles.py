@@ -70,7 +70,7 @@ class _LoneTargets:
         self, scan_model: ScanModel, true_state: Floats, points: Floats, is_first_scan: bool, rng: Generator
     ) -> _Entry | None:
         """None for a uniform birth that has not been detected."""
-        source = source_of(self.compiled, true_state, is_first_scan)
+        source = source_of(self.compiled, scan_model, true_state, is_first_scan)
         if source:
             table = "initial" if source.is_initial else "birth"
             prior = source.prior

@@ -15,7 +15,6 @@ from cphd.numerics.arrays import Floats
 def random_truth(compiled: CompiledModel, rng: np.random.Generator) -> Truth:
     """Targets survive, move, spawn and are born exactly as the filters assume."""
     truth = Truth(scan_times(compiled.model), [], [], [])
-    dynamics = compiled.one_step
     previous_time = start_time(compiled.model)
     states = _born(compiled, compiled.initial, previous_time, rng)
     ids = np.arange(1, len(states) + 1)
@@ -23,6 +22,7 @@ def random_truth(compiled: CompiledModel, rng: np.random.Generator) -> Truth:
     issued = len(ids)
     rows = 0
     for time in truth.times.tolist():
+        dynamics = compiled.step_from(previous_time)
         survives, daughter_counts = dynamics.offspring.laws(states, previous_time, steps=1.0).sample(rng)
         count = int(survives.sum() + daughter_counts.sum())
         rows += count
@@ -34,7 +34,7 @@ def random_truth(compiled: CompiledModel, rng: np.random.Generator) -> Truth:
         survivors = dynamics.survivor.sample(states[survives], rng)
         mothers = np.repeat(np.arange(len(states)), daughter_counts)  # of each daughter
         if compiled.division:
-            daughters = _divided(compiled, states[daughter_counts > 0], rng)
+            daughters = _divided(compiled, dynamics, states[daughter_counts > 0], rng)
         else:
             daughters = _spawned(dynamics, states[mothers], rng)
         born = _born(compiled, dynamics.births, time, rng)
@@ -62,9 +62,10 @@ def _spawned(dynamics: Dynamics, parents: Floats, rng: np.random.Generator) -> F
     return daughters
 
 
-def _divided(compiled: CompiledModel, mothers: Floats, rng: np.random.Generator) -> Floats:
+def _divided(
+    compiled: CompiledModel, dynamics: Dynamics, mothers: Floats, rng: np.random.Generator
+) -> Floats:
     """Two daughters of each of these states, side by side. A pair shares a component and a midpoint."""
-    dynamics = compiled.one_step
     assert compiled.division is not None
     pairs = np.empty((len(mothers), 2, mothers.shape[1]))
     components = rng.choice(len(dynamics.daughters), len(mothers), p=dynamics.daughter_shares)
@@ -79,7 +80,7 @@ def _divided(compiled: CompiledModel, mothers: Floats, rng: np.random.Generator)
         apart[:, compiled.position] += compiled.division.separation / 2 * directions / lengths
         midpoints = transition.mean(mothers[chosen]) + shared
         pairs[chosen] = midpoints[:, None] + np.stack([apart, -apart], axis=1)
-    return pairs.reshape(-1, mothers.shape[1])
+    return compiled.bounds.clip(pairs.reshape(-1, mothers.shape[1]))
 
 
 def _born(compiled: CompiledModel, births: Births, time: float, rng: np.random.Generator) -> Floats:
@@ -88,9 +89,9 @@ def _born(compiled: CompiledModel, births: Births, time: float, rng: np.random.G
     unseen = _draw(births.uniform, rng)
     sensor = compiled.primary_sensor
     if sensor.clutter.region is None or not len(unseen):
-        return gaussian
+        return compiled.bounds.clip(gaussian)
     points = sensor.clutter.region.at(rng.random((len(unseen), sensor.clutter.width)))
-    return np.concatenate([gaussian, sensor.states_at(points, unseen, time)])
+    return compiled.bounds.clip(np.concatenate([gaussian, sensor.states_at(points, unseen, time)]))
 
 
 def _draw(components: BirthComponents, rng: np.random.Generator) -> Floats:

@@ -48,6 +48,7 @@ def reported(
             share = rng.random()
             time = earlier + share * (later - earlier)
             state = compiled.dynamics(earlier, time).survivor.mean(starts[[row]]) + share * noises[row]
+            compiled.bounds.enforce(state)
             reports[time] = _Report(
                 state, ids[[row]], parents[[row]], sensor.measurement.sample(state, time, rng)
             )

@@ -69,7 +69,8 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
     """Move the targets by the motion model: with its noise if there is a generator, else without."""
     times = scan_times(model)
     lives = check_script(targets, model)
-    survivor = compile_model(model).one_step.survivor
+    compiled = compile_model(model)
+    step_starts = [start_time(model), *times.tolist()]
     count = len(lives)
     first = np.array([life.first for life in lives])
     last = np.array([life.last for life in lives])
@@ -86,16 +87,17 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
     for step in range(len(times) + 1):
         # One step past its end, so that a parent can be replaced by its daughters.
         moving = (first < step) & (step <= last + 1)
-        if rng is None:
-            states[moving] = survivor.mean(states[moving])
-        else:
-            states[moving] = survivor.sample(states[moving], rng)
+        if moving.any():
+            survivor = compiled.step_from(step_starts[step - 1]).survivor
+            before = states[moving]
+            states[moving] = survivor.mean(before) if rng is None else survivor.sample(before, rng)
         placed = set()  # a daughter takes her parent's state only before her first kick
         for index, kick in kicks.get(step, ()):
             if step == first[index] and parents[index] and index not in placed:
                 states[index] = states[parents[index] - 1]
                 placed.add(index)
             states[index] += kick
+        compiled.bounds.enforce(states)
         alive = np.flatnonzero((first <= step) & (step <= last))
         scans.append(np.full(len(alive), step - 1))
         rows.append(states[alive])

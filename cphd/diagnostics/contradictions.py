@@ -70,7 +70,7 @@ def _scan_agreement(compiled: CompiledModel, scan: FilteredScan, rows: Tracks) -
         times=np.full(count, time),
         offsets=offsets,
         distances=distances,
-        misfits=_squared_distances(residuals, measurement.covariance[None]),
+        misfits=_squared_distances(residuals, measurement.noises(rows.states, time)),
         sizes=np.full(count, residuals.shape[1]),
     )
 

@@ -90,10 +90,13 @@ def sensor_nonlinearity(compiled: CompiledModel, records: list[FilterRecord]) ->
     This is its median over a sample of the estimates, for the sensor where that is largest.
     """
     scans = [record.scan for record in records if len(record.scan.ids)][:: 1 + len(records) // _SAMPLE]
+    last_time = records[-1].scan.time
     shares: list[list[float]] = [[] for _ in compiled.sensors]
     for scan in scans:
         estimates = Moments(scan.states[:_SAMPLE], scan.covariances[:_SAMPLE])
-        _, predicted = where_defined(partial(predict_states, compiled.one_step.survivor), estimates)
+        # The user's motion need not be defined beyond the run.
+        survivor = compiled.step_from(min(scan.time, last_time - compiled.clock.step)).survivor
+        _, predicted = where_defined(partial(predict_states, survivor), estimates)
         for states in cubature_points(predicted):
             for sensor in compiled.sensors:
                 shares[sensor.index].append(_unexplained_share(sensor.measurement, states, scan.time))
@@ -107,5 +110,5 @@ def _unexplained_share(measurement: MeasurementModel, states: Floats, time: floa
     detections = detections - detections.mean(axis=0)
     offsets = states - states.mean(axis=0)
     residuals = detections - offsets @ np.linalg.lstsq(offsets, detections)[0]
-    variances = detections.var(axis=0) + np.diag(measurement.covariance)
+    variances = detections.var(axis=0) + np.diag(measurement.noises(states, time).mean(axis=0))
     return float((residuals.var(axis=0) / np.maximum(variances, 1e-300)).max())

@@ -90,7 +90,7 @@ def straight_trail(compiled: CompiledModel, scans: DetectionSeries, tracks: Trac
     unused = _unused_by_scan(scans, tracks)
 
     # A second difference has six times the sensor's variance, and about twice a step's.
-    variances = 6 * np.diag(sensor.measurement.covariance)
+    variances = 6 * np.diag(compiled.typical_noise(sensor, float(scans.times[0])).covariance)
     matrix = sensor.measurement.matrix
     if matrix is not None:
         variances = variances + 2 * np.diag(matrix @ compiled.one_step.survivor.covariance @ matrix.T)

@@ -80,7 +80,11 @@ def _fit_spawns(batch: BatchAssociation) -> list[SpreadEstimate]:
     parents = batch.trajectories.smoothed.rows(parent_rows[is_usable])
 
     # The expected square of an offset, less the error of the parent's state, which is no part of it.
-    offsets = daughters.means - compiled.one_step.daughters[0].mean(parents.means)
+    offsets = daughters.means.copy()
+    scans = rows.scans[first_rows[is_usable]]
+    for scan in np.unique(scans).tolist():
+        transition = compiled.step_from(batch.graph.scan_models[scan].previous_time).daughters[0]
+        offsets[scans == scan] -= transition.mean(parents.means[scans == scan])
     uncertainties = _variances(daughters)
     variances = (offsets**2 + uncertainties - _variances(parents)).mean(axis=0)
     variances = np.maximum(variances, _LEAST_SHARE * uncertainties.mean(axis=0))

@@ -101,7 +101,7 @@ def fit_noise_levels(
 def _lowest_coordinates(model: Model, levels: Sequence[Parameter]) -> Floats:
     """(p,): the bounds that `_LEAST_MOTION_NOISE` sets. A level that is already lower stays where it is."""
     compiled = compile_model(model)
-    if not (len(compiled.primary_sensor.unseen) and compiled.measures_position):
+    if compiled.has_varying_noise or not (len(compiled.primary_sensor.unseen) and compiled.measures_position):
         return np.full(len(levels), -np.inf)
     motion_variance = np.diag(compiled.one_step.survivor.covariance)[compiled.position].sum()
     sensor_variance = max(np.trace(compiled.primary_sensor.measurement.covariance), 1e-300)

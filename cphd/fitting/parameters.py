@@ -26,6 +26,7 @@ _PROBABILITIES = (
 )
 _POSITIVE_NUMBERS = (
     "motion.noise_std",
+    "motion.diffusion_std",
     "motion.turn_rate_std",
     "sensor.noise_std",
     "sensor.report_rate",
@@ -35,7 +36,13 @@ _POSITIVE_NUMBERS = (
     "initial.*.rate",
 )
 _MATRICES = ("motion.noise_covariance", "sensor.noise_covariance")  # of which only the scale is fitted
-_NOISE_LEVELS = ("motion.noise_std", "motion.turn_rate_std", "sensor.noise_std", *_MATRICES)
+_NOISE_LEVELS = (
+    "motion.noise_std",
+    "motion.diffusion_std",
+    "motion.turn_rate_std",
+    "sensor.noise_std",
+    *_MATRICES,
+)
 _PROFILE_LEVELS = ("peak", "inside", "outside")  # the keys that are fitted in a value that varies with state
 
 # Beyond these coordinates a value would round to 0, 1 or infinity, and so stop being a parameter.

@@ -63,10 +63,17 @@ def compile_births(
             cause = "uniform birth needs a sensor whose detection fixes a position; use Gaussian births"
             raise InvalidKeyError((key, f"{cause}, or give a function sensor its `inverse`"))
     unseen_columns = tuple(columns[index] for index in sensor.unseen)
-    return Births(
+    components = Births(
         gaussian=_components(key, births, GaussianBirth, columns),
         uniform=_components(key, births, UniformBirth, unseen_columns),
     )
+    for index, birth in enumerate(births):
+        if (
+            isinstance(birth, GaussianBirth)
+            and (sensor.context.bounds.clip(np.array(birth.mean)) != birth.mean).any()
+        ):
+            raise InvalidKeyError((f"{key}.{index}.mean", "lies outside motion.bounds"))
+    return components
 
 
 def _components(

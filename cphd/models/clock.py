@@ -36,6 +36,7 @@ class Interval(NamedTuple):
     duration: float
     steps: float  # duration / step, by which per-step noise, probabilities and rates are scaled
     held: float | None = None  # for so long a random acceleration lasts, if not for the interval
+    start: float = 0.0  # the time of the earlier scan
 
 
 class Time(Part):
@@ -119,5 +120,5 @@ class Time(Part):
             step, whatever the jitter.
         """
         if self.regular:
-            return Interval(self.step, 1.0)
-        return Interval(later - earlier, (later - earlier) / self.step)
+            return Interval(self.step, 1.0, start=earlier)
+        return Interval(later - earlier, (later - earlier) / self.step, start=earlier)

@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 
 from cphd.errors import InputError
+from cphd.models.checked_function import CheckedFunction
 from cphd.models.clutter import Clutter
 from cphd.models.earth import MapProjection
-from cphd.models.functions import CheckedFunction
 from cphd.models.measurement import MeasurementModel
 from cphd.models.part import InvalidKeyError, inside, require_names
 from cphd.models.region import Region
+from cphd.models.signatures import DENSITY
 from cphd.numerics.arrays import Floats
 from cphd.numerics.cubature import cube_points
 
@@ -82,6 +83,10 @@ class ClutterModel:
             log_background=self.log_background + math.log(steps),
         )
 
+    def beside_noise(self, noise: Floats) -> Self:
+        """The same clutter, for a sensor whose noise has this covariance (m, m)."""
+        return self if self.rate else replace(self, log_background=_log_stand_in(noise))
+
     def log_intensity(self, points: Floats) -> Floats:
         """log kappa(z), in false detections per unit volume.
 
@@ -107,20 +112,25 @@ class ClutterModel:
         return self.density.sample(count, rng)
 
 
+def _log_stand_in(noise: Floats) -> float:
+    """The log background where there is no clutter, for a sensor's noise covariance (m, m)."""
+    variances = np.diag(noise)
+    return float(np.log(_NO_CLUTTER) - np.log(variances[variances > 0]).sum() / 2)
+
+
 def compile_clutter(
     key: str, clutter: Clutter | None, measurement: MeasurementModel, projection: MapProjection | None
 ) -> ClutterModel:
     """The model's table `key`, for a sensor that is geodetic if it has a `projection`."""
     width = len(measurement.columns)
-    variances = np.diag(measurement.covariance)
-    log_stand_in = float(np.log(_NO_CLUTTER) - np.log(variances[variances > 0]).sum() / 2)
+    log_stand_in = _log_stand_in(measurement.covariance)
     if clutter is None:
         return ClutterModel(key, 0.0, width, None, None, log_level=-np.inf, log_background=log_stand_in)
     with inside(key):
         region = _region_of(clutter, measurement, projection)
     density = None
     if clutter.density:
-        density = _Density(key, CheckedFunction(f"{key}.density", clutter.density, None), region)
+        density = _Density(key, CheckedFunction(f"{key}.density", clutter.density, DENSITY, None), region)
     log_level = float(np.log(clutter.rate / region.volume)) if clutter.rate else -np.inf
     log_background = log_level if clutter.rate else log_stand_in
     return ClutterModel(key, clutter.rate, width, region, density, log_level, log_background)

@@ -7,16 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from cphd.models.birth_intensity import Births, compile_births
+from cphd.models.bounds import StateBounds
 from cphd.models.clock import Interval, Time
 from cphd.models.dynamics import Dynamics, compile_transitions, standing_still
 from cphd.models.earth import MapProjection
+from cphd.models.measurement import TypicalNoise
 from cphd.models.offspring import OffspringModel
+from cphd.models.part import inside
 from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.models.sensor_model import SensorModel, compile_sensors, report_probability, shared_projection
 from cphd.models.spawn import Division
 from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.cubature import cube_points
 from cphd.numerics.gaussians import Gaussian
+
+_TYPICAL_PLACES = 9  # in the region of uniform births
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +33,13 @@ class CompiledModel:
     clock: Time
     columns: tuple[str, ...]  # of the state
     position: Ints  # the state columns that make a position
+    bounds: StateBounds
     projection: MapProjection | None  # if any sensor gives latitude and longitude
     sensors: tuple[SensorModel, ...]
     # The first that can place uniform births, or else the first. Pictures show its detections.
     primary_sensor: SensorModel
     initial: Births
-    one_step: Dynamics
+    one_step: Dynamics  # its functions hold for one time only: to call them, take `step_from`
 
     def scan_model(
         self, previous_time: float, time: float, sensor_index: int, points: Floats | None = None
@@ -41,7 +48,10 @@ class CompiledModel:
         dynamics = self.dynamics(previous_time, time)
         sensor = self.sensors[max(sensor_index, 0)]
         detection_probability = sensor.detection_probability
+        noise = self.typical_noise(sensor, time)
         clutter = sensor.clutter
+        if sensor.measurement.noise_std is not None:
+            clutter = clutter.beside_noise(noise.covariance)
         if sensor_index == NO_SENSOR:
             detection_probability = sensor.constant_probability(0.0)
             clutter = clutter.over(0)
@@ -50,7 +60,9 @@ class CompiledModel:
             detection_probability = sensor.constant_probability(report_probability(sensor.report_rate, steps))
             clutter = clutter.over(steps)
         detections = np.empty((0, clutter.width)) if points is None else sensor.own_columns(points)
-        return ScanModel(previous_time, time, dynamics, sensor, detection_probability, clutter, detections)
+        return ScanModel(
+            previous_time, time, dynamics, sensor, detection_probability, clutter, detections, noise
+        )
 
     def scan_models(
         self,
@@ -69,10 +81,37 @@ class CompiledModel:
             return self._no_step
         interval = self.clock.interval(previous_time, time)
         if interval.steps == 1:
+            return self.step_from(previous_time)
+        return self._dynamics_over(interval._replace(held=self.one_step.interval.held))
+
+    def step_from(self, time: float) -> Dynamics:
+        """What happens in one step of the clock that begins at this time."""
+        if not self.one_step.depends_on_time:
             return self.one_step
-        interval = interval._replace(held=self.one_step.interval.held)
-        births = self.one_step.births.over(interval.steps)
+        return self._dynamics_over(self.one_step.interval._replace(start=time))
+
+    def _dynamics_over(self, interval: Interval) -> Dynamics:
+        births = self.one_step.births
+        if interval.steps != 1:
+            births = births.over(interval.steps)
         return Dynamics(interval, compile_transitions(self.model, interval), births, self.one_step.offspring)
+
+    def typical_noise(self, sensor: SensorModel, time: float) -> TypicalNoise:
+        """If a sensor's noise depends on the state, its median over the places where targets start."""
+        measurement = sensor.measurement
+        if measurement.noise_std is None:
+            return self._constant_noises[sensor.index]
+        states = [self.initial.gaussian.means, self.one_step.births.gaussian.means]
+        primary = self.primary_sensor
+        if self.has_uniform_birth and primary.clutter.region is not None:
+            points = primary.clutter.region.at(cube_points(_TYPICAL_PLACES, primary.clutter.width))
+            states.append(primary.states_at(points, self.unseen_prior(primary).mean, time))
+        noises = measurement.noises(np.concatenate(states), time)
+        return TypicalNoise.of(np.median(noises, axis=0) if len(noises) else measurement.covariance)
+
+    @cached_property
+    def _constant_noises(self) -> list[TypicalNoise]:
+        return [TypicalNoise.of(sensor.measurement.covariance) for sensor in self.sensors]
 
     @cached_property
     def _no_step(self) -> Dynamics:
@@ -131,7 +170,14 @@ class CompiledModel:
     @cached_property
     def is_linear_gaussian(self) -> bool:
         """Whether one target with known detections has exactly the Kalman filter's posterior."""
-        return self.has_constant_probabilities and not (self.nonlinear_parts() or self.non_gaussian_parts())
+        has_other_parts = self.nonlinear_parts() or self.non_gaussian_parts() or self.has_varying_noise
+        return self.has_constant_probabilities and not (has_other_parts or self.bounds.columns)
+
+    @property
+    def has_varying_noise(self) -> bool:
+        """Whether the noise of the motion or of any sensor depends on the state."""
+        of_sensors = any(sensor.measurement.noise_std is not None for sensor in self.sensors)
+        return of_sensors or self.one_step.survivor.varying_noise is not None
 
     def nonlinear_parts(self) -> list[str]:
         """The keys of the parts that are not linear."""
@@ -191,6 +237,8 @@ class CompiledModel:
 
 def compile_model(model: ModelTables) -> CompiledModel:
     """Fit the parts together. Where they disagree, the error names the key."""
+    with inside("motion"):
+        bounds = model.motion._bounds
     projection = shared_projection(model)
     sensors = compile_sensors(model, projection)
     primary = next((sensor for sensor in sensors if sensor.can_place_births), sensors[0])
@@ -204,6 +252,7 @@ def compile_model(model: ModelTables) -> CompiledModel:
         clock=model._clock,
         columns=model.state_columns,
         position=model._position,
+        bounds=bounds,
         projection=projection,
         sensors=sensors,
         primary_sensor=primary,

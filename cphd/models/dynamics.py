@@ -28,7 +28,7 @@ class Branching(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """All that happens to targets over one interval. Scans that are equally far apart share one."""
+    """All that happens to targets over one interval. Steps share one, unless it depends on time."""
 
     interval: Interval
     transitions: tuple[Transition, ...]  # in any order: each says whether it is a survivor's or a daughter's
@@ -58,6 +58,10 @@ class Dynamics:
     def daughter_shares(self) -> Floats:
         """(daughters,), summing to 1 if there are any."""
         return np.array([transition.share for transition in self.daughters])
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return any(transition.depends_on_time for transition in self.transitions)
 
     @cached_property
     def noises(self) -> Floats:
@@ -99,7 +103,7 @@ def compile_transitions(model: ModelTables, interval: Interval) -> tuple[Transit
     """The survivor's transition, and a daughter's for each spawn component."""
     columns = model.state_columns
     with inside("motion"):
-        survivor = model.motion._transition(interval)
+        survivor = replace(model.motion._transition(interval), bounds=model.motion._bounds)
     if model.spawn is None:
         return (survivor,)
     weights = np.array([component.weight for component in model.spawn.components])
@@ -112,7 +116,9 @@ def compile_transitions(model: ModelTables, interval: Interval) -> tuple[Transit
         if isinstance(model.spawn, Division):
             with inside("spawn"):
                 daughter = model.spawn._halves(columns, model._position, survivor, daughter)
-        transitions.append(replace(daughter, is_daughter=True, share=shares[index], key=key))
+        transitions.append(
+            replace(daughter, bounds=survivor.bounds, is_daughter=True, share=shares[index], key=key)
+        )
     return tuple(transitions)
 
 
@@ -121,7 +127,7 @@ def standing_still(dynamics: Dynamics) -> Dynamics:
     size = dynamics.noises.shape[1]
     identity = Transition.linear(np.eye(size), np.zeros((size, size)))
     transitions = tuple(
-        replace(identity, is_daughter=own.is_daughter, share=own.share, key=own.key)
+        replace(identity, bounds=own.bounds, is_daughter=own.is_daughter, share=own.share, key=own.key)
         for own in dynamics.transitions
     )
     return Dynamics(Interval(0.0, 0.0), transitions, dynamics.births.over(0), dynamics.offspring)

@@ -9,7 +9,8 @@ import numpy as np
 
 from cphd.errors import InputError
 from cphd.models.functions import FilterpyFunction
-from cphd.models.motion import FunctionMotion, LinearMotion, Motion
+from cphd.models.motion import Motion
+from cphd.models.own_motion import FunctionMotion, LinearMotion
 from cphd.models.profiles import Varying
 from cphd.models.sensors import FULL_TURN, AngleUnit, FunctionSensor, LinearSensor, Sensor
 from cphd.numerics.angles import wrap
@@ -66,8 +67,9 @@ def from_filterpy(
     Raises
     ------
     InputError
-        If `source` is no such filter, or does something that a model cannot express: it has a fading memory,
-        its own `predict` or `update`, or a residual or mean that does more than wrap the `angles`.
+        If `source` is no such filter, or does something that a model cannot express: it has a control matrix
+        B, a fading memory, its own `predict` or `update`, or a residual or mean that does more than wrap the
+        `angles`.
 
     Examples
     --------
@@ -172,6 +174,12 @@ def _refuse_custom_parts(source: Any, width: int, periods: Floats) -> None:
     if getattr(source, "alpha", 1) != 1:
         raise InputError(
             "from_filterpy: a fading memory, alpha, is no model of motion; set it to 1 and raise Q"
+        )
+    if getattr(source, "B", None) is not None and np.any(source.B):
+        raise InputError(
+            "from_filterpy: this filter has a control matrix B, but does not store its input u. If there is "
+            "none, set B to 0. Otherwise do so too, and replace the motion by a FunctionMotion whose "
+            "function(states, dt, time) returns states @ F.T + B @ u(time)"
         )
     wraps = "name the angles among the detection columns in `angles`, with their `angle_unit`"
     never = "state columns never wrap here, so remove it and let angles grow"

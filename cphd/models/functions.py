@@ -1,4 +1,4 @@
-"""Users' own functions: named in a file or given in Python, and checked on every call."""
+"""Users' own functions: named in a file, or given in Python."""
 
 import hashlib
 import inspect
@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from cphd.errors import FunctionFailedError, InputError, NotFiniteError
+from cphd.errors import InputError
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import SigmaPoints
@@ -53,8 +53,8 @@ class FileFunction:
             raise InputError(f"{path} defines no function '{name}'; {suggestion(name, functions)}")
         self.__wrapped__ = functions[name]
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.__wrapped__(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FileFunction, (self.path, self.name, self.source)
@@ -84,6 +84,11 @@ def load_function(value: Any) -> Any:
         raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
 
 
+def names_function(value: Any) -> bool:
+    """Whether a value that might also be a number is meant for a function."""
+    return callable(value) or (isinstance(value, str) and ":" in value)
+
+
 Function = Annotated[Callable[..., Any], BeforeValidator(load_function)]
 
 
@@ -91,6 +96,7 @@ def locate_function(function: Callable[..., Any]) -> tuple[Path, str]:
     """The file and name by which a model file can refer to a function."""
     if isinstance(function, FileFunction):
         return function.path, function.name
+    function = getattr(function, "py_func", function)  # of one that numba has compiled
     if inspect.isfunction(function) and function.__qualname__.isidentifier():
         path = Path(function.__code__.co_filename)
         if path.suffix == ".py" and path.is_file() and function.__module__ != "__main__":
@@ -112,67 +118,3 @@ class FilterpyFunction:
     def __call__(self, states: Floats, dt: float = 0.0) -> list[Floats]:
         more = () if self.step is None else (dt,)  # only a motion takes dt
         return [np.ravel(self.function(state.reshape(self.shape), *more)) for state in states]
-
-
-def _arguments_asked_for(function: Callable[..., Any]) -> int:
-    """How many positional arguments have no default or are named dt or time; 0 if that cannot be known."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 0
-    count = 0
-    for parameter in parameters:
-        is_positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        if is_positional and (parameter.default is parameter.empty or parameter.name in ("dt", "time")):
-            count += 1
-    return count
-
-
-class CheckedFunction:
-    """Calls a user's function on rows of an array, and refuses a result of the wrong shape or not finite.
-
-    Arguments past the first `required` are passed only if the function asks for them, so a sensor may be
-    written h(states) or h(states, time).
-    """
-
-    def __init__(
-        self,
-        key: str,
-        function: Callable[..., Any],
-        width: int | None,
-        *,
-        required: int = 1,
-        log: bool = False,
-    ) -> None:
-        self.key = key
-        self.function = function
-        self.log = log
-        self.row_shape = () if width is None else (width,)
-        self.count = max(required, _arguments_asked_for(function))
-
-    def __call__(self, rows: Floats, *more: Any) -> Floats:
-        shape = (len(rows), *self.row_shape)
-        if not len(rows):
-            return np.empty(shape)
-        try:
-            offered = (rows.copy(), *more)  # a copy, because users' functions often write into their argument
-            values = np.array(self.function(*offered[: self.count]), dtype=float, order="C")
-        except Exception as error:
-            raise FunctionFailedError(
-                f"{self.key}: the function raised {type(error).__name__}: {error}. "
-                f"It was given an array of shape {rows.shape}, one row per point."
-            ) from error
-        if values.shape != shape:
-            can_be_reshaped = values.shape[:1] == shape[:1] and values.size == np.prod(shape)  # as (n, 1) is
-            if not can_be_reshaped:
-                raise InputError(
-                    f"{self.key}: the function returned shape {values.shape}, but {shape} is needed"
-                )
-        valid = values < np.inf if self.log else np.isfinite(values)  # a logarithm may be -inf
-        if not valid.all():
-            failed = np.unique(np.nonzero(~valid)[0]).tolist()
-            raise NotFiniteError(
-                f"{self.key}: the function returned {values[~valid][0]} for {rows[failed[0]].tolist()}",
-                failed,
-            )
-        return values.reshape(shape)

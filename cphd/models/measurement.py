@@ -3,15 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cphd.models.noise import noise_factor
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import SigmaPoints
+from cphd.numerics.gaussians import Gaussians, SigmaPoints, averaged, diagonal_matrices
 
 TimedFunction = Callable[[Floats, float], Floats]
+
+
+class TypicalNoise(NamedTuple):
+    """A sensor's noise, for choices that need only its rough size. It is exact if it does not vary."""
+
+    covariance: Floats  # (m, m)
+    volume: float  # of one cell of resolution: the square root of the determinant
+
+    @classmethod
+    def of(cls, covariance: Floats) -> "TypicalNoise":
+        return cls(covariance, float(np.sqrt(abs(np.linalg.det(covariance)))))
 
 
 @dataclass(frozen=True)
@@ -20,7 +32,7 @@ class MeasurementModel:
 
     columns: tuple[str, ...]
     measure: TimedFunction  # states (n, d) -> (n, m)
-    covariance: Floats  # (m, m); beside a log-likelihood, the Gaussian stand-in for its noise
+    covariance: Floats  # (m, m); beside a log-likelihood, the Gaussian stand-in for its noise; 0 if it varies
     periods: Floats  # (m,), 0 where the column is no angle
     seen: tuple[int, ...]  # the state columns on which `measure` depends
     locate: TimedFunction | None = None  # detections (n, m) -> their seen state columns
@@ -29,16 +41,36 @@ class MeasurementModel:
     log_likelihood: Callable[[Floats, Floats, float], Floats] | None = None  # row by row: detections, states
     sampler: Callable[[Floats, float, np.random.Generator], Floats] | None = None
     sigma_points: SigmaPoints | None = None  # in place of the default rule
+    noise_std: TimedFunction | None = None  # states (n, d) -> (n, m), in place of `covariance`
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        """Whether a Kalman update is exact."""
+        return self.matrix is not None and self.noise_std is None
+
+    def noises(self, states: Floats, time: float) -> Floats:
+        """The noise's covariance at each state (n, m, m), or one (1, m, m) for all."""
+        if self.noise_std is None:
+            return self.covariance[None]
+        return diagonal_matrices(self.noise_std(states, time) ** 2)
+
+    def mean_noises(self, states: Gaussians, time: float) -> Floats:
+        """`noises`, averaged over each Gaussian."""
+        noise_std = self.noise_std
+        if noise_std is None:
+            return self.covariance[None]
+        return diagonal_matrices(averaged(lambda points: noise_std(points, time) ** 2, states))
+
+    def draw_noise(self, states: Floats, time: float, rng: np.random.Generator) -> Floats:
+        """Gaussian noise (n, m) for a detection of each state."""
+        if self.noise_std is None:
+            return rng.standard_normal((len(states), self.factor.shape[1])) @ self.factor.T
+        return rng.standard_normal((len(states), len(self.columns))) * self.noise_std(states, time)
 
     @cached_property
     def factor(self) -> Floats:
         """G (m, rank) with G G' = covariance."""
         return noise_factor(self.covariance)
-
-    @cached_property
-    def volume(self) -> float:
-        """Of one cell of resolution: the square root of the noise's determinant."""
-        return float(np.sqrt(abs(np.linalg.det(self.covariance))))
 
     def describe(self, point: Floats) -> str:
         """One detection in words, such as "x = 3, y = 4"."""
@@ -48,5 +80,5 @@ class MeasurementModel:
         """Draw one detection of each state."""
         if self.sampler is not None:
             return wrap(self.sampler(states, time, rng), self.periods)
-        noise = rng.standard_normal((len(states), self.factor.shape[1])) @ self.factor.T
+        noise = self.draw_noise(states, time, rng)
         return wrap(self.measure(states, time) + noise, self.periods)

@@ -27,7 +27,7 @@ class Model(ModelTables):
         The clock: by default a scan at every unit of time.
     motion : motion
         How targets move and survive: a `ConstantVelocity`, `RandomWalk`, `CoordinatedTurn`, `Orbit`,
-        `LinearMotion` or `FunctionMotion`. It defines the d state columns.
+        `LinearMotion`, `FunctionMotion` or `OdeMotion`. It defines the d state columns.
     sensor : sensor, optional
         A `PositionSensor`, `GeodeticSensor`, `LinearSensor`, `RangeBearingSensor`, `BearingSensor`,
         `RangeAzimuthElevationSensor` or `FunctionSensor`. Give either this or `sensors`.

@@ -1,11 +1,12 @@
 """Covariances as users give them: standard deviations or a matrix, singular ones included."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, PlainValidator
 
+from cphd.models.functions import load_function, names_function
 from cphd.models.part import InvalidKeyError, MatrixRows, require_names, require_size
 from cphd.numerics.arrays import Floats
 
@@ -48,9 +49,17 @@ def _deviations(value: Any) -> Any:
     return _deviation(value)
 
 
+def _varying_deviations(value: Any) -> Any:
+    return load_function(value) if names_function(value) else _deviations(value)
+
+
 Covariance = Annotated[MatrixRows, AfterValidator(_valid_covariance)]
 # One number for every column, a list in column order, or a table by column name.
 Deviations = Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(_deviations)]
+# Or else a function of the state.
+VaryingDeviations = Annotated[
+    float | tuple[float, ...] | dict[str, float] | Callable[..., Any], PlainValidator(_varying_deviations)
+]
 
 
 def deviations(key: str, std: Any, columns: tuple[str, ...]) -> Floats:

@@ -8,8 +8,10 @@ import numpy as np
 from pydantic import PlainValidator
 
 from cphd.errors import FunctionFailedError
+from cphd.models.bounds import StateBounds
+from cphd.models.checked_function import CheckedFunction
 from cphd.models.earth import GEODETIC, PERIODS, MapProjection
-from cphd.models.functions import CheckedFunction, load_function
+from cphd.models.functions import load_function, names_function
 from cphd.models.measurement import MeasurementModel, TimedFunction
 from cphd.models.part import (
     InvalidKeyError,
@@ -24,6 +26,7 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.region import Bounds, Region
+from cphd.models.signatures import OF_STATES
 from cphd.numerics.arrays import Floats
 
 
@@ -34,6 +37,7 @@ class ProfileContext(NamedTuple):
     position_columns: tuple[str, ...]
     measurement: MeasurementModel
     projection: MapProjection | None
+    bounds: StateBounds
 
 
 class Profile(Part):
@@ -152,7 +156,7 @@ _profile_from_table = by_kind(Radial, FieldOfView, BlindZone)
 def _varying_rate(value: Any) -> Any:
     if isinstance(value, Mapping | Profile):
         return _profile_from_table(value)
-    if callable(value) or (isinstance(value, str) and ":" in value):
+    if names_function(value):
         return load_function(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < np.inf:
         raise ValueError(f"must be a finite number, 0 or more, a profile or a function, not {value!r}")
@@ -190,7 +194,7 @@ class StateFunction:
             with inside(key):
                 self.function = value._function(context)
         else:
-            self.function = CheckedFunction(key, value, None)
+            self.function = CheckedFunction(key, value, OF_STATES, None, context.bounds)
 
     def __call__(self, states: Floats, time: float) -> Floats:
         values = self.function(states, time)

@@ -173,9 +173,10 @@ class RangeBearingSensor(_Radar):
         Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
     angle_unit : {"radians", "degrees"}, default "radians"
         The unit of the angles in detections, in their noise and in regions.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -234,9 +235,10 @@ class BearingSensor(_Radar):
         Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
     angle_unit : {"radians", "degrees"}, default "radians"
         The unit of the angles in detections, in their noise and in regions.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -282,9 +284,10 @@ class RangeAzimuthElevationSensor(_Radar):
         Whether horizontal angles run clockwise from +y, or anticlockwise from +x.
     angle_unit : {"radians", "degrees"}, default "radians"
         The unit of the angles in detections, in their noise and in regions.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from cphd.models.bounds import StateBounds
 from cphd.models.clutter_model import ClutterModel
 from cphd.models.dynamics import Branching, Dynamics
-from cphd.models.measurement import MeasurementModel
+from cphd.models.measurement import MeasurementModel, TypicalNoise
 from cphd.models.profiles import StateFunction
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats
@@ -30,11 +31,17 @@ class ScanModel(NamedTuple):
     detection_probability: StateFunction
     clutter: ClutterModel
     detections: Floats  # (n, m), in the sensor's columns
+    noise: TypicalNoise
 
     @property
     def measurement(self) -> MeasurementModel:
         """The sensor's function and its noise."""
         return self.sensor.measurement
+
+    @property
+    def bounds(self) -> StateBounds:
+        """Of the state."""
+        return self.sensor.context.bounds
 
     def branch(self, weights: Floats, states: Floats) -> Branching:
         """What targets of these weights (n,) and states (n, d) at the previous scan leave at this one."""

@@ -1,7 +1,7 @@
 """One sensor fitted to the state space: what it measures, how often it detects, and its clutter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,9 +83,12 @@ def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tup
         own_projection = projection if isinstance(sensor, GeodeticSensor) else None
         with inside(key):
             measurement = sensor._measurement(model.motion)
+            measurement = replace(measurement, noise_std=sensor._noise_function(model.motion))
         clutter_key, clutter = model._clutter_of(key)
         clutter_model = compile_clutter(clutter_key, clutter, measurement, own_projection)
-        context = ProfileContext(model.state_columns, model.motion.position_columns, measurement, projection)
+        context = ProfileContext(
+            model.state_columns, model.motion.position_columns, measurement, projection, model.motion._bounds
+        )
         probability = sensor.detection_probability
         if sensor.report_rate:
             probability = report_probability(sensor.report_rate, 1.0)

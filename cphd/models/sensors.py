@@ -7,13 +7,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from cphd.models.builtin_motion import Orbit
+from cphd.models.checked_function import CheckedDeviations, CheckedFunction
 from cphd.models.clock import JITTER, Instant, Time
 from cphd.models.clutter import Clutter
 from cphd.models.earth import GEODETIC
-from cphd.models.functions import CheckedFunction, FilterpyFunction, Function
-from cphd.models.measurement import MeasurementModel
-from cphd.models.motion import AXES, Motion, Orbit
-from cphd.models.noise import Covariance, Deviations, covariance_of
+from cphd.models.functions import FilterpyFunction, Function
+from cphd.models.measurement import MeasurementModel, TimedFunction
+from cphd.models.motion import AXES, Motion
+from cphd.models.noise import Covariance, VaryingDeviations, covariance_of
 from cphd.models.part import (
     Columns,
     InvalidKeyError,
@@ -27,10 +29,12 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability
+from cphd.models.signatures import LIKELIHOOD, OF_DETECTIONS, OF_STATES, SENSOR_SAMPLER, Signature
 from cphd.numerics.arrays import Bools, Floats
 
 AngleUnit = Literal["radians", "degrees"]
 FULL_TURN = {"radians": 2 * np.pi, "degrees": 360.0}
+_EAST_FIRST = [1, 0, 2]  # the places of x, y and z among lat, lon and alt
 
 
 class Schedule(Part):
@@ -72,7 +76,7 @@ class Sensor(Part):
     """What all sensors share. `clutter` and `schedule` are for those under [sensors]."""
 
     detection_probability: VaryingProbability | None = None
-    noise_std: Deviations | None = None
+    noise_std: VaryingDeviations | None = None
     noise_covariance: Covariance | None = None
     report_rate: Positive | None = None
     clutter: Clutter | None = None
@@ -91,7 +95,16 @@ class Sensor(Part):
     def _measurement(self, motion: Motion) -> MeasurementModel: ...
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
-        return covariance_of("noise_", self.noise_std, self.noise_covariance, columns)
+        """The covariance (m, m); 0 if the noise is a function."""
+        noise_std = 0.0 if callable(self.noise_std) else self.noise_std
+        return covariance_of("noise_", noise_std, self.noise_covariance, columns)
+
+    def _noise_function(self, motion: Motion) -> TimedFunction | None:
+        """The standard deviations (n, m) of the noise, if they depend on the state."""
+        if not callable(self.noise_std):
+            return None
+        width = len(self._detection_columns(motion))
+        return CheckedDeviations(full_key("noise_std"), self.noise_std, OF_STATES, width, motion._bounds)
 
     def _linear_measurement(self, columns: tuple[str, ...], matrix: Floats) -> MeasurementModel:
         """z = H x + noise, for H (m, d). A detection fixes the columns that H reads, if it is invertible."""
@@ -126,9 +139,10 @@ class PositionSensor(Sensor):
     ----------
     columns : sequence of str, optional
         The m state columns that it measures: by default the position.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -166,10 +180,11 @@ class GeodeticSensor(Sensor):
     origin : (float, float), optional
         The latitude and longitude, in degrees, where x and y are 0: by default the middle of the clutter's
         region.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in metres: one for all columns, or one for each in the order
         north, east, up, or by the names lat, lon, alt or x, y, z. Give either this or `noise_covariance`,
-        which is in square metres and in that order.
+        which is in square metres and in that order. A function ``f(states[, time])`` gives them for each
+        state, as (n, m) and in that order.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -203,8 +218,13 @@ class GeodeticSensor(Sensor):
         """A table may name x, y and z; all else is in the order of the detections, where north is first."""
         if isinstance(self.noise_std, dict) and set(self.noise_std) <= set(columns):
             return super()._noise(columns)
-        order = [1, 0, 2][: len(columns)]
+        order = _EAST_FIRST[: len(columns)]
         return super()._noise(GEODETIC[: len(columns)])[order][:, order].copy()
+
+    def _noise_function(self, motion: Motion) -> TimedFunction | None:
+        north_first = super()._noise_function(motion)
+        order = _EAST_FIRST[: len(motion.position_columns)]
+        return None if north_first is None else lambda states, time: north_first(states, time)[:, order]
 
 
 class LinearSensor(Sensor):
@@ -216,9 +236,10 @@ class LinearSensor(Sensor):
         The names of a detection's m columns.
     matrix : array_like, shape (m, d)
         The matrix H.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -271,9 +292,10 @@ class FunctionSensor(Sensor):
         in its row. Only particles can run it, and the Gaussian noise is then a rough guide for them.
     sampler : callable or str, optional
         ``f(states, time, rng)``, which draws detections (n, m) from `log_likelihood`, for simulations.
-    noise_std : float, sequence or dict, optional
+    noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. Give either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
+        either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -312,18 +334,24 @@ class FunctionSensor(Sensor):
             raise InvalidKeyError(("log_likelihood", "is needed to weigh the noise that `sampler` draws"))
         seen = tuple(state.index(name) for name in self.sees or state)
 
-        def checked(key: str, width: int | None, **options: Any) -> CheckedFunction | None:
+        bounds = motion._bounds
+
+        def checked(
+            key: str, signature: Signature, width: int | None, **options: Any
+        ) -> CheckedFunction | None:
             function = getattr(self, key)
-            return None if function is None else CheckedFunction(full_key(key), function, width, **options)
+            if function is None:
+                return None
+            return CheckedFunction(full_key(key), function, signature, width, **options)
 
         return MeasurementModel(
             columns=self.columns,
-            measure=CheckedFunction(full_key("function"), self.function, width),
+            measure=CheckedFunction(full_key("function"), self.function, OF_STATES, width, bounds),
             covariance=self._noise(self.columns),
             periods=angle_periods(self.columns, self.angles, self.angle_unit),
             seen=seen,
-            locate=checked("inverse", len(seen)),
-            log_likelihood=checked("log_likelihood", None, required=2, log=True),
-            sampler=checked("sampler", width, required=3),
+            locate=checked("inverse", OF_DETECTIONS, len(seen)),
+            log_likelihood=checked("log_likelihood", LIKELIHOOD, None, bounds=bounds, log=True),
+            sampler=checked("sampler", SENSOR_SAMPLER, width, bounds=bounds),
             sigma_points=self.function.sigma_points if isinstance(self.function, FilterpyFunction) else None,
         )

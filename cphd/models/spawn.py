@@ -6,10 +6,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
+from cphd.models.checked_function import CheckedFunction
 from cphd.models.clock import Interval
-from cphd.models.functions import CheckedFunction, Function
+from cphd.models.functions import Function
 from cphd.models.noise import Covariance, Deviations, covariance_of
+from cphd.models.own_motion import with_sampler
 from cphd.models.part import (
+    MISSING,
     InvalidKeyError,
     MatrixRows,
     NonNegative,
@@ -22,6 +25,7 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability, VaryingRate
+from cphd.models.signatures import MOTION_SAMPLER, OF_INTERVAL, warn_if_time_is_second
 from cphd.models.transition import DivisionNoise, Transition
 from cphd.numerics.arrays import Ints
 
@@ -52,10 +56,11 @@ class SpawnComponent(Part):
         The matrix F: by default the identity, as in [1]_. With "motion" she moves as her parent does. Fast
         targets need that, or their daughters are left a whole step behind.
     function : callable or str, optional
-        ``f(states[, dt])``, from (n, d) to (n, d), in place of F x; or "file.py:name" of such a function.
+        ``f(states[, dt[, time]])``, from (n, d) to (n, d), in place of F x; or "file.py:name" of such a
+        function. The time is that of the parents' states.
     sampler : callable or str, optional
-        ``f(states, dt, rng)``, which draws one daughter (n, d) of each state, in place of the whole sum. Only
-        particles can run it, and the other keys are then a rough guide for them.
+        ``f(states, dt, rng[, time])``, which draws one daughter (n, d) of each state, in place of the whole
+        sum. Only particles can run it, and the other keys are then a rough guide for them.
 
     References
     ----------
@@ -76,17 +81,22 @@ class SpawnComponent(Part):
         one_of(self, "std", "covariance")
         if self.transition is not None and self.function is not None:
             raise InvalidKeyError(("function", "give either a function or a transition"))
+        warn_if_time_is_second("a spawn component's function", self.function, OF_INTERVAL)
+        warn_if_time_is_second("a spawn component's sampler", self.sampler, MOTION_SAMPLER)
         return self
 
     def _transition(self, columns: tuple[str, ...], motion: Transition, interval: Interval) -> Transition:
-        dt = interval.duration
         width = len(columns)
         covariance = covariance_of("", self.std, self.covariance, columns)
         require_size("offset", self.offset, columns)
         offset = np.zeros(width) if self.offset is None else np.array(self.offset)
         if self.function is not None:
-            function = CheckedFunction(full_key("function"), self.function, width)
-            transition = Transition(lambda states: function(states, dt) + offset, covariance)
+            function = CheckedFunction(full_key("function"), self.function, OF_INTERVAL, width, motion.bounds)
+            transition = Transition(
+                mean=lambda states: function(states, interval.duration, interval.start) + offset,
+                covariance=covariance,
+                depends_on_time=function.takes("time"),
+            )
         elif self.transition != "motion":
             matrix = np.eye(width) if self.transition is None else np.array(self.transition)
             require_size("transition", matrix, columns)
@@ -96,10 +106,7 @@ class SpawnComponent(Part):
             transition = Transition.linear(motion.affine.matrix, covariance, motion.affine.offset + offset)
         else:
             transition = Transition(lambda states: motion.mean(states) + offset, covariance)
-        if self.sampler is None:
-            return transition
-        draw = CheckedFunction(full_key("sampler"), self.sampler, width, required=3)
-        return replace(transition, sampler=lambda states, rng: draw(states, dt, rng))
+        return with_sampler(transition, self.sampler, interval, motion.bounds)
 
 
 class Spawn(Part):
@@ -236,7 +243,8 @@ class Division(Spawn):
         The distance between the daughters before noise, in units of length.
     midpoint_std : float, sequence or dict, optional
         The standard deviation of the midpoint, in the state's units: one for all columns, or one for each, in
-        order or by name. By default the midpoint has the motion's noise.
+        order or by name. By default the midpoint has the motion's noise. It is required if that noise is a
+        function, or that of an `OdeMotion`.
     components : sequence of SpawnComponent
         At least one. None may have an `offset` or a `sampler`.
     kind : str, default "division"
@@ -264,6 +272,8 @@ class Division(Spawn):
         shared = motion.covariance
         if self.midpoint_std is not None:
             shared = covariance_of("midpoint_", self.midpoint_std, None, columns)
+        elif motion.varying_noise is not None:
+            raise InvalidKeyError(("midpoint_std", f"{MISSING}, as the motion's noise depends on the state"))
         # Half the separation s, in a uniform direction over k axes, has variance s^2 / (4 k) along each.
         apart = component.covariance.copy()
         apart[position, position] += self.separation**2 / (4 * len(position))

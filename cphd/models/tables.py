@@ -8,9 +8,12 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
+from cphd.models.builtin_motion import ConstantVelocity, CoordinatedTurn, Orbit, RandomWalk
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
-from cphd.models.motion import MOTIONS, Motion
+from cphd.models.motion import Motion
+from cphd.models.ode_motion import OdeMotion
+from cphd.models.own_motion import FunctionMotion, LinearMotion
 from cphd.models.part import InvalidKeyError, Part, by_kind, inside, one_of
 from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
@@ -18,6 +21,7 @@ from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleS
 from cphd.models.spawn import SPAWNS, Spawn
 from cphd.numerics.arrays import Ints
 
+_MOTIONS = (ConstantVelocity, RandomWalk, CoordinatedTurn, Orbit, LinearMotion, FunctionMotion, OdeMotion)
 _SENSORS = (
     PositionSensor,
     LinearSensor,
@@ -40,7 +44,7 @@ class ModelTables(Part):
     model_config = ConfigDict(extra="allow")  # for the settings of further representations
 
     time: Time = Field(default_factory=Time)
-    motion: Annotated[Motion, BeforeValidator(by_kind(*MOTIONS))]
+    motion: Annotated[Motion, BeforeValidator(by_kind(*_MOTIONS))]
     sensor: _Sensor | None = None
     sensors: Annotated[dict[str, _Sensor], Field(min_length=1)] | None = None
     clutter: Clutter | None = None

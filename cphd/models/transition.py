@@ -7,9 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from cphd.models.bounds import UNBOUNDED, StateBounds
 from cphd.models.noise import noise_factor
 from cphd.numerics.arrays import Floats
-from cphd.numerics.gaussians import SigmaPoints
+from cphd.numerics.gaussians import Gaussians, SigmaPoints
+
+Sampler = Callable[[Floats, np.random.Generator], Floats]  # states (n, d) -> draws of the next (n, d)
 
 
 class Affine(NamedTuple):
@@ -26,6 +29,15 @@ class DivisionNoise(NamedTuple):
     opposite: Floats  # moves them in opposite directions
 
 
+class VaryingNoise(NamedTuple):
+    """Gaussian noise whose covariance depends on the state from which a target sets out."""
+
+    covariances: Callable[[Gaussians], Floats]  # (n, d, d), averaged over each Gaussian
+    sampler: Sampler  # draws the whole transition
+    # Roughly the variances (n, d) for single states; None if the transition's own covariance is as good.
+    variances: Callable[[Floats], Floats] | None
+
+
 @dataclass(frozen=True)
 class Transition:
     """x' = mean(x) + noise, with Gaussian noise unless a sampler draws x' itself.
@@ -34,9 +46,12 @@ class Transition:
     """
 
     mean: Callable[[Floats], Floats]  # (n, d) -> (n, d)
-    covariance: Floats  # (d, d); beside a sampler, the Gaussian stand-in for its noise
+    covariance: Floats  # (d, d); beside a sampler or varying noise, a rough stand-in, which may be 0
     affine: Affine | None = None  # `mean`, if that is affine
-    sampler: Callable[[Floats, np.random.Generator], Floats] | None = None
+    sampler: Sampler | None = None  # the user's, whose noise need not be Gaussian
+    varying_noise: VaryingNoise | None = None
+    bounds: StateBounds = UNBOUNDED  # within which x' is put
+    depends_on_time: bool = False  # if not, it serves every interval that is equally long
     sigma_points: SigmaPoints | None = None  # in place of the default rule
     division_noise: DivisionNoise | None = None
     is_daughter: bool = False
@@ -54,8 +69,18 @@ class Transition:
         """G (d, rank) with G G' = covariance."""
         return noise_factor(self.covariance)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether no one Gaussian describes the noise of all states, so that particles must `sample` it."""
+        return self.sampler is not None or self.varying_noise is not None
+
     def sample(self, states: Floats, rng: np.random.Generator) -> Floats:
         """Draw the next state of each row."""
         if self.sampler is not None:
-            return self.sampler(states, rng)
-        return self.mean(states) + rng.standard_normal((len(states), self.factor.shape[1])) @ self.factor.T
+            drawn = self.sampler(states, rng)
+        elif self.varying_noise is not None:
+            drawn = self.varying_noise.sampler(states, rng)
+        else:
+            noise = rng.standard_normal((len(states), self.factor.shape[1])) @ self.factor.T
+            drawn = self.mean(states) + noise
+        return self.bounds.clip(drawn)

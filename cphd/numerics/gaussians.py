@@ -155,36 +155,48 @@ def slopes(
     Steps are a small part of `scales`, the spread of each state; only `columns` are varied. With the values
     `known`, differences are forward: less exact, and less than half the work.
     """
+    varied = np.array(columns, np.int64)
     count, width = states.shape
-    is_central = known is None
-    # For each column the probes are a step up and, if central, a step down; then, if central, the states.
-    sides = 2 if is_central else 1
-    probe_count = 2 * len(columns) + 1 if is_central else len(columns)
-    # Laid out column by column, so that every operation here and in most functions runs along the points.
-    probes = np.empty((width, probe_count, count))
-    probes[:] = states.T[:, None]
-    for k, column in enumerate(columns):
-        step = _STEP_OF_SPREAD * scales[:, column] + _STEP_OF_VALUE * np.abs(states[:, column]) + _LEAST_STEP
-        up = sides * k
-        probes[column, up] += step
-        if is_central:
-            probes[column, up + 1] -= step
+    probes = _probes(np.ascontiguousarray(states), np.ascontiguousarray(scales), varied, known is None)
+    if known is None:
+        values = np.ascontiguousarray(function(probes.reshape(-1, width)))
+    else:
+        values = np.concatenate([function(probes[:-1].reshape(-1, width)), known])
+    values = values.reshape(len(probes), count, values.shape[1])
+    return values[-1], _differences(probes, np.ascontiguousarray(values), varied, periods)
 
-    values = function(probes.reshape(width, -1).T).T
-    values = values.reshape(len(values), probe_count, count)  # (m, probes, n)
-    centres = values[:, -1].T.copy() if known is None else known
 
-    jacobians = np.zeros((count, len(values), width))
+@kernel
+def _probes(states: Matrix, scales: Matrix, columns: Ints, is_central: bool) -> Floats:
+    """(probes, n, d): a step up in each column; then, if central, a step down in each; and last no step."""
+    count, width = states.shape
+    probes = np.empty((len(columns) * (2 if is_central else 1) + 1, count, width))
+    for probe in upto(len(probes)):
+        for i in upto(count):
+            for a in upto(width):
+                probes[probe, i, a] = states[i, a]
     for k, column in enumerate(columns):
-        up = sides * k
-        if is_central:
-            rise = values[:, up] - values[:, up + 1]
-            run = probes[column, up] - probes[column, up + 1]
-        else:
-            rise = values[:, up] - centres.T
-            run = probes[column, up] - states[:, column]
-        jacobians[:, :, column] = wrap(rise.T, periods) / run[:, None]
-    return centres, jacobians
+        for i in upto(count):
+            step = _STEP_OF_SPREAD * scales[i, column] + _STEP_OF_VALUE * abs(states[i, column]) + _LEAST_STEP
+            probes[k, i, column] += step
+            if is_central:
+                probes[len(columns) + k, i, column] -= step
+    return probes
+
+
+@kernel
+def _differences(probes: Matrices, values: Matrices, columns: Ints, periods: Floats) -> Floats:
+    """The Jacobians (n, m, d) of a function that has these values (probes, n, m) at the `_probes`."""
+    _, count, size = values.shape
+    jacobians = np.zeros((count, size, probes.shape[2]))
+    for up, column in enumerate(columns):
+        down = min(len(columns) + up, len(probes) - 1)
+        for i in upto(count):
+            run = probes[up, i, column] - probes[down, i, column]
+            for c in upto(size):
+                rise = wrapped(values[up, i, c] - values[down, i, c], periods[c] if len(periods) else 0.0)
+                jacobians[i, c, column] = rise / run
+    return jacobians
 
 
 def deviations_of(covariances: Floats) -> Floats:
@@ -212,6 +224,20 @@ def _sigma_points(dimensions: int) -> SigmaPoints:
 def spread_points(unit: Floats, covariances: Floats) -> Floats:
     """Points (s, d) of a standard normal, as offsets (n, s, d) from the mean of each Gaussian."""
     return unit @ factors_of(covariances).transpose(0, 2, 1)
+
+
+def averaged(function: ArrayFunction, gaussians: Gaussians) -> Floats:
+    """The mean (n, m) of a function over each Gaussian, by the cubature rule of the third degree."""
+    count, width = gaussians.means.shape
+    unit = _sigma_points(width).points[1:]  # the central one has no weight in a mean
+    points = gaussians.means[:, None] + spread_points(unit, gaussians.covariances)
+    values = function(points.reshape(-1, width))
+    return values.reshape(count, len(unit), values.shape[1]).mean(axis=1)
+
+
+def diagonal_matrices(diagonals: Floats) -> Floats:
+    """(n, m, m), from (n, m)."""
+    return diagonals[:, :, None] * np.eye(diagonals.shape[1])
 
 
 def unscented(

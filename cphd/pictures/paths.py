@@ -133,7 +133,7 @@ def _by_scan(
     width: int,
 ) -> Floats:
     """A sensor's function of rows, each at the time of its scan."""
-    if measurement.matrix is not None:  # a linear sensor is the same at all times
+    if measurement.is_linear_gaussian:  # such a sensor is the same at all times
         return function(rows, times[0])
     values = np.empty((len(rows), width))
     if not len(rows):
@@ -221,7 +221,7 @@ def _sensed_deviations(compiled: CompiledModel, forest: Forest, covariances: Flo
         index = rows.astype(int)
         states = Moments(forest.states[index], covariances[forest.rows[index]])
         expected = predict_detections(compiled.scan_model(time, time, sensor.index), states)
-        return np.einsum("nii->ni", expected.covariances - measurement.covariance)
+        return np.einsum("nii->ni", expected.covariances - measurement.mean_noises(states, time))
 
     rows = np.arange(len(forest.scan), dtype=float)
     sensed = _by_scan(measurement, variances, rows, forest.scan, times, len(measurement.columns))

@@ -26,14 +26,21 @@ _USES_MATRIX = ("auto", "linear")  # where a part has one; otherwise these forms
 
 
 def predict_states(transition: Transition, states: Gaussians, form: str = "auto") -> TransformedMoments:
-    """Each Gaussian after a transition."""
-    noise = transition.covariance
+    """Each Gaussian after a transition. A mean that would pass a bound is put on it."""
+    varying = transition.varying_noise
+    noise = transition.covariance if varying is None else np.zeros_like(transition.covariance)
     affine = transition.affine
     if affine is not None and form in _USES_MATRIX:
-        return through_matrix(affine.matrix, affine.offset, noise, states.means, states.covariances)
-    if form == "extended":
-        return extended(transition.mean, states.means, states.covariances, noise)
-    return unscented(transition.mean, states.means, states.covariances, noise, rule=transition.sigma_points)
+        moved = through_matrix(affine.matrix, affine.offset, noise, states.means, states.covariances)
+    elif form == "extended":
+        moved = extended(transition.mean, states.means, states.covariances, noise)
+    else:
+        rule = transition.sigma_points
+        moved = unscented(transition.mean, states.means, states.covariances, noise, rule=rule)
+    if varying is not None:
+        moved.covariances[:] += varying.covariances(states)
+    transition.bounds.enforce(moved.means)
+    return moved
 
 
 def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "auto") -> TransformedMoments:
@@ -43,11 +50,15 @@ def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "au
     periods = measurement.periods
     if measurement.matrix is not None and form in _USES_MATRIX:
         no_offset = periods  # all 0, as a linear sensor has no angles
-        return through_matrix(measurement.matrix, no_offset, noise, states.means, states.covariances)
-    if form == "extended":
-        return extended(scan_model.measure, states.means, states.covariances, noise, periods)
-    rule = measurement.sigma_points
-    return unscented(scan_model.measure, states.means, states.covariances, noise, periods, rule)
+        expected = through_matrix(measurement.matrix, no_offset, noise, states.means, states.covariances)
+    elif form == "extended":
+        expected = extended(scan_model.measure, states.means, states.covariances, noise, periods)
+    else:
+        rule = measurement.sigma_points
+        expected = unscented(scan_model.measure, states.means, states.covariances, noise, periods, rule)
+    if measurement.noise_std is not None:
+        expected.covariances[:] += measurement.mean_noises(states, scan_model.time)
+    return expected
 
 
 def linearised_about(about: Gaussians, fitted: TransformedMoments, states: Gaussians) -> TransformedMoments:
@@ -84,9 +95,10 @@ def update_states(
     if sources is None:
         sources = np.arange(len(detections))
     periods = scan_model.measurement.periods
-    return Moments(
-        *condition(states.means, states.covariances, expected, points, periods, sources, detections)
+    means, covariances = condition(
+        states.means, states.covariances, expected, points, periods, sources, detections
     )
+    return Moments(scan_model.bounds.clip(means), covariances)
 
 
 def initiate_states(scan_model: ScanModel, points: Floats, unseen_prior: Gaussian) -> Moments:
@@ -99,16 +111,16 @@ def initiate_states(scan_model: ScanModel, points: Floats, unseen_prior: Gaussia
     means = scan_model.sensor.states_at(points, unseen_prior.mean, scan_model.time)
     covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
     covariances[:, unseen[:, None], unseen] = unseen_prior.covariance
-    if measurement.matrix is not None:  # a linear inverse maps the noise's factor exactly
+    if measurement.is_linear_gaussian:  # a linear inverse maps the noise's factor exactly
         factor = locate(measurement.factor.T, scan_model.time)
         covariances[:, seen[:, None], seen] = factor.T @ factor
     else:
-        noises = np.tile(measurement.covariance, (len(points), 1, 1))
+        noises = np.zeros((len(points), 1, 1)) + measurement.noises(means, scan_model.time)
         no_more_noise = np.zeros((len(seen), len(seen)))
         located = unscented(lambda z: locate(z, scan_model.time), points, noises, no_more_noise)
         means[:, seen] = located.means
         covariances[:, seen[:, None], seen] = located.covariances
-    return Moments(means, covariances)
+    return Moments(scan_model.bounds.clip(means), covariances)
 
 
 @cache

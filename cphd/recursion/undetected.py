@@ -17,7 +17,7 @@ from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
-from cphd.numerics.gaussians import Gaussian, Mixture, collapse
+from cphd.numerics.gaussians import Gaussian, Mixture, collapse, deviations_of
 from cphd.numerics.kernel import kernel
 from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Newborn
@@ -34,14 +34,14 @@ class UndetectedIntensity(NamedTuple):
 
 
 @kernel
-def _probability_inside(fractions: Matrix, noise_std: Floats) -> Floats:
-    """That the target is in the unit cube, for detections (n, m) and a noise (m,) in its coordinates."""
+def _probability_inside(fractions: Matrix, noise_std: Matrix) -> Floats:
+    """That the target is in the unit cube, for detections (n, m) and noises (n or 1, m) in those terms."""
     probabilities = np.empty(len(fractions))
     for i in range(len(fractions)):
         probabilities[i] = 1.0
-        for axis in range(len(noise_std)):
+        for axis in range(fractions.shape[1]):
             from_centre = abs(fractions[i, axis] - 0.5)
-            scale = np.sqrt(2) * noise_std[axis]
+            scale = np.sqrt(2) * noise_std[min(i, len(noise_std) - 1), axis]
             if scale == 0:
                 probabilities[i] *= from_centre <= 0.5 + _EDGE
             elif from_centre + 6 * scale > 0.5:
@@ -59,8 +59,7 @@ class _Grid:
         self.sensor = sensor
         self.region = region = sensor.clutter.region
         full_circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
-        noise_std = np.sqrt(np.diag(sensor.measurement.covariance))
-        self.noise_std = np.where(full_circles, 0.0, noise_std / region.width)
+        self.widths = np.where(full_circles, np.inf, region.width)
         axes = len(region.width)
         self.side = 1 if is_uniform else round(_CELLS ** (1 / axes))
         self.shape = (self.side,) * axes
@@ -130,7 +129,8 @@ class UndetectedTargets:
         states = initiate_states(scan_model, points, Gaussian(undetected.mean, undetected.covariance))
         fractions = grid.region.fractions(points)
         density = undetected.masses[grid.cells_of(fractions)] * len(grid.centres) / grid.region.volume
-        inside = _probability_inside(np.ascontiguousarray(fractions), grid.noise_std)
+        noise_std = deviations_of(scan_model.measurement.noises(states.means, scan_model.time))
+        inside = _probability_inside(np.ascontiguousarray(fractions), noise_std / grid.widths)
         with np.errstate(divide="ignore"):
             log_masses = np.log(density * inside * scan_model.detection_probabilities(states.means))
         return undetected._replace(masses=missed), Newborn(log_masses, states.means, states.covariances)

@@ -1,14 +1,16 @@
-"""What a finished run can still be asked, with nothing stored but its input and its random numbers."""
+"""What a finished run can still be asked, from its input, its random numbers and its last state."""
 
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from typing import NamedTuple
 
+import numpy as np
+
 from cphd.diagnostics.track_checks import check_tracks, contradicted_filter
 from cphd.errors import TrackingWarning
 from cphd.estimates.intensity import Intensity
-from cphd.estimates.records import FilterRecord
+from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
 from cphd.files.sensor_scans import SensorScans
 from cphd.models.compiled import CompiledModel, compile_model
@@ -17,7 +19,9 @@ from cphd.numerics.records import concatenate_rows
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator, Representation
 from cphd.recursion.step import Recursion
+from cphd.running.forecast import forecast
 from cphd.running.lag import DueTracks, LagState, MakeSmoother
+from cphd.running.loop import FilterState
 from cphd.tracking.tracks import Tracks
 
 
@@ -27,6 +31,7 @@ class FinishedRun(NamedTuple):
     model: Model
     scans: DetectionSeries
     rng: Generator  # as it was before the run
+    last_state: FilterState
     make_representation: Callable[[CompiledModel], Representation]
     make_tracks: Callable[[CompiledModel, DetectionSeries, list[FilterRecord], Generator], Tracks]
     make_smoother: MakeSmoother
@@ -62,10 +67,19 @@ class FinishedRun(NamedTuple):
             warnings.warn(message, TrackingWarning, stacklevel=3)
         return tracks
 
+    def forecast(self, time: float) -> Scan:
+        """From the last scan."""
+        # A stream of its own: the run's first numbers helped to make the last state.
+        rng = np.random.default_rng(deepcopy(self.rng).integers(2**63))
+        return forecast(self._recursion(), self.last_state, time, rng)
+
+    def _recursion(self) -> Recursion:
+        compiled = compile_model(self.model)
+        return Recursion(compiled, self.make_representation(compiled))
+
     def intensity(self, time_index: int) -> Intensity:
         """After this time's scans, by filtering again: every scan's particles would fill the memory."""
-        compiled = compile_model(self.model)
-        recursion = Recursion(compiled, self.make_representation(compiled))
+        recursion = self._recursion()
         rng = deepcopy(self.rng)
         times = self.scans.times.tolist()
         sensor_indices = self.scans.sensor_indices.tolist()

@@ -101,8 +101,8 @@ def public_scan(
 
 def run(
     recursion: Recursion, scans: DetectionSeries, rng: Generator, shortcut: Shortcut | None
-) -> list[FilterRecord]:
-    """A record of each scan."""
+) -> tuple[FilterState, list[FilterRecord]]:
+    """The state after the last scan, and a record of each."""
     compiled = recursion.compiled
     times = scans.times.tolist()
     sensor_indices = scans.sensor_indices.tolist()
@@ -128,7 +128,7 @@ def run(
                     recursion, state, times[scan], scans.points[scan], rng, sensor_indices[scan]
                 )
                 keep(record)
-    return records
+    return state, records
 
 
 def _spilt(record: FilterRecord, spill: Spill) -> FilterRecord:

@@ -49,7 +49,7 @@ class Stream:
         try:
             state = self.state or start(recursion, time, self.rng)
             origin = self.origin if self.state else state.posterior.time
-            times = _scan_times(compiled.clock, origin, state.posterior.time, time)
+            times = scan_times(compiled.clock, origin, state.posterior.time, time)
             for scan_time in times:
                 scans = with_empty_scans(
                     given if scan_time == times[-1] else SensorScans(), compiled, scan_time
@@ -70,7 +70,7 @@ class Stream:
         return records
 
 
-def _scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:
+def scan_times(clock: Time, origin: float, last: float, time: float) -> list[float]:
     """The times of the scans after `last`, up to the one at `time`."""
     done, _ = clock.slot(last, origin)
     wanted, on_grid = clock.slot(time, origin)

@@ -120,9 +120,8 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
 
     # The midpoint lacks the noise that parts the daughters, and averages two detections' noise.
     midpoint = Moments(daughter.means, daughter.covariances - _parting_covariance(scan_model.dynamics))
-    midpoint_covariances = (
-        graph.expected_detections(scan, midpoint).covariances - scan_model.measurement.covariance / 2
-    )
+    sensor_noises = scan_model.measurement.mean_noises(midpoint, scan_model.time)
+    midpoint_covariances = graph.expected_detections(scan, midpoint).covariances - sensor_noises / 2
     separation_covariances = 4 * (at_once.expected.covariances - midpoint_covariances)
 
     candidates = concatenate_rows([_gate_daughters(graph, each, is_late=each is late) for each in sightings])

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from cphd.models.compiled import CompiledModel
-from cphd.models.motion import FunctionMotion
+from cphd.models.motion import OwnState
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
@@ -85,7 +85,7 @@ class DetectionGraph:
         may be chaotic, and then iterating draws a track into one of several peaks, falsely certain.
         """
         is_linear = self.compiled.one_step.survivor.affine is not None
-        return not (is_linear or isinstance(self.compiled.model.motion, FunctionMotion))
+        return not (is_linear or isinstance(self.compiled.model.motion, OwnState))
 
     @cached_property
     def times(self) -> Floats:

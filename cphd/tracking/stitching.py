@@ -14,6 +14,7 @@ from cphd.files.scans import DetectionSeries
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.densities import log_student
+from cphd.numerics.gaussians import deviations_of
 from cphd.numerics.matching import best_matching
 from cphd.numerics.records import concatenate_rows, last_rows, take_rows
 from cphd.recursion.kalman import predict_detections, predict_states
@@ -78,7 +79,7 @@ def stitch(
     if not has_displacements(compiled):
         return tracks
     fixes = take_rows(fixes, last_rows(fixes.ids))
-    is_moving = _is_moving(compiled, fixes)
+    is_moving = _is_moving(compiled, fixes, scans.times)
     if not is_moving.any():
         return tracks
     fragments = _fragments(tracks)
@@ -100,12 +101,19 @@ def stitch(
     return _joined(tracks, fragments, sequels)
 
 
-def _is_moving(compiled: CompiledModel, fixes: FreshFixes) -> Bools:
+def _is_moving(compiled: CompiledModel, fixes: FreshFixes, times: Floats) -> Bools:
     """Whether a step would take each target clearly further than the sensor's noise."""
     measurement = compiled.primary_sensor.measurement
     assert measurement.matrix is not None
-    steps = (compiled.one_step.survivor.mean(fixes.means) - fixes.means) @ measurement.matrix.T
-    return np.asarray((steps**2 > _MOVING**2 * np.diag(measurement.covariance)).any(axis=1))
+    is_moving = np.zeros(len(fixes.ids), bool)
+    # A fix at the last scan cannot be stale, and the user's motion need not be defined beyond it.
+    for scan in np.unique(fixes.scans[fixes.scans < len(times) - 1]).tolist():
+        rows = np.flatnonzero(fixes.scans == scan)
+        states = fixes.means[rows]
+        time = float(times[scan])
+        steps = (compiled.step_from(time).survivor.mean(states) - states) @ measurement.matrix.T
+        is_moving[rows] = (abs(steps) > _MOVING * deviations_of(measurement.noises(states, time))).any(axis=1)
+    return is_moving
 
 
 def _fragments(tracks: Tracks) -> _Fragments:

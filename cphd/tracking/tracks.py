@@ -42,4 +42,5 @@ def as_published(tracks: Tracks, time_indices: Ints, compiled: CompiledModel) ->
     """The rows that users see. A target that reports at its own times has rows only at those times."""
     if compiled.report_rate:
         tracks = take_rows(tracks, np.flatnonzero(tracks.detections != MISS))
+    tracks = tracks._replace(states=compiled.bounds.clip(tracks.states))  # smoothing knows no bounds
     return by_time(tracks, time_indices)

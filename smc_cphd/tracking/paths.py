@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.errors import NotFiniteError
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import NO_TRACK
 from cphd.numerics.boxes import members_of
 from cphd.recursion.protocol import Generator
-from smc_cphd.propagation import bounded_means, propagate
+from smc_cphd.propagation import moved_where_bounded
 from smc_cphd.records import Particles
 from smc_cphd.resampling import SYSTEMATIC, resample
 from smc_cphd.support import infer_support, limits_of
@@ -97,21 +96,17 @@ def a_scan_earlier(
     if not len(paths.tracks):
         return paths
     transition = scan_model.dynamics.survivor
-    sampler = transition.sampler
     groups, group_of_path = np.unique(frame.ancestors[paths.particles], return_inverse=True)
     path_starts, path_members = members_of(group_of_path, len(groups))
 
     surviving = _surviving_weights(earlier, scan_model)
-    try:
-        kernels, moved = _kernel_centres(earlier, surviving, groups, transition, rng)
-    except NotFiniteError:  # the forward pass dropped the particles that diverge, so no path came from them
-        _, has_diverged = propagate(earlier, scan_model.dynamics, rng)
-        surviving = np.where(has_diverged[scan_model.dynamics.survivor_index], 0.0, surviving)
-        kernels, moved = _kernel_centres(earlier, surviving, groups, transition, rng)
+    kernels = _kernel_centres(earlier, surviving, groups, transition, rng)
     kernel_particles = np.concatenate(kernels)
     kernel_starts = np.cumsum([0, *map(len, kernels)])
     before = earlier.states.T[kernel_particles]
-    noise = transition.covariance if sampler is None else np.zeros_like(transition.covariance)
+    # The forward pass has judged how many may diverge, so here their weight counts for nothing.
+    moved, has_diverged = moved_where_bounded(np.zeros(len(before)), before, transition, rng)
+    noise = np.zeros_like(transition.covariance) if transition.is_sampled else transition.covariance
     support = infer_support([transition], before.T, moved.T[None])
 
     particles = np.empty_like(paths.particles)
@@ -119,35 +114,36 @@ def a_scan_earlier(
     for group in range(len(groups)):
         own = path_members[path_starts[group] : path_starts[group + 1]]
         rows = np.arange(kernel_starts[group], kernel_starts[group + 1])
-        if sampler is None:
+        if not has_diverged[rows].all():  # those were dropped, so no path came from them
+            rows = rows[~has_diverged[rows]]
+        if not transition.is_sampled:
             # The copies of one particle are one kernel, or the bandwidth would be too narrow.
-            _, first_copies, copies = np.unique(kernels[group], return_index=True, return_counts=True)
+            _, first_copies, copies = np.unique(kernel_particles[rows], return_index=True, return_counts=True)
             rows = rows[first_copies]
         else:
             nearness = window_about(paths.states[own], moved[rows])
-            rows, copies = np.unique(rows[_drawn(nearness, len(rows) // _TRIES, rng)], return_counts=True)
+            rows, copies = np.unique(
+                rows[_drawn(nearness, len(kernels[group]) // _TRIES, rng)], return_counts=True
+            )
         sample = Predecessors(copies.astype(float), before[rows], moved[rows])
         picked, states[own] = step_back(sample, noise, support.is_discrete, paths.states[own], rng)
         particles[own] = kernel_particles[rows[picked]]
     if support.is_bounded.any():
         least, most = limits_of(earlier.states[None], support.is_bounded[None])[0]
         states = states.clip(least, most)
-    return paths._replace(states=states, particles=particles)
+    return paths._replace(states=transition.bounds.clip(states), particles=particles)
 
 
 def _kernel_centres(
     earlier: Particles, surviving: Floats, groups: Ints, transition: Transition, rng: Generator
-) -> tuple[list[Ints], Floats]:
-    """A sample of each group's survivors, and where all those go (n, d) before any Gaussian noise."""
-    sampler = transition.sampler
+) -> list[Ints]:
+    """A sample of each group's survivors."""
     kernels = []
     for first, last in zip(earlier.groups[groups], earlier.groups[groups + 1], strict=True):
         weights = surviving[first:last] / surviving[first:last].sum()
         count = int(np.ceil(_KERNELS * np.sqrt(last - first)))
-        kernels.append(first + _drawn(weights, count if sampler is None else _TRIES * count, rng))
-    before = earlier.states.T[np.concatenate(kernels)]
-    moved = bounded_means(transition, before) if sampler is None else sampler(before, rng)
-    return kernels, moved
+        kernels.append(first + _drawn(weights, _TRIES * count if transition.is_sampled else count, rng))
+    return kernels
 
 
 def _surviving_weights(particles: Particles, scan_model: ScanModel) -> Floats:

@@ -70,7 +70,7 @@ class Flow:
         # With no velocity in the state, the flow was part of the process noise, and is now accounted for.
         if transition.division_noise is not None:
             predicted.covariances[:] -= self._explained * transition.division_noise.shared
-        elif not transition.is_daughter:
+        elif not transition.is_daughter and transition.varying_noise is None:
             predicted.covariances[:] -= self._explained * transition.covariance
 
 

@@ -1,0 +1,105 @@
+"""The arguments that a user's function may take, and which of them it asks for."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from inspect import Parameter
+from typing import Any, NamedTuple
+
+from cphd.errors import InputError, TrackingWarning
+
+_ASKING_NAMES = ("dt", "time")  # a parameter of such a name gets its argument even if it has a default
+_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+
+
+class Signature(NamedTuple):
+    """The arguments that we offer, in order. Those past the first `required` are passed only if asked for."""
+
+    names: tuple[str, ...]
+    required: int = 1
+
+    def __str__(self) -> str:
+        counts = range(self.required, len(self.names) + 1)
+        return " or ".join(f"f({', '.join(self.names[:count])})" for count in counts)
+
+
+OF_STATES = Signature(("states", "time"))
+OF_INTERVAL = Signature(("states", "dt", "time"))
+OF_DETECTIONS = Signature(("detections", "time"))
+MOTION_SAMPLER = Signature(("states", "dt", "rng", "time"), required=3)
+SENSOR_SAMPLER = Signature(("states", "time", "rng"), required=3)
+LIKELIHOOD = Signature(("detections", "states", "time"), required=2)
+DENSITY = Signature(("detections",))
+
+
+class Arguments(NamedTuple):
+    """How one function is called."""
+
+    by_position: int  # so many of the offered arguments
+    by_keyword: tuple[str, ...] = ()  # and then these
+
+
+def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> Arguments:
+    """What the function at this key of the model asks for. It is refused if we cannot call it so."""
+    own = own_signature(function)
+    if own is None:
+        return Arguments(offered.required)
+    parameters = list(own.parameters.values())
+
+    leading = 0
+    for parameter in parameters:
+        if parameter.kind not in _POSITIONAL or not _is_asking(parameter):
+            break
+        leading += 1
+    count = min(max(leading, offered.required), len(offered.names))
+    keywords = [
+        each.name for each in parameters[count:] if each.name in offered.names[count:] and _is_asking(each)
+    ]
+    try:
+        own.bind(*offered.names[:count], **dict.fromkeys(keywords))
+    except TypeError:
+        names = ", ".join(own.parameters)
+        raise InputError(f"{key}: the function takes ({names}), but must be {offered}") from None
+    return Arguments(count, tuple(keywords))
+
+
+def own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
+    """None if it cannot be known. A decorator's own arguments count, unless it just hands them on."""
+    if hasattr(inspect.unwrap(function), "nin") or hasattr(function, "nin"):
+        return None  # a ufunc, whose signature lists its outputs too
+    try:
+        outer = inspect.signature(function, follow_wrapped=False)
+        if not any(each.kind is Parameter.VAR_POSITIONAL for each in outer.parameters.values()):
+            return outer
+    except (TypeError, ValueError):
+        pass
+    if hasattr(function, "__wrapped__"):
+        return own_signature(function.__wrapped__)
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+
+
+def _is_asking(parameter: Parameter) -> bool:
+    if parameter.default is Parameter.empty:
+        return True
+    # A keyword-only default is what functools.partial leaves of a value that the user has fixed.
+    return parameter.name in _ASKING_NAMES and parameter.kind in _POSITIONAL
+
+
+def parameter_names(function: Callable[..., Any]) -> list[str]:
+    """Those of its positional parameters, as far as they can be known."""
+    own = own_signature(function)
+    return [] if own is None else [each.name for each in own.parameters.values() if each.kind in _POSITIONAL]
+
+
+def warn_if_time_is_second(key: str, function: Any, offered: Signature) -> None:
+    """The natural f(states, time) would be given dt without a word."""
+    if callable(function) and parameter_names(function)[1:2] == ["time"]:
+        warnings.warn(
+            f"{key}: the function's second argument is named time, but is given the interval dt. For the "
+            f"time, write f({', '.join(offered.names)})",
+            TrackingWarning,
+            stacklevel=1,
+        )
