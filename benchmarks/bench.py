@@ -29,6 +29,10 @@ SCENARIOS = [
     "gyre",
     "long-range",
     "outliers",
+    "growth",
+    "lorenz",
+    "re-entry",
+    "vo-ma",
 ]
 
 

@@ -78,7 +78,7 @@ def test_groups_have_every_table_of_a_result(wells):
     groups = GaussianCPHD(model).run_groups(table, "well")
     result = groups.results["b_2"]
     lacking = {name for name in dir(result) if not name.startswith("_")} - set(dir(groups))
-    assert lacking == {"history", "intensity"}  # these are no tables, and each group's own result has them
+    assert lacking == {"forecast", "history", "intensity"}  # no tables; each group's own result has them
     assert groups.model == model
 
 
