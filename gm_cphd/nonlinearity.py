@@ -48,7 +48,7 @@ def of_motion(transition: Transition, states: Gaussians) -> Nonlinearity:
     noises = transition.covariance[None]
     if transition.varying_noise is not None and transition.varying_noise.variances is not None:
         noises = diagonal_matrices(transition.varying_noise.variances(states.means))
-    return _bend(transition.mean, states, noises, no_angles, with_slopes=True)
+    return _bend(transition.rough_mean or transition.mean, states, noises, no_angles, with_slopes=True)
 
 
 def of_sensor(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:

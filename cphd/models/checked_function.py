@@ -42,38 +42,38 @@ class CheckedFunction:
         return name in self._names[: self._arguments.by_position] or name in self._arguments.by_keyword
 
     def __call__(self, rows: Floats, *more: Any) -> Floats:
-        shape = (len(rows), *self._row_shape)
         if not len(rows):
-            return np.empty(shape)
-        offered = [rows, *more]
-        if self._bounds.columns:
-            place = self._names.index("states")
-            offered[place] = self._bounds.clip(offered[place])
-        values = self._shaped(self._result(offered), shape)
+            return np.empty((0, *self._row_shape))
+        # Users' functions often write into their argument, and may return an array that they keep.
+        values = self.unchecked(rows.copy(), *more).copy()
         valid = values < np.inf if self._log else np.isfinite(values)  # a logarithm may be -inf
         if not valid.all():
             failed = np.unique(np.nonzero(~valid)[0]).tolist()
-            raise NotFiniteError(
-                f"{self.key}: the function returned {values[~valid][0]} for {offered[0][failed[0]].tolist()}",
-                failed,
-            )
+            message = f"{self.key}: the function returned {values[~valid][0]} for {rows[failed[0]].tolist()}"
+            raise NotFiniteError(message, failed)
         return values
 
-    def _result(self, offered: list[Any]) -> Floats:
-        rows = offered[0].copy()  # users' functions often write into their argument
-        keywords = {name: offered[self._names.index(name)] for name in self._arguments.by_keyword}
+    def unchecked(self, *arguments: Any) -> Floats:
+        """The result in the right shape, with no copies and no check that it is finite."""
+        offered = list(arguments)
+        if self._bounds.columns:
+            place = self._names.index("states")
+            offered[place] = self._bounds.clip(offered[place])
+        keywords = {}
+        for name in self._arguments.by_keyword:
+            keywords[name] = offered[self._names.index(name)]
         try:
-            result = self._function(rows, *offered[1 : self._arguments.by_position], **keywords)
-            return np.array(result, dtype=float, order="C")
+            result = self._function(*offered[: self._arguments.by_position], **keywords)
+            values = np.asarray(result, dtype=float, order="C")
         except Exception as error:
             raise FunctionFailedError(
                 f"{self.key}: the function raised {type(error).__name__}: {error}. "
-                f"It was given an array of shape {rows.shape}, one row per point."
+                f"It was given an array of shape {offered[0].shape}, one row per point."
             ) from error
+        shape = (len(offered[0]), *self._row_shape)
+        return values if values.shape == shape else self._shaped(values, shape)
 
     def _shaped(self, values: Floats, shape: tuple[int, ...]) -> Floats:
-        if values.shape == shape:
-            return values
         if values.shape[:1] == shape[:1] and values.size == math.prod(shape):  # as (n, 1) is for (n,)
             return values.reshape(shape)
         raise InputError(f"{self.key}: the function returned shape {values.shape}, but {shape} is needed")

@@ -3,13 +3,13 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from cphd.errors import FunctionFailedError, TrackingWarning
+from cphd.errors import FunctionFailedError, NotFiniteError, TrackingWarning
 from cphd.models.bounds import StateBounds
 from cphd.models.checked_function import CheckedDeviations, CheckedFunction
 from cphd.models.clock import Interval
@@ -22,12 +22,25 @@ from cphd.models.transition import Transition, VaryingNoise
 from cphd.numerics.arrays import Floats
 from cphd.numerics.diffusion import Diffusion, draw_paths, lyapunov_system, moments_in, with_no_noise
 from cphd.numerics.gaussians import Gaussians, averaged
-from cphd.numerics.runge_kutta import Solution, System, TooStiffError, in_equal_steps, to_tolerance
+from cphd.numerics.runge_kutta import (
+    SlopeNotFiniteError,
+    Solution,
+    System,
+    Tolerance,
+    TooStiffError,
+    in_equal_steps,
+    to_tolerance,
+)
 
-_TOLERANCE = 1e-6  # of one substep's error, as a part of the way that the states have come
+# One substep's estimated error may be a part of the way that the states have come, plus a part of the noise
+# that the interval adds in any case. The true error is about ten times smaller than the estimate.
+_OF_WAY = 1e-6
+_OF_NOISE = 2e-4
+_ROUGHLY_OF_NOISE = 2e-2  # for drawn paths, daughters, and measures of nonlinearity
+_OF_VARIANCE = 1e-3  # of the way, in the Lyapunov equation
 _MOST_SUBSTEPS = 2000  # in one step of the clock, beyond which a system counts as too stiff
 # Drawn paths get a pair of substeps for each that a few trial states need at this looser tolerance.
-_TRIAL_TOLERANCE = 1e-3
+_OF_VARIANCE_IN_TRIAL = 1e-2
 _TRIAL_STATES = 8
 _VARIANCE_ERROR = 0.005  # what drawn paths may lose by holding a state's diffusion for a substep
 _MOST_PAIRS_FOR_DIFFUSION = 50  # of substeps, in one step of the clock
@@ -127,7 +140,11 @@ class OdeMotion(OwnState):
             variances = equation.rough_variances if callable(diffusion) else None
             noise = VaryingNoise(equation.noise_covariances, equation.sample, variances)
         return Transition(
-            equation.mean, rough_covariance, varying_noise=noise, depends_on_time=depends_on_time
+            equation.mean,
+            rough_covariance,
+            rough_mean=equation.rough_mean,
+            varying_noise=noise,
+            depends_on_time=depends_on_time,
         )
 
 
@@ -145,13 +162,16 @@ class _Equation:
 
     def mean(self, states: Floats) -> Floats:
         """Where states (n, d) go with no noise."""
-        return self._flow(states, self.interval.start, self.interval.duration)
+        return self._flow(_OF_NOISE, states, self.interval.start, self.interval.duration)
+
+    def rough_mean(self, states: Floats) -> Floats:
+        return self._flow(_ROUGHLY_OF_NOISE, states, self.interval.start, self.interval.duration)
 
     def noise_covariances(self, states: Gaussians) -> Floats:
         """(n, d, d), of the noise that has gathered by the interval's end."""
 
         def gathered(points: Floats) -> Floats:
-            return self._lyapunov(points, _TOLERANCE).states[:, self.width :]
+            return self._lyapunov(points, _OF_VARIANCE).states[:, self.width :]
 
         # With a constant diffusion, the noise changes far less across a Gaussian than the path does.
         rows = averaged(gathered, states) if callable(self.diffusion) else gathered(states.means)
@@ -170,24 +190,30 @@ class _Equation:
             pairs = self._pairs_of_substeps(states)
         else:
             pairs = math.ceil(self._substeps_in(interval.duration) / 2)
-        return draw_paths(self._flow, self.diffusion, states, interval.start, interval.duration, pairs, rng)
+        flow = partial(self._flow, _ROUGHLY_OF_NOISE)
+        return draw_paths(flow, self.diffusion, states, interval.start, interval.duration, pairs, rng)
 
     @cached_property
     def _system(self) -> System:
-        return System(self.drift, np.arange(self.width), self.bounds.clip)
+        return System(self.drift.unchecked, np.arange(self.width), self.bounds.clip)
 
     @cached_property
     def _lyapunov_system(self) -> System:
-        return lyapunov_system(self.drift, self.diffusion, self.width)
+        return lyapunov_system(self.drift.unchecked, self.diffusion, self.width)
 
     def _diffusion_variances(self, states: Floats, time: float) -> Floats:
         assert callable(self.diffusion)
         return self.diffusion(states, time) ** 2
 
-    def _flow(self, states: Floats, start: float, duration: float) -> Floats:
-        return self._solve(self._system, self.bounds.clip(states), start, duration, _TOLERANCE).states
+    def _flow(self, of_noise: float, states: Floats, start: float, duration: float) -> Floats:
+        # Over a long interval, the system may forget the noise of all but its last part.
+        span = min(self.interval.duration, self.interval.duration / self.interval.steps)
+        noise = np.zeros(self.width) if callable(self.diffusion) else self.diffusion * span**0.5
+        tolerance = Tolerance(_OF_WAY, of_noise * noise)
+        return self._solve(self._system, self.bounds.clip(states), start, duration, tolerance).states
 
-    def _lyapunov(self, states: Floats, tolerance: float) -> Solution:
+    def _lyapunov(self, states: Floats, of_variance: float) -> Solution:
+        tolerance = Tolerance(of_variance, np.zeros(2 * self.width))
         rows = with_no_noise(self.bounds.clip(states))
         return self._solve(
             self._lyapunov_system, rows, self.interval.start, self.interval.duration, tolerance
@@ -198,7 +224,7 @@ class _Equation:
         most_for_diffusion = math.ceil(_MOST_PAIRS_FOR_DIFFUSION * self.interval.steps)
         chosen = np.arange(0, len(states), math.ceil(len(states) / _TRIAL_STATES))
         try:
-            trial = self._lyapunov(states[chosen], _TRIAL_TOLERANCE)
+            trial = self._lyapunov(states[chosen], _OF_VARIANCE_IN_TRIAL)
             if not callable(self.diffusion):
                 return trial.steps
             # Holding g for each of k substeps loses about var(g) / (2 k E g^2) of the noise's variance.
@@ -221,21 +247,23 @@ class _Equation:
         return max(1, math.ceil(self.substeps * steps - 1e-6))
 
     def _solve(
-        self, system: System, rows: Floats, start: float, duration: float, tolerance: float
+        self, system: System, rows: Floats, start: float, duration: float, tolerance: Tolerance
     ) -> Solution:
         if not len(rows):
-            return Solution(rows.copy(), 0, 0.0)
+            return Solution(rows.copy(), 0)
         with np.errstate(all="ignore"):  # a trial step may overflow
             if self.substeps is None:
                 return self._solve_to_tolerance(system, rows, start, duration, tolerance)
             return self._solve_in_equal_steps(system, rows, start, duration)
 
     def _solve_to_tolerance(
-        self, system: System, rows: Floats, start: float, duration: float, tolerance: float
+        self, system: System, rows: Floats, start: float, duration: float, tolerance: Tolerance
     ) -> Solution:
         steps = max(self.interval.steps, 1.0) * duration / self.interval.duration
         try:
             return to_tolerance(system, rows, start, duration, tolerance, _MOST_SUBSTEPS * steps)
+        except SlopeNotFiniteError as error:
+            raise NotFiniteError(self._not_finite(error), error.rows) from None
         except TooStiffError as error:
             state = rows[error.rows[0], : self.width].tolist()
             # The classical method is stable over shorter steps, and the noise's variance moves twice as fast.
@@ -249,14 +277,18 @@ class _Equation:
                 error.step,
             ) from None
 
+    def _not_finite(self, error: SlopeNotFiniteError) -> str:
+        state = error.states[error.rows[0], : self.width].tolist()
+        return f"{self.drift.key}: the function is not finite at or next to {state}"
+
     def _solve_in_equal_steps(self, system: System, rows: Floats, start: float, duration: float) -> Solution:
         advice = f"raise {self.substeps_key}, or leave it out to have them chosen"
         try:
             solution = in_equal_steps(system, rows, start, duration, self._substeps_in(duration))
-        except FunctionFailedError as error:
-            error.args = (f"{str(error).rstrip('.')}. If the system is too stiff for its substeps, {advice}",)
-            raise
-        if solution.error > 1:
+        except SlopeNotFiniteError as error:
+            message = f"{self._not_finite(error)}. If the system is too stiff for its substeps, {advice}"
+            raise NotFiniteError(message, error.rows) from None
+        if solution.is_rough:
             warnings.warn(
                 f"{self.substeps_key}: for some states a substep's error is larger than their whole move, so "
                 f"the system may be too stiff for so few; {advice}",

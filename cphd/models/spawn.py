@@ -105,7 +105,8 @@ class SpawnComponent(Part):
         elif motion.affine is not None:
             transition = Transition.linear(motion.affine.matrix, covariance, motion.affine.offset + offset)
         else:
-            transition = Transition(lambda states: motion.mean(states) + offset, covariance)
+            move = motion.rough_mean or motion.mean
+            transition = Transition(lambda states: move(states) + offset, covariance)
         return with_sampler(transition, self.sampler, interval, motion.bounds)
 
 

@@ -48,6 +48,7 @@ class Transition:
     mean: Callable[[Floats], Floats]  # (n, d) -> (n, d)
     covariance: Floats  # (d, d); beside a sampler or varying noise, a rough stand-in, which may be 0
     affine: Affine | None = None  # `mean`, if that is affine
+    rough_mean: Callable[[Floats], Floats] | None = None  # quicker, with an error far below the noise
     sampler: Sampler | None = None  # the user's, whose noise need not be Gaussian
     varying_noise: VaryingNoise | None = None
     bounds: StateBounds = UNBOUNDED  # within which x' is put

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Matrices, Matrix
-from cphd.numerics.gaussians import Moments, averaged, deviations_of, slopes
+from cphd.numerics.gaussians import Moments, averaged, slopes
 from cphd.numerics.kernel import kernel, upto
 from cphd.numerics.runge_kutta import Derivative, System
 
@@ -41,10 +41,11 @@ def lyapunov_system(drift: Derivative, diffusion: Diffusion, width: int) -> Syst
     The expectation is over N(x, Q), which makes the variance exact for geometric Brownian motion.
     """
     columns = range(width)
+    variance_columns = width + (width + 1) * np.arange(width)
 
     def derivative(rows: Floats, time: float) -> Floats:
         noisy = moments_in(rows, width)
-        scales = _WIDER_STEPS * deviations_of(noisy.covariances)
+        scales = _WIDER_STEPS * np.sqrt(abs(rows[:, variance_columns]))
         values, jacobians = slopes(lambda states: drift(states, time), noisy.means, scales, columns)
         if callable(diffusion):
             variances = averaged(lambda states: diffusion(states, time) ** 2, noisy)
@@ -53,7 +54,6 @@ def lyapunov_system(drift: Derivative, diffusion: Diffusion, width: int) -> Syst
         return _lyapunov_slopes(values, jacobians, noisy.covariances, variances)
 
     # A covariance between columns may stay at 0 but for rounding, so only the variances are judged.
-    variance_columns = width + (width + 1) * np.arange(width)
     return System(derivative, judged=np.append(columns, variance_columns))
 
 
@@ -91,7 +91,9 @@ def draw_paths(
 
     def kicked(states: Floats, time: float, span: float) -> Floats:
         deviations = diffusion(states, time) if callable(diffusion) else diffusion
-        return states + span**0.5 * deviations * rng.standard_normal(states.shape)
+        noise = rng.standard_normal(states.shape)
+        noise *= span**0.5 * deviations
+        return states + noise
 
     states = kicked(states, start, spans[0])
     for (earlier, later), span in zip(pairwise(times), spans[1:], strict=True):

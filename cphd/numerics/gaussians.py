@@ -159,7 +159,7 @@ def slopes(
     count, width = states.shape
     probes = _probes(np.ascontiguousarray(states), np.ascontiguousarray(scales), varied, known is None)
     if known is None:
-        values = np.ascontiguousarray(function(probes.reshape(-1, width)))
+        values = function(probes.reshape(-1, width).copy())  # it may write into its argument
     else:
         values = np.concatenate([function(probes[:-1].reshape(-1, width)), known])
     values = values.reshape(len(probes), count, values.shape[1])

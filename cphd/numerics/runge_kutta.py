@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.errors import FunctionFailedError, NotFiniteError
-from cphd.numerics.arrays import Floats, Ints, Matrix
+from cphd.numerics.arrays import Floats, Ints, Matrices, Matrix
 from cphd.numerics.kernel import kernel, upto
 
 Derivative = Callable[[Floats, float], Floats]  # states (n, d) and a time -> (n, d)
@@ -26,6 +26,7 @@ _FREE_TRIALS = 200  # beyond `most_steps`, for the short steps about a jump of t
 _SHORTEST_STEP = 1e-13  # of the duration
 _LEAST_TRAVEL = 1e-3  # of the way that the present speed would cover in the whole duration
 _ROUNDING = 1e-14  # of a row's largest value
+_NO_WEIGHTS = np.empty(0)
 
 
 class _Tableau(NamedTuple):
@@ -69,11 +70,18 @@ class TooStiffError(NotFiniteError):
 
 
 class System(NamedTuple):
-    """dx/dt = derivative(x, t)"""
+    """dx/dt = derivative(x, t). The derivative may write into its argument, and need not be finite."""
 
     derivative: Derivative
     judged: Ints  # the columns whose errors count
     constrain: Callable[[Floats], Floats] = np.asarray  # applied after each step; it must change no slope
+
+
+class Tolerance(NamedTuple):
+    """The error that one step may have is the sum of these two."""
+
+    relative: float  # as a part of the way that the states have come
+    absolute: Floats  # (judged columns,)
 
 
 class Solution(NamedTuple):
@@ -81,7 +89,15 @@ class Solution(NamedTuple):
 
     states: Floats  # (n, d)
     steps: int
-    error: float  # the largest estimate for one step, as a part of the way that states had come
+    is_rough: bool = False  # whether the last step's error may be larger than the whole way
+
+
+class SlopeNotFiniteError(NotFiniteError):
+    """The derivative gave NaN or infinity at some of the states (n, d) of a stage."""
+
+    def __init__(self, rows: Sequence[int], states: Floats) -> None:
+        super().__init__("the derivative is not finite", rows)
+        self.states = states
 
 
 class _Stepper:
@@ -96,22 +112,30 @@ class _Stepper:
         self._duration = duration
         self._initial = np.ascontiguousarray(states)
         self._slopes = np.empty((len(tableau.error), *states.shape))
-        self._slopes[0] = system.derivative(self._initial, start)
-        self._trial = self.states = self._initial
+        self.states = self._initial
         self.elapsed = 0.0
+        self._take_slope(0, 0.0, _NO_WEIGHTS, 0.0)
 
-    def attempt(self, step: float) -> Floats:
-        """Each row's relative error (n,), were this step taken."""
-        slopes = self._slopes
-        flat_slopes = slopes.reshape(len(slopes), -1)
-        for stage, weights in enumerate(self._tableau.weights):
-            self._trial = _advanced(self.states, flat_slopes, weights, step)
-            time = self._start + (self.elapsed + self._tableau.times[stage] * step)
-            slopes[stage + 1] = self._system.derivative(self._trial, time)
-        errors = _advanced(np.zeros_like(self.states), flat_slopes, self._tableau.error, step)
+    def attempt(self, step: float) -> None:
+        """Take the slopes of a step."""
+        for stage, (part, weights) in enumerate(zip(self._tableau.times, self._tableau.weights, strict=True)):
+            self._take_slope(stage + 1, part, weights, step)
+        self._trial = _advanced(self.states, self._slopes, self._tableau.weights[-1], step)
+
+    def _take_slope(self, stage: int, part: float, weights: Floats, step: float) -> None:
+        time = self._start + (self.elapsed + part * step)
+        slope = self._system.derivative(_advanced(self.states, self._slopes, weights, step), time)
+        if not _store_if_finite(slope, self._slopes, stage):
+            failed = np.flatnonzero(~np.isfinite(slope).all(axis=1)).tolist()
+            raise SlopeNotFiniteError(failed, _advanced(self.states, self._slopes, weights, step))
+
+    def excesses(self, step: float, tolerance: Tolerance) -> Floats:
+        """Each row's error (n,) in the step that was attempted, over the one that is tolerated."""
+        errors = _advanced(np.zeros(self.states.shape), self._slopes, self._tableau.error, step)
         least_time = _LEAST_TRAVEL * self._duration
-        return _relative_errors(
-            errors, self._initial, self._trial, slopes[0], slopes[-1], least_time, self._system.judged
+        ways = _ways(self._initial, self._trial, self._slopes[0], self._slopes[-1], least_time)
+        return _excesses(
+            errors, ways, self._trial, self._system.judged, tolerance.relative, tolerance.absolute
         )
 
     def accept(self, step: float) -> None:
@@ -123,17 +147,21 @@ class _Stepper:
 def in_equal_steps(system: System, states: Floats, start: float, duration: float, steps: int) -> Solution:
     """Integrate states (n, d) from the time `start`, by the classical method."""
     stepper = _Stepper(system, _CLASSICAL, states, start, duration)
-    largest_error = 0.0
-    for _ in range(steps):
-        largest_error = max(largest_error, stepper.attempt(duration / steps).max())
-        stepper.accept(duration / steps)
-    return Solution(stepper.states, steps, largest_error)
+    step = duration / steps
+    for _ in range(steps - 1):
+        stepper.attempt(step)
+        stepper.accept(step)
+    # An instability grows, so the last step shows it best.
+    stepper.attempt(step)
+    is_rough = stepper.excesses(step, Tolerance(1.0, np.zeros(len(system.judged)))).max() > 1
+    stepper.accept(step)
+    return Solution(stepper.states, steps, bool(is_rough))
 
 
 def to_tolerance(
-    system: System, states: Floats, start: float, duration: float, tolerance: float, most_steps: float
+    system: System, states: Floats, start: float, duration: float, tolerance: Tolerance, most_steps: float
 ) -> Solution:
-    """Integrate states (n, d) from the time `start`, in steps whose relative error is within the tolerance.
+    """Integrate states (n, d) from the time `start`, in steps whose error is within the tolerance.
 
     Raises `TooStiffError` as soon as the pace shows that `most_steps` will not do.
     """
@@ -146,70 +174,87 @@ def to_tolerance(
         failure = None
         trials += 1
         try:
-            errors = stepper.attempt(step)
+            stepper.attempt(step)
+            excesses = stepper.excesses(step, tolerance)
         except FunctionFailedError as error:  # too long a step can leave the derivative's domain
             failure = error
-            errors = np.full(len(states), np.inf)
-        excess = errors.max() / tolerance
+            excesses = np.full(len(states), np.inf)
+        excess = excesses.max()
         if excess <= 1:
             stepper.accept(step)
             taken += 1
             if steps_left == 1:
-                return Solution(stepper.states, taken, tolerance)
+                return Solution(stepper.states, taken)
 
         # The error grows as step^5. Equal steps then fill the rest, so that none is wasted on a sliver.
         growth = min(max(_SAFETY * max(excess, 1e-10) ** -0.2, _MOST_SHRINKAGE), _MOST_GROWTH)
         is_behind = trials > _FREE_TRIALS + most_steps * stepper.elapsed / duration
         if is_behind or step < _SHORTEST_STEP * duration:
-            worst = np.flatnonzero(errors >= errors.max() / 10).tolist()
-            raise failure or TooStiffError("too stiff", worst, step)
+            raise failure or TooStiffError(
+                "too stiff", np.flatnonzero(excesses >= excess / 10).tolist(), step
+            )
         steps_left = max(1, math.ceil((duration - stepper.elapsed) / (growth * step)))
         step = (duration - stepper.elapsed) / steps_left
 
 
 @kernel
-def _advanced(states: Matrix, slopes: Matrix, weights: Floats, step: float) -> Floats:
-    """states (n, d) + step sum_k weights[k] slopes[k], where each slope is flattened to (n d,)."""
-    change = np.zeros(states.size)
+def _advanced(states: Matrix, slopes: Matrices, weights: Floats, step: float) -> Floats:
+    """states (n, d) + step sum_k weights[k] slopes[k]"""
+    result = states.copy()
+    flat = result.ravel()  # the same memory with one axis, so that each term is a single loop
     for stage, weight in enumerate(weights):
         if weight != 0:
-            for i in upto(len(change)):
-                change[i] += weight * slopes[stage, i]
-    flat = states.ravel()
-    for i in upto(len(change)):
-        change[i] = flat[i] + step * change[i]
-    return change.reshape(states.shape)
+            slope = slopes[stage].ravel()
+            for i in upto(len(flat)):
+                flat[i] += step * weight * slope[i]
+    return result
 
 
 @kernel
-def _relative_errors(
-    errors: Matrix,
-    initial: Matrix,
-    states: Matrix,
-    first: Matrix,
-    last: Matrix,
-    least_time: float,
-    judged: Ints,
-) -> Floats:
-    """The largest error in each row (n,), as a part of how far that column has moved.
+def _store_if_finite(slope: Matrix, slopes: Matrices, stage: int) -> bool:
+    """Copy a slope (n, d) to its stage, and tell whether it is all finite."""
+    source = slope.ravel()
+    stored = slopes[stage].ravel()
+    is_finite = True
+    for i in upto(len(source)):
+        stored[i] = source[i]
+        is_finite &= abs(source[i]) < np.inf
+    return is_finite
 
-    Unlike a part of the value, that depends on neither the origin nor the units. A row may be at a turning
-    point, so the mean way of all rows is added to its own. `first` and `last` are the step's outer slopes.
+
+@kernel
+def _ways(initial: Matrix, states: Matrix, first: Matrix, last: Matrix, least_time: float) -> Floats:
+    """How far each value (n, d) has come, with a little more for the speed at either end of this step."""
+    ways = np.empty(states.shape)
+    for i in upto(len(states)):
+        for a in upto(states.shape[1]):
+            speed = max(abs(first[i, a]), abs(last[i, a]))
+            ways[i, a] = abs(states[i, a] - initial[i, a]) + least_time * speed
+    return ways
+
+
+@kernel
+def _excesses(
+    errors: Matrix, ways: Matrix, states: Matrix, judged: Ints, relative: float, absolute: Floats
+) -> Floats:
+    """The largest ratio in each row (n,) of an error to its tolerance.
+
+    Unlike a part of the value, a part of the way depends on neither the origin nor the units. A row may be at
+    a turning point, so the mean way of all rows is added to its own.
     """
     count = len(states)
     floors = np.full(count, 1e-300)
     for column in judged:
         for i in upto(count):
             floors[i] = max(floors[i], _ROUNDING * abs(states[i, column]))
-    relative = np.zeros(count)
-    ways = np.empty(count)
-    for column in judged:
-        total = 0.0
+    excesses = np.zeros(count)
+    for k, column in enumerate(judged):
+        mean_way = 0.0
         for i in upto(count):
-            speed = max(abs(first[i, column]), abs(last[i, column]))
-            ways[i] = abs(states[i, column] - initial[i, column]) + least_time * speed
-            total += ways[i]
+            mean_way += ways[i, column] / count
         for i in upto(count):
-            ratio = max(abs(errors[i, column]) - floors[i], 0.0) / (ways[i] + total / count + 1e-300)
-            relative[i] = max(relative[i], ratio) if ratio < np.inf else np.inf  # NaN counts as infinite
-    return relative
+            ratio = abs(errors[i, column]) / (
+                relative * (ways[i, column] + mean_way) + absolute[k] + floors[i]
+            )
+            excesses[i] = max(excesses[i], ratio) if ratio < np.inf else np.inf  # NaN counts as infinite
+    return excesses

@@ -12,7 +12,7 @@ EARTH_RADIUS = 6374.0
 
 
 def descent(states: States) -> States:
-    """Gravity and drag. `log_drag` is the logarithm of a body's drag over the nominal one, and is constant."""
+    """Gravity and drag. The constant `log_drag` is the logarithm of a body's drag over the nominal one."""
     x, y, vx, vy, log_drag = states.T
     radius = np.hypot(x, y)
     drag = -NOMINAL_DRAG * np.exp(log_drag + (EARTH_RADIUS - radius) / SCALE_HEIGHT) * np.hypot(vx, vy)
