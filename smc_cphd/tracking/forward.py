@@ -24,6 +24,7 @@ from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.peaks import subdivided
 from smc_cphd.posterior import masses_by_detection, posterior_masses
 from smc_cphd.records import Particles, Sources
+from smc_cphd.tracking.merging import merged_owners
 
 _EFFORT = 3  # times the filter's particles, since one lost peak spoils a track
 _EFFORT_IF_LOCATED = 2  # fewer do if each detection fixes a position
@@ -35,7 +36,7 @@ _LONGEST_ODDS = 200.0  # as a logarithm; their products must not overflow
 class Frame(NamedTuple):
     """The particles after one scan, and how they came from the last frame's.
 
-    A track's key is the number of its first detection.
+    A track's key is the number of its first detection; after `merging`, that of its likeliest member.
     """
 
     particles: Particles
@@ -153,9 +154,10 @@ class MultiBernoulliFilter:
         masses /= np.where(is_missed, np.append(marginals.evidence, 1.0)[track], 1.0)
 
         detections = np.append(first_detection + hypotheses.detections, MISS)[hypothesis]
+        new_owners = np.where(track == NO_TRACK, detections, np.append(keys, NO_TRACK)[track])
         return Frame(
             particles=Particles(np.repeat(masses, np.diff(draw.groups)) * draw.weights, states, draw.groups),
-            owners=np.where(track == NO_TRACK, detections, np.append(keys, NO_TRACK)[track]),
+            owners=merged_owners(new_owners, detections, masses),
             detections=detections,
             ancestors=np.append(sources.ancestors, -1)[draw.clouds],
             spawned=np.append(sources.spawned, False)[draw.clouds],

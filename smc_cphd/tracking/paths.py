@@ -21,6 +21,7 @@ from smc_cphd.tracking.forward import LEAST_SILENCE, Frame
 # n particles give so many times sqrt(n) paths and kernels, so that the work on their pairs grows as n.
 _PATHS = 4
 _KERNELS = 5
+_ROUNDING = 1e-12  # of a sum of weights
 _TRIES = 20  # a sampler's draws for each kernel, of which those near the paths are kept
 
 
@@ -82,11 +83,36 @@ def _weigh_ends(frames: Sequence[Frame], scan_models: Sequence[ScanModel], keys:
             following = frames[index + 1]
             dying = weights - _surviving_weights(particles, scan_models[index + 1])
             weights = np.maximum(dying, LEAST_SILENCE * weights)
+            _undo_merging(log_evidence, keys, frames[index], following)
             log_evidence[np.searchsorted(keys, following.tracks)] += np.log(following.evidence)
         tracks = np.repeat(np.searchsorted(keys, frames[index].owners), np.diff(particles.groups))
         with np.errstate(divide="ignore"):
             weights = np.exp(np.log(weights) - log_evidence[tracks])
         yield _Ends(tracks, weights)
+
+
+def _undo_merging(log_evidence: Floats, keys: Ints, earlier: Frame, frame: Frame) -> None:
+    """Give each track that merged at this frame its own later evidence, in place of the merged track's.
+
+    Let it have the probability r, and the merged track R. Later evidence E leaves that track absent with the
+    probability (1 - R) / E. This member is absent then, and also when the target is another member's:
+
+        (1 - r) / its own E = 1 - (r / R) (1 - (1 - R) / E)
+    """
+    owners = np.repeat(np.searchsorted(keys, frame.owners), np.diff(frame.particles.groups))
+    weights = frame.particles.weights
+    went_on = ~frame.spawned & (frame.ancestors >= 0)
+    earlier_owners = np.searchsorted(keys, np.append(earlier.owners, NO_TRACK))
+    members = earlier_owners[np.where(went_on, frame.ancestors, -1)]  # (n,)
+    successors = np.arange(len(keys))
+    successors[members] = owners
+
+    own = np.bincount(members, weights, len(keys))
+    whole = np.bincount(owners, weights, len(keys))[successors]
+    merged = np.flatnonzero((own > 0) & (own < whole * (1 - _ROUNDING)) & (keys != NO_TRACK))
+    absence = np.exp(np.log(np.maximum(1 - whole[merged], LEAST_SILENCE)) - log_evidence[successors[merged]])
+    own_absence = 1 - own[merged] / whole[merged] * (1 - np.minimum(absence, 1.0))
+    log_evidence[merged] = np.log((1 - own[merged]) / own_absence)
 
 
 def a_scan_earlier(
