@@ -18,6 +18,7 @@ from smc_cphd.tracking.forward import Frame
 from smc_cphd.tracking.paths import Paths, a_scan_earlier, path_ends
 
 _LOYALTY = 1.5  # favours the peak that continues the one reported, so a track does not hop between equals
+_FEWEST_OWN = 0.1  # of a track's paths: if fewer avoid the other tracks' detections, all of them count
 
 
 class ParentVotes:
@@ -78,6 +79,7 @@ def _last_frame_first(
 def _extract(paths: Paths, frame: Frame, position: Ints) -> tuple[Paths, Tracks]:
     """A row for each track that more likely exists than not, at the peak that most of its paths pass.
 
+    Paths through a detection that went to another track are passed over.
     The paths come back sorted by track and peak, with those of the reported peaks favoured.
     """
     paths = take_rows(paths, np.argsort(paths.tracks, kind="stable"))
@@ -88,36 +90,47 @@ def _extract(paths: Paths, frame: Frame, position: Ints) -> tuple[Paths, Tracks]
     )
     paths = take_rows(paths, order)
     peak_of = np.repeat(np.arange(len(peak_bounds) - 1), np.diff(peak_bounds))
-    support = np.bincount(peak_of, np.where(paths.favoured, _LOYALTY, 1.0))
+    support = np.where(paths.favoured, _LOYALTY, 1.0)
     existing = np.flatnonzero(np.bincount(np.searchsorted(keys, paths.tracks), paths.weights) > 0.5)
+    spans = list(map(slice, track_bounds[existing], track_bounds[existing + 1]))
 
     groups = np.searchsorted(frame.particles.groups, paths.particles, side="right") - 1
-    detections, detection_of = np.unique(frame.detections[groups], return_inverse=True)
+    detection_of = frame.detections[groups]
+    assigned = _assigned(detection_of, support, spans)
+    is_taken = np.isin(detection_of, assigned[assigned != MISS])
+
     count = len(existing)
     width = paths.states.shape[1]
     states = np.empty((count, width))
     covariances = np.empty((count, width, width))
-    detection_votes = np.zeros((count, len(detections)))
     favoured = np.zeros(len(paths.tracks), bool)
-    for row, (first, last) in enumerate(zip(track_bounds[existing], track_bounds[existing + 1], strict=True)):
-        best = peak_of[first] + support[peak_of[first] : peak_of[last - 1] + 1].argmax()
-        peak = slice(peak_bounds[best], peak_bounds[best + 1])
+    for row, span in enumerate(spans):
+        # Tracks that may have swapped have alike paths, and would otherwise all report one of their targets.
+        own = span.start + np.flatnonzero(~is_taken[span] | (detection_of[span] == assigned[row]))
+        if len(own) < _FEWEST_OWN * (span.stop - span.start):
+            own = np.arange(span.start, span.stop)
+        peaks = peak_of[own] - peak_of[own[0]]
+        peak = own[peaks == np.bincount(peaks, support[own]).argmax()]
         favoured[peak] = True
         states[row] = paths.states[peak].mean(axis=0)
-        errors = paths.states[first:last] - states[row]  # the other peaks count as error
+        errors = paths.states[span] - states[row]  # the other paths count as error
         covariances[row] = errors.T @ errors / len(errors)
-        detection_votes[row] = np.bincount(detection_of[peak], minlength=len(detections)) / (last - first)
 
     zeros = np.zeros(count, np.int64)
-    rows = Tracks(zeros, keys[existing], zeros, states, covariances, _assigned(detection_votes, detections))
-    return paths._replace(favoured=favoured), rows
+    return paths._replace(favoured=favoured), Tracks(
+        zeros, keys[existing], zeros, states, covariances, assigned
+    )
 
 
-def _assigned(votes: Floats, detections: Ints) -> Ints:
-    """Each track's detection, or MISS, by its share (tracks, detections) of paths through each.
+def _assigned(detection_of: Ints, support: Floats, spans: Sequence[slice]) -> Ints:
+    """The detection, or MISS, of the track with each span of paths, by the support of its paths through each.
 
     A detection goes to one track, so the members of a young family must not all take the likeliest.
     """
+    detections, column_of = np.unique(detection_of, return_inverse=True)
+    votes = np.zeros((len(spans), len(detections)))
+    for row, span in enumerate(spans):
+        votes[row] = np.bincount(column_of[span], support[span], len(detections)) / support[span].sum()
     is_miss = detections == MISS
     gains = np.where(is_miss, 0.0, votes - votes[:, is_miss].sum(axis=1, keepdims=True))
     tracks, columns = np.nonzero(gains > 0)
