@@ -84,7 +84,8 @@ def study(name: str, runs: int, tuning_runs: int, jobs: int) -> tuple[list[str],
     filters += [("smc", particles | {"smc.particles": count}) for count in (FEW, MANY)]
     errors, costs = measure(filters, 0, runs)
     tuned_mixture_errors = errors[len(UNTUNED_MIXTURES)]
-    label = f"`{name}` (c = {scenario.cutoff:g} {scenario.units['x']})"
+    cutoff = f"{scenario.cutoff:g} {scenario.units.get('x', '')}".strip()
+    label = f"`{name}` (c = {cutoff})"
     return (
         [
             label,

@@ -80,9 +80,13 @@ def milliseconds(backend: str, models: list[Model], scenes: list) -> np.ndarray:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--scans", type=int, default=60)
     options = parser.parse_args()
     warnings.simplefilter("ignore", TrackingWarning)
-    scenes = [simulate(SCENARIO, rng=seed) for seed in range(options.runs)]
+    world = SCENARIO.with_model(
+        SCENARIO.model.replace({"time.end": options.scans * SCENARIO.model.time.step})
+    )
+    scenes = [simulate(world, rng=seed) for seed in range(options.runs)]
     states = np.concatenate(scenes[0].truth_states)[::3]
     chosen = SCENARIO.model
     error = error_of(chosen, states)

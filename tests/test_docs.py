@@ -77,6 +77,13 @@ def test_new_dynamics_are_compared_on_both_backends_in_25_lines(tmp_path):
     assert {"gm", "smc"} <= set(run(example, tmp_path).split())
 
 
+def test_lorenz_63_with_spawning_is_compared_on_both_backends_in_15_lines(tmp_path):
+    example = ROOT / "examples" / "lorenz.py"
+    _, *code = filter(None, example.read_text(encoding="utf-8").splitlines())
+    assert len(code) <= 15
+    assert {"gm", "smc"} <= set(run(example, tmp_path).split())
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
 def test_particles_track_each_example_scenario(path):
     scenario = load_scenario(path)
@@ -98,6 +105,7 @@ def test_particles_track_each_example_scenario(path):
         ("live.py --scenarios gyre --runs 1 --lags 0 --jobs 1", 2),
         ("convergence.py --scenes Ikeda --particles 100 --reference 1000 --runs 2", 4),
         ("nonlinear.py --scenarios seabed --particles 100 --runs 2", 1),
+        ("ode.py --runs 1 --scans 3", 6),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("long_film.py --targets 30 --scans 10 20", 2),
         ("online_memory.py --scans 50", 10),

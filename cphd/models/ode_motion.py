@@ -35,9 +35,9 @@ from cphd.numerics.runge_kutta import (
 # One substep's estimated error may be a part of the way that the states have come, plus a part of the noise
 # that the interval adds in any case. The true error is about ten times smaller than the estimate.
 _OF_WAY = 1e-6
-_OF_NOISE = 2e-4
+_OF_NOISE = 1e-4
 _ROUGHLY_OF_NOISE = 2e-2  # for drawn paths, daughters, and measures of nonlinearity
-_OF_VARIANCE = 1e-3  # of the way, in the Lyapunov equation
+_OF_VARIANCE = 1e-4  # of the way, in the Lyapunov equation
 _MOST_SUBSTEPS = 2000  # in one step of the clock, beyond which a system counts as too stiff
 # Drawn paths get a pair of substeps for each that a few trial states need at this looser tolerance.
 _OF_VARIANCE_IN_TRIAL = 1e-2

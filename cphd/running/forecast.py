@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from cphd.estimates.extraction import extract_estimates
 from cphd.estimates.records import Scan
 from cphd.models.scan_model import NO_SENSOR
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion
-from cphd.running.loop import FilterState, public_scan, rule_of
+from cphd.running.loop import FilterState, estimates_of, public_scan
 from cphd.running.stream import scan_times
 
 
@@ -15,7 +14,6 @@ def forecast(recursion: Recursion, state: FilterState, time: float, rng: Generat
     """The count and the targets at a later time. Only the generator is changed."""
     compiled = recursion.compiled
     no_points = np.empty((0, compiled.detection_width))
-    rule = rule_of(compiled, in_pieces=recursion.splits_parts)
     posterior = state.posterior
     labels = state.labels
     for scan_time in scan_times(compiled.clock, posterior.time, posterior.time, time):
@@ -23,5 +21,5 @@ def forecast(recursion: Recursion, state: FilterState, time: float, rng: Generat
         # Uniform births are counted, but have no place until they are detected.
         unplaced = posterior.undetected.masses.sum() if posterior.undetected else 0.0
         count = round(posterior.cardinality.mean - unplaced) if unplaced else posterior.cardinality.mode
-        labels, estimates = extract_estimates(labels, diagnostics.outcome, max(count, 0), rule)
+        labels, estimates = estimates_of(recursion, labels, diagnostics.outcome, max(count, 0))
     return public_scan(posterior.time, estimates, posterior.cardinality, posterior.cardinality, 0.0, 0, None)

@@ -16,7 +16,7 @@ from cphd.files.scans import DetectionSeries
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats, Ints
 from cphd.progress import reached
-from cphd.recursion.protocol import Generator
+from cphd.recursion.protocol import Generator, Outcome
 from cphd.recursion.step import Posterior, Recursion
 
 _BATCH = 128  # scans offered to a shortcut at once, during which Ctrl-C must wait
@@ -52,14 +52,23 @@ def rule_of(compiled: CompiledModel, *, in_pieces: bool = False) -> ExtractionRu
     )
 
 
+def estimates_of(
+    recursion: Recursion, labels: Labels, outcome: Outcome, count: int
+) -> tuple[Labels, Estimates]:
+    """At most so many estimates, and the labels for the next scan."""
+    rule = rule_of(recursion.compiled, in_pieces=recursion.splits_parts)
+    labels, estimates = extract_estimates(labels, outcome, count, rule)
+    recursion.compiled.bounds.enforce(estimates.states)  # a mean of states on a bound may be rounded past it
+    return labels, estimates
+
+
 def observe(
     recursion: Recursion, state: FilterState, time: float, points: Floats, rng: Generator, sensor_index: int
 ) -> tuple[FilterState, FilterRecord]:
     """Take in the detections (n, m) of one sensor's scan."""
     posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index)
     outcome = diagnostics.outcome
-    rule = rule_of(recursion.compiled, in_pieces=recursion.splits_parts)
-    labels, estimates = extract_estimates(state.labels, outcome, posterior.cardinality.mode, rule)
+    labels, estimates = estimates_of(recursion, state.labels, outcome, posterior.cardinality.mode)
     scan = public_scan(
         time,
         estimates,

@@ -49,8 +49,10 @@ def test_the_paper_variants_are_those_of_its_table():
 def test_built_ins_have_units_daughters_and_stay_in_view(name):
     scenario = pickle.loads(pickle.dumps(load_scenario(name)))
     model, simulation = scenario.model, simulate(scenario, rng=0)
+    has_units = name not in ("growth", "lorenz")
     assert json.dumps(scenario.describe()) == json.dumps(load_scenario(name).describe())
-    assert set(scenario.units) == {"time", *model.state_columns, *model.detection_columns}
+    columns = {"time", *model.state_columns, *model.detection_columns} - {"log_drag"}
+    assert set(scenario.units) == (columns if has_units else set())
     assert list(scenario.variants) == ["birth", "bernoulli", "poisson", "zip"]
     assert simulation.truth["parent"].notna().any()
     for name, sensor in (model.sensors or {None: model.sensor}).items():

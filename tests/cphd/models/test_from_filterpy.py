@@ -114,6 +114,7 @@ def changed(source, **attributes):
         (Bicycle(2, 1), "predict_x"),
         (changed(extended()[0], predict_x=lambda u=0: None), "predict_x"),
         (changed(linear()[0], alpha=1.02), "alpha"),
+        (changed(linear()[0], B=np.array([[0.005], [0.1]])), "control matrix B"),
         (ukf(residual_z=turn), "residual_z"),
         (ukf(residual_x=turn), "residual_x"),
         (ukf(z_mean_fn=lambda sigmas, weights: sigmas[0]), "z_mean_fn"),
