@@ -73,12 +73,21 @@ def own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
             return outer
     except (TypeError, ValueError):
         pass
+    if inspect.ismethod(function):  # what its decorator wraps is not bound, and still takes self
+        return _without_self(own_signature(function.__func__))
     if hasattr(function, "__wrapped__"):
         return own_signature(function.__wrapped__)
     try:
         return inspect.signature(function)
     except (TypeError, ValueError):
         return None
+
+
+def _without_self(unbound: inspect.Signature | None) -> inspect.Signature | None:
+    if unbound is None:
+        return None
+    parameters = list(unbound.parameters.values())
+    return unbound.replace(parameters=parameters[1:]) if parameters[0].kind in _POSITIONAL else unbound
 
 
 def _is_asking(parameter: Parameter) -> bool:

@@ -1,0 +1,47 @@
+"""Time, differential equations, varying noise and bounds, together with the library's other features."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import cphd
+from gm_cphd import GaussianCPHD
+
+
+def lone_target(motion, mean=0.0, std=0.1, **clock):
+    """A model of one target with one column, which starts at time 0."""
+    return cphd.Model(
+        time=cphd.Time(start=0, **clock),
+        motion=motion,
+        sensor=cphd.PositionSensor(noise_std=1, detection_probability=0.9),
+        initial=[cphd.GaussianBirth(existence=1, mean=[mean], std=std)],
+    )
+
+
+def after_half_a_unit(function):
+    motion = cphd.FunctionMotion(function=function, columns=["x"], noise_std=0.1, survival_probability=1)
+    return GaussianCPHD(lone_target(motion, step=0.5)).forecast(0.5).states.item()
+
+
+def handing_on(function):
+    @functools.wraps(function)
+    def wrapper(*arguments, **keywords):
+        return function(*arguments, **keywords)
+
+    return wrapper
+
+
+class Drift:
+    @handing_on
+    def by_one(self, states):
+        return states + 1
+
+    @handing_on
+    def by_interval(self, states, dt):
+        return states + dt
+
+
+def test_a_decorated_method_gets_the_arguments_after_self():
+    assert after_half_a_unit(Drift().by_one) == pytest.approx(1)
+    assert after_half_a_unit(Drift().by_interval) == pytest.approx(0.5)
