@@ -2,6 +2,7 @@
 
 import functools
 
+import numba
 import numpy as np
 import pytest
 
@@ -45,3 +46,13 @@ class Drift:
 def test_a_decorated_method_gets_the_arguments_after_self():
     assert after_half_a_unit(Drift().by_one) == pytest.approx(1)
     assert after_half_a_unit(Drift().by_interval) == pytest.approx(0.5)
+
+
+def test_a_ufunc_gets_an_argument_for_each_of_its_inputs():
+    @numba.guvectorize(["void(f8[:], f8, f8[:])"], "(n),()->(n)")
+    def drift(state, dt, moved):
+        moved[:] = state + dt
+
+    assert after_half_a_unit(drift) == pytest.approx(0.5)
+    assert after_half_a_unit(np.add) == pytest.approx(0.5)
+    assert after_half_a_unit(np.negative) == pytest.approx(0)

@@ -65,8 +65,9 @@ def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> 
 
 def own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
     """None if it cannot be known. A decorator's own arguments count, unless it just hands them on."""
-    if hasattr(inspect.unwrap(function), "nin") or hasattr(function, "nin"):
-        return None  # a ufunc, whose signature lists its outputs too
+    inputs = getattr(function, "nin", None)
+    if isinstance(inputs, int):  # a ufunc, whose signature lists its outputs too
+        return inspect.Signature([Parameter(f"x{k + 1}", Parameter.POSITIONAL_ONLY) for k in range(inputs)])
     try:
         outer = inspect.signature(function, follow_wrapped=False)
         if not any(each.kind is Parameter.VAR_POSITIONAL for each in outer.parameters.values()):
