@@ -54,11 +54,13 @@ def moved_where_bounded(
     """The means or draws (n, d), and which states (n,) diverge. A neighbour holds the place of each."""
     allowance = max(NEGLIGIBLE * min(1.0, weights.sum()), VANISHING)
     has_diverged = np.zeros(len(weights), bool)
+    holders = np.arange(len(weights))  # whose state is in each place
     while True:
         try:
             return _moved(transition, states, rng), has_diverged
         except NotFiniteError as error:
-            has_diverged[error.rows] = True
+            # An error may name only a sample of the failures, and so the same places each time.
+            has_diverged[holders[error.rows]] = True
             if weights[has_diverged].sum() > allowance:
                 raise
         warnings.warn(
@@ -72,4 +74,5 @@ def moved_where_bounded(
         if not len(kept):
             return states, has_diverged
         neighbours = np.searchsorted(kept, np.arange(len(states))).clip(max=len(kept) - 1)
-        states = states[kept[neighbours]]
+        holders = kept[neighbours]
+        states = states[holders]

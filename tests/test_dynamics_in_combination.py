@@ -8,6 +8,7 @@ import pytest
 
 import cphd
 from gm_cphd import GaussianCPHD
+from smc_cphd import ParticleCPHD
 
 
 def lone_target(motion, mean=0.0, std=0.1, **clock):
@@ -56,3 +57,23 @@ def test_a_ufunc_gets_an_argument_for_each_of_its_inputs():
     assert after_half_a_unit(drift) == pytest.approx(0.5)
     assert after_half_a_unit(np.add) == pytest.approx(0.5)
     assert after_half_a_unit(np.negative) == pytest.approx(0)
+
+
+def ode(derivative, diffusion_std=0.1, **keys):
+    return cphd.OdeMotion(
+        derivative=derivative, diffusion_std=diffusion_std, columns=["x"], survival_probability=1, **keys
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*diverges for a few particles")
+def test_particles_refuse_a_stiff_system_and_do_not_try_for_ever():
+    calls = []
+
+    def stiff(states, time):
+        calls.append(time)
+        assert len(calls) < 100_000
+        return -1e5 * (states - np.cos(time))
+
+    tracker = ParticleCPHD(lone_target(ode(stiff), mean=1.0), rng=0, particles=2000)
+    with pytest.raises(cphd.InputError, match="too stiff"):
+        tracker.step(1, [[0.5]])
