@@ -77,3 +77,11 @@ def test_particles_refuse_a_stiff_system_and_do_not_try_for_ever():
     tracker = ParticleCPHD(lone_target(ode(stiff), mean=1.0), rng=0, particles=2000)
     with pytest.raises(cphd.InputError, match="too stiff"):
         tracker.step(1, [[0.5]])
+
+
+def test_a_long_interval_does_not_step_over_an_input():
+    def pushed(states, time):
+        return np.full_like(states, np.exp(-((time - 55) ** 2) / 8))
+
+    ahead = GaussianCPHD(lone_target(ode(pushed), regular=False)).forecast(100)
+    assert ahead.states.item() == pytest.approx(np.sqrt(8 * np.pi), rel=1e-4)

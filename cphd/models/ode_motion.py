@@ -64,7 +64,8 @@ class OdeMotion(OwnState):
         state, as (n, d). With 0 there is no noise.
     substeps : int, optional
         The number of equal steps of the classical Runge-Kutta method in one step of the clock. By default
-        they are chosen from an error estimate, by the method of Dormand and Prince [1]_.
+        they are chosen from an error estimate, by the method of Dormand and Prince [1]_. That can overlook an
+        input that lasts less than half a step of the clock, so give `substeps` if there is one.
     position : sequence of str, optional
         The columns that make the position: by default those of x, y and z that the state has, or else all.
     velocity : sequence of str, optional
@@ -134,7 +135,9 @@ class OdeMotion(OwnState):
             diffusion = deviations("diffusion_std", self.diffusion_std, self.columns)
             rough_covariance = np.diag(diffusion**2 * interval.duration)
 
-        equation = _Equation(drift, diffusion, width, bounds, interval, self.substeps, full_key("substeps"))
+        equation = _Equation(
+            drift, diffusion, width, bounds, interval, self.substeps, full_key("substeps"), depends_on_time
+        )
         noise = None
         if callable(diffusion) or diffusion.any():
             variances = equation.rough_variances if callable(diffusion) else None
@@ -159,6 +162,11 @@ class _Equation:
     interval: Interval
     substeps: int | None  # in one step of the clock
     substeps_key: str
+    depends_on_time: bool
+
+    @property
+    def _clock_step(self) -> float:
+        return self.interval.duration / self.interval.steps
 
     def mean(self, states: Floats) -> Floats:
         """Where states (n, d) go with no noise."""
@@ -207,7 +215,7 @@ class _Equation:
 
     def _flow(self, of_noise: float, states: Floats, start: float, duration: float) -> Floats:
         # Over a long interval, the system may forget the noise of all but its last part.
-        span = min(self.interval.duration, self.interval.duration / self.interval.steps)
+        span = min(self.interval.duration, self._clock_step)
         noise = np.zeros(self.width) if callable(self.diffusion) else self.diffusion * span**0.5
         tolerance = Tolerance(_OF_WAY, of_noise * noise)
         return self._solve(self._system, self.bounds.clip(states), start, duration, tolerance).states
@@ -260,14 +268,17 @@ class _Equation:
         self, system: System, rows: Floats, start: float, duration: float, tolerance: Tolerance
     ) -> Solution:
         steps = max(self.interval.steps, 1.0) * duration / self.interval.duration
+        most = _MOST_SUBSTEPS * steps
+        # No error estimate can see an input that comes and goes between two stages.
+        longest = self._clock_step if self.depends_on_time else math.inf
         try:
-            return to_tolerance(system, rows, start, duration, tolerance, _MOST_SUBSTEPS * steps)
+            return to_tolerance(system, rows, start, duration, tolerance, most, longest)
         except SlopeNotFiniteError as error:
             raise NotFiniteError(self._not_finite(error), error.rows) from None
         except TooStiffError as error:
             state = rows[error.rows[0], : self.width].tolist()
             # The classical method is stable over shorter steps, and the noise's variance moves twice as fast.
-            enough = math.ceil(4 * self.interval.duration / self.interval.steps / error.step)
+            enough = math.ceil(4 * self._clock_step / error.step)
             raise TooStiffError(
                 f"{self.drift.key}: the system is too stiff to integrate from {state} at time {start:.15g}, "
                 f"or its solution blows up: it needs steps of {error.step:.2g}. Replace its fastest columns "

@@ -159,15 +159,21 @@ def in_equal_steps(system: System, states: Floats, start: float, duration: float
 
 
 def to_tolerance(
-    system: System, states: Floats, start: float, duration: float, tolerance: Tolerance, most_steps: float
+    system: System,
+    states: Floats,
+    start: float,
+    duration: float,
+    tolerance: Tolerance,
+    most_steps: float,
+    longest_step: float = math.inf,
 ) -> Solution:
     """Integrate states (n, d) from the time `start`, in steps whose error is within the tolerance.
 
     Raises `TooStiffError` as soon as the pace shows that `most_steps` will not do.
     """
     stepper = _Stepper(system, _DORMAND_PRINCE, states, start, duration)
-    step = duration
-    steps_left = 1
+    steps_left = _steps_within(duration, longest_step)
+    step = duration / steps_left
     taken = 0
     trials = 0
     while True:
@@ -193,8 +199,13 @@ def to_tolerance(
             raise failure or TooStiffError(
                 "too stiff", np.flatnonzero(excesses >= excess / 10).tolist(), step
             )
-        steps_left = max(1, math.ceil((duration - stepper.elapsed) / (growth * step)))
+        steps_left = _steps_within(duration - stepper.elapsed, min(growth * step, longest_step))
         step = (duration - stepper.elapsed) / steps_left
+
+
+def _steps_within(duration: float, longest_step: float) -> int:
+    """The fewest equal steps that are no longer than this, but for rounding."""
+    return max(1, math.ceil(duration / longest_step - 1e-9))
 
 
 @kernel
