@@ -85,3 +85,14 @@ def test_a_long_interval_does_not_step_over_an_input():
 
     ahead = GaussianCPHD(lone_target(ode(pushed), regular=False)).forecast(100)
     assert ahead.states.item() == pytest.approx(np.sqrt(8 * np.pi), rel=1e-4)
+
+
+def test_the_mixture_refuses_a_negative_variance_and_its_advice_works():
+    def friction(shape):
+        return lone_target(ode(lambda states: -shape(states), substeps=100), mean=0.3, std=0.01)
+
+    with pytest.raises(cphd.InputError, match="variance comes out negative"):
+        GaussianCPHD(friction(np.sign)).forecast(1)
+    # Near 0 this is an Ornstein-Uhlenbeck process, whose stationary variance is g^2 / (2 k).
+    smooth = GaussianCPHD(friction(lambda states: np.tanh(20 * states))).forecast(1)
+    assert smooth.covariances.item() == pytest.approx(0.1**2 / 40, rel=1e-3)

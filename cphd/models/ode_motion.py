@@ -38,6 +38,7 @@ _OF_WAY = 1e-6
 _OF_NOISE = 1e-4
 _ROUGHLY_OF_NOISE = 2e-2  # for drawn paths, daughters, and measures of nonlinearity
 _OF_VARIANCE = 1e-4  # of the way, in the Lyapunov equation
+_ROUNDING = 1e-9  # of a state's largest variance
 _MOST_SUBSTEPS = 2000  # in one step of the clock, beyond which a system counts as too stiff
 # Drawn paths get a pair of substeps for each that a few trial states need at this looser tolerance.
 _OF_VARIANCE_IN_TRIAL = 1e-2
@@ -179,7 +180,10 @@ class _Equation:
         """(n, d, d), of the noise that has gathered by the interval's end."""
 
         def gathered(points: Floats) -> Floats:
-            return self._lyapunov(points, _OF_VARIANCE).states[:, self.width :]
+            rows = self._lyapunov(points, _OF_VARIANCE).states
+            if self.substeps is not None:
+                self._require_variances(points, moments_in(rows, self.width).covariances)
+            return rows[:, self.width :]
 
         # With a constant diffusion, the noise changes far less across a Gaussian than the path does.
         rows = averaged(gathered, states) if callable(self.diffusion) else gathered(states.means)
@@ -226,6 +230,18 @@ class _Equation:
         return self._solve(
             self._lyapunov_system, rows, self.interval.start, self.interval.duration, tolerance
         )
+
+    def _require_variances(self, states: Floats, covariances: Floats) -> None:
+        """Equal steps overshoot where the derivative is steep, and no number of them follows a jump."""
+        variances = np.einsum("nii->ni", covariances)
+        failed = np.flatnonzero(variances.min(axis=1) < -_ROUNDING * variances.max(axis=1)).tolist()
+        if failed:
+            raise NotFiniteError(
+                f"{self.drift.key}: from {states[failed[0]].tolist()} the noise's variance comes out "
+                f"negative. Raise {self.substeps_key}. If the derivative jumps where targets stay, smooth it "
+                "(tanh for sign) or use particles",
+                failed,
+            )
 
     def _pairs_of_substeps(self, states: Floats) -> int:
         """For drawn paths. It is fixed before any noise is drawn, as a choice that saw it would bias it."""
