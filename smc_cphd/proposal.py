@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.errors import InputError
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
@@ -133,6 +134,7 @@ class Proposer:
                 log_ratios[detected] += self._log_likelihood_ratios(
                     scan_model, observation, pairing, particles, linear, patches, detected
                 )
+            _require_noise(scan_model, states, log_ratios)
             draw = _reweighed(draw, log_ratios)
 
         draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, scan_model.noise.volume))
@@ -287,6 +289,18 @@ def _newborn(
         scan_model, errors, located
     )
     return states.T, log_weights
+
+
+def _require_noise(scan_model: ScanModel, states: Floats, log_ratios: Floats) -> None:
+    """A proposal that is guided by a noise of 0 has no density. Constant noise is checked before a run."""
+    if scan_model.measurement.noise_std is None:
+        return
+    undefined = np.flatnonzero(np.isnan(log_ratios))
+    if len(undefined):
+        raise InputError(
+            f"{scan_model.sensor.key}.noise_std: the function gives 0 near {states[:, undefined[0]].tolist()}"
+            ", so particles cannot be weighed by it; give every column some noise in every state"
+        )
 
 
 def _reweighed(draw: Draw, log_ratios: Floats) -> Draw:

@@ -96,3 +96,13 @@ def test_the_mixture_refuses_a_negative_variance_and_its_advice_works():
     # Near 0 this is an Ornstein-Uhlenbeck process, whose stationary variance is g^2 / (2 k).
     smooth = GaussianCPHD(friction(lambda states: np.tanh(20 * states))).forecast(1)
     assert smooth.covariances.item() == pytest.approx(0.1**2 / 40, rel=1e-3)
+
+
+def test_particles_refuse_a_sensor_whose_noise_function_gives_zero():
+    model = cphd.Model(
+        motion=cphd.ConstantVelocity(noise_std=0.1, survival_probability=0.9),
+        sensor=cphd.PositionSensor(noise_std=lambda states: 0, detection_probability=0.9),
+        initial=[cphd.GaussianBirth(existence=1, mean=[0, 0, 1, 1], std=1)],
+    )
+    with pytest.raises(cphd.InputError, match=r"sensor\.noise_std: the function gives 0"):
+        ParticleCPHD(model, rng=0).step(1, [[1, 1]])
