@@ -106,3 +106,11 @@ def test_particles_refuse_a_sensor_whose_noise_function_gives_zero():
     )
     with pytest.raises(cphd.InputError, match=r"sensor\.noise_std: the function gives 0"):
         ParticleCPHD(model, rng=0).step(1, [[1, 1]])
+
+
+def test_particles_get_the_noise_of_a_diffusion_that_cycles_with_the_clock():
+    count = 4000
+    model = lone_target(ode(np.zeros_like, lambda states, time: np.sin(2 * np.pi * time)), std=0)
+    ahead = ParticleCPHD(model, rng=0, particles=count).forecast(1)
+    standard_error = 0.5 * np.sqrt(2 / count)
+    assert ahead.covariances.item() == pytest.approx(0.5, abs=4 * standard_error)

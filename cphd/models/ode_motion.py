@@ -45,6 +45,7 @@ _OF_VARIANCE_IN_TRIAL = 1e-2
 _TRIAL_STATES = 8
 _VARIANCE_ERROR = 0.005  # what drawn paths may lose by holding a state's diffusion for a substep
 _MOST_PAIRS_FOR_DIFFUSION = 50  # of substeps, in one step of the clock
+_FEWEST_PAIRS_IN_TIME = 3  # likewise, for a diffusion that depends on the time
 
 
 class OdeMotion(OwnState):
@@ -199,11 +200,18 @@ class _Equation:
             return states.copy()
         interval = self.interval
         if self.substeps is None:
-            pairs = self._pairs_of_substeps(states)
+            pairs = max(self._pairs_of_substeps(states), self._fewest_pairs)
         else:
             pairs = math.ceil(self._substeps_in(interval.duration) / 2)
         flow = partial(self._flow, _ROUGHLY_OF_NOISE)
         return draw_paths(flow, self.diffusion, states, interval.start, interval.duration, pairs, rng)
+
+    @property
+    def _fewest_pairs(self) -> int:
+        """One pair would meet a diffusion that cycles with the clock only at its zeros."""
+        if isinstance(self.diffusion, CheckedFunction) and self.diffusion.takes("time"):
+            return math.ceil(_FEWEST_PAIRS_IN_TIME * self.interval.steps)
+        return 1
 
     @cached_property
     def _system(self) -> System:
