@@ -114,3 +114,8 @@ def test_particles_get_the_noise_of_a_diffusion_that_cycles_with_the_clock():
     ahead = ParticleCPHD(model, rng=0, particles=count).forecast(1)
     standard_error = 0.5 * np.sqrt(2 / count)
     assert ahead.covariances.item() == pytest.approx(0.5, abs=4 * standard_error)
+
+
+def test_a_sensors_noise_is_not_given_the_time_in_place_of_dt():
+    with pytest.raises(cphd.InputError, match=r"sensor\.noise_std: the function takes \(states, dt\)"):
+        lone_target(ode(np.negative)).replace({"sensor.noise_std": lambda states, dt: dt})

@@ -16,8 +16,8 @@ from cphd.models.clock import Interval
 from cphd.models.functions import Function
 from cphd.models.motion import OwnState
 from cphd.models.noise import VaryingDeviations, deviations
-from cphd.models.part import InvalidKeyError, full_key
-from cphd.models.signatures import OF_STATES, parameter_names
+from cphd.models.part import full_key
+from cphd.models.signatures import OF_STATES, require_states_then_time
 from cphd.models.transition import Transition, VaryingNoise
 from cphd.numerics.arrays import Floats
 from cphd.numerics.diffusion import Diffusion, draw_paths, lyapunov_system, moments_in, with_no_noise
@@ -111,14 +111,8 @@ class OdeMotion(OwnState):
 
     @model_validator(mode="after")
     def _takes_states_and_time(self) -> Self:
-        for key in ("derivative", "diffusion_std"):
-            function = getattr(self, key)
-            names = parameter_names(function) if callable(function) else []
-            has_scipys_order = len(names) > 1 and names[0] in ("t", "time")
-            if has_scipys_order or names[1:2] == ["dt"]:
-                raise InvalidKeyError(
-                    (key, f"the function takes ({', '.join(names)}), but must be {OF_STATES}")
-                )
+        require_states_then_time("derivative", self.derivative)
+        require_states_then_time("diffusion_std", self.diffusion_std)
         return self
 
     def _transition(self, interval: Interval) -> Transition:

@@ -29,7 +29,14 @@ from cphd.models.part import (
     require_size,
 )
 from cphd.models.profiles import VaryingProbability
-from cphd.models.signatures import LIKELIHOOD, OF_DETECTIONS, OF_STATES, SENSOR_SAMPLER, Signature
+from cphd.models.signatures import (
+    LIKELIHOOD,
+    OF_DETECTIONS,
+    OF_STATES,
+    SENSOR_SAMPLER,
+    Signature,
+    require_states_then_time,
+)
 from cphd.numerics.arrays import Bools, Floats
 
 AngleUnit = Literal["radians", "degrees"]
@@ -103,6 +110,7 @@ class Sensor(Part):
         """The standard deviations (n, m) of the noise, if they depend on the state."""
         if not callable(self.noise_std):
             return None
+        require_states_then_time("noise_std", self.noise_std)
         width = len(self._detection_columns(motion))
         return CheckedDeviations(full_key("noise_std"), self.noise_std, OF_STATES, width, motion._bounds)
 

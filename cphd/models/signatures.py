@@ -7,6 +7,7 @@ from inspect import Parameter
 from typing import Any, NamedTuple
 
 from cphd.errors import InputError, TrackingWarning
+from cphd.models.part import InvalidKeyError
 
 _ASKING_NAMES = ("dt", "time")  # a parameter of such a name gets its argument even if it has a default
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
@@ -102,6 +103,14 @@ def parameter_names(function: Callable[..., Any]) -> list[str]:
     """Those of its positional parameters, as far as they can be known."""
     own = own_signature(function)
     return [] if own is None else [each.name for each in own.parameters.values() if each.kind in _POSITIONAL]
+
+
+def require_states_then_time(key: str, function: Any) -> None:
+    """Refuse scipy's f(t, states), and f(states, dt), which would be given the time without a word."""
+    names = parameter_names(function) if callable(function) else []
+    has_scipys_order = len(names) > 1 and names[0] in ("t", "time")
+    if has_scipys_order or names[1:2] == ["dt"]:
+        raise InvalidKeyError((key, f"the function takes ({', '.join(names)}), but must be {OF_STATES}"))
 
 
 def warn_if_time_is_second(key: str, function: Any, offered: Signature) -> None:
