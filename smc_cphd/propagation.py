@@ -66,7 +66,7 @@ def moved_where_bounded(
         warnings.warn(
             f"{transition.key}: the function diverges for a few particles, which are dropped. While they "
             "escape, they can spoil the estimate of a target that is missed, and its uncertainty. To stop "
-            "that, clip the function's result to the range that targets can reach",
+            "that, set motion.bounds to the range that targets can reach",
             TrackingWarning,
             stacklevel=1,
         )
