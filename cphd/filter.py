@@ -267,10 +267,14 @@ class Filter(ABC):
     def forecast(self, time: Any) -> Scan:
         """Predict the count and the targets at a later time, from the last `step`. This changes nothing.
 
+        Before any step it starts from the initial targets. It knows nothing of `run`, whose result has its
+        own `forecast`.
+
         Parameters
         ----------
         time : float, date or str
-            A time after the last scan. On a regular clock it must be a whole number of steps later.
+            A time after the last scan. On a regular clock it must be a whole number of steps later. On an
+            irregular one it is reached in one interval, as a scan would be, so no daughter spawns in turn.
 
         Returns
         -------
