@@ -71,6 +71,7 @@ class Filter(ABC):
         self._recursion = self._recursion_for(self._model)
         self._randomness = rng if isinstance(rng, Randomness) else Randomness.of(rng)
         self._stream = Stream(self._randomness.generator())
+        self._has_run = False
 
     @staticmethod
     @abstractmethod
@@ -170,6 +171,7 @@ class Filter(ABC):
         finished = FinishedRun(
             self._model, scans, rng_before, state, self._representation, self._tracks, self._fixed_lag
         )
+        self._has_run = True
         warn_of_cap(self._model, records)
         check_run(compiled, scans, records)
         return Result(finished, records)
@@ -267,14 +269,12 @@ class Filter(ABC):
     def forecast(self, time: Any) -> Scan:
         """Predict the count and the targets at a later time, from the last `step`. This changes nothing.
 
-        Before any step it starts from the initial targets. It knows nothing of `run`, whose result has its
-        own `forecast`.
+        Before any step it starts from the initial targets. After `run`, use the result's own `forecast`.
 
         Parameters
         ----------
         time : float, date or str
-            A time after the last scan. On a regular clock it must be a whole number of steps later. On an
-            irregular one it is reached in one interval, as a scan would be, so no daughter spawns in turn.
+            A time after the last scan. On a regular clock it must be a whole number of steps later.
 
         Returns
         -------
@@ -286,8 +286,8 @@ class Filter(ABC):
         Raises
         ------
         InputError
-            If there has been no step and the clock has no `start`, or the time is not later or is off the
-            clock.
+            If there has been a run but no step, or no step and the clock has no `start`; or if the time is
+            not later, or is off the clock.
 
         Examples
         --------
@@ -308,11 +308,10 @@ class Filter(ABC):
         rng = deepcopy(self._stream.rng)
         state = self._stream.state
         if state is None:
+            if self._has_run:  # the caller surely means that run, and not the initial targets
+                raise InputError("run leaves the filter as it was; use the result's forecast(time)")
             if self._model.time.start is None:
-                raise InputError(
-                    "there is nothing to forecast from before the first step, unless [time] has a start; "
-                    "after run, use result.forecast(time)"
-                )
+                raise InputError("a forecast before the first step needs a start under [time]")
             state = loop.start(self._recursion, seconds, rng)
         return forecast(self._recursion, state, seconds, rng)
 

@@ -252,8 +252,7 @@ class Result:
         Parameters
         ----------
         time : float, date or str
-            A time after the last scan. On a regular clock it must be a whole number of steps later. On an
-            irregular one it is reached in one interval, as a scan would be, so no daughter spawns in turn.
+            A time after the last scan. On a regular clock it must be a whole number of steps later.
 
         Returns
         -------

@@ -88,14 +88,13 @@ def test_a_long_interval_does_not_step_over_an_input():
 
 
 def test_the_mixture_refuses_a_negative_variance_and_its_advice_works():
-    def friction(shape):
-        return lone_target(ode(lambda states: -shape(states), substeps=100), mean=0.3, std=0.01)
-
+    model = lone_target(ode(lambda states: -np.sign(states), substeps=1), mean=0.0, std=0.0)
+    model = model.replace({"motion.diffusion_std": 0.3})
     with pytest.raises(cphd.InputError, match="variance comes out negative"):
-        GaussianCPHD(friction(np.sign)).forecast(1)
-    # Near 0 this is an Ornstein-Uhlenbeck process, whose stationary variance is g^2 / (2 k).
-    smooth = GaussianCPHD(friction(lambda states: np.tanh(20 * states))).forecast(1)
-    assert smooth.covariances.item() == pytest.approx(0.1**2 / 40, rel=1e-3)
+        GaussianCPHD(model).forecast(1)
+    # The stationary law is Laplace's, with the variance g^4 / 2. A Gaussian can only come near it.
+    mended = GaussianCPHD(model.replace({"motion.substeps": 50})).forecast(1)
+    assert 0.3**4 / 4 < mended.covariances.item() < 0.3**4
 
 
 def test_particles_refuse_a_sensor_whose_noise_function_gives_zero():

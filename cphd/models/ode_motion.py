@@ -39,6 +39,7 @@ _OF_NOISE = 1e-4
 _ROUGHLY_OF_NOISE = 2e-2  # for drawn paths, daughters, and measures of nonlinearity
 _OF_VARIANCE = 1e-4  # of the way, in the Lyapunov equation
 _ROUNDING = 1e-9  # of a state's largest variance
+_HOPELESS_STEP = 1e-8  # of a step of the clock: nobody would wait for so many substeps
 _MOST_SUBSTEPS = 2000  # in one step of the clock, beyond which a system counts as too stiff
 # Drawn paths get a pair of substeps for each that a few trial states need at this looser tolerance.
 _OF_VARIANCE_IN_TRIAL = 1e-2
@@ -234,14 +235,13 @@ class _Equation:
         )
 
     def _require_variances(self, states: Floats, covariances: Floats) -> None:
-        """Equal steps overshoot where the derivative is steep, and no number of them follows a jump."""
+        """Equal steps overshoot where the derivative is steep."""
         variances = np.einsum("nii->ni", covariances)
         failed = np.flatnonzero(variances.min(axis=1) < -_ROUNDING * variances.max(axis=1)).tolist()
         if failed:
             raise NotFiniteError(
                 f"{self.drift.key}: from {states[failed[0]].tolist()} the noise's variance comes out "
-                f"negative. Raise {self.substeps_key}. If the derivative jumps where targets stay, smooth it "
-                "(tanh for sign) or use particles",
+                f"negative; raise {self.substeps_key}",
                 failed,
             )
 
@@ -292,14 +292,22 @@ class _Equation:
         try:
             return to_tolerance(system, rows, start, duration, tolerance, most, longest)
         except SlopeNotFiniteError as error:
-            raise NotFiniteError(self._not_finite(error), error.rows) from None
+            cure = "If the solution blows up or leaves the function's domain, set motion.bounds"
+            raise NotFiniteError(f"{self._not_finite(error)}. {cure}", error.rows) from None
         except TooStiffError as error:
             state = rows[error.rows[0], : self.width].tolist()
+            if error.step < _HOPELESS_STEP * self._clock_step:
+                raise NotFiniteError(
+                    f"{self.drift.key}: from {state} at time {start:.15g} the solution blows up, reaches the "
+                    "edge of the function's domain, or is far too stiff. If the function is right, set "
+                    "motion.bounds to the range that targets can reach",
+                    error.rows,
+                ) from None
             # The classical method is stable over shorter steps, and the noise's variance moves twice as fast.
             enough = math.ceil(4 * self._clock_step / error.step)
             raise TooStiffError(
                 f"{self.drift.key}: the system is too stiff to integrate from {state} at time {start:.15g}, "
-                f"or its solution blows up: it needs steps of {error.step:.2g}. Replace its fastest columns "
+                f"as it needs steps of {error.step:.2g}. Replace its fastest columns "
                 f"by their equilibria; or set {self.substeps_key}, which for a stiff system must be about "
                 f"{enough:,} or more. A derivative that jumps needs far fewer",
                 error.rows,

@@ -47,11 +47,11 @@ def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> 
         return Arguments(offered.required)
     parameters = list(own.parameters.values())
 
-    leading = 0
-    for parameter in parameters:
-        if parameter.kind not in _POSITIONAL or not _is_asking(parameter):
-            break
-        leading += 1
+    leading = _leading_count(own)
+    is_decorated = inspect.isfunction(function) and hasattr(function, "__wrapped__")
+    inner = own_signature(function.__wrapped__) if is_decorated else None  # type: ignore[attr-defined]
+    if inner is not None:  # a decorator's default stands in for an argument that its function asks for
+        leading = max(leading, min(_leading_count(inner), len(parameter_names(function))))
     count = min(max(leading, offered.required), len(offered.names))
     keywords = [
         each.name for each in parameters[count:] if each.name in offered.names[count:] and _is_asking(each)
@@ -59,9 +59,21 @@ def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> 
     try:
         own.bind(*offered.names[:count], **dict.fromkeys(keywords))
     except TypeError:
+        if own == inner:  # the decorator hands its arguments on, and may add those that are missing
+            return Arguments(count, tuple(keywords))
         names = ", ".join(own.parameters)
         raise InputError(f"{key}: the function takes ({names}), but must be {offered}") from None
     return Arguments(count, tuple(keywords))
+
+
+def _leading_count(signature: inspect.Signature) -> int:
+    """The positional parameters before the first that keeps its default."""
+    count = 0
+    for parameter in signature.parameters.values():
+        if parameter.kind not in _POSITIONAL or not _is_asking(parameter):
+            break
+        count += 1
+    return count
 
 
 def own_signature(function: Callable[..., Any]) -> inspect.Signature | None:

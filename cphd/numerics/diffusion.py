@@ -22,7 +22,7 @@ from cphd.numerics.runge_kutta import Derivative, System
 Diffusion = Floats | Derivative  # g: (d,) if it is constant
 Flow = Callable[[Floats, float, float], Floats]  # states (n, d), from a time, over a duration
 
-_WIDER_STEPS = 100.0  # than `slopes` takes: rounding in a slope would pass for an error of the integration
+_REACH = 3**0.5  # of the differences, in standard deviations: that of the three-point Gauss-Hermite rule
 
 
 def with_no_noise(states: Floats) -> Floats:
@@ -36,17 +36,20 @@ def moments_in(rows: Floats, width: int) -> Moments:
 
 
 def lyapunov_system(drift: Derivative, diffusion: Diffusion, width: int) -> System:
-    """dx/dt = f(x, t)  and  dQ/dt = J Q + Q J' + diag(E g^2), with the Jacobian J of f at x.
+    """dx/dt = f(x, t)  and  dQ/dt = J Q + Q J' + diag(E g^2), with the slopes J of f across N(x, Q).
 
-    The expectation is over N(x, Q), which makes the variance exact for geometric Brownian motion.
+    With the Jacobian at x, the variance would grow without limit at an unstable equilibrium. The expectation
+    is also over N(x, Q), which makes the variance exact for geometric Brownian motion.
     """
     columns = range(width)
     variance_columns = width + (width + 1) * np.arange(width)
 
     def derivative(rows: Floats, time: float) -> Floats:
         noisy = moments_in(rows, width)
-        scales = _WIDER_STEPS * np.sqrt(abs(rows[:, variance_columns]))
-        values, jacobians = slopes(lambda states: drift(states, time), noisy.means, scales, columns)
+        scales = np.sqrt(abs(rows[:, variance_columns]))
+        values, jacobians = slopes(
+            lambda states: drift(states, time), noisy.means, scales, columns, part=_REACH
+        )
         if callable(diffusion):
             variances = averaged(lambda states: diffusion(states, time) ** 2, noisy)
         else:

@@ -149,15 +149,16 @@ def slopes(
     periods: Floats = _NO_ANGLES,
     *,
     known: Floats | None = None,
+    part: float = _STEP_OF_SPREAD,
 ) -> tuple[Floats, Floats]:
     """Values (n, m) and Jacobians (n, m, d) by central differences, in one call of the function.
 
-    Steps are a small part of `scales`, the spread of each state; only `columns` are varied. With the values
+    Steps are a `part` of `scales`, the spread of each state; only `columns` are varied. With the values
     `known`, differences are forward: less exact, and less than half the work.
     """
     varied = np.array(columns, np.int64)
     count, width = states.shape
-    probes = _probes(np.ascontiguousarray(states), np.ascontiguousarray(scales), varied, known is None)
+    probes = _probes(np.ascontiguousarray(states), np.ascontiguousarray(part * scales), varied, known is None)
     if known is None:
         values = function(probes.reshape(-1, width).copy())  # it may write into its argument
     else:
@@ -167,7 +168,7 @@ def slopes(
 
 
 @kernel
-def _probes(states: Matrix, scales: Matrix, columns: Ints, is_central: bool) -> Floats:
+def _probes(states: Matrix, steps: Matrix, columns: Ints, is_central: bool) -> Floats:
     """(probes, n, d): a step up in each column; then, if central, a step down in each; and last no step."""
     count, width = states.shape
     probes = np.empty((len(columns) * (2 if is_central else 1) + 1, count, width))
@@ -177,7 +178,7 @@ def _probes(states: Matrix, scales: Matrix, columns: Ints, is_central: bool) -> 
                 probes[probe, i, a] = states[i, a]
     for k, column in enumerate(columns):
         for i in upto(count):
-            step = _STEP_OF_SPREAD * scales[i, column] + _STEP_OF_VALUE * abs(states[i, column]) + _LEAST_STEP
+            step = steps[i, column] + _STEP_OF_VALUE * abs(states[i, column]) + _LEAST_STEP
             probes[k, i, column] += step
             if is_central:
                 probes[len(columns) + k, i, column] -= step

@@ -26,6 +26,7 @@ _FREE_TRIALS = 200  # beyond `most_steps`, for the short steps about a jump of t
 _SHORTEST_STEP = 1e-13  # of the duration
 _LEAST_TRAVEL = 1e-3  # of the way that the present speed would cover in the whole duration
 _ROUNDING = 1e-14  # of a row's largest value
+_TIME_ROUNDING = 1e-15  # of a time: a few units in its last place
 _NO_WEIGHTS = np.empty(0)
 
 
@@ -110,6 +111,9 @@ class _Stepper:
         self._tableau = tableau
         self._start = start
         self._duration = duration
+        margin = min(_TIME_ROUNDING * (abs(start) + duration), duration / 2)
+        self._earliest = start + margin
+        self._latest = start + duration - margin
         self._initial = np.ascontiguousarray(states)
         self._slopes = np.empty((len(tableau.error), *states.shape))
         self.states = self._initial
@@ -123,7 +127,8 @@ class _Stepper:
         self._trial = _advanced(self.states, self._slopes, self._tableau.weights[-1], step)
 
     def _take_slope(self, stage: int, part: float, weights: Floats, step: float) -> None:
-        time = self._start + (self.elapsed + part * step)
+        # Just inside the interval, so that an input which switches at a scan belongs to one side of it.
+        time = min(max(self._start + (self.elapsed + part * step), self._earliest), self._latest)
         slope = self._system.derivative(_advanced(self.states, self._slopes, weights, step), time)
         if not _store_if_finite(slope, self._slopes, stage):
             failed = np.flatnonzero(~np.isfinite(slope).all(axis=1)).tolist()

@@ -134,6 +134,33 @@ def test_an_input_that_jumps_is_followed(jump):
     assert transition_of(model, 0, 1).mean(np.zeros((1, 1))).item() == pytest.approx(1 - jump, abs=1e-3)
 
 
+@pytest.mark.parametrize("is_on", [np.greater, np.greater_equal])
+def test_an_input_that_switches_at_a_scan_does_not_leak_across_it(is_on):
+    model = model_of(lambda x, time: 0 * x + is_on(time, 1), 0, [0.0], substeps=2)
+    moves = [transition_of(model, start, start + 1).mean(np.zeros((1, 1))).item() for start in (0, 1)]
+    assert moves == pytest.approx([0, 1], abs=1e-12)
+
+
+def test_the_variance_stays_bounded_at_an_unstable_equilibrium():
+    """Its stationary density is in proportion to exp(2 (x^2 / 2 - x^4 / 4) / g^2)."""
+    grid = np.linspace(-4, 4, 801)
+    exact = np.average(grid**2, weights=np.exp((grid**2 - grid**4 / 2) / 0.49))
+    moments = from_point(transition_of(model_of(lambda x: x - x**3, 0.7, [0.0]), 0, 20), [0.0])
+    assert exact / 2 < moments.covariances.item() < 2 * exact
+
+
+@pytest.mark.parametrize(
+    ("derivative", "start", "bounds", "end"),
+    [(lambda x: -np.sqrt(x), 0.1, [0, np.inf], 0), (np.square, 2.0, [0, 50], 50)],
+)
+def test_a_solution_that_ends_is_refused_with_advice_that_serves(derivative, start, bounds, end):
+    model = model_of(derivative, 0, [start])
+    with pytest.raises(cphd.InputError, match=r"blows up.* set motion\.bounds"):
+        transition_of(model, 0, 1).mean(np.array([[start]]))
+    bounded = transition_of(model.replace({"motion.bounds": {"x": bounds}}), 0, 1)
+    assert bounded.mean(np.array([[start]])).item() == pytest.approx(end, abs=1e-6)
+
+
 def lorenz(states):
     x, y, z = states[:, 0], states[:, 1], states[:, 2]
     return np.column_stack((10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z))

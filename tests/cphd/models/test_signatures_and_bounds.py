@@ -28,6 +28,14 @@ def with_gain(function):
     return wrapper
 
 
+def with_default(function):
+    return functools.wraps(function)(lambda states, step=1.0: function(states, step))
+
+
+def with_keyword(function):
+    return functools.wraps(function)(lambda *arguments: function(*arguments, gain=7))
+
+
 def handing_on(function):
     return functools.wraps(function)(lambda *arguments: function(*arguments))
 
@@ -45,6 +53,8 @@ def handing_on(function):
         (functools.partial(lambda x, dt, time: x + time, time=4), 4),
         (with_gain(lambda x, dt, gain: x + gain), 7),
         (handing_on(lambda x, dt, time: x + time), 10),
+        (with_default(lambda x, dt: x + dt), 2),
+        (with_keyword(lambda x, dt, *, gain: x + gain * dt), 14),
         (np.exp, 1),
     ],
 )

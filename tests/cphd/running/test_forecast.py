@@ -39,10 +39,11 @@ def test_the_mixtures_forecast_is_the_kalman_prediction():
 
 
 @BACKENDS
-def test_the_count_is_that_of_the_branching_process(make):
+@pytest.mark.parametrize("regular", [True, False])
+def test_the_count_is_that_of_the_branching_process(make, regular):
     """The oracle is the generating function of a Galton-Watson process, composed with itself."""
     spawn = cphd.ZeroInflatedPoissonSpawn(probability=0.03, rate=4, components=[{"std": 2}])
-    tracker = make(MODEL.replace({"spawn": spawn}))
+    tracker = make(MODEL.replace({"spawn": spawn, "time.regular": regular}))
     now = stepped(tracker).updated
     values = np.exp(2j * np.pi * np.arange(512) / 512)
     for _ in range(8):
@@ -86,6 +87,9 @@ def test_a_forecast_needs_a_later_time_on_the_clock():
     tracker = GaussianCPHD(MODEL)
     with pytest.raises(cphd.InputError, match="before the first step"):
         tracker.forecast(5)
+    tracker.run(DETECTIONS)
+    with pytest.raises(cphd.InputError, match="use the result's forecast"):
+        tracker.forecast(30)
     stepped(tracker)
     for time, message in ((20, "does not come after"), (25.5, "whole number of steps"), ("soon", "finite")):
         with pytest.raises(cphd.InputError, match=message):
