@@ -182,7 +182,8 @@ class Proposer:
         if self._defence.unguided:
             guided = (rng.random(count) >= self._defence.unguided).astype(float)
         if is_varying:  # its covariance is diagonal
-            errors = normals[width:] * deviations_of(linear.noises).T.take(patches, axis=1, mode="clip")
+            deviations = np.pad(deviations_of(linear.noises), [(0, 1), (0, 0)])  # the last row serves NEWBORN
+            errors = normals[width:] * deviations[patches].T
         else:
             errors = matrix_product(measurement.factor, normals[width:])
         points = observation.points

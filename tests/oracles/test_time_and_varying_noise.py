@@ -246,3 +246,15 @@ def test_the_simulator_draws_each_noise_at_its_own_state_and_time():
     scene = simulate(still.replace({"sensor.noise_std": lambda states, time: states[:, 0] / time}), rng=0)
     for time, points in scene.detections.groupby("time")["x"]:
         assert np.var(points) / (20 / time) ** 2 == pytest.approx(1, abs=5 * (2 / len(points)) ** 0.5)
+
+
+def test_a_uniform_birth_gets_the_noise_of_its_own_place():
+    model = cphd.Model(
+        motion=cphd.RandomWalk(dimensions=1, noise_std=1, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=lambda states: 0.01 * states, detection_probability=1),
+        clutter=cphd.Clutter(rate=0, region={"x": (0, 1000)}),
+        initial=cphd.UniformBirth(rate=2),
+    )
+    for tracker in (GaussianCPHD(model), ParticleCPHD(model, rng=0, particles=8000)):
+        deviations = np.sort(tracker.step(1, [[100], [700]]).covariances.ravel()) ** 0.5
+        assert deviations == pytest.approx([1, 7], rel=5 / (2 * 4000) ** 0.5)
