@@ -50,6 +50,7 @@ class Simulation:
     truth_ids: list[Ints]
     truth_parents: list[Ints]
     _detected: list[Ints] = field(default_factory=list)  # in each sensor's scan, each target's row, or -1
+    _mode_probabilities: Floats | None = None  # (rows of the truth, K)
 
     @cached_property
     def detections(self) -> pd.DataFrame:
@@ -61,7 +62,12 @@ class Simulation:
 
     @cached_property
     def truth(self) -> pd.DataFrame:
-        """The truth as a table: time, id, parent and the state; with a geodetic sensor, also lat and lon."""
+        """The truth as a table: time, id, parent and the state; and lat, lon or mode, if the model has them."""
+        compiled = compile_model(self.model)
+        modes = {}
+        if self._mode_probabilities is not None:
+            likeliest = compiled.modes.columns(self._mode_probabilities)["mode"]
+            modes["mode"] = np.where(self._mode_probabilities.max(axis=1) == 1, likeliest, None)
         parents = np.concatenate(self.truth_parents)
         states = np.concatenate(self.truth_states)
         times = self.scans.labels[self.scans.first_scans]
@@ -71,7 +77,8 @@ class Simulation:
                 "id": np.concatenate(self.truth_ids),
                 "parent": pd.arrays.IntegerArray(parents, mask=parents == 0),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
-                **on_earth(compile_model(self.model), states),
+                **on_earth(compiled, states),
+                **modes,
             }
         )
 
@@ -131,8 +138,11 @@ def simulate(
         scans = DetectionSeries(truth.times, points, truth.times)
     else:
         scans, detected = _scans(compiled, truth, generator)
+    modes = compiled.modes
+    states = list(map(modes.stripped, truth.states))
+    probabilities = modes.probabilities(np.concatenate(truth.states)) if modes.names else None
     return Simulation(
-        scenario.model, scans, list(truth.states), list(truth.ids), list(truth.parents), detected
+        scenario.model, scans, states, list(truth.ids), list(truth.parents), detected, probabilities
     )
 
 

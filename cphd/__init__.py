@@ -8,7 +8,15 @@ from cphd.filter import Filter
 from cphd.fitting.fit_result import Fit
 from cphd.groups import Groups
 from cphd.models.birth import GaussianBirth, UniformBirth
-from cphd.models.builtin_motion import ConstantVelocity, CoordinatedTurn, Orbit, RandomWalk
+from cphd.models.builtin_motion import (
+    ConstantTurn,
+    ConstantVelocity,
+    CoordinatedTurn,
+    Orbit,
+    RandomWalk,
+    Stationary,
+)
+from cphd.models.by_mode import ByMode
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.from_filterpy import from_filterpy
@@ -27,6 +35,7 @@ from cphd.models.spawn import (
     TabulatedSpawn,
     ZeroInflatedPoissonSpawn,
 )
+from cphd.models.switching import SwitchingMotion
 from cphd.result import Result
 from cphd.running.live import LiveScan, LiveTracker
 
@@ -34,9 +43,11 @@ __all__ = [
     "BearingSensor",
     "BernoulliSpawn",
     "BlindZone",
+    "ByMode",
     "Cardinality",
     "CardinalitySettings",
     "Clutter",
+    "ConstantTurn",
     "ConstantVelocity",
     "CoordinatedTurn",
     "Division",
@@ -71,6 +82,8 @@ __all__ = [
     "Scan",
     "Schedule",
     "SpawnComponent",
+    "Stationary",
+    "SwitchingMotion",
     "TabulatedSpawn",
     "Time",
     "TrackingWarning",

@@ -29,7 +29,7 @@ class Result:
 
     Each table is a DataFrame that is made when first asked for. Its times are in the form of the input's, and
     its states in the model's units. With a geodetic sensor, estimates and tracks also have lat, lon and
-    perhaps alt.
+    perhaps alt. With a `SwitchingMotion`, they have the likeliest mode and each one's probability, p_NAME.
 
     Attributes
     ----------
@@ -77,6 +77,7 @@ class Result:
 
         The weight is the intensity's mass behind the estimate, in expected targets.
         """
+        compiled = self._compiled
         states = self._joined("states").reshape(-1, len(self.model.state_columns))
         return pd.DataFrame(
             {
@@ -84,7 +85,8 @@ class Result:
                 "id": self._joined("ids"),
                 **dict(zip(self.model.state_columns, states.T, strict=True)),
                 "weight": self._joined("weights"),
-                **on_earth(self._compiled, states),
+                **on_earth(compiled, states),
+                **compiled.modes.columns(self._joined("mode_probabilities")),
             }
         )
 
@@ -227,14 +229,17 @@ class Result:
     @property
     def track_covariances(self) -> Floats:
         """The covariance of the state's error in each row of `tracks()`, shape (rows, d, d)."""
-        return self._shown(self._tracks).covariances
+        size = len(self.model.state_columns)
+        return self._shown(self._tracks).covariances[:, :size, :size]
 
     def _shown(self, rows: Tracks) -> Tracks:
         return as_published(rows, self._sensor_scans.time_indices, self._compiled)
 
     def _table(self, rows: Tracks, uncertainty: bool) -> pd.DataFrame:
         rows = self._shown(rows)
-        return track_table(self._compiled, self._times(rows.scans), rows, uncertainty)
+        compiled = self._compiled
+        probabilities = compiled.modes.named_probabilities(rows.states)
+        return track_table(compiled, self._times(rows.scans), rows, probabilities, uncertainty)
 
     @cached_property
     def _tracks(self) -> Tracks:
@@ -343,11 +348,19 @@ def linked_rows(results: list[Result]) -> pd.DataFrame:
 
 
 def track_table(
-    compiled: CompiledModel, times: Any, rows: Tracks | LiveScan, uncertainty: bool
+    compiled: CompiledModel,
+    times: Any,
+    rows: Tracks | LiveScan,
+    mode_probabilities: Floats,
+    uncertainty: bool,
 ) -> pd.DataFrame:
-    columns = dict(zip(compiled.columns, rows.states.T, strict=True)) | on_earth(compiled, rows.states)
+    size = len(compiled.columns)
+    columns = dict(zip(compiled.columns, rows.states.T[:size], strict=True)) | on_earth(compiled, rows.states)
+    columns |= compiled.modes.columns(mode_probabilities)
     table = pd.DataFrame({"time": times, "id": rows.ids, "parent": _optional(rows.parents), **columns})
-    return with_deviations(table, compiled.columns, rows.covariances) if uncertainty else table
+    return (
+        with_deviations(table, compiled.columns, rows.covariances[:, :size, :size]) if uncertainty else table
+    )
 
 
 def on_earth(compiled: CompiledModel, states: Floats) -> dict[str, Floats]:

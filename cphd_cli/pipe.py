@@ -32,7 +32,8 @@ class _Output:
         none = np.empty(0, np.int64)
         width = len(self._compiled.columns)
         no_targets = LiveScan(0.0, none, none, np.empty((0, width)), np.empty((0, width, width)), none)
-        _emit(track_table(self._compiled, none, no_targets, self._uncertainty), header=True)
+        no_modes = np.empty((0, self._compiled.modes.count))
+        _emit(track_table(self._compiled, none, no_targets, no_modes, self._uncertainty), header=True)
 
     def expect(self, arrival: Arrival) -> None:
         """Keep a scan's time until its tracks are ready, which is a lag later."""
@@ -41,7 +42,7 @@ class _Output:
     def write(self, scans: Iterable[LiveScan]) -> None:
         for scan in scans:
             labels = pd.Index([self._label(scan.time)]).repeat(len(scan.ids))
-            _emit(track_table(self._compiled, labels, scan, self._uncertainty))
+            _emit(track_table(self._compiled, labels, scan, scan.mode_probabilities, self._uncertainty))
 
     def _label(self, time: float) -> Any:
         while self._unwritten[0].time < time - self._tolerance:  # Ctrl-C came before it was written

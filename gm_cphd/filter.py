@@ -88,7 +88,7 @@ class GaussianCPHD(Filter):
 def _split_limit(compiled: CompiledModel) -> float | None:
     """The nonlinearity that a component may carry, or None if none is ever to be split."""
     model = compiled.model
-    detection_varies = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
+    detection_varies = any(not sensor.detection_probability.is_flat for sensor in compiled.sensors)
     if model.gm.split is False or not (
         compiled.nonlinear_parts() or compiled.has_varying_noise or detection_varies
     ):

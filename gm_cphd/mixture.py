@@ -15,7 +15,7 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gating import gate
 from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
-from cphd.numerics.records import concatenate_rows
+from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.recursion.failures import require_bounded
 from cphd.recursion.kalman import (
     branch_gaussians,
@@ -88,7 +88,7 @@ class GaussianMixture(NamedTuple):
 
     @property
     def splits_parts(self) -> bool:
-        return self.split is not None
+        return self.split is not None or self.compiled.modes.width > 0
 
     def initial(self, rng: Generator) -> Mixture:
         return self.compiled.initial.gaussian.mixture
@@ -101,9 +101,10 @@ class GaussianMixture(NamedTuple):
     ) -> tuple[SensedPrediction, Floats]:
         """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
-        parents = _unsplit(intensity, np.arange(len(intensity.weights)))
+        # An initial target, and a uniform birth that has just been detected, are one Gaussian for all modes.
+        parents = dynamics.modes.with_one_mode_each(_unsplit(intensity, np.arange(len(intensity.weights))))
         allowance = self._allowance(intensity.weights)
-        if dynamics.offspring.is_constant:
+        if dynamics.offspring.is_flat:
             branching = branch_gaussians(scan_model, parents.weights, parents)
         else:
             parents, branching = pruning_failures(
@@ -114,7 +115,7 @@ class GaussianMixture(NamedTuple):
             self._moved(transition, parents, weights, allowance)
             for transition, weights in zip(dynamics.transitions, branching.weights, strict=True)
         ]
-        births = dynamics.births.gaussian.mixture
+        births = dynamics.modes.with_one_mode_each(dynamics.births.gaussian.mixture)
         predictions.append(_unsplit(births, np.full(len(births.weights), -1)))
         return self._sensed(scan_model, concatenate_rows(predictions), allowance), branching.offspring_law
 
@@ -132,6 +133,9 @@ class GaussianMixture(NamedTuple):
         def move(states: Prediction) -> TransformedMoments:
             return require_bounded(transition.key, predict_states(transition, states, self.form), states)
 
+        if not transition.switching.all():  # targets in some modes never take it
+            parents = take_rows(parents, weights > 0)
+            weights = weights[weights > 0]
         measures: list[Measure] = []
         if transition.affine is None:
             measures.append(partial(of_motion, transition))
@@ -168,7 +172,7 @@ class GaussianMixture(NamedTuple):
             measures.append(partial(of_sensor, scan_model))
         if scan_model.measurement.noise_std is not None:
             measures.append(partial(of_sensor_noise, scan_model))
-        if scan_model.detection_probability.constant is None:
+        if not scan_model.detection_probability.is_flat:
             measures.append(partial(of_detection, scan_model))
         if not measures:
             return sense(predicted)

@@ -65,11 +65,7 @@ def of_motion_noise(variances: ArrayFunction, states: Gaussians) -> Nonlinearity
 
 def of_sensor_noise(scan_model: ScanModel, states: Gaussians) -> Nonlinearity:
     """The change of the noise's variances across each Gaussian, beside those variances alone."""
-
-    def variances(points: Floats) -> Floats:
-        return np.einsum("nii->ni", scan_model.measurement.noises(points, scan_model.time))
-
-    return _of_noise(variances, states, 0.0)
+    return _of_noise(lambda points: scan_model.measurement.variances(points, scan_model.time), states, 0.0)
 
 
 def _of_noise(variances: ArrayFunction, states: Gaussians, other_variances: Floats | float) -> Nonlinearity:

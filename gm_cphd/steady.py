@@ -193,7 +193,14 @@ def observe_steadily(
     records = []
     for time, own_points, step in zip(times, points, steps, strict=False):
         scan = public_scan(
-            time, step.estimates, step.predicted, step.updated, step.log_likelihood, len(own_points), None
+            recursion.compiled.modes,
+            time,
+            step.estimates,
+            step.predicted,
+            step.updated,
+            step.log_likelihood,
+            len(own_points),
+            None,
         )
         records.append(FilterRecord(scan, step.detection_posteriors, no_newborn, step.at_cap))
     last = records[-1].scan

@@ -107,7 +107,7 @@ class ParticleCPHD(Filter):
                     "give every column some noise, or run this model on the mixture (GaussianCPHD, or the gm "
                     "backend)"
                 )
-        bytes_each = _LEAST_BYTES * len(compiled.columns) * len(compiled.one_step.transitions)
+        bytes_each = _LEAST_BYTES * compiled.width * len(compiled.one_step.transitions)
         needed = (settings.particles or 0) * bytes_each
         require_memory(needed, "smc.particles: these", "lower it")
         return ParticleIntensity(compiled)

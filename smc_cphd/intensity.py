@@ -63,6 +63,9 @@ class ParticleIntensity:
         each = math.ceil(self._budget(targets.weights.sum()) / max(count, 1))
         states = _samples(targets, each, 1.0, rng).transpose(1, 0, 2).reshape(width, -1)
         self._compiled.bounds.enforce(states.T)
+        modes = self._compiled.modes
+        for target, law in enumerate(modes.probabilities(targets.means)):
+            modes.draw(states.T[target * each : (target + 1) * each], law, rng)
         return Particles(np.repeat(targets.weights / each, each), states.copy(), np.arange(count + 1) * each)
 
     def contents(self, intensity: Particles) -> tuple[Floats, Floats, None]:
@@ -81,7 +84,9 @@ class ParticleIntensity:
         )
         births = self._birth_samples(intensity, scan_model, rng)
         sources = assemble_sources(propagated, intensity.groups, births, rng.random())
-        is_linear = dynamics.survivor.affine is not None and scan_model.measurement.matrix is not None
+        is_linear = (
+            all(each.affine for each in dynamics.survivors) and scan_model.measurement.matrix is not None
+        )
         if not is_linear:  # a linear scan is so cheap that more particles gain as much as sorting
             sort_clouds(sources.weights, sources.centres, sources.clouds)
         if self._settings.regularisation:
@@ -128,7 +133,7 @@ class ParticleIntensity:
         return min(self._effort * (self._settings.particles or default), MAX_PARTICLES)
 
     def _birth_samples(self, intensity: Particles, scan_model: ScanModel, rng: Generator) -> BirthSamples:
-        births = scan_model.dynamics.births.gaussian
+        births = scan_model.modes.with_one_mode_each(scan_model.dynamics.births.gaussian)
         if not len(births.weights) or self.proposer(scan_model).is_optimal:
             return BirthSamples(
                 births.weights, births.means.reshape(*births.means.shape, 1), births.covariances

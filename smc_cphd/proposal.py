@@ -87,7 +87,9 @@ class Proposer:
         expected, patches, spreads = gated_patches(by_cloud, sources, periods)
         assumed: float | Floats | None = scan_model.detection_probability.constant
         if assumed is None:
-            doubt = 0.0 if self._is_bootstrap else _DETECTION_DOUBT
+            doubt = (
+                0.0 if self._is_bootstrap or scan_model.detection_probability.is_flat else _DETECTION_DOUBT
+            )
             assumed = doubt + (1 - 2 * doubt) * scan_model.detection_probabilities(sources.centres.T)
         pairs = gate(
             expected,
@@ -113,8 +115,8 @@ class Proposer:
         proposed = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
         states = scan_model.bounds.clip(within_limits(proposed, draw.clouds, sources.limits).T).T
 
-        is_constant = scan_model.detection_probability.constant is not None
-        assumed_exactly = is_constant or self._is_bootstrap
+        is_flat = scan_model.detection_probability.is_flat
+        assumed_exactly = is_flat or self._is_bootstrap
         is_defended = self._defence is not _NO_DEFENCE
         has_uniform_birth = len(observation.newborn.log_masses) > 0
         if is_defended or not assumed_exactly or has_uniform_birth:
@@ -138,7 +140,7 @@ class Proposer:
             draw = _reweighed(draw, log_ratios)
 
         draw = _with_vague_clouds_apart(draw, vagueness(pairing.by_cloud.spreads, scan_model.noise.volume))
-        if self._keeps_one_peak and is_constant:
+        if self._keeps_one_peak and is_flat:
             return draw, states
         return split_into_peaks(draw, states, self._position)
 
@@ -227,7 +229,7 @@ def has_optimal_proposal(compiled: CompiledModel, sensor: SensorModel) -> bool:
 
 def _keeps_one_peak(compiled: CompiledModel, sensor: SensorModel) -> bool:
     """Whether the particles of one detection form a single peak, if the detection probability is constant."""
-    if not (sensor.locates_position and compiled.one_step.offspring.is_constant):
+    if not (sensor.locates_position and compiled.one_step.offspring.is_flat):
         return False
     linear_motion = all(each.affine and not each.sampler for each in compiled.one_step.transitions)
     return (linear_motion and sensor.measurement.is_linear_gaussian) or is_built_in(compiled)
@@ -284,6 +286,7 @@ def _newborn(
     unseen_values = newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
     states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
     scan_model.bounds.enforce(states)
+    scan_model.modes.draw(states, scan_model.modes.probabilities(newborn.means[:1])[0], rng)
     if measurement.log_likelihood is None and measurement.noise_std is None:
         return states.T, 0.0
     log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(

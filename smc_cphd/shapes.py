@@ -12,12 +12,12 @@ def gaussians_suffice(compiled: CompiledModel) -> bool:
 
 
 def is_smooth(compiled: CompiledModel) -> bool:
-    """Whether every part is built in, the probabilities are constant, and the state has no bounds.
+    """Whether every part is built in, the probabilities are constant in each mode, and the state has no bounds.
 
     If the sensor also leaves each target in one place, a Gaussian carries thin shapes, such as an orbit's or
     a radar's arc, better than particles do.
     """
-    return compiled.has_constant_probabilities and is_built_in(compiled) and not compiled.bounds.columns
+    return compiled.has_flat_probabilities and is_built_in(compiled) and not compiled.bounds.columns
 
 
 def is_built_in(compiled: CompiledModel) -> bool:

@@ -1,5 +1,7 @@
 """Random truth: a draw from the model's own branching process."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from comparisons.scenarios.truth import Truth, scan_times, start_time
@@ -8,7 +10,9 @@ from cphd.limits import MAX_DETECTIONS, MAX_TARGETS
 from cphd.models.birth_intensity import BirthComponents, Births
 from cphd.models.compiled import CompiledModel
 from cphd.models.dynamics import Dynamics
+from cphd.models.modes import Modes
 from cphd.models.noise import noise_factor
+from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats
 
 
@@ -31,12 +35,12 @@ def random_truth(compiled: CompiledModel, rng: np.random.Generator) -> Truth:
                 f"The simulated scene grows to {count:,} targets by time {time:g}, which is too large; "
                 "lower the spawn or birth rates, or time.end."
             )
-        survivors = dynamics.survivor.sample(states[survives], rng)
+        survivors = draw_survivors(dynamics, states[survives], rng)
         mothers = np.repeat(np.arange(len(states)), daughter_counts)  # of each daughter
         if compiled.division:
             daughters = _divided(compiled, dynamics, states[daughter_counts > 0], rng)
         else:
-            daughters = _spawned(dynamics, states[mothers], rng)
+            daughters = drawn_through(dynamics, dynamics.daughters, states[mothers], rng)
         born = _born(compiled, dynamics.births, time, rng)
 
         new_ids = issued + 1 + np.arange(len(daughters) + len(born))
@@ -51,15 +55,23 @@ def random_truth(compiled: CompiledModel, rng: np.random.Generator) -> Truth:
     return truth
 
 
-def _spawned(dynamics: Dynamics, parents: Floats, rng: np.random.Generator) -> Floats:
-    """A daughter of each of these states. Each picks its spawn component on its own."""
-    daughters = parents.copy()
-    if len(parents):
-        components = rng.choice(len(dynamics.daughters), len(parents), p=dynamics.daughter_shares)
-        for component, transition in enumerate(dynamics.daughters):
-            chosen = components == component
-            daughters[chosen] = transition.sample(parents[chosen], rng)
-    return daughters
+def draw_survivors(dynamics: Dynamics, states: Floats, rng: np.random.Generator) -> Floats:
+    """The next state of each of these. If there are modes, each target switches and then moves."""
+    if not dynamics.modes.width:
+        return dynamics.survivor.sample(states, rng)
+    return drawn_through(dynamics, dynamics.survivors, states, rng)
+
+
+def drawn_through(
+    dynamics: Dynamics, transitions: Sequence[Transition], states: Floats, rng: np.random.Generator
+) -> Floats:
+    """A draw from each of these states, each of which picks one of the transitions on its own."""
+    drawn = states.copy()
+    if len(states):
+        choices = dynamics.choose(transitions, states, rng)
+        for index, transition in enumerate(transitions):
+            drawn[choices == index] = transition.sample(states[choices == index], rng)
+    return drawn
 
 
 def _divided(
@@ -68,7 +80,7 @@ def _divided(
     """Two daughters of each of these states, side by side. A pair shares a component and a midpoint."""
     assert compiled.division is not None
     pairs = np.empty((len(mothers), 2, mothers.shape[1]))
-    components = rng.choice(len(dynamics.daughters), len(mothers), p=dynamics.daughter_shares)
+    components = dynamics.choose(dynamics.daughters, mothers, rng)
     for component, transition in enumerate(dynamics.daughters):
         assert transition.division_noise is not None
         chosen = components == component
@@ -85,8 +97,8 @@ def _divided(
 
 def _born(compiled: CompiledModel, births: Births, time: float, rng: np.random.Generator) -> Floats:
     """The Gaussian births, and then the uniform ones, which fill the primary sensor's clutter region."""
-    gaussian = _draw(births.gaussian, rng)
-    unseen = _draw(births.uniform, rng)
+    gaussian = _draw(births.gaussian, compiled.modes, rng)
+    unseen = _draw(births.uniform, compiled.modes, rng)
     sensor = compiled.primary_sensor
     if sensor.clutter.region is None or not len(unseen):
         return compiled.bounds.clip(gaussian)
@@ -94,12 +106,13 @@ def _born(compiled: CompiledModel, births: Births, time: float, rng: np.random.G
     return compiled.bounds.clip(np.concatenate([gaussian, sensor.states_at(points, unseen, time)]))
 
 
-def _draw(components: BirthComponents, rng: np.random.Generator) -> Floats:
+def _draw(components: BirthComponents, modes: Modes, rng: np.random.Generator) -> Floats:
     drawn = [components.means[:0]]
     for index, weight in enumerate(components.weights):
         count = int(rng.random() < weight) if components.single[index] else rng.poisson(weight)
         if count:
             drawn.append(components.means[index] + _noise(components.covariances[index], count, rng))
+            modes.draw(drawn[-1], modes.probabilities(components.means)[index], rng)
     return np.concatenate(drawn)
 
 

@@ -35,19 +35,21 @@ def reported(
             f"{sensor.key}.report_rate: this gives over {MAX_SCANS:,} time stamps; lower it, or time.end."
         )
     none = np.empty(0, np.int64)
-    nothing = _Report(
-        np.empty((0, len(compiled.columns))), none, none, np.empty((0, compiled.detection_width))
-    )
+    nothing = _Report(np.empty((0, compiled.width)), none, none, np.empty((0, compiled.detection_width)))
     reports = dict.fromkeys(truth.times[[0, -1]].tolist(), nothing)  # so that the run spans the whole truth
     for step, (earlier, later) in enumerate(pairwise(truth.times.tolist())):
         ids, before, after = np.intersect1d(truth.ids[step], truth.ids[step + 1], return_indices=True)
         starts = truth.states[step][before]
         parents = truth.parents[step][before]
-        noises = truth.states[step + 1][after] - compiled.dynamics(earlier, later).survivor.mean(starts)
+        ends = truth.states[step + 1][after]
+        modes = compiled.modes.probabilities(ends).argmax(axis=1)
+        noises = ends - compiled.dynamics(earlier, later).means_in(modes, starts)
         for row in np.repeat(np.arange(len(ids)), rng.poisson(rate, len(ids))):
             share = rng.random()
             time = earlier + share * (later - earlier)
-            state = compiled.dynamics(earlier, time).survivor.mean(starts[[row]]) + share * noises[row]
+            state = (
+                compiled.dynamics(earlier, time).means_in(modes[[row]], starts[[row]]) + share * noises[row]
+            )
             compiled.bounds.enforce(state)
             reports[time] = _Report(
                 state, ids[[row]], parents[[row]], sensor.measurement.sample(state, time, rng)

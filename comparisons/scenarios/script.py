@@ -5,10 +5,12 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import PlainValidator, TypeAdapter, model_validator
 
+from comparisons.scenarios.branching import draw_survivors, drawn_through
 from comparisons.scenarios.truth import Truth, gather, scan_times, start_time
 from cphd import Model
 from cphd.models.clock import Instant
 from cphd.models.compiled import compile_model
+from cphd.models.dynamics import Dynamics
 from cphd.models.part import (
     InvalidKeyError,
     Number,
@@ -31,10 +33,17 @@ StateValues = Annotated[Vector | dict[str, float], PlainValidator(_list_or_table
 
 
 class Manoeuvre(Part):
-    """At `time`, `kick` is added to the state."""
+    """At `time`, `kick` is added to the state, and the target is put in `mode`."""
 
     time: Instant
-    kick: StateValues
+    kick: StateValues | None = None
+    mode: str | None = None
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.mode is None:
+            one_of(self, "kick", "mode")
+        return self
 
 
 class Target(Part):
@@ -44,7 +53,9 @@ class Target(Part):
     end: Instant | None = None
     state: StateValues | None = None
     parent: int | None = None  # targets are numbered from 1 in the order listed
+    spawned: bool = False  # whether it is drawn from its parent as the model's daughters are
     kick: StateValues | None = None
+    mode: str | None = None  # by default its parent's, or else the most usual
     manoeuvres: tuple[Manoeuvre, ...] = ()
 
     @model_validator(mode="after")
@@ -53,6 +64,8 @@ class Target(Part):
             one_of(self, "state", "parent")
         elif self.start is None:
             raise InvalidKeyError(("start", "a daughter needs the time at which it is spawned"))
+        if self.spawned and self.parent is None:
+            raise InvalidKeyError(("spawned", "needs a parent"))
         return self
 
 
@@ -63,10 +76,11 @@ class _Life(NamedTuple):
     last: float
     parent: int  # its number from 1, or 0 for none
     kicks: list[tuple[int, Floats]]  # each with its step; the first is its state, less its parent's
+    switches: dict[int, int]  # by step, the mode in which it is put
 
 
 def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Generator | None) -> Truth:
-    """Move the targets by the motion model: with its noise if there is a generator, else without."""
+    """Move the targets by the motion model: with its noise and switches if there is a generator, else without."""
     times = scan_times(model)
     lives = check_script(targets, model)
     compiled = compile_model(model)
@@ -80,23 +94,33 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
         for step, kick in life.kicks:
             kicks.setdefault(step, []).append((index, kick))
 
-    states = np.zeros((count, len(model.state_columns)))
+    states = np.zeros((count, compiled.width))
+    modes = compiled.modes
+    size = len(compiled.columns)
     scans = []
     rows = []
     present = []
     for step in range(len(times) + 1):
         # One step past its end, so that a parent can be replaced by its daughters.
         moving = (first < step) & (step <= last + 1)
+        earlier = states.copy()
         if moving.any():
-            survivor = compiled.step_from(step_starts[step - 1]).survivor
+            dynamics = compiled.step_from(step_starts[step - 1])
             before = states[moving]
-            states[moving] = survivor.mean(before) if rng is None else survivor.sample(before, rng)
+            if rng is None:
+                states[moving] = dynamics.means_in(modes.probabilities(before).argmax(axis=1), before)
+            else:
+                states[moving] = draw_survivors(dynamics, before, rng)
         placed = set()  # a daughter takes her parent's state only before her first kick
         for index, kick in kicks.get(step, ()):
             if step == first[index] and parents[index] and index not in placed:
                 states[index] = states[parents[index] - 1]
+                if targets[index].spawned:
+                    states[index] = _daughter(dynamics, earlier[[parents[index] - 1]], rng)
                 placed.add(index)
-            states[index] += kick
+            states[index, :size] += kick
+            if step in lives[index].switches:
+                states[index, size:] = modes.indicators[lives[index].switches[step]]
         compiled.bounds.enforce(states)
         alive = np.flatnonzero((first <= step) & (step <= last))
         scans.append(np.full(len(alive), step - 1))
@@ -104,6 +128,15 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
         present.append(alive)
     which = np.concatenate(present)
     return gather(times, np.concatenate(scans), np.concatenate(rows), which + 1, parents[which])
+
+
+def _daughter(dynamics: Dynamics, parent: Floats, rng: np.random.Generator | None) -> Floats:
+    """Of a parent (1, D) a step earlier: a draw or, with no generator, the mean of the likeliest kind."""
+    if rng is not None:
+        return drawn_through(dynamics, dynamics.daughters, parent, rng)[0]
+    mode = dynamics.modes.probabilities(parent).argmax()
+    likeliest = max(dynamics.daughters, key=lambda transition: transition.share * transition.switching[mode])
+    return likeliest.mean(parent)[0]
 
 
 def check_script(targets: tuple[Target, ...], model: Model) -> list[_Life]:
@@ -129,14 +162,22 @@ def _life(target: Target, earlier: list[_Life], model: Model) -> _Life:
         parent = earlier[target.parent - 1]
         if not parent.first <= first <= parent.last + 1:
             raise InvalidKeyError(("start", f"its parent, target {target.parent}, is not alive then"))
+        if target.spawned and (model.spawn is None or first == parent.first):
+            raise InvalidKeyError(("spawned", "needs a model with [spawn], and a parent that starts earlier"))
     kicks = [(first, _vector("state", target.state, model) + _vector("kick", target.kick, model))]
+    modes = model.motion._modes
+    switches = {} if target.parent else {first: int(modes.usual.argmax())}
+    if target.mode is not None:
+        switches[first] = modes.index("mode", target.mode)
     for index, manoeuvre in enumerate(target.manoeuvres):
         with inside(f"manoeuvres.{index}"):
             step = _step("time", manoeuvre.time, model)
             if not first <= step <= last:
                 raise InvalidKeyError(("time", "the target is not alive then"))
             kicks.append((step, _vector("kick", manoeuvre.kick, model)))
-    return _Life(first, last, target.parent or 0, kicks)
+            if manoeuvre.mode is not None:
+                switches[step] = modes.index("mode", manoeuvre.mode)
+    return _Life(first, last, target.parent or 0, kicks, switches)
 
 
 def _step(key: str, time: float, model: Model) -> int:

@@ -15,7 +15,7 @@ from cphd.numerics.arrays import Floats, Ints
 
 
 class Truth(NamedTuple):
-    """For each of K scans: states (n, d), ids (n,) from 1, and parents (n,) with 0 for none."""
+    """For each of K scans: states (n, D) with their modes, ids (n,) from 1, and parents (n,) with 0 for none."""
 
     times: Floats
     states: list[Floats]
@@ -83,6 +83,8 @@ class TruthTable:
         if len(scans) and not ((scans >= 0) & (scans < len(times))).any():
             raise InputError(f"{self.path}: no row lies between time.start and time.end; correct those.")
         ids, parents = self._lineage()
+        usual = model.motion._modes.usual  # a table has no modes, so the sensor averages over them
+        states = np.hstack([states, np.tile(usual[1:], (len(states), 1))])
         return gather(times, scans, states, ids, parents)
 
     def _scans(self, model: Model, row_times: Floats) -> tuple[Floats, Ints]:

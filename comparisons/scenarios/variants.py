@@ -64,6 +64,8 @@ def _derived(model: Model) -> dict[str, dict[str, Any]]:
     if not all(isinstance(getattr(model.spawn, key, 0.0), float) for key in ("probability", "rate")):
         return {}  # no one number stands for spawning that depends on the state
     compiled = compile_model(model)
+    if compiled.division and compiled.modes.width:
+        return {}  # the other half's spread would differ from mode to mode
     daughters, frequency = _spawn_moments(model)
     laws: dict[str, dict[str, Any]] = {
         "bernoulli": {"kind": "bernoulli", "probability": frequency},
@@ -117,9 +119,9 @@ def _uniform_birth(compiled: CompiledModel, daughters: float) -> dict[str, Any]:
     parents = max(1.0, initial_targets)
     birth: dict[str, Any] = {"kind": "uniform", "rate": daughters * parents}
     sensor = compiled.primary_sensor
-    if len(sensor.unseen):
-        prior = compiled.unseen_prior(sensor)
-        names = [compiled.columns[index] for index in sensor.unseen]
-        birth["mean"] = dict(zip(names, prior.mean.tolist(), strict=True))
-        birth["std"] = dict(zip(names, np.sqrt(np.diag(prior.covariance)).tolist(), strict=True))
+    names = [compiled.columns[index] for index in sensor.unseen if index < len(compiled.columns)]
+    if names:
+        prior = compiled.unseen_prior(sensor)  # its last columns are the mode's
+        birth["mean"] = dict(zip(names, prior.mean.tolist(), strict=False))
+        birth["std"] = dict(zip(names, np.sqrt(np.diag(prior.covariance)).tolist(), strict=False))
     return birth

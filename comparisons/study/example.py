@@ -33,7 +33,10 @@ def example_arrays(
     arrays["example_truth"] = np.insert(positions, 1, ids, axis=1)
     measurement = sensor.measurement
     if {model.state_columns[index] for index in measurement.seen} <= set(truth.columns):
-        states = truth.select(model.state_columns)
+        states = [
+            np.pad(own, [(0, 0), (0, sensor.context.modes.width)])
+            for own in truth.select(model.state_columns)
+        ]
         measured = [
             wrap(measurement.measure(rows, time), measurement.periods)
             for rows, time in zip(states, times, strict=True)

@@ -19,7 +19,7 @@ def floor_arrays(
 ) -> dict[str, np.ndarray]:
     """Position OSPA (2, K), filtered and smoothed; or nothing."""
     compiled = compile_model(model)
-    if compiled.report_rate:
+    if compiled.report_rate or compiled.modes.width:
         return {}
     try:
         if gaussians_suffice(compiled):

@@ -82,7 +82,8 @@ def _from_filter(
 
     def compare(row: int | slice, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
         differences = (rows.states[row] - means)[:, position]
-        summed = (rows.covariances[row] + covariances)[:, position[:, None], position]
+        block = (..., position[:, None], position)
+        summed = rows.covariances[row][block] + covariances[block]
         return np.linalg.norm(differences, axis=1), np.sqrt(_squared_distances(differences, summed))
 
     posteriors = take_rows(record.detection_posteriors, detections)

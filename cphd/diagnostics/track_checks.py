@@ -94,8 +94,10 @@ def sensor_nonlinearity(compiled: CompiledModel, records: list[FilterRecord]) ->
     shares: list[list[float]] = [[] for _ in compiled.sensors]
     for scan in scans:
         estimates = Moments(scan.states[:_SAMPLE], scan.covariances[:_SAMPLE])
+        if compiled.modes.width:
+            estimates = compiled.modes.joined(estimates, scan.mode_probabilities[:_SAMPLE])
         # The user's motion need not be defined beyond the run.
-        survivor = compiled.step_from(min(scan.time, last_time - compiled.clock.step)).survivor
+        survivor = compiled.step_from(min(scan.time, last_time - compiled.clock.step)).survivors[0]
         _, predicted = where_defined(partial(predict_states, survivor), estimates)
         for states in cubature_points(predicted):
             for sensor in compiled.sensors:

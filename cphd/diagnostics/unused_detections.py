@@ -93,7 +93,7 @@ def straight_trail(compiled: CompiledModel, scans: DetectionSeries, tracks: Trac
     variances = 6 * np.diag(compiled.typical_noise(sensor, float(scans.times[0])).covariance)
     matrix = sensor.measurement.matrix
     if matrix is not None:
-        variances = variances + 2 * np.diag(matrix @ compiled.one_step.survivor.covariance @ matrix.T)
+        variances = variances + 2 * np.diag(matrix @ compiled.one_step.survivors[0].covariance @ matrix.T)
     tolerance = np.maximum(_TOLERANCE * np.sqrt(variances), 1e-6 * region.width)
 
     # The number of false detections in such a box, were they spread over the space that they seem to fill.

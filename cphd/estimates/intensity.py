@@ -31,6 +31,8 @@ class Intensity:
         The particles, or the components' means, in the order of the model's `state_columns`.
     covariances : ndarray of shape (n, d, d), or None
         The components' covariances, or None for particles.
+    mode_probabilities : ndarray, shape (n, modes)
+        The probability of each mode of a `SwitchingMotion`, in their order. Other motions give no columns.
     undetected : float
         The expected number of uniform births that have never been detected. They are in none of the arrays.
     """
@@ -46,14 +48,17 @@ class Intensity:
         self.undetected = float(posterior.undetected.masses.sum()) if posterior.undetected else 0.0
         weights, states, covariances = recursion.representation.contents(posterior.intensity)
         self.weights = weights.copy()
-        self.states = states.copy()
-        self.covariances = None if covariances is None else covariances.copy()
+        size = len(self._compiled.columns)
+        self.states = states[:, :size].copy()
+        self.covariances = None if covariances is None else covariances[:, :size, :size].copy()
+        self.mode_probabilities = self._compiled.modes.named_probabilities(states)
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each particle or component: weight, the state and, for components, std_x, std_y, ..."""
         names = self._compiled.columns
         table = pd.DataFrame({"weight": self.weights, **dict(zip(names, self.states.T, strict=True))})
+        table = table.assign(**self._compiled.modes.columns(self.mode_probabilities))
         return table if self.covariances is None else with_deviations(table, names, self.covariances)
 
     def expected(self, region: Mapping[str, tuple[float, float]] | None = None) -> float:

@@ -40,6 +40,8 @@ class Scan:
         That of the particles, or None for the mixture.
     covariances : ndarray, shape (n, d, d)
         The covariance of each state's error.
+    mode_probabilities : ndarray, shape (n, modes)
+        The probability of each mode of a `SwitchingMotion`, in their order. Other motions give no columns.
     """
 
     time: float
@@ -53,6 +55,7 @@ class Scan:
     detections: int
     effective_sample_size: float | None
     covariances: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    mode_probabilities: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class FilterRecord(NamedTuple):

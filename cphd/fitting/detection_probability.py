@@ -39,14 +39,19 @@ def fit_detection_probability(
     times = scans.times.tolist()
     sensor_indices = scans.sensor_indices.tolist()
 
+    modes = model.motion._modes
+    mode_probabilities = modes.probabilities(states).T  # (K, rows)
+    in_modes = modes.in_each(states)
+
     def log_posterior(point: Floats) -> float:
         compiled = compile_model(model_at(model, parameters, point))
-        probabilities = np.empty(len(states))
+        probabilities = np.empty(mode_probabilities.shape)
         for time, sensor_index, rows in zip(times, sensor_indices, rows_by_scan, strict=True):
             if rows.stop > rows.start:
                 scan_model = compiled.scan_model(time - compiled.clock.step, time, sensor_index)
-                probabilities[rows] = scan_model.detection_probabilities(states[rows])
-        log_likelihood = np.log(np.where(is_hit, probabilities, 1 - probabilities) + _SLIP).sum()
+                probabilities[:, rows] = [scan_model.detection_probabilities(each[rows]) for each in in_modes]
+        chances = np.where(is_hit, probabilities, 1 - probabilities) + _SLIP
+        log_likelihood = (mode_probabilities * np.log(chances)).sum()
         log_prior = (log_expit(point) + log_expit(-point)).sum() / 2  # Jeffreys's: half a hit, half a miss
         return log_likelihood + log_prior
 

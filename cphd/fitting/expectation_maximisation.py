@@ -56,10 +56,11 @@ class Iteration(NamedTuple):
 
 
 def can_fit(compiled: CompiledModel) -> bool:
-    """Whether Gaussian tracks from one sensor, with constant probabilities, describe this model."""
+    """Whether Gaussian tracks from one sensor, with constant probabilities and no modes, describe this model."""
     return (
         len(compiled.sensors) == 1
         and compiled.has_constant_probabilities
+        and not compiled.modes.names
         and not compiled.non_gaussian_parts()
         and (compiled.locates_position or not compiled.has_nonlinear_sensor)
     )

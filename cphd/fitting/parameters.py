@@ -15,6 +15,7 @@ import numpy as np
 from cphd.errors import InputError
 from cphd.models.model import Model
 from cphd.models.part import suggestion
+from cphd.models.switching import SwitchingMotion
 from cphd.numerics.arrays import Floats
 
 # Parameters are listed by their roles: see `role_of`.
@@ -43,6 +44,7 @@ _NOISE_LEVELS = (
     "sensor.noise_std",
     *_MATRICES,
 )
+_TRANSITION = "motion.transition"  # of which only a switching motion's is fitted
 _PROFILE_LEVELS = ("peak", "inside", "outside")  # the keys that are fitted in a value that varies with state
 
 # Beyond these coordinates a value would round to 0, 1 or infinity, and so stop being a parameter.
@@ -97,7 +99,8 @@ def rounded(value: float, figures: int) -> float:
 
 
 def role_of(key: str) -> str:
-    """The key that the same number has in a model with [sensor] and [clutter]."""
+    """The key that the same number has in a model with [sensor] and [clutter], and with no modes."""
+    key = re.sub(r"^motion\.modes\.[^.]+\.", "motion.", key)
     key = re.sub(r"^sensors\.[^.]+\.clutter\.", "clutter.", key)
     return re.sub(r"^sensors\.[^.]+\.", "sensor.", key)
 
@@ -123,7 +126,23 @@ def model_at(model: Model, parameters: Sequence[Parameter], point: Floats) -> Mo
 
 def model_with(model: Model, parameters: Sequence[Parameter], coordinates: Mapping[str, float]) -> Model:
     """The model with these parameters moved to the coordinates under their keys."""
-    return model.replace({each.key: each.setting(coordinates[each.key]) for each in parameters})
+    changes = {each.key: each.setting(coordinates[each.key]) for each in parameters}
+    switches = {key: changes.pop(key) for key in list(changes) if is_under(key, [_TRANSITION])}
+    if switches:
+        changes[_TRANSITION] = _transition_with(model, switches)
+    return model.replace(changes)
+
+
+def _transition_with(model: Model, switches: Mapping[str, float]) -> list[list[float]]:
+    """The matrix with these entries, by key. Each row's diagonal takes what the others leave."""
+    assert isinstance(model.motion, SwitchingMotion)
+    matrix = np.array(model.motion.transition)
+    for key, probability in switches.items():
+        row, column = map(int, key.split(".")[-2:])
+        matrix[row, column] = probability
+        matrix[row, row] = 0.0
+        matrix[row, row] = round(max(1 - matrix[row].sum(), 0.0), 12)
+    return np.asarray(matrix / matrix.sum(axis=1, keepdims=True)).round(12).tolist()
 
 
 def largest_change(before: Mapping[str, float], after: Mapping[str, float]) -> float:
@@ -141,7 +160,7 @@ def free_coordinates(model: Model, fixed: Sequence[str]) -> dict[str, float]:
 def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     """The parameters that are not `fixed`, by their own key or that of a table above them."""
     tables = model.describe()
-    parameters = list(_parameters_under("", tables))
+    parameters = [*_parameters_under("", tables), *_switching_probabilities(model)]
     for name in fixed:
         if not _has_key(tables, name):
             hint = suggestion(name, [parameter.key for parameter in parameters])
@@ -150,11 +169,18 @@ def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     return [parameter for parameter in parameters if not is_under(parameter.key, held)]
 
 
+def _switching_probabilities(model: Model) -> Iterator[Parameter]:
+    """Those of leaving a mode in which a target can also stay."""
+    if isinstance(model.motion, SwitchingMotion):
+        for (row, column), probability in np.ndenumerate(model.motion.transition):
+            if row != column and probability > 0 and model.motion.transition[row][row] > 0:
+                yield Parameter(f"{_TRANSITION}.{row}.{column}", float(probability), is_probability=True)
+
+
 def _guiding_noises(model: Model) -> list[str]:
     """Where a user's function gives the true noise, the stated one only guides the search for states."""
     tables = [key for key, sensor in model._sensors.items() if getattr(sensor, "log_likelihood", None)]
-    if getattr(model.motion, "sampler", None):
-        tables.append("motion")
+    tables += [key for key, motion in model.motion._motions.items() if getattr(motion, "sampler", None)]
     return [f"{table}.{key}" for table in tables for key in ("noise_std", "noise_covariance")]
 
 
@@ -190,6 +216,10 @@ def _parameters_under(key: str, value: Any) -> Iterator[Parameter]:
 def _numbers_under(key: str, value: Any, *, is_probability: bool) -> Iterator[Parameter]:
     """The value is one number, a number for each column, or a profile."""
     entries = _entries(value)
+    if entries.get("kind") == "by_mode":
+        for mode, own in entries["values"].items():
+            yield from _numbers_under(f"{key}.values.{mode}", own, is_probability=is_probability)
+        return
     if "kind" in entries:
         entries = {name: entry for name, entry in entries.items() if name in _PROFILE_LEVELS}
     numbers = {f"{key}.{name}": entry for name, entry in entries.items()} or {key: value}

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cphd.limits import MAX_TARGETS
+from cphd.models.modes import ModeLaw
 from cphd.models.noise import Covariance, Deviations, covariance_of, deviations
 from cphd.models.part import (
     InvalidKeyError,
@@ -26,6 +27,7 @@ class Birth(Part):
 
     rate: Annotated[NonNegative, Field(le=MAX_TARGETS)] | None = None
     existence: Probability | None = None
+    modes: ModeLaw | None = None
 
     @model_validator(mode="after")
     def _has_count(self) -> Self:
@@ -50,6 +52,9 @@ class GaussianBirth(Birth):
         either this or `covariance`.
     covariance : array_like, shape (d, d), optional
         The covariance about it. It may be singular.
+    modes : dict of str to float, optional
+        The probability of each mode of a `SwitchingMotion`; any that is left out has 0. By default they are
+        the chain's stationary law.
     kind : str, default "gaussian"
         Names this class in a model file.
     """
@@ -84,6 +89,9 @@ class UniformBirth(Birth):
     std : float, sequence or dict, optional
         The standard deviation of those columns: one for all, or one for each, in order or by name. It is
         required if there are such columns, and refused if there are none.
+    modes : dict of str to float, optional
+        The probability of each mode of a `SwitchingMotion`; any that is left out has 0. By default they are
+        the chain's stationary law.
     kind : str, default "uniform"
         Names this class in a model file.
     """

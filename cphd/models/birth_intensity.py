@@ -6,10 +6,11 @@ import numpy as np
 
 from cphd.cardinality import Cardinality, birth_law
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
+from cphd.models.modes import Modes
 from cphd.models.part import InvalidKeyError, inside
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Bools, Floats
-from cphd.numerics.gaussians import Mixture
+from cphd.numerics.gaussians import Mixture, Moments
 
 
 class BirthComponents(NamedTuple):
@@ -62,10 +63,11 @@ def compile_births(
         if sensor.measurement.locate is None:
             cause = "uniform birth needs a sensor whose detection fixes a position; use Gaussian births"
             raise InvalidKeyError((key, f"{cause}, or give a function sensor its `inverse`"))
-    unseen_columns = tuple(columns[index] for index in sensor.unseen)
+    unseen_columns = tuple(columns[index] for index in sensor.unseen if index < len(columns))
+    modes = sensor.context.modes
     components = Births(
-        gaussian=_components(key, births, GaussianBirth, columns),
-        uniform=_components(key, births, UniformBirth, unseen_columns),
+        gaussian=_components(key, births, GaussianBirth, columns, modes),
+        uniform=_components(key, births, UniformBirth, unseen_columns, modes),
     )
     for index, birth in enumerate(births):
         if (
@@ -77,23 +79,31 @@ def compile_births(
 
 
 def _components(
-    key: str, births: tuple[Birth, ...], kind: type[GaussianBirth | UniformBirth], columns: tuple[str, ...]
+    key: str,
+    births: tuple[Birth, ...],
+    kind: type[GaussianBirth | UniformBirth],
+    columns: tuple[str, ...],
+    modes: Modes,
 ) -> BirthComponents:
-    weights, means, covariances, single = [], [], [], []
+    weights, means, covariances, laws, single = [], [], [], [], []
     for index, birth in enumerate(births):
         if not isinstance(birth, kind):
             continue
         with inside(f"{key}.{index}"):
             mean, covariance = birth._moments(columns)
+            law = modes.law(birth.modes)
         if weight := birth.rate or birth.existence:
             weights.append(weight)
             means.append(mean)
             covariances.append(covariance)
+            laws.append(law)
             single.append(birth.rate is None)
     shape = (len(weights), len(columns))
+    marginals = Moments(np.array(means).reshape(shape), np.array(covariances).reshape(*shape, len(columns)))
+    states = modes.joined(marginals, np.array(laws).reshape(len(weights), modes.count))
     return BirthComponents(
         weights=np.array(weights, dtype=float),
-        means=np.array(means).reshape(shape),
-        covariances=np.array(covariances).reshape(*shape, len(columns)),
+        means=states.means,
+        covariances=states.covariances,
         single=np.array(single, dtype=bool),
     )

@@ -42,12 +42,17 @@ class StateBounds:
 
     def clip(self, states: Floats) -> Floats:
         """The nearest states (n, d) in the box. With no bounds, that is the same array."""
-        return np.minimum(np.maximum(states, self.low), self.high) if self.columns else states
+        if not self.columns:
+            return states
+        clipped = states.copy(order="K")
+        self.enforce(clipped)
+        return clipped
 
     def enforce(self, states: Floats) -> None:
         """`clip`, in place."""
-        if self.columns:
-            states[:] = self.clip(states)
+        for column in self.columns:
+            values = states[..., column, None]
+            np.clip(values, self.low[column], self.high[column], out=values)
 
 
 UNBOUNDED = StateBounds((), np.empty(0), np.empty(0))

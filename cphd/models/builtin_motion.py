@@ -33,6 +33,26 @@ def _acceleration_noise(noise_std: Deviations, dimensions: int, interval: Interv
     return blocks.reshape(2 * dimensions, 2 * dimensions)
 
 
+def _straight_line(dimensions: int, dt: float) -> Floats:
+    """The matrix of x' = x + dt v."""
+    return np.eye(2 * dimensions) + dt * np.eye(2 * dimensions, k=dimensions)
+
+
+def _turned(states: Floats, dt: float) -> Floats:
+    """States (n, 5) of x, y, vx, vy and a turn rate, after an interval."""
+    x, y, vx, vy, rate = states.T
+    # The chord of the arc is dt sinc(half) long and points half-way round; exact at rate 0.
+    half = rate * dt / 2
+    cos = np.cos(half)
+    sin = np.sin(half)
+    chord = dt * np.divide(sin, half, out=np.ones_like(half), where=half != 0)
+    midway_vx = cos * vx - sin * vy
+    midway_vy = sin * vx + cos * vy
+    final_vx = cos * midway_vx - sin * midway_vy
+    final_vy = sin * midway_vx + cos * midway_vy
+    return np.array([x + chord * midway_vx, y + chord * midway_vy, final_vx, final_vy, rate]).T
+
+
 class ConstantVelocity(SteppedMotion):
     """Straight lines, disturbed by a random acceleration that is constant between two scans.
 
@@ -72,8 +92,7 @@ class ConstantVelocity(SteppedMotion):
         return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
 
     def _with_noise(self, noise_std: Any, interval: Interval) -> Transition:
-        dt = interval.duration
-        matrix = np.eye(2 * self.dimensions) + dt * np.eye(2 * self.dimensions, k=self.dimensions)
+        matrix = _straight_line(self.dimensions, interval.duration)
         return Transition.linear(matrix, _acceleration_noise(noise_std, self.dimensions, interval))
 
 
@@ -146,24 +165,94 @@ class CoordinatedTurn(SteppedMotion):
 
     def _with_noise(self, noise_std: Any, interval: Interval) -> Transition:
         dt = interval.duration
-
-        def turn(states: Floats) -> Floats:
-            x, y, vx, vy, rate = states.T
-            # The chord of the arc is dt sinc(half) long and points half-way round; exact at rate 0.
-            half = rate * dt / 2
-            cos = np.cos(half)
-            sin = np.sin(half)
-            chord = dt * np.divide(sin, half, out=np.ones_like(half), where=half != 0)
-            midway_vx = cos * vx - sin * vy
-            midway_vy = sin * vx + cos * vy
-            final_vx = cos * midway_vx - sin * midway_vy
-            final_vy = sin * midway_vx + cos * midway_vy
-            return np.array([x + chord * midway_vx, y + chord * midway_vy, final_vx, final_vy, rate]).T
-
         covariance = np.zeros((5, 5))
         covariance[:4, :4] = _acceleration_noise(noise_std, 2, interval)
         covariance[4, 4] = (self.turn_rate_std * dt) ** 2 * ((interval.held or dt) / dt)
-        return Transition(turn, covariance)
+        return Transition(lambda states: _turned(states, dt), covariance)
+
+
+class ConstantTurn(SteppedMotion):
+    """Circular arcs in the plane at a known rate, with the columns of `ConstantVelocity`.
+
+    It is linear, and serves as a mode of a `SwitchingMotion`.
+
+    Parameters
+    ----------
+    turn_rate : float
+        In radians per unit of time, anticlockwise.
+    noise_std : float, sequence, dict or callable
+        The standard deviation of the acceleration, in length / time^2: one for all axes, or one for each, in
+        order or by the name of its position column. A function ``f(states[, dt[, time]])`` gives them for
+        each state, as (n, axes).
+    dimensions : int, default 2
+        The number of axes: 2, or 3 for a constant velocity along z.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+    bounds : dict of str to (float, float), optional
+        The least and the most that some columns can be. A state that would pass a bound is put on it.
+    kind : str, default "constant_turn"
+        Names this class in a model file.
+    """
+
+    kind: Literal["constant_turn"] = "constant_turn"
+    turn_rate: Number
+    noise_std: VaryingDeviations
+    dimensions: Annotated[int, Field(ge=2, le=3)] = 2
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: the positions and then the velocities, as in x, y, vx, vy."""
+        return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
+
+    def _with_noise(self, noise_std: Any, interval: Interval) -> Transition:
+        dt = interval.duration
+        matrix = _straight_line(self.dimensions, dt)
+        plane = np.array([0, 1, self.dimensions, self.dimensions + 1])
+        unit_states = np.column_stack([np.eye(4), np.full(4, self.turn_rate)])
+        matrix[plane[:, None], plane] = _turned(unit_states, dt)[:, :4].T
+        return Transition.linear(matrix, _acceleration_noise(noise_std, self.dimensions, interval))
+
+
+class Stationary(SteppedMotion):
+    """Standing still, with the columns of `ConstantVelocity`: the velocity is 0, and the position may wander.
+
+    It serves as a mode of a `SwitchingMotion`. A target that leaves it sets out from rest.
+
+    Parameters
+    ----------
+    noise_std : float, sequence, dict or callable, default 0.0
+        The standard deviation of the displacement in one step, in units of length: one for all axes, or one
+        for each, in order or by name. A function ``f(states[, dt[, time]])`` gives them for each state, as
+        (n, axes); if it takes dt, they are those of that whole interval.
+    dimensions : int, default 2
+        The number of axes, from 1 to 3.
+    survival_probability : float, profile or callable
+        The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+    bounds : dict of str to (float, float), optional
+        The least and the most that some columns can be. A state that would pass a bound is put on it.
+    kind : str, default "stationary"
+        Names this class in a model file.
+    """
+
+    _has_noise_per_step: ClassVar[bool] = True
+
+    kind: Literal["stationary"] = "stationary"
+    noise_std: VaryingDeviations = 0.0
+    dimensions: Dimensions = 2
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the state's columns: the positions and then the velocities, as in x, y, vx, vy."""
+        return AXES[: self.dimensions] + VELOCITIES[: self.dimensions]
+
+    def _with_noise(self, noise_std: Any, interval: Interval) -> Transition:
+        no_velocity = (0, self.dimensions)
+        covariance = covariance_of("noise_", noise_std, None, self.position_columns) * interval.steps
+        return Transition.linear(
+            np.pad(np.eye(self.dimensions), no_velocity), np.pad(covariance, no_velocity)
+        )
 
 
 class Orbit(SteppedMotion):

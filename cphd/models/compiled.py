@@ -1,7 +1,7 @@
 """A model's tables fitted together as arrays and functions, from which each scan's model is made."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from cphd.models.clock import Interval, Time
 from cphd.models.dynamics import Dynamics, compile_transitions, standing_still
 from cphd.models.earth import MapProjection
 from cphd.models.measurement import TypicalNoise
+from cphd.models.modes import Modes
 from cphd.models.offspring import OffspringModel
 from cphd.models.part import inside
 from cphd.models.scan_model import NO_SENSOR, ScanModel
@@ -31,7 +32,8 @@ class CompiledModel:
 
     model: ModelTables
     clock: Time
-    columns: tuple[str, ...]  # of the state
+    columns: tuple[str, ...]  # of the state, as users see it
+    modes: Modes  # inside the library, a state also has the columns of its mode
     position: Ints  # the state columns that make a position
     bounds: StateBounds
     projection: MapProjection | None  # if any sensor gives latitude and longitude
@@ -94,7 +96,12 @@ class CompiledModel:
         births = self.one_step.births
         if interval.steps != 1:
             births = births.over(interval.steps)
-        return Dynamics(interval, compile_transitions(self.model, interval), births, self.one_step.offspring)
+        return replace(
+            self.one_step,
+            interval=interval,
+            transitions=compile_transitions(self.model, interval),
+            births=births,
+        )
 
     def typical_noise(self, sensor: SensorModel, time: float) -> TypicalNoise:
         """If a sensor's noise depends on the state, its median over the places where targets start."""
@@ -116,6 +123,11 @@ class CompiledModel:
     @cached_property
     def _no_step(self) -> Dynamics:
         return standing_still(self.one_step)
+
+    @property
+    def width(self) -> int:
+        """The number of a state's columns, with those of its mode."""
+        return self.primary_sensor.state_width
 
     @property
     def sensor_names(self) -> tuple[str, ...]:
@@ -167,17 +179,26 @@ class CompiledModel:
         detection = [sensor.detection_probability.constant for sensor in self.sensors]
         return self.one_step.offspring.is_constant and None not in detection
 
+    @property
+    def has_flat_probabilities(self) -> bool:
+        """Whether they are the same for every state of one mode."""
+        return self.one_step.offspring.is_flat and all(
+            each.detection_probability.is_flat for each in self.sensors
+        )
+
     @cached_property
     def is_linear_gaussian(self) -> bool:
         """Whether one target with known detections has exactly the Kalman filter's posterior."""
         has_other_parts = self.nonlinear_parts() or self.non_gaussian_parts() or self.has_varying_noise
-        return self.has_constant_probabilities and not (has_other_parts or self.bounds.columns)
+        return self.has_constant_probabilities and not (
+            has_other_parts or self.bounds.columns or self.modes.width
+        )
 
     @property
     def has_varying_noise(self) -> bool:
         """Whether the noise of the motion or of any sensor depends on the state."""
         of_sensors = any(sensor.measurement.noise_std is not None for sensor in self.sensors)
-        return of_sensors or self.one_step.survivor.varying_noise is not None
+        return of_sensors or any(each.varying_noise is not None for each in self.one_step.survivors)
 
     def nonlinear_parts(self) -> list[str]:
         """The keys of the parts that are not linear."""
@@ -231,7 +252,9 @@ class CompiledModel:
         about_mean = np.concatenate(covariances) + offsets[:, :, None] * offsets[:, None]
         covariance = np.einsum("n,nab->ab", shares, about_mean)
         for daughter in self.one_step.daughters:
-            covariance += daughter.share * daughter.covariance[columns[:, None], columns]
+            covariance += (
+                daughter.share * daughter.switching.mean() * daughter.covariance[columns[:, None], columns]
+            )
         return Gaussian(mean, covariance)
 
 
@@ -245,6 +268,7 @@ def compile_model(model: ModelTables) -> CompiledModel:
     offspring = OffspringModel(model.motion, model.spawn, primary.context)
     initial = compile_births("initial", model.initial, model.state_columns, primary)
     births = compile_births("birth", model.birth, model.state_columns, primary)
+    modes = model.motion._modes
     step = model.time.step
     interval = Interval(duration=step, steps=1.0, held=step if primary.report_rate else None)
     return CompiledModel(
@@ -253,9 +277,10 @@ def compile_model(model: ModelTables) -> CompiledModel:
         columns=model.state_columns,
         position=model._position,
         bounds=bounds,
+        modes=modes,
         projection=projection,
         sensors=sensors,
         primary_sensor=primary,
         initial=initial,
-        one_step=Dynamics(interval, compile_transitions(model, interval), births, offspring),
+        one_step=Dynamics(interval, compile_transitions(model, interval), births, offspring, modes),
     )

@@ -1,12 +1,13 @@
 """A sensor fitted to a state space: all that filters and simulators ask of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cphd.models.modes import Modes
 from cphd.models.noise import noise_factor
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
@@ -53,6 +54,33 @@ class MeasurementModel:
         if self.noise_std is None:
             return self.covariance[None]
         return diagonal_matrices(self.noise_std(states, time) ** 2)
+
+    def variances(self, states: Floats, time: float) -> Floats:
+        """Those (n, m) of the noise at each state."""
+        return np.zeros((len(states), 1)) + np.einsum("nii->ni", self.noises(states, time))
+
+    def beside(self, modes: Modes) -> "MeasurementModel":
+        """The same sensor, for states that also have the columns of their mode."""
+        if not modes.width:
+            return self
+
+        def stripping(function: Any, place: int = 0) -> Any:
+            def call(*arguments: Any) -> Floats:
+                return np.asarray(
+                    function(*arguments[:place], modes.stripped(arguments[place]), *arguments[place + 1 :])
+                )
+
+            return None if function is None else call
+
+        return replace(
+            self,
+            measure=stripping(self.measure),
+            matrix=None if self.matrix is None else np.pad(self.matrix, [(0, 0), (0, modes.width)]),
+            log_likelihood=stripping(self.log_likelihood, place=1),
+            sampler=stripping(self.sampler),
+            sigma_points=None,  # a rule of the user's is for fewer columns
+            noise_std=stripping(self.noise_std),
+        )
 
     def mean_noises(self, states: Gaussians, time: float) -> Floats:
         """`noises`, averaged over each Gaussian."""

@@ -26,8 +26,9 @@ class Model(ModelTables):
     time : Time, optional
         The clock: by default a scan at every unit of time.
     motion : motion
-        How targets move and survive: a `ConstantVelocity`, `RandomWalk`, `CoordinatedTurn`, `Orbit`,
-        `LinearMotion`, `FunctionMotion` or `OdeMotion`. It defines the d state columns.
+        How targets move and survive: a `ConstantVelocity`, `RandomWalk`, `CoordinatedTurn`, `ConstantTurn`,
+        `Stationary`, `Orbit`, `LinearMotion`, `FunctionMotion` or `OdeMotion`; or a `SwitchingMotion` between
+        several of those. It defines the d state columns.
     sensor : sensor, optional
         A `PositionSensor`, `GeodeticSensor`, `LinearSensor`, `RangeBearingSensor`, `BearingSensor`,
         `RangeAzimuthElevationSensor` or `FunctionSensor`. Give either this or `sensors`.

@@ -1,6 +1,7 @@
 """What all kinds of motion share: a state, its bounds, survival, and noise that may depend on the state."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -10,6 +11,7 @@ from pydantic import model_validator
 from cphd.models.bounds import BoundsTable, StateBounds, state_bounds
 from cphd.models.checked_function import CheckedDeviations
 from cphd.models.clock import Interval
+from cphd.models.modes import NO_MODES, Modes
 from cphd.models.noise import noise_factor
 from cphd.models.part import Columns, Part, full_key, require_names
 from cphd.models.profiles import VaryingProbability
@@ -25,11 +27,21 @@ VELOCITIES = ("vx", "vy", "vz")
 class Motion(Part):
     """What all motion models share. Each also has `columns`, the names of its state."""
 
-    survival_probability: VaryingProbability
+    survival_probability: VaryingProbability | None = None  # a model requires it, but a mode has none
     bounds: BoundsTable | None = None
 
+    @property
     @abstractmethod
-    def _transition(self, interval: Interval) -> Transition: ...
+    def _motions(self) -> Mapping[str, "SingleMotion"]:
+        """That of each mode, by its key in the model."""
+
+    @property
+    def _modes(self) -> Modes:
+        return NO_MODES
+
+    def _switching(self, steps: float) -> Floats:
+        """The probabilities (K, K) of going from each mode to each in so many steps."""
+        return np.ones((1, 1))
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -50,7 +62,18 @@ class Motion(Part):
         return tuple(name for name in VELOCITIES if name in self._columns)
 
 
-class OwnState(Motion):
+class SingleMotion(Motion):
+    """A motion that does not switch, and so can be a mode."""
+
+    @property
+    def _motions(self) -> Mapping[str, "SingleMotion"]:
+        return {"motion": self}
+
+    @abstractmethod
+    def _transition(self, interval: Interval) -> Transition: ...
+
+
+class OwnState(SingleMotion):
     """A motion whose state the user names."""
 
     columns: Columns
@@ -74,10 +97,10 @@ class OwnState(Motion):
         return self.velocity or super().velocity_columns
 
 
-class SteppedMotion(Motion):
+class SteppedMotion(SingleMotion):
     """A motion that adds its noise at the end of an interval. Its `noise_std` may be a function."""
 
-    # Whether `noise_std` is that of every column over one step. If not, it is that of an acceleration.
+    # Whether `noise_std` is that of a move in one step. If not, it is that of an acceleration.
     _has_noise_per_step: ClassVar[bool] = False
 
     noise_std: Any
@@ -94,7 +117,7 @@ class SteppedMotion(Motion):
     def _transition(self, interval: Interval) -> Transition:
         if not callable(self.noise_std):
             return self._with_noise(self.noise_std, interval)
-        count = len(self._columns if self._has_noise_per_step else self.position_columns)
+        count = len(self._columns if isinstance(self, OwnState) else self.position_columns)
         function = CheckedDeviations(full_key("noise_std"), self.noise_std, OF_INTERVAL, count, self._bounds)
         quiet = self._with_noise(0.0, interval)
         # A covariance is linear in the variances: Q = Q_0 + sum_k std_k^2 Q_k.

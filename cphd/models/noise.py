@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, PlainValidator
 
+from cphd.models.by_mode import ByMode, is_by_mode, parsed_by_mode
 from cphd.models.functions import load_function, names_function
 from cphd.models.part import InvalidKeyError, MatrixRows, require_names, require_size
 from cphd.numerics.arrays import Floats
@@ -53,12 +54,21 @@ def _varying_deviations(value: Any) -> Any:
     return load_function(value) if names_function(value) else _deviations(value)
 
 
+def _sensor_deviations(value: Any) -> Any:
+    return parsed_by_mode(value, _varying_deviations) if is_by_mode(value) else _varying_deviations(value)
+
+
 Covariance = Annotated[MatrixRows, AfterValidator(_valid_covariance)]
 # One number for every column, a list in column order, or a table by column name.
 Deviations = Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(_deviations)]
 # Or else a function of the state.
 VaryingDeviations = Annotated[
     float | tuple[float, ...] | dict[str, float] | Callable[..., Any], PlainValidator(_varying_deviations)
+]
+# Or else one of those for each mode.
+SensorDeviations = Annotated[
+    float | tuple[float, ...] | dict[str, float] | Callable[..., Any] | ByMode,
+    PlainValidator(_sensor_deviations),
 ]
 
 

@@ -87,6 +87,7 @@ class OffspringModel:
 
     def __init__(self, motion: Motion, spawn: Spawn | None, context: ProfileContext) -> None:
         event = _event_of(spawn)
+        assert motion.survival_probability is not None
         self._survival = StateFunction("motion.survival_probability", motion.survival_probability, context)
         self._spawning = StateFunction("spawn.probability", event.probability, context)
         self._rate = StateFunction("spawn.rate", event.rate, context, most=MAX_TARGETS)
@@ -95,6 +96,7 @@ class OffspringModel:
         self._replaces_parent = isinstance(spawn, Division)
         functions = (self._survival, self._spawning, self._rate)
         self.is_constant = all(function.constant is not None for function in functions)
+        self.is_flat = all(function.is_flat for function in functions)
 
     def laws(self, states: Floats, time: float, steps: float) -> OffspringLaws:
         """The laws, over so many steps, of targets in these states (n, d) at the interval's start `time`."""

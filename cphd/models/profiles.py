@@ -9,10 +9,12 @@ from pydantic import PlainValidator
 
 from cphd.errors import FunctionFailedError
 from cphd.models.bounds import StateBounds
+from cphd.models.by_mode import ByMode, is_by_mode, parsed_by_mode
 from cphd.models.checked_function import CheckedFunction
 from cphd.models.earth import GEODETIC, PERIODS, MapProjection
 from cphd.models.functions import load_function, names_function
 from cphd.models.measurement import MeasurementModel, TimedFunction
+from cphd.models.modes import Modes
 from cphd.models.part import (
     InvalidKeyError,
     NonNegative,
@@ -38,6 +40,7 @@ class ProfileContext(NamedTuple):
     measurement: MeasurementModel
     projection: MapProjection | None
     bounds: StateBounds
+    modes: Modes
 
 
 class Profile(Part):
@@ -150,10 +153,12 @@ class BlindZone(_Zone):
     inside: NonNegative = 0.0
 
 
-_profile_from_table = by_kind(Radial, FieldOfView, BlindZone)
+_profile_from_table = by_kind(Radial, FieldOfView, BlindZone, ByMode)
 
 
 def _varying_rate(value: Any) -> Any:
+    if is_by_mode(value):
+        return parsed_by_mode(value, _varying_rate)
     if isinstance(value, Mapping | Profile):
         return _profile_from_table(value)
     if names_function(value):
@@ -164,6 +169,8 @@ def _varying_rate(value: Any) -> Any:
 
 
 def _varying_probability(value: Any) -> Any:
+    if is_by_mode(value):
+        return parsed_by_mode(value, _varying_probability)
     value = _varying_rate(probability(value))
     if not isinstance(value, Profile):
         return value
@@ -175,7 +182,7 @@ def _varying_probability(value: Any) -> Any:
     return value
 
 
-Varying = float | Profile | Callable[..., Any]
+Varying = float | Profile | ByMode | Callable[..., Any]
 VaryingRate = Annotated[Varying, PlainValidator(_varying_rate)]
 VaryingProbability = Annotated[Varying, PlainValidator(_varying_probability)]
 
@@ -187,9 +194,17 @@ class StateFunction:
         self.key = key
         self.most = most
         self.constant = value if isinstance(value, float) else None
+        self.is_flat = self.constant is not None  # whether it is the same for all states of one mode
+        self._modes = context.modes
+        self._by_mode: list[StateFunction] = []
         self.function: TimedFunction
         if isinstance(value, float):
             self.function = lambda states, _: np.full(len(states), value)
+        elif isinstance(value, ByMode):
+            values = context.modes.in_order(f"{key}.values", value.values)
+            for name, own in zip(context.modes.names, values, strict=True):
+                self._by_mode.append(StateFunction(f"{key}.values.{name}", own, context, most=most))
+            self.is_flat = all(each.is_flat for each in self._by_mode)
         elif isinstance(value, Profile):
             with inside(key):
                 self.function = value._function(context)
@@ -197,7 +212,9 @@ class StateFunction:
             self.function = CheckedFunction(key, value, OF_STATES, None, context.bounds)
 
     def __call__(self, states: Floats, time: float) -> Floats:
-        values = self.function(states, time)
+        if self._by_mode:
+            return self._modes.mean_of(self._by_mode, states, time).clip(0, self.most)
+        values = self.function(self._modes.stripped(states), time)
         if self.constant is None and len(values) and not 0 <= values.min() <= values.max() <= self.most:
             wrong = values.min() if values.min() < 0 else values.max()
             raise FunctionFailedError(

@@ -175,8 +175,8 @@ class RangeBearingSensor(_Radar):
         The unit of the angles in detections, in their noise and in regions.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -237,8 +237,8 @@ class BearingSensor(_Radar):
         The unit of the angles in detections, in their noise and in regions.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -286,8 +286,8 @@ class RangeAzimuthElevationSensor(_Radar):
         The unit of the angles in detections, in their noise and in regions.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional

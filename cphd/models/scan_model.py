@@ -6,6 +6,7 @@ from cphd.models.bounds import StateBounds
 from cphd.models.clutter_model import ClutterModel
 from cphd.models.dynamics import Branching, Dynamics
 from cphd.models.measurement import MeasurementModel, TypicalNoise
+from cphd.models.modes import Modes
 from cphd.models.profiles import StateFunction
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats
@@ -42,6 +43,10 @@ class ScanModel(NamedTuple):
     def bounds(self) -> StateBounds:
         """Of the state."""
         return self.sensor.context.bounds
+
+    @property
+    def modes(self) -> Modes:
+        return self.dynamics.modes
 
     def branch(self, weights: Floats, states: Floats) -> Branching:
         """What targets of these weights (n,) and states (n, d) at the previous scan leave at this one."""

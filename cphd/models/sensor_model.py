@@ -1,7 +1,7 @@
 """One sensor fitted to the state space: what it measures, how often it detects, and its clutter."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,10 +32,15 @@ class SensorModel:
     detection_probability: StateFunction  # in one scan or, with a report rate, in one step
     clutter: ClutterModel  # likewise
 
+    @property
+    def state_width(self) -> int:
+        """The number of a state's columns, with those of its mode."""
+        return len(self.context.columns) + self.context.modes.width
+
     @cached_property
     def unseen(self) -> Ints:
-        """The state columns on which a detection does not depend."""
-        return np.setdiff1d(np.arange(len(self.context.columns)), self.measurement.seen)
+        """The state columns on which a detection does not depend. Those of the mode come last."""
+        return np.setdiff1d(np.arange(self.state_width), self.measurement.seen)
 
     @cached_property
     def locates_position(self) -> bool:
@@ -61,7 +66,7 @@ class SensorModel:
     def states_at(self, points: Floats, unseen: Floats, time: float) -> Floats:
         """The states (n, d) that it would measure as `points`, completed by values of the unseen columns."""
         assert self.measurement.locate is not None
-        states = np.empty((len(points), len(self.context.columns)))
+        states = np.empty((len(points), self.state_width))
         states[:, self.measurement.seen] = self.measurement.locate(points, time)
         states[:, self.unseen] = unseen
         return states
@@ -82,12 +87,16 @@ def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tup
     for index, (key, sensor) in enumerate(model._sensors.items()):
         own_projection = projection if isinstance(sensor, GeodeticSensor) else None
         with inside(key):
-            measurement = sensor._measurement(model.motion)
-            measurement = replace(measurement, noise_std=sensor._noise_function(model.motion))
+            measurement = sensor._whole_measurement(model.motion)
         clutter_key, clutter = model._clutter_of(key)
         clutter_model = compile_clutter(clutter_key, clutter, measurement, own_projection)
         context = ProfileContext(
-            model.state_columns, model.motion.position_columns, measurement, projection, model.motion._bounds
+            model.state_columns,
+            model.motion.position_columns,
+            measurement,
+            projection,
+            model.motion._bounds,
+            model.motion._modes,
         )
         probability = sensor.detection_probability
         if sensor.report_rate:

@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from cphd.models.builtin_motion import Orbit
+from cphd.models.by_mode import ByMode
 from cphd.models.checked_function import CheckedDeviations, CheckedFunction
 from cphd.models.clock import JITTER, Instant, Time
 from cphd.models.clutter import Clutter
@@ -15,7 +17,7 @@ from cphd.models.earth import GEODETIC
 from cphd.models.functions import FilterpyFunction, Function
 from cphd.models.measurement import MeasurementModel, TimedFunction
 from cphd.models.motion import AXES, Motion
-from cphd.models.noise import Covariance, VaryingDeviations, covariance_of
+from cphd.models.noise import Covariance, SensorDeviations, covariance_of
 from cphd.models.part import (
     Columns,
     InvalidKeyError,
@@ -24,6 +26,7 @@ from cphd.models.part import (
     Part,
     Positive,
     full_key,
+    inside,
     one_of,
     require_names,
     require_size,
@@ -83,7 +86,7 @@ class Sensor(Part):
     """What all sensors share. `clutter` and `schedule` are for those under [sensors]."""
 
     detection_probability: VaryingProbability | None = None
-    noise_std: VaryingDeviations | None = None
+    noise_std: SensorDeviations | None = None
     noise_covariance: Covariance | None = None
     report_rate: Positive | None = None
     clutter: Clutter | None = None
@@ -102,8 +105,8 @@ class Sensor(Part):
     def _measurement(self, motion: Motion) -> MeasurementModel: ...
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
-        """The covariance (m, m); 0 if the noise is a function."""
-        noise_std = 0.0 if callable(self.noise_std) else self.noise_std
+        """The covariance (m, m); 0 if the noise depends on the state or the mode."""
+        noise_std = 0.0 if callable(self.noise_std) or isinstance(self.noise_std, ByMode) else self.noise_std
         return covariance_of("noise_", noise_std, self.noise_covariance, columns)
 
     def _noise_function(self, motion: Motion) -> TimedFunction | None:
@@ -113,6 +116,24 @@ class Sensor(Part):
         require_states_then_time("noise_std", self.noise_std)
         width = len(self._detection_columns(motion))
         return CheckedDeviations(full_key("noise_std"), self.noise_std, OF_STATES, width, motion._bounds)
+
+    def _whole_measurement(self, motion: Motion) -> MeasurementModel:
+        """With noise that may vary, and of states that have the columns of their mode."""
+        modes = motion._modes
+        plain = replace(self._measurement(motion), noise_std=self._noise_function(motion))
+        measurement = plain.beside(modes)
+        if not isinstance(self.noise_std, ByMode):
+            return measurement
+        variances = []
+        values = modes.in_order("noise_std.values", self.noise_std.values)
+        for name, own in zip(modes.names, values, strict=True):
+            with inside(f"noise_std.values.{name}"):
+                variances.append(
+                    self.model_copy(update={"noise_std": own})._whole_measurement(motion).variances
+                )
+        return replace(
+            measurement, noise_std=lambda states, time: modes.mean_of(variances, states, time) ** 0.5
+        )
 
     def _linear_measurement(self, columns: tuple[str, ...], matrix: Floats) -> MeasurementModel:
         """z = H x + noise, for H (m, d). A detection fixes the columns that H reads, if it is invertible."""
@@ -149,8 +170,8 @@ class PositionSensor(Sensor):
         The m state columns that it measures: by default the position.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -218,7 +239,7 @@ class GeodeticSensor(Sensor):
 
     def _measurement(self, motion: Motion) -> MeasurementModel:
         axes = motion.position_columns
-        if axes not in (AXES[:2], AXES) or isinstance(motion, Orbit):
+        if axes not in (AXES[:2], AXES) or any(isinstance(each, Orbit) for each in motion._motions.values()):
             raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
         return self._linear_measurement(axes, _selection_matrix(axes, motion._columns))
 
@@ -246,8 +267,8 @@ class LinearSensor(Sensor):
         The matrix H.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional
@@ -302,8 +323,8 @@ class FunctionSensor(Sensor):
         ``f(states, time, rng)``, which draws detections (n, m) from `log_likelihood`, for simulations.
     noise_std : float, sequence, dict or callable, optional
         The standard deviation of the noise, in the detections' units: one for all m columns, or one for each,
-        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m). Give
-        either this or `noise_covariance`.
+        in order or by name. A function ``f(states[, time])`` gives them for each state, as (n, m), and
+        `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
     detection_probability : float, profile or callable, optional

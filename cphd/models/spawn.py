@@ -9,6 +9,7 @@ from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 from cphd.models.checked_function import CheckedFunction
 from cphd.models.clock import Interval
 from cphd.models.functions import Function
+from cphd.models.modes import ModeLaw
 from cphd.models.noise import Covariance, Deviations, covariance_of
 from cphd.models.own_motion import with_sampler
 from cphd.models.part import (
@@ -61,6 +62,9 @@ class SpawnComponent(Part):
     sampler : callable or str, optional
         ``f(states, dt, rng[, time])``, which draws one daughter (n, d) of each state, in place of the whole
         sum. Only particles can run it, and the other keys are then a rough guide for them.
+    modes : dict of str to float, optional
+        The probability of each mode of a `SwitchingMotion`; any that is left out has 0. By default she has
+        her parent's mode. With the transition "motion", she moves by her own.
 
     References
     ----------
@@ -75,6 +79,7 @@ class SpawnComponent(Part):
     transition: Annotated[MatrixRows | Literal["motion"], PlainValidator(_transition)] | None = None
     function: Function | None = None
     sampler: Function | None = None
+    modes: ModeLaw | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -5,23 +5,20 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
-from cphd.models.builtin_motion import ConstantVelocity, CoordinatedTurn, Orbit, RandomWalk
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.motion import Motion
-from cphd.models.ode_motion import OdeMotion
-from cphd.models.own_motion import FunctionMotion, LinearMotion
-from cphd.models.part import InvalidKeyError, Part, by_kind, inside, one_of
+from cphd.models.part import MISSING, InvalidKeyError, Part, by_kind, inside, one_of
 from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings, settings_tables
 from cphd.models.spawn import SPAWNS, Spawn
+from cphd.models.switching import SINGLE_MOTIONS, SwitchingMotion
 from cphd.numerics.arrays import Ints
 
-_MOTIONS = (ConstantVelocity, RandomWalk, CoordinatedTurn, Orbit, LinearMotion, FunctionMotion, OdeMotion)
 _SENSORS = (
     PositionSensor,
     LinearSensor,
@@ -44,7 +41,7 @@ class ModelTables(Part):
     model_config = ConfigDict(extra="allow")  # for the settings of further representations
 
     time: Time = Field(default_factory=Time)
-    motion: Annotated[Motion, BeforeValidator(by_kind(*_MOTIONS))]
+    motion: Annotated[Motion, BeforeValidator(by_kind(*SINGLE_MOTIONS, SwitchingMotion))]
     sensor: _Sensor | None = None
     sensors: Annotated[dict[str, _Sensor], Field(min_length=1)] | None = None
     clutter: Clutter | None = None
@@ -75,6 +72,13 @@ class ModelTables(Part):
     def _settings_of(self, name: str) -> Any:
         """A representation's settings; their defaults, if the model has no such table."""
         return getattr(self, name, None) or settings_tables()[name]()
+
+    @field_validator("motion")
+    @classmethod
+    def _has_survival(cls, motion: Motion) -> Motion:
+        if motion.survival_probability is None:
+            raise InvalidKeyError(("survival_probability", MISSING))
+        return motion
 
     @model_validator(mode="after")
     def _has_a_sensor(self) -> Self:

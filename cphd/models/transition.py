@@ -1,7 +1,7 @@
 """A Markov transition: where one target goes, or where one daughter appears, over one interval."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -57,6 +57,9 @@ class Transition:
     division_noise: DivisionNoise | None = None
     is_daughter: bool = False
     share: float = 1.0  # the fraction of the survivors, or of the daughters, that take this transition
+    mode: int = 0  # in which it leaves a target
+    # (K,), by the mode in which a target or a parent is: the probability that multiplies `share`.
+    switching: Floats = field(default_factory=lambda: np.ones(1))
     key: str = "motion"  # the model's table that describes it
 
     @classmethod

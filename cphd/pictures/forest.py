@@ -28,7 +28,7 @@ class Forest:
     first: Ints  # (T,), rows
     last: Ints  # (T,), rows
     scan: Ints  # (R,)
-    states: Floats  # (R, d)
+    states: Floats  # (R, D), with the columns of the mode
     rows: Ints  # (R,), in the result's table
 
     @classmethod

@@ -1,7 +1,7 @@
 """Tracks over the detections."""
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.measurement import MeasurementModel
+from cphd.models.modes import Modes
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Moments
@@ -19,6 +20,7 @@ from cphd.pictures.forest import Forest
 from cphd.recursion.kalman import predict_detections
 from cphd.result import Result
 
+_MODE_MARKERS = "<>sDvxp*"
 _MAX_DOTS = 100_000  # more would only fill the page with grey
 _MAX_ELLIPSES = 150  # more would hide the tracks
 _MAX_ROUTE_POINTS = 200
@@ -72,6 +74,7 @@ def tracks_figure(result: Result) -> Figure:
     for axes, plane in zip(panels, planes, strict=False):
         _draw(axes, forest, forest.states[:, plane], dots[:, plane])
         _draw_regions(axes, forest, plane, covariances)
+        _draw_modes(axes, forest, forest.states[:, plane], compiled.modes)
         _draw_sensors(axes, compiled, [position.index(column) for column in plane], scans.times)
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_xlabel(compiled.columns[plane[0]], parse_math=False)
@@ -89,6 +92,7 @@ def tracks_figure(result: Result) -> Figure:
             paths = np.c_[times[forest.scan], seen[:, column]]
             period = measurement.periods[column]
             _draw(axes, forest, paths, np.c_[times[scan_of_point], points[:, column]], period)
+            _draw_modes(axes, forest, paths, compiled.modes)
             if forest.few:
                 _draw_bands(axes, forest, paths, deviations[:, column], period)
             axes.set_ylabel(measurement.columns[column], parse_math=False)
@@ -118,7 +122,7 @@ def located_states(compiled: CompiledModel, points: Floats, scan: Ints, times: F
     """States (n, d) at the primary sensor's detections (n, m), with 0 in the columns that it does not see."""
     measurement = compiled.primary_sensor.measurement
     assert measurement.locate is not None
-    states = np.zeros((len(points), len(compiled.columns)))
+    states = np.zeros((len(points), compiled.width))
     width = len(measurement.seen)
     states[:, measurement.seen] = _by_scan(measurement, measurement.locate, points, scan, times, width)
     return states
@@ -172,6 +176,23 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
         _name_ends(axes, forest.ids, ends)
 
 
+def _draw_modes(axes: Axes, forest: Forest, paths: Floats, modes: Modes) -> None:
+    """Mark each point of the tracks (R, 2) whose likeliest mode is not the first."""
+    likeliest = modes.probabilities(forest.states).argmax(axis=1)
+    for mode, marker in zip(range(1, modes.count), cycle(_MODE_MARKERS), strict=False):
+        style = {
+            "markersize": 5 if forest.few else 2,
+            "mew": 0.7,
+            "mfc": "none",
+            "color": "0.15",
+            "zorder": 2.5,
+        }
+        label = " " + modes.names[mode].replace(
+            "$", r"\$"
+        )  # the legend would pass over one that begins with _
+        axes.plot(*paths[likeliest == mode].T, marker, label=label, **style)
+
+
 def _draw_detections(axes: Axes, dots: Floats, paths: Floats) -> None:
     """Detections (n, 2), with limits that also hold the tracks (R, 2)."""
     if len(dots) < 2000:
@@ -219,7 +240,9 @@ def _sensed_deviations(compiled: CompiledModel, forest: Forest, covariances: Flo
 
     def variances(rows: Floats, time: float) -> Floats:
         index = rows.astype(int)
-        states = Moments(forest.states[index], covariances[forest.rows[index]])
+        modes = compiled.modes
+        marginals = Moments(modes.stripped(forest.states[index]), covariances[forest.rows[index]])
+        states = modes.joined(marginals, modes.probabilities(forest.states[index]))
         expected = predict_detections(compiled.scan_model(time, time, sensor.index), states)
         return np.einsum("nii->ni", expected.covariances - measurement.mean_noises(states, time))
 

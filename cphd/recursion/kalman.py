@@ -137,6 +137,8 @@ def mean_detection_probability(scan_model: ScanModel, states: Gaussians) -> floa
     """The detection probability averaged over each Gaussian; one number if it is constant."""
     if scan_model.detection_probability.constant is not None:
         return scan_model.detection_probability.constant
+    if scan_model.detection_probability.is_flat:
+        return scan_model.detection_probabilities(states.means)
     points = cubature_points(states)
     count, each, width = points.shape
     return scan_model.detection_probabilities(points.reshape(-1, width)).reshape(count, each).mean(axis=1)
@@ -144,7 +146,7 @@ def mean_detection_probability(scan_model: ScanModel, states: Gaussians) -> floa
 
 def branch_gaussians(scan_model: ScanModel, weights: Floats, states: Gaussians) -> Branching:
     """`ScanModel.branch`, with probabilities and rates averaged over each Gaussian."""
-    if scan_model.dynamics.offspring.is_constant:
+    if scan_model.dynamics.offspring.is_flat:
         return scan_model.branch(weights, states.means)
     points = cubature_points(states)
     count, each, width = points.shape

@@ -115,7 +115,7 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
         self.splits_parts: bool = getattr(representation, "splits_parts", False)
         self.cap = compiled.model.cardinality.max_targets or MAX_TARGETS
         self._undetected_targets = UndetectedTargets(compiled) if compiled.has_uniform_birth else None
-        self._no_newborn = Newborn.none(len(compiled.columns))
+        self._no_newborn = Newborn.none(compiled.width)
 
     def start(self, first_scan: float, rng: Generator) -> Posterior[IntensityType]:
         """The state before the first scan, which is at the time `first_scan`."""

@@ -17,7 +17,7 @@ from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
-from cphd.numerics.gaussians import Gaussian, Mixture, collapse, deviations_of
+from cphd.numerics.gaussians import Gaussian, Mixture, Moments, collapse, deviations_of
 from cphd.numerics.kernel import kernel
 from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Newborn
@@ -51,6 +51,12 @@ def _probability_inside(fractions: Matrix, noise_std: Matrix) -> Floats:
     return probabilities
 
 
+def _normalised(weights: Floats, default: Floats) -> Floats:
+    """Rows (n, K) that sum to 1. A row of zeros becomes the default (K,)."""
+    totals = weights.sum(axis=1, keepdims=True)
+    return np.where(totals > 0, weights / np.maximum(totals, 1e-300), default)
+
+
 class _Grid:
     """The cells over one sensor's region. Only that sensor sees the undetected targets in them."""
 
@@ -82,8 +88,8 @@ class UndetectedTargets:
         self._grids: dict[int, _Grid] = {}
         first_cell = 0
         for sensor in compiled.birth_sensors:
-            constant_detection = sensor.detection_probability.constant is not None
-            grid = _Grid(sensor, first_cell, constant_detection and compiled.one_step.offspring.is_constant)
+            is_uniform = sensor.detection_probability.is_flat and compiled.one_step.offspring.is_flat
+            grid = _Grid(sensor, first_cell, is_uniform)
             self._grids[sensor.index] = grid
             first_cell = grid.cells.stop
         sizes = [len(grid.centres) for grid in self._grids.values()]
@@ -112,6 +118,15 @@ class UndetectedTargets:
             share = mass / max(mass + other_mass, 1e-300)
             law = polyadd(share * law, (1 - share) * other_law)
         carried = undetected._replace(masses=branching.weights.sum(axis=0))
+        modes = scan_model.modes
+        if modes.width:
+            cells = np.concatenate(states)
+            by_transition = sum(
+                scan_model.branch(share * undetected.masses, in_mode).weights.sum(axis=1)
+                for share, in_mode in zip(self._mode_law(undetected), modes.in_each(cells), strict=True)
+            )
+            entered = [transition.mode for transition in scan_model.dynamics.transitions]
+            carried = self._with_mode_law(carried, np.bincount(entered, by_transition, modes.count))
         return self._with_births(carried, scan_model.dynamics.births.uniform), law
 
     def explain(
@@ -120,7 +135,7 @@ class UndetectedTargets:
         """The part that the scan misses, and the new target that each of its detections may be."""
         grid = self._grids.get(scan_model.sensor.index)
         if grid is None:
-            return undetected, Newborn.none(len(self._compiled.columns))
+            return undetected, Newborn.none(self._compiled.width)
         missed = undetected.masses.copy()
         cell_states = grid.sensor.states_at(grid.centres, undetected.mean, scan_model.time)
         missed[grid.cells] *= 1 - scan_model.detection_probabilities(cell_states)
@@ -133,7 +148,27 @@ class UndetectedTargets:
         inside = _probability_inside(np.ascontiguousarray(fractions), noise_std / grid.widths)
         with np.errstate(divide="ignore"):
             log_masses = np.log(density * inside * scan_model.detection_probabilities(states.means))
-        return undetected._replace(masses=missed), Newborn(log_masses, states.means, states.covariances)
+        left = undetected._replace(masses=missed)
+        modes = scan_model.modes
+        if modes.width:  # a detection, and a miss, say something of the mode
+            law = self._mode_law(undetected)
+            detected = np.array(list(map(scan_model.detection_probabilities, modes.in_each(states.means))))
+            states = modes.joined(modes.marginals(states), _normalised(detected.T * law, law))
+            in_cells = np.array(list(map(scan_model.detection_probabilities, modes.in_each(cell_states))))
+            seen = in_cells @ undetected.masses[grid.cells]  # (K,)
+            left = self._with_mode_law(left, law * np.maximum(undetected.masses.sum() - seen, 0))
+        return left, Newborn(log_masses, states.means, states.covariances)
+
+    def _mode_law(self, undetected: UndetectedIntensity) -> Floats:
+        """(K,). It is taken to be the same everywhere, and independent of the other unseen columns."""
+        return self._compiled.modes.probabilities(undetected.mean[None])[0]
+
+    def _with_mode_law(self, undetected: UndetectedIntensity, weights: Floats) -> UndetectedIntensity:
+        """With a law in proportion to these weights (K,)."""
+        modes = self._compiled.modes
+        others = modes.marginals(Moments(undetected.mean[None], undetected.covariance[None]))
+        unseen = modes.joined(others, _normalised(weights[None], self._mode_law(undetected)))
+        return undetected._replace(mean=unseen.means[0], covariance=unseen.covariances[0])
 
     def as_mixture(self, undetected: UndetectedIntensity, time: float) -> Mixture:
         """Gaussians at evenly spread places, with variance only in the unseen columns."""

@@ -1,6 +1,6 @@
 """Live tracks: fixed-lag smoothing while the scans still arrive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from cphd.files.sensor_scans import SensorScans
 from cphd.models.compiled import CompiledModel
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Moments
 from cphd.numerics.records import take_rows
 from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
@@ -41,6 +42,8 @@ class LiveScan:
     detections : ndarray of int, shape (n,) or (n, sensors)
         Each track's row among that scan's points, or -1 for a miss. With several sensors it has a column for
         each.
+    mode_probabilities : ndarray, shape (n, modes)
+        The probability of each mode of a `SwitchingMotion`, in their order. Other motions give no columns.
     """
 
     time: float
@@ -49,6 +52,7 @@ class LiveScan:
     states: Floats
     covariances: Floats
     detections: Ints
+    mode_probabilities: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class LiveTracker:
@@ -152,11 +156,13 @@ def _live_scan(compiled: CompiledModel, due: DueTracks) -> LiveScan:
     detections = np.full((len(rows.ids), len(compiled.sensors)), MISS)
     in_own_scan = hits.detections - np.array(due.when.first_detections)[hits.scans]
     detections[np.searchsorted(rows.ids, hits.ids), sensor_indices[hits.scans]] = in_own_scan
+    states = compiled.modes.marginals(Moments(rows.states, rows.covariances))
     return LiveScan(
         time=due.when.time,
         ids=rows.ids,
         parents=rows.parents,
-        states=rows.states,
-        covariances=rows.covariances,
+        states=states.means,
+        covariances=states.covariances,
         detections=detections if len(compiled.sensors) > 1 else detections[:, 0],
+        mode_probabilities=compiled.modes.named_probabilities(rows.states),
     )

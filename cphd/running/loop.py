@@ -14,7 +14,9 @@ from cphd.estimates.labels import Labels, unlabelled
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
 from cphd.models.compiled import CompiledModel
+from cphd.models.modes import Modes
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Moments
 from cphd.progress import reached
 from cphd.recursion.protocol import Generator, Outcome
 from cphd.recursion.step import Posterior, Recursion
@@ -70,6 +72,7 @@ def observe(
     outcome = diagnostics.outcome
     labels, estimates = estimates_of(recursion, state.labels, outcome, posterior.cardinality.mode)
     scan = public_scan(
+        recursion.compiled.modes,
         time,
         estimates,
         diagnostics.predicted,
@@ -85,6 +88,7 @@ def observe(
 
 
 def public_scan(
+    modes: Modes,
     time: float,
     estimates: Estimates,
     predicted: Cardinality,
@@ -93,18 +97,20 @@ def public_scan(
     detection_count: int,
     effective_sample_size: float | None,
 ) -> Scan:
+    states = modes.marginals(Moments(estimates.states, estimates.covariances))
     return Scan(
         time=time,
         ids=estimates.ids,
         parents=estimates.parents,
-        states=estimates.states,
+        states=states.means,
         weights=estimates.weights,
         predicted=predicted,
         updated=updated,
         log_likelihood=log_likelihood,
         detections=detection_count,
         effective_sample_size=effective_sample_size,
-        covariances=estimates.covariances,
+        covariances=states.covariances,
+        mode_probabilities=modes.named_probabilities(estimates.states),
     )
 
 
@@ -171,6 +177,7 @@ def _of_reporters(record: FilterRecord, position: Ints) -> FilterRecord:
     offsets = reporters[:, None, position] - scan.states[:, position]  # (reporters, estimates, axes)
     nearest = np.unique((offsets**2).sum(axis=2).argmin(axis=1)) if offsets.size else np.empty(0, np.int64)
     kept = {
-        name: getattr(scan, name)[nearest] for name in ("ids", "parents", "states", "weights", "covariances")
+        name: getattr(scan, name)[nearest]
+        for name in ("ids", "parents", "states", "weights", "covariances", "mode_probabilities")
     }
     return record._replace(scan=replace(scan, **kept))

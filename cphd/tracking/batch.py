@@ -34,6 +34,7 @@ from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
 from cphd.tracking.smoothing import Trajectories, lay_out_rows, smooth_tracks
 from cphd.tracking.swaps import swap_futures, swap_search
+from cphd.tracking.switching import smooth_switching_tracks
 from cphd.tracking.tracks import MISS
 
 _MOST_ROUNDS = 8  # most files settle in three
@@ -155,7 +156,10 @@ class BatchAssociation:
             start_states.covariances[daughters] = at_division.covariances
             leads[daughters] = graph.nodes.scans[daughters] - np.tile(self.divisions.scans, 2)
         rows = lay_out_rows(graph, self.track_of, leads, self._coasts)
-        self.trajectories = smooth_tracks(graph, rows, start_states, about)
+        if graph.compiled.modes.width:
+            self.trajectories = smooth_switching_tracks(graph, rows, start_states)
+        else:
+            self.trajectories = smooth_tracks(graph, rows, start_states, about)
 
     def rescore_starts(self, about: Beliefs | None = None) -> None:
         """Score the starts again, with the present tracks as the possible parents.
@@ -173,9 +177,9 @@ class BatchAssociation:
 
     def mend_swaps(self) -> None:
         """After the last round: let tracks exchange detections, while that makes them more likely."""
-        if self.reporters:
-            return
         compiled = self.graph.compiled
+        if self.reporters or compiled.modes.width:
+            return
         for _ in range(swap_search(compiled).rounds):
             changed = self._swap_futures()
             if compiled.nonlinear_parts():
@@ -240,7 +244,7 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
         ):
             break
     batch.mend_swaps()
-    if graph.compiled.has_nonlinear_sensor or graph.relinearises_motion:
+    if (graph.compiled.has_nonlinear_sensor or graph.relinearises_motion) and not graph.compiled.modes.width:
         for _ in range(_RELINEARISATIONS):
             batch.relinearise()
     return batch

@@ -142,14 +142,17 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
         log_masses = np.log(daughter.weights * at_once.probability)[mother] + np.log(second_probability)
     log_masses += log_student(midpoint_errors, midpoint_covariances, graph.degrees_of_freedom)
     log_masses += _log_separation(graph, separations, separation_covariances, seconds.is_late)
+    # The mode is made independent, since a Kalman update would not keep its probabilities between 0 and 1.
+    modes = scan_model.modes
+    states = modes.joined(modes.marginals(daughter), modes.probabilities(daughter.means))
     divisions = Divisions(
         mothers=mothers.owners[mother],
         firsts=firsts.nodes,
         seconds=seconds.nodes,
         log_masses=log_masses,
         scans=np.full(len(mother), scan),
-        means=daughter.means[mother],
-        covariances=daughter.covariances[mother],
+        means=states.means[mother],
+        covariances=states.covariances[mother],
         midpoint_errors=graph.compiled.padded(midpoint_errors),
         separations=graph.compiled.padded(separations),
         midpoint_variances=np.einsum("nii->n", midpoint_covariances) / separations.shape[1],
@@ -159,10 +162,11 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
 
 def _parting_covariance(dynamics: Dynamics) -> Floats:
     """The part (d, d) of a daughter's noise that her sister does not share."""
-    covariance = np.zeros_like(dynamics.survivor.covariance)
+    covariance = np.zeros(dynamics.noises.shape[1:])
     for transition in dynamics.daughters:
         if transition.division_noise is not None:
-            covariance += transition.share * (transition.covariance - transition.division_noise.shared)
+            share = transition.share * transition.switching.mean()
+            covariance += share * (transition.covariance - transition.division_noise.shared)
     return covariance
 
 
@@ -255,10 +259,10 @@ def _log_separation(
         return log_student(separations, covariances, graph.degrees_of_freedom)
     # Daughters' opposite velocities carry them apart, so one that is detected late is further out.
     squared_drift = 0.0
-    affine = compiled.one_step.survivor.affine
+    affine = compiled.one_step.survivors[0].affine
     noise = compiled.one_step.daughters[0].division_noise
     if affine is not None and noise is not None:
-        displacement = (affine.matrix - np.eye(len(compiled.columns)))[compiled.position]
+        displacement = (affine.matrix - np.eye(compiled.width))[compiled.position]
         squared_drift = float(np.trace(displacement @ noise.opposite @ displacement.T))
     about_ring = np.einsum("nii->n", covariances) - radius**2 - is_late * squared_drift
     variances = np.maximum(about_ring, 1e-6 * radius**2) / separations.shape[1]

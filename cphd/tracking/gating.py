@@ -36,8 +36,8 @@ class GapModel:
         self._longest = graph.scan_count if compiled.report_rate else _LONGEST_GAP * len(compiled.sensors)
 
     def predict(self, scan: int, beliefs: Beliefs) -> Beliefs:
-        """From the scan before to this one."""
-        return self.graph.survivors(scan, beliefs)
+        """From the scan before to this one, with a row for each mode."""
+        return self.graph.survivors_by_mode(scan, beliefs)
 
     def detection_probability(self, scan: int, beliefs: Beliefs, entered: Ints) -> float | Floats:
         return mean_detection_probability(self.graph.scan_models[scan], beliefs)
@@ -83,22 +83,35 @@ def follow_through_misses(
     graph = gap_model.graph
     missed = graph.filter_beliefs.rows(slice(0))
     entered = np.empty(0, np.int64)
+    has_modes = graph.compiled.modes.width > 0
     for scan in range(graph.scan_count):
-        beliefs = join_beliefs([gap_model.predict(scan, missed), *arrivals(scan)])
+        going_on = gap_model.predict(scan, missed._replace(owners=np.arange(len(entered))))
+        entered = entered[going_on.owners]
+        beliefs = join_beliefs([going_on._replace(owners=missed.owners[going_on.owners]), *arrivals(scan)])
         if not len(beliefs.owners):
+            missed = beliefs
             continue
         entered = np.concatenate([entered, np.full(len(beliefs.owners) - len(entered), scan)])
         detected = beliefs.with_weights(
             beliefs.weights * gap_model.detection_probability(scan, beliefs, entered)
         )
         undetected = beliefs.with_weights(beliefs.weights - detected.weights)
+        if has_modes:
+            undetected, entered = _merged_over_modes(undetected, entered, graph.scan_count)
 
-        is_followed = gap_model.is_followed(scan, beliefs, entered)
+        is_followed = gap_model.is_followed(scan, undetected, entered)
         dropped = undetected.rows(np.flatnonzero(~is_followed)) if gap_model.returns_after_drop else None
         (kept,) = (is_followed & (undetected.weights > least_weight)).nonzero()
         missed = undetected.rows(kept)
         entered = entered[kept]
         yield ScanPrediction(scan, detected, missed, dropped)
+
+
+def _merged_over_modes(beliefs: Beliefs, entered: Ints, scan_count: int) -> tuple[Beliefs, Ints]:
+    """One belief for each owner and first scan, or else their number would multiply at every miss."""
+    keys, groups = np.unique(beliefs.owners * scan_count + entered, return_inverse=True)
+    merged = beliefs._replace(owners=groups).collapsed(len(keys))
+    return Beliefs(keys // scan_count, merged.weights, merged.means, merged.covariances), keys % scan_count
 
 
 def gate_scan(

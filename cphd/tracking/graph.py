@@ -24,7 +24,7 @@ from cphd.recursion.kalman import (
     predict_detections,
     predict_states,
 )
-from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.nodes import Nodes
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
@@ -84,8 +84,11 @@ class DetectionGraph:
         A turn with little noise otherwise keeps the error of its first, vague steps for good. A user's motion
         may be chaotic, and then iterating draws a track into one of several peaks, falsely certain.
         """
-        is_linear = self.compiled.one_step.survivor.affine is not None
-        return not (is_linear or isinstance(self.compiled.model.motion, OwnState))
+        is_linear = all(transition.affine for transition in self.compiled.one_step.survivors)
+        is_users = any(
+            isinstance(motion, OwnState) for motion in self.compiled.model.motion._motions.values()
+        )
+        return not (is_linear or is_users)
 
     @cached_property
     def times(self) -> Floats:
@@ -147,20 +150,44 @@ class DetectionGraph:
         """The weights of beliefs at the scan before, times the probability of going on to this one."""
         scan_model = self.scan_models[scan]
         branching = branch_gaussians(scan_model, beliefs.weights, beliefs)
-        return branching.weights[scan_model.dynamics.survivor_index]
+        return branching.weights[scan_model.dynamics.survivor_indices].sum(axis=0)
 
     def survivors(self, scan: int, beliefs: Beliefs) -> Beliefs:
-        """Beliefs at the scan before, predicted to this one."""
+        """Beliefs at the scan before, predicted to this one, row for row."""
         if not len(beliefs.owners):
             return beliefs
+        if self.compiled.modes.width:
+            count = len(beliefs.owners)
+            merged = self.survivors_by_mode(scan, beliefs._replace(owners=np.arange(count))).collapsed(count)
+            return beliefs.with_weights(merged.weights).with_states(merged)
         carried = beliefs.with_weights(self.surviving_weights(scan, beliefs))
         return self._moved(scan, self.scan_models[scan].dynamics.survivor, carried)
 
+    def survivors_by_mode(self, scan: int, beliefs: Beliefs) -> Beliefs:
+        """`survivors`, but with a row for each mode that each may be in."""
+        modes = self.compiled.modes
+        if not modes.width or not len(beliefs.owners):
+            return self.survivors(scan, beliefs)
+        # As in the interacting multiple model filter, those that go on in one mode are merged before they move.
+        count = len(beliefs.owners)
+        scan_model = self.scan_models[scan]
+        parts = modes.with_one_mode_each(beliefs._replace(owners=np.arange(count)))
+        weights = branch_gaussians(scan_model, parts.weights, parts).weights
+        moved = []
+        for index in scan_model.dynamics.survivor_indices:
+            mixed = parts.with_weights(weights[index]).collapsed(count)
+            entering = (
+                beliefs.with_weights(mixed.weights).with_states(mixed).rows(np.flatnonzero(mixed.weights))
+            )
+            moved.append(self._moved(scan, scan_model.dynamics.transitions[index], entering))
+        return join_beliefs(moved)
+
     def daughters(self, scan: int, parents: Beliefs) -> list[Beliefs]:
-        """The daughters, at this scan, of beliefs at the scan before: one set for each spawn component."""
+        """The daughters, at this scan, of beliefs at the scan before: a set for each transition."""
         scan_model = self.scan_models[scan]
         if not scan_model.dynamics.daughters:
             return []
+        parents = scan_model.modes.with_one_mode_each(parents)
         branching = branch_gaussians(scan_model, parents.weights, parents)
         daughters = []
         for transition, weights in zip(scan_model.dynamics.transitions, branching.weights, strict=True):

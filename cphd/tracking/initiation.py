@@ -118,12 +118,12 @@ def _new_targets(graph: DetectionGraph, scan: int, parents: Parents) -> list[Bel
         return []
     compiled = graph.compiled
     births = graph.scan_models[scan].dynamics.births.gaussian
-    found = [_parentless(births, first_owner=-_gaussian_component_count(compiled))]
+    found = [compiled.modes.with_one_mode_each(_parentless(births, -_gaussian_component_count(compiled)))]
     if scan == 0:
         initial = initial_targets(compiled)
-        return [*found, graph.survivors(0, initial), *graph.daughters(0, initial)]
+        return [*found, graph.survivors_by_mode(0, initial), *graph.daughters(0, initial)]
     if scan == 1 and graph.undetected is not None:
-        found.append(graph.survivors(1, graph.undetected))
+        found.append(graph.survivors_by_mode(1, graph.undetected))
     if not compiled.division:  # a division's daughters are scored in pairs, by `divisions`
         found += graph.daughters(scan, parents.beliefs.rows(parents.rows_by_scan[scan - 1]))
     return found

@@ -56,7 +56,18 @@ def score_links(
     # A target that is never seen again has died, unless it more likely lasts to the end.
     scans_left = graph.scan_count - 1 - graph.nodes.scans
     coasts = np.where(outlasting > never_seen / 2, scans_left, 0)
-    return LinkScores(concatenate_rows(links), np.log(never_seen), coasts)
+    candidates = concatenate_rows(links)
+    if graph.compiled.modes.width:
+        candidates = _summed(candidates, graph.node_count)
+    return LinkScores(candidates, np.log(never_seen), coasts)
+
+
+def _summed(links: CandidateLinks, node_count: int) -> CandidateLinks:
+    """One link for each pair of nodes, with the mass of all its modes."""
+    pairs, pair_of = np.unique(links.owners * node_count + links.nodes, return_inverse=True)
+    log_masses = np.full(len(pairs), -np.inf)
+    np.logaddexp.at(log_masses, pair_of, links.log_masses)
+    return CandidateLinks(pairs // node_count, pairs % node_count, log_masses)
 
 
 def _leaving(gap_model: GapModel, beliefs: Beliefs, scan: int) -> list[Beliefs]:

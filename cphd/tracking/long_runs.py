@@ -137,7 +137,7 @@ def _require_memory(compiled: CompiledModel, records: list[FilterRecord], stretc
     sizes = [max(record.scan.detections, record.scan.updated.mode) for record in records]
     largest = max(sum(sizes[stretch.start : stretch.horizon]) for stretch in stretches)
     cure = "track a part of the scene at a time" if len(stretches) > 1 else "split the table by time"
-    require_memory(_BYTES * len(compiled.columns) * largest, "the tracks", cure)
+    require_memory(_BYTES * compiled.width * compiled.modes.count**2 * largest, "the tracks", cure)
 
 
 def _new_tracks(batch: BatchAssociation, scans: range) -> Iterator[NewTrack]:

@@ -86,7 +86,7 @@ class Reporters:
         """Split each node's belief into a part that moves and a part that lies still."""
         moving = _Moving(graph, self._report_rate, self._horizons)
         unseen = graph.compiled.primary_sensor.unseen
-        if not len(unseen):
+        if not len(unseen) or graph.compiled.modes.width:  # the model's own modes say who lies still
             return [(moving, beliefs)]
         # The Mahalanobis distance of the velocity from 0.
         velocities = beliefs.means[:, unseen]

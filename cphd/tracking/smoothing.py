@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.errors import FunctionFailedError
+from cphd.models.transition import Transition
 from cphd.numerics.arrays import Ints
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
 from cphd.numerics.records import spans
@@ -112,14 +113,15 @@ def filter_forwards(
         going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
         if not len(going_on):
             continue
+        survivor = scan_model.dynamics.survivor
         before = rows.earlier[going_on]
         posterior = Moments(filtered.means[before], filtered.covariances[before])
         if about is not None and graph.relinearises_motion:
             widened = about.covariances[before] + _LEAST_SPREAD * posterior.covariances
             earlier = Moments(about.means[before], widened)
-            prior = linearised_about(earlier, _predict_tracks(graph, scan, earlier), posterior)
+            prior = linearised_about(earlier, predict_tracks(graph, scan, survivor, earlier), posterior)
         else:
-            prior = _predict_tracks(graph, scan, posterior)
+            prior = predict_tracks(graph, scan, survivor, posterior)
         predicted.means[going_on] = prior.means
         predicted.covariances[going_on] = prior.covariances
         predicted.crosses[going_on] = prior.crosses
@@ -135,11 +137,13 @@ def filter_forwards(
     return ForwardPass(filtered, predicted, expected)
 
 
-def _predict_tracks(graph: DetectionGraph, scan: int, states: Gaussians) -> TransformedMoments:
+def predict_tracks(
+    graph: DetectionGraph, scan: int, transition: Transition, states: Gaussians
+) -> TransformedMoments:
     """The tracks' states, carried into this scan. Unlike a guess, a track that diverges cannot be dropped."""
     scan_model = graph.scan_models[scan]
     try:
-        return graph.predict(scan, scan_model.dynamics.survivor, states)
+        return graph.predict(scan, transition, states)
     except FunctionFailedError as error:
         raise FunctionFailedError(
             f"tracks at time {scan_model.time:.15g}: {str(error).rstrip('.')}. A track's Kalman filter made "

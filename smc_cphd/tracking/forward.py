@@ -81,7 +81,7 @@ class MultiBernoulliFilter:
     ) -> tuple[ForwardState, Frame]:
         """Take in one scan, whose detections are numbered from `first_detection`."""
         undetected = state.undetected
-        newborn = Newborn.none(len(self.compiled.columns))
+        newborn = Newborn.none(self.compiled.width)
         if self._undetected_targets and undetected:
             undetected, _ = self._undetected_targets.predict(undetected, scan_model, 0.0, np.ones(1))
             undetected, newborn = self._undetected_targets.explain(undetected, scan_model)

@@ -81,7 +81,7 @@ def _weigh_ends(frames: Sequence[Frame], scan_models: Sequence[ScanModel], keys:
         weights = particles.weights
         if index + 1 < len(frames):
             following = frames[index + 1]
-            dying = weights - _surviving_weights(particles, scan_models[index + 1])
+            dying = weights - _surviving_weights(particles, scan_models[index + 1]).sum(axis=0)
             weights = np.maximum(dying, LEAST_SILENCE * weights)
             _undo_merging(log_evidence, keys, frames[index], following)
             log_evidence[np.searchsorted(keys, following.tracks)] += np.log(following.evidence)
@@ -121,11 +121,26 @@ def a_scan_earlier(
     """Paths at a frame, none of which began there, carried back to the particles of the frame before it."""
     if not len(paths.tracks):
         return paths
-    transition = scan_model.dynamics.survivor
+    surviving = _surviving_weights(earlier, scan_model)
+    mode_of_path = scan_model.modes.probabilities(paths.states).argmax(axis=1)
+    states = np.empty_like(paths.states)
+    particles = np.empty_like(paths.particles)
+    for mode in np.unique(mode_of_path).tolist():
+        own = np.flatnonzero(mode_of_path == mode)
+        transition = scan_model.dynamics.survivors[mode]
+        before = _before_transition(take_rows(paths, own), frame, transition, earlier, surviving[mode], rng)
+        states[own] = before.states
+        particles[own] = before.particles
+    return paths._replace(states=states, particles=particles)
+
+
+def _before_transition(
+    paths: Paths, frame: Frame, transition: Transition, earlier: Particles, surviving: Floats, rng: Generator
+) -> Paths:
+    """For paths that all took one transition, which carried the weights `surviving` on from the particles."""
     groups, group_of_path = np.unique(frame.ancestors[paths.particles], return_inverse=True)
     path_starts, path_members = members_of(group_of_path, len(groups))
 
-    surviving = _surviving_weights(earlier, scan_model)
     kernels = _kernel_centres(earlier, surviving, groups, transition, rng)
     kernel_particles = np.concatenate(kernels)
     kernel_starts = np.cumsum([0, *map(len, kernels)])
@@ -157,6 +172,9 @@ def a_scan_earlier(
     if support.is_bounded.any():
         least, most = limits_of(earlier.states[None], support.is_bounded[None])[0]
         states = states.clip(least, most)
+    mode_width = len(transition.switching) - 1
+    if mode_width:  # a path has its particle's mode
+        states[:, -mode_width:] = earlier.states.T[particles, -mode_width:]
     return paths._replace(states=transition.bounds.clip(states), particles=particles)
 
 
@@ -173,8 +191,9 @@ def _kernel_centres(
 
 
 def _surviving_weights(particles: Particles, scan_model: ScanModel) -> Floats:
+    """(K, n): the weight that each particle carries on into each mode."""
     return scan_model.branch(particles.weights, particles.states.T).weights[
-        scan_model.dynamics.survivor_index
+        scan_model.dynamics.survivor_indices
     ]
 
 

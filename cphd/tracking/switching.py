@@ -1,0 +1,163 @@
+"""Filtering and smoothing along tracks whose motion switches between modes.
+
+Forwards this is the generalised pseudo-Bayesian filter of the second order (GPB2). A track has a Gaussian for
+each mode. Each is predicted and updated under every mode, and those that end in the same mode are merged.
+
+Backwards it is Kim's smoother (1994): a Rauch-Tung-Striebel step for each of those pairs of modes. As in
+Barber's expectation correction (2006), a pair also counts for more the nearer it ended to the smoothed state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cphd.models.scan_model import ScanModel
+from cphd.numerics.angles import wrap
+from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Gaussians, Mixture, Moments, TransformedMoments, collapse
+from cphd.numerics.records import concatenate_rows, take_rows
+from cphd.numerics.rts import smooth_backwards
+from cphd.numerics.triangular import log_normal_density
+from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, update_states
+from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.graph import DetectionGraph
+from cphd.tracking.link_scores import UNMODELLED
+from cphd.tracking.smoothing import NO_ROW, Trajectories, TrajectoryRows, predict_tracks
+from cphd.tracking.tracks import MISS
+
+_LEAST_SHARE = 1e-200  # of a pair of modes, so that their products stay above 0
+
+
+class _Pairs(NamedTuple):
+    """The ways from a mode at one scan to a mode at the next. The place of a mode in a row is row K + mode."""
+
+    sources: Ints  # (pairs,), places at the earlier scan
+    targets: Ints  # (pairs,), places at this one
+    log_weights: Floats  # (pairs,), given this scan's detections, up to a constant for each row
+    predicted: TransformedMoments
+    updated: Moments
+
+
+def smooth_switching_tracks(
+    graph: DetectionGraph, rows: TrajectoryRows, start_states: Gaussians
+) -> Trajectories:
+    """`start_states` has, for each node, the first state of a track that starts with it."""
+    mode_count = graph.compiled.modes.count
+    filtered = _first_states(graph, rows, start_states)
+    steps = []
+    for scan, span in enumerate(rows.by_scan):
+        going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
+        if len(going_on):
+            pairs = _pairs_into(graph, scan, rows, going_on, filtered)
+            shares = _shares(pairs.log_weights, pairs.targets // mode_count)
+            _merge_into(filtered, pairs.targets, shares, pairs.updated)
+            steps.append(pairs)
+
+    smoothed = Mixture(filtered.weights.copy(), filtered.means.copy(), filtered.covariances.copy())
+    for pairs in reversed(steps):
+        _smooth_sources(pairs, filtered, smoothed)
+
+    def by_row(states: Mixture) -> Beliefs:
+        count = len(rows.tracks)
+        merged = collapse(np.repeat(np.arange(count), mode_count), count, *states)
+        return Beliefs(rows.tracks, np.ones(count), merged.means, merged.covariances)
+
+    return Trajectories(rows, by_row(filtered), by_row(smoothed))
+
+
+def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Gaussians) -> Mixture:
+    """A place for each mode in each row, of which those in the tracks' first rows are filled."""
+    modes = graph.compiled.modes
+    count = len(rows.tracks) * modes.count
+    width = graph.compiled.width
+    states = Mixture(np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width)))
+    first_rows = np.flatnonzero(rows.earlier == NO_ROW)
+    nodes = rows.first_nodes[rows.tracks[first_rows]]
+    parts = modes.separated(Moments(start_states.means[nodes], start_states.covariances[nodes]))
+    _merge_into(states, first_rows[parts.rows] * modes.count + parts.modes, parts.shares, parts)
+    return states
+
+
+def _pairs_into(
+    graph: DetectionGraph, scan: int, rows: TrajectoryRows, going_on: Ints, filtered: Mixture
+) -> _Pairs:
+    """Predict and update each mode of the tracks that go on into these rows, under every mode."""
+    scan_model = graph.scan_models[scan]
+    mode_count = graph.compiled.modes.count
+    row_of = np.repeat(going_on, mode_count)
+    places = rows.earlier[row_of] * mode_count + np.tile(np.arange(mode_count), len(going_on))
+    earlier = take_rows(filtered, places)
+    surviving = branch_gaussians(scan_model, earlier.weights, earlier).weights
+
+    chosen, modes, weights, predictions = [], [], [], []
+    for index in scan_model.dynamics.survivor_indices:
+        transition = scan_model.dynamics.transitions[index]
+        switching = earlier.weights * transition.switching[places % mode_count]
+        own = np.flatnonzero(switching > 0)
+        chosen.append(own)
+        modes.append(np.full(len(own), transition.mode))
+        weights.append(
+            np.maximum(surviving[index, own], UNMODELLED * switching[own])
+        )  # the track did survive
+        predictions.append(predict_tracks(graph, scan, transition, take_rows(earlier, own)))
+    pair_rows = row_of[np.concatenate(chosen)]
+    predicted = concatenate_rows(predictions)
+
+    nodes = rows.nodes[pair_rows]
+    expected = graph.expected_detections(scan, predicted)
+    log_likelihoods = _log_likelihoods(scan_model, predicted, expected, graph.points(scan, nodes), nodes)
+    return _Pairs(
+        sources=places[np.concatenate(chosen)],
+        targets=pair_rows * mode_count + np.concatenate(modes),
+        log_weights=np.log(np.concatenate(weights)) + log_likelihoods,
+        predicted=predicted,
+        updated=update_states(scan_model, predicted, expected, graph.nodes.points, nodes),
+    )
+
+
+def _log_likelihoods(
+    scan_model: ScanModel, predicted: Gaussians, expected: Gaussians, points: Floats, nodes: Ints
+) -> Floats:
+    """Of each prediction's detection in `points`, or of a miss where its node is MISS."""
+    is_missed = nodes == MISS
+    detected = mean_detection_probability(scan_model, predicted)
+    chances = np.maximum(np.where(is_missed, 1 - detected, detected), UNMODELLED)
+    residuals = wrap(points - expected.means, scan_model.measurement.periods)
+    return np.log(chances) + np.where(is_missed, 0.0, log_normal_density(residuals, expected.covariances))
+
+
+def _smooth_sources(pairs: _Pairs, filtered: Mixture, smoothed: Mixture) -> None:
+    """One step backwards, in place."""
+    later = take_rows(smoothed, pairs.targets)
+    spreads = pairs.updated.covariances + later.covariances
+    # A column with no variance, such as a mode's, must not make the density singular.
+    variances = np.einsum("nii->ni", spreads)
+    variances[:] = np.where(variances > 0, (1 + 1e-9) * variances, 1.0)
+    nearness = log_normal_density(later.means - pairs.updated.means, spreads)
+    weights = later.weights * _shares(pairs.log_weights + nearness, pairs.targets)
+
+    # As tracks of two rows each: first all the earlier states, and then all the later ones.
+    count = len(weights)
+    both = concatenate_rows([take_rows(filtered, pairs.sources), later])
+    earlier = np.append(np.full(count, NO_ROW), np.arange(count))
+    smooth_backwards(both.means, both.covariances, earlier, concatenate_rows([pairs.predicted] * 2))
+    _merge_into(smoothed, pairs.sources, weights, take_rows(both, slice(count)))
+
+
+def _shares(log_weights: Floats, groups: Ints) -> Floats:
+    """Weights that sum to 1 within each group."""
+    distinct, group_of = np.unique(groups, return_inverse=True)
+    finite = np.maximum(log_weights, -1e300)
+    largest = np.full(len(distinct), -np.inf)
+    np.maximum.at(largest, group_of, finite)
+    weights = np.maximum(np.exp(finite - largest[group_of]), _LEAST_SHARE)
+    return np.asarray(weights / np.bincount(group_of, weights)[group_of])
+
+
+def _merge_into(states: Mixture, places: Ints, weights: Floats, parts: Gaussians) -> None:
+    """Write into each of these places the moments of the parts that have it."""
+    distinct, group_of = np.unique(places, return_inverse=True)
+    merged = collapse(group_of, len(distinct), weights, parts.means, parts.covariances)
+    states.weights[distinct] = merged.weights
+    states.means[distinct] = merged.means
+    states.covariances[distinct] = merged.covariances
