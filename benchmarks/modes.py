@@ -24,7 +24,9 @@ def single_model(noise_std: float) -> Model:
         "motion": ConstantVelocity(noise_std=noise_std, survival_probability=0.99),
         "spawn.probability": 0.013,
     }
-    return SCENARIO.model.replace(changes | dict.fromkeys(["spawn.components.0.modes", "initial.0.modes", "initial.1.modes"]))
+    return SCENARIO.model.replace(
+        changes | dict.fromkeys(["spawn.components.0.modes", "initial.0.modes", "initial.1.modes"])
+    )
 
 
 def matched(table: pd.DataFrame, scene: Simulation) -> pd.DataFrame:
@@ -105,7 +107,9 @@ def cost_row(backend: str, runs: int) -> list[str]:
             scans = simulate(models[0], rng=seed).scans
             for row, model in enumerate(models):
                 result, filtering = bench.timed(bench.make_filter(backend, model).run, scans)
-                seconds[row] += np.multiply([filtering, bench.timed(result.tracks)[1]], seed > 0)  # 0 loads kernels
+                seconds[row] += np.multiply(
+                    [filtering, bench.timed(result.tracks)[1]], seed > 0
+                )  # 0 loads kernels
     milliseconds = 1000 * seconds / runs / len(scans.times)
     return [backend, *(f"{a:.2f} / {b:.2f} = {a / b:.1f}" for a, b in milliseconds.T)]
 
@@ -117,8 +121,14 @@ if __name__ == "__main__":
     parser.add_argument("--tuning-runs", type=int, default=6)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    rows = [row for name in options.backends for row in accuracy_rows(name, options.runs, options.tuning_runs, options.jobs)]
+    rows = [
+        row
+        for name in options.backends
+        for row in accuracy_rows(name, options.runs, options.tuning_runs, options.jobs)
+    ]
     header = ["backend", "table", "OSPA with modes", "with one (its noise)", "gain", "missiles traced"]
     bench.print_table([*header, "calibration error"], rows)
     print("CPU milliseconds per scan: three modes / one\n")
-    bench.print_table(["backend", "filter", "tracks"], [cost_row(name, options.tuning_runs) for name in options.backends])
+    bench.print_table(
+        ["backend", "filter", "tracks"], [cost_row(name, options.tuning_runs) for name in options.backends]
+    )

@@ -62,7 +62,7 @@ class Simulation:
 
     @cached_property
     def truth(self) -> pd.DataFrame:
-        """The truth as a table: time, id, parent and the state; and lat, lon or mode, if the model has them."""
+        """The truth as a table: time, id, parent and the state; and any lat, lon or mode."""
         compiled = compile_model(self.model)
         modes = {}
         if self._mode_probabilities is not None:

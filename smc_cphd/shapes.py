@@ -12,7 +12,7 @@ def gaussians_suffice(compiled: CompiledModel) -> bool:
 
 
 def is_smooth(compiled: CompiledModel) -> bool:
-    """Whether every part is built in, the probabilities are constant in each mode, and the state has no bounds.
+    """Whether every part is built in, the probabilities are constant in each mode, and nothing has bounds.
 
     If the sensor also leaves each target in one place, a Gaussian carries thin shapes, such as an orbit's or
     a radar's arc, better than particles do.

@@ -80,7 +80,7 @@ class _Life(NamedTuple):
 
 
 def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Generator | None) -> Truth:
-    """Move the targets by the motion model: with its noise and switches if there is a generator, else without."""
+    """Move the targets by the motion model: with noise and switches only if there is a generator."""
     times = scan_times(model)
     lives = check_script(targets, model)
     compiled = compile_model(model)

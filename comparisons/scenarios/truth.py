@@ -15,7 +15,7 @@ from cphd.numerics.arrays import Floats, Ints
 
 
 class Truth(NamedTuple):
-    """For each of K scans: states (n, D) with their modes, ids (n,) from 1, and parents (n,) with 0 for none."""
+    """For each of K scans: states (n, D) with their modes, ids (n,) from 1, and parents (n,) or 0."""
 
     times: Floats
     states: list[Floats]

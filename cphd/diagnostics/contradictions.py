@@ -81,7 +81,7 @@ def _from_filter(
     """The offsets and distances from the posterior given each detection, or from a nearer estimate."""
 
     def compare(row: int | slice, means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-        differences = (rows.states[row] - means)[:, position]
+        differences = rows.states[row][..., position] - means[:, position]
         block = (..., position[:, None], position)
         summed = rows.covariances[row][block] + covariances[block]
         return np.linalg.norm(differences, axis=1), np.sqrt(_squared_distances(differences, summed))

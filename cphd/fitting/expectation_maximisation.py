@@ -56,7 +56,7 @@ class Iteration(NamedTuple):
 
 
 def can_fit(compiled: CompiledModel) -> bool:
-    """Whether Gaussian tracks from one sensor, with constant probabilities and no modes, describe this model."""
+    """Whether Gaussian tracks from one sensor, with constant probabilities and no modes, describe it."""
     return (
         len(compiled.sensors) == 1
         and compiled.has_constant_probabilities

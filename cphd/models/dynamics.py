@@ -101,7 +101,7 @@ class Dynamics:
         return moved
 
     def choose(self, transitions: Sequence[Transition], states: Floats, rng: np.random.Generator) -> Ints:
-        """For each state, draw the index of one of these transitions: of the survivors', or the daughters'."""
+        """For each state, draw the index of one of these transitions: the survivors', or the daughters'."""
         shares = np.array([transition.share for transition in transitions])
         cumulative = np.cumsum(shares[:, None] * self._switching(transitions, states), axis=0)
         return np.count_nonzero(rng.random(len(states)) >= cumulative / cumulative[-1], axis=0)

@@ -69,8 +69,9 @@ class SwitchingMotion(Motion):
     Examples
     --------
     >>> from cphd import ConstantTurn, ConstantVelocity, SwitchingMotion
+    >>> straight = ConstantVelocity(noise_std=0.5)
     >>> motion = SwitchingMotion(
-    ...     modes={"straight": ConstantVelocity(noise_std=0.5), "left": ConstantTurn(turn_rate=0.1, noise_std=1)},
+    ...     modes={"straight": straight, "left": ConstantTurn(turn_rate=0.1, noise_std=1)},
     ...     transition=[[0.95, 0.05], [0.1, 0.9]],
     ...     survival_probability=0.99,
     ... )
@@ -152,7 +153,7 @@ class SwitchingMotion(Motion):
             from scipy.linalg import expm
 
             return _normalised(expm(steps * generator))
-        # No chain in continuous time has this matrix, so the part of a step is taken to be a chance of a step.
+        # No chain in continuous time has this matrix, so a part of a step is taken for a chance of one.
         whole, part = divmod(steps, 1)
         return np.linalg.matrix_power(matrix, int(whole)) @ ((1 - part) * np.eye(len(matrix)) + part * matrix)
 

@@ -180,7 +180,7 @@ def _draw_modes(axes: Axes, forest: Forest, paths: Floats, modes: Modes) -> None
     """Mark each point of the tracks (R, 2) whose likeliest mode is not the first."""
     likeliest = modes.probabilities(forest.states).argmax(axis=1)
     for mode, marker in zip(range(1, modes.count), cycle(_MODE_MARKERS), strict=False):
-        style = {
+        style: dict[str, Any] = {
             "markersize": 5 if forest.few else 2,
             "mew": 0.7,
             "mfc": "none",

@@ -126,7 +126,7 @@ class UndetectedTargets:
                 for share, in_mode in zip(self._mode_law(undetected), modes.in_each(cells), strict=True)
             )
             entered = [transition.mode for transition in scan_model.dynamics.transitions]
-            carried = self._with_mode_law(carried, np.bincount(entered, by_transition, modes.count))
+            carried = self._with_mode_law(carried, np.eye(modes.count)[entered].T @ by_transition)
         return self._with_births(carried, scan_model.dynamics.births.uniform), law
 
     def explain(

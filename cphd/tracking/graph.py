@@ -168,7 +168,7 @@ class DetectionGraph:
         modes = self.compiled.modes
         if not modes.width or not len(beliefs.owners):
             return self.survivors(scan, beliefs)
-        # As in the interacting multiple model filter, those that go on in one mode are merged before they move.
+        # As in the interacting multiple model filter, the parts that enter one mode merge before they move.
         count = len(beliefs.owners)
         scan_model = self.scan_models[scan]
         parts = modes.with_one_mode_each(beliefs._replace(owners=np.arange(count)))

@@ -29,7 +29,7 @@ _LEAST_SHARE = 1e-200  # of a pair of modes, so that their products stay above 0
 
 
 class _Pairs(NamedTuple):
-    """The ways from a mode at one scan to a mode at the next. The place of a mode in a row is row K + mode."""
+    """The ways from a mode at one scan to a mode at the next. A row's mode has the place row K + mode."""
 
     sources: Ints  # (pairs,), places at the earlier scan
     targets: Ints  # (pairs,), places at this one

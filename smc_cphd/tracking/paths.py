@@ -10,6 +10,7 @@ from cphd.models.transition import Transition
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import NO_TRACK
 from cphd.numerics.boxes import members_of
+from cphd.numerics.records import take_rows
 from cphd.recursion.protocol import Generator
 from smc_cphd.propagation import moved_where_bounded
 from smc_cphd.records import Particles
