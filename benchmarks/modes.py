@@ -1,4 +1,4 @@
-"""What modes gain on the scenario `launch`, against the best single constant-velocity model; and what they cost."""
+"""What modes gain on the scenario `launch` over the best constant-velocity model, and what they cost."""
 
 import argparse
 import warnings
@@ -10,23 +10,17 @@ import pandas as pd
 
 from comparisons import Simulation, score, simulate
 from comparisons.metrics.matching import match
-from cphd import ConstantVelocity, Model, TrackingWarning
+from cphd import Model, TrackingWarning
 
 SCENARIO = bench.scenario("launch")
-NOISES = [5.0, 8.0, 12.0, 16.0, 22.0, 30.0]  # that the single model tries, on runs of their own
+NOISES = [5.0, 8.0, 12.0, 16.0, 22.0, 30.0, 42.0]  # that the single model tries, on runs of their own
 FIRST_SEED = 50_000
 BINS = np.linspace(0, 1, 6)  # of stated probability
 
 
 def single_model(noise_std: float) -> Model:
     """It keeps all else that it can, such as the missiles' speed."""
-    changes = {
-        "motion": ConstantVelocity(noise_std=noise_std, survival_probability=0.99),
-        "spawn.probability": 0.013,
-    }
-    return SCENARIO.model.replace(
-        changes | dict.fromkeys(["spawn.components.0.modes", "initial.0.modes", "initial.1.modes"])
-    )
+    return SCENARIO.variants["one-mode"].replace({"motion.noise_std": noise_std})
 
 
 def matched(table: pd.DataFrame, scene: Simulation) -> pd.DataFrame:

@@ -106,6 +106,7 @@ def test_particles_track_each_example_scenario(path):
         ("convergence.py --scenes Ikeda --particles 100 --reference 1000 --runs 2", 4),
         ("nonlinear.py --scenarios seabed --particles 100 --runs 2", 1),
         ("ode.py --runs 1 --scans 3", 6),
+        ("modes.py --backends gm --runs 2 --tuning-runs 1 --jobs 1", 3),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("long_film.py --targets 30 --scans 10 20", 2),
         ("online_memory.py --scans 50", 10),

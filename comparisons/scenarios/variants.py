@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cphd import Model
+from cphd.fitting.parameters import has_key
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.part import InvalidKeyError, inside
 
@@ -36,22 +37,21 @@ def _changes(model: Model, table: Mapping[str, Any]) -> dict[str, Any]:
     removed = table.get("remove", [])
     if not isinstance(removed, list):
         raise InvalidKeyError(("remove", 'must be a list of keys, such as ["spawn"]'))
-    present = {key for key, _ in _dotted(model.describe(), every=True)}
+    tables = model.describe()
     for key in removed:
-        if not isinstance(key, str) or key not in present:
+        if not isinstance(key, str) or not has_key(tables, key):
             raise InvalidKeyError(("remove", f"the model has no key {key!r}"))
     changes = dict(_dotted({key: value for key, value in table.items() if key != "remove"}))
     return dict.fromkeys(removed) | changes
 
 
-def _dotted(table: Mapping[str, Any], *, every: bool = False) -> Iterator[tuple[str, Any]]:
-    """Leaves by dotted key, and with `every` the tables too. A table with a `kind` is a whole new part."""
+def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Leaves by dotted key. A table with a `kind` is a whole new part."""
     for key, value in table.items():
-        nested = isinstance(value, Mapping) and (every or "kind" not in value)
-        if every or not nested:
+        if isinstance(value, Mapping) and "kind" not in value:
+            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _dotted(value))
+        else:
             yield key, value
-        if nested:
-            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _dotted(value, every=every))
 
 
 def _derived(model: Model) -> dict[str, dict[str, Any]]:

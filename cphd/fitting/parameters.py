@@ -162,7 +162,7 @@ def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     tables = model.describe()
     parameters = [*_parameters_under("", tables), *_switching_probabilities(model)]
     for name in fixed:
-        if not _has_key(tables, name):
+        if not has_key(tables, name):
             hint = suggestion(name, [parameter.key for parameter in parameters])
             raise InputError(f"cannot fix '{name}': the model has no such key; {hint}")
     held = [*fixed, *_guiding_noises(model)]
@@ -191,7 +191,8 @@ def _entries(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _has_key(tables: dict[str, Any], key: str) -> bool:
+def has_key(tables: dict[str, Any], key: str) -> bool:
+    """Whether a model's tables have this dotted key."""
     entry: Any = tables
     for name in key.split("."):
         entry = _entries(entry).get(name)

@@ -180,6 +180,12 @@ class CompiledModel:
         return self.one_step.offspring.is_constant and None not in detection
 
     @property
+    def is_closed(self) -> bool:
+        """Whether no target is born, dies or divides, so that no track can end, however long it is missed."""
+        is_immortal = self.model.motion.survival_probability == 1 and not self.division
+        return is_immortal and self.one_step.birth_count.mean == 0
+
+    @property
     def has_flat_probabilities(self) -> bool:
         """Whether they are the same for every state of one mode."""
         return self.one_step.offspring.is_flat and all(

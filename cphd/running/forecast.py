@@ -27,7 +27,9 @@ def forecast(recursion: Recursion, state: FilterState, time: float, rng: Generat
         unplaced = posterior.undetected.masses.sum() if posterior.undetected else 0.0
         count = round(posterior.cardinality.mean - unplaced) if unplaced else posterior.cardinality.mode
         labels, estimates = estimates_of(recursion, labels, diagnostics.outcome, max(count, 0))
-    return public_scan(compiled.modes, posterior.time, estimates, posterior.cardinality, posterior.cardinality, 0.0, 0, None)
+    return public_scan(
+        compiled.modes, posterior.time, estimates, posterior.cardinality, posterior.cardinality, 0.0, 0, None
+    )
 
 
 def _times_until(compiled: CompiledModel, last: float, time: float) -> list[float]:

@@ -21,6 +21,7 @@ from cphd.tracking.association import (
     tracks_of,
 )
 from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.closed_scenes import EndlessGaps
 from cphd.tracking.cues.displacement import has_displacements
 from cphd.tracking.cues.features import cell_cycles, with_feature_odds
 from cphd.tracking.cues.flow import estimate_flow
@@ -67,6 +68,7 @@ class BatchAssociation:
         self.starts = starts
         self.track_of = np.full(graph.node_count, CLUTTER)  # each node's track
         self.divisions = no_divisions(graph)  # those that are accepted
+        self._has_ended = np.zeros(graph.node_count, bool)  # where a track did, in any round so far
         report_rate = graph.compiled.report_rate
         self.reporters = Reporters(graph, report_rate) if report_rate else None
 
@@ -113,10 +115,7 @@ class BatchAssociation:
         beliefs = states.with_weights(graph.existence)
         division_scores = score_divisions(graph, beliefs)
         candidates = division_scores.candidates
-        behaviours = (
-            self.reporters.behaviours(graph, beliefs) if self.reporters else [(GapModel(graph), beliefs)]
-        )
-        link_scores = score_links(graph, behaviours, division_scores.seen_dividing)
+        link_scores = score_links(graph, self._behaviours(beliefs), division_scores.seen_dividing)
 
         hypotheses = _hypotheses(graph, self.starts, link_scores, candidates)
         self._rival_links = _rivals(graph, link_scores.links)
@@ -133,11 +132,20 @@ class BatchAssociation:
             self.successors = successors_with_siblings(graph, hypotheses, self.starts)
         else:
             self.successors = best_successors(hypotheses, accepted)
+        self._has_ended |= self.successors == NO_NODE
 
         # A mother that is missed goes on until she divides.
         mothers = self.divisions.mothers
         self._coasts = link_scores.coasts
         self._coasts[mothers] = self.divisions.scans - 1 - graph.nodes.scans[mothers]
+
+    def _behaviours(self, beliefs: Beliefs) -> list[tuple[GapModel, Beliefs]]:
+        """How the target at each node may behave until its next detection."""
+        if self.reporters:
+            return self.reporters.behaviours(self.graph, beliefs)
+        if self.graph.compiled.is_closed:
+            return [(EndlessGaps(self.graph, self._has_ended), beliefs)]
+        return [(GapModel(self.graph), beliefs)]
 
     def smooth(self, about: Beliefs | None = None) -> None:
         """Estimate the states along the chosen links.
@@ -178,11 +186,11 @@ class BatchAssociation:
     def mend_swaps(self) -> None:
         """After the last round: let tracks exchange detections, while that makes them more likely."""
         compiled = self.graph.compiled
-        if self.reporters or compiled.modes.width:
+        if self.reporters:
             return
         for _ in range(swap_search(compiled).rounds):
             changed = self._swap_futures()
-            if compiled.nonlinear_parts():
+            if compiled.nonlinear_parts() and not compiled.modes.width:
                 changed += self._adopt(reassign(self.graph, self.trajectories))
                 if changed:  # this also starts daughters from their parents' new states
                     self.smooth()

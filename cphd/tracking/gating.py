@@ -46,6 +46,14 @@ class GapModel:
         """Whether to go on looking for each target if this scan misses it."""
         return entered > scan - self._longest
 
+    def held_up(self, missed: Beliefs) -> Beliefs:
+        """The targets that go on being missed, with the weights by which their later links are scored."""
+        return missed
+
+    def gate_widening(self, beliefs: Beliefs) -> float | Floats:
+        """By how many times less than usual each target's link may weigh."""
+        return 1.0
+
 
 class ScanPrediction(NamedTuple):
     """The targets that have been missed so far, at one scan."""
@@ -99,6 +107,7 @@ def follow_through_misses(
         if has_modes:
             undetected, entered = _merged_over_modes(undetected, entered, graph.scan_count)
 
+        undetected = gap_model.held_up(undetected)
         is_followed = gap_model.is_followed(scan, undetected, entered)
         dropped = undetected.rows(np.flatnonzero(~is_followed)) if gap_model.returns_after_drop else None
         (kept,) = (is_followed & (undetected.weights > least_weight)).nonzero()
@@ -115,11 +124,16 @@ def _merged_over_modes(beliefs: Beliefs, entered: Ints, scan_count: int) -> tupl
 
 
 def gate_scan(
-    graph: DetectionGraph, prediction: ScanPrediction, least_weight: float, degrees_of_freedom: float
+    graph: DetectionGraph,
+    prediction: ScanPrediction,
+    least_weight: float,
+    degrees_of_freedom: float,
+    widening: float | Floats = 1.0,
 ) -> GatedScan | None:
     """The links whose mass, w p_D N(z; z_expected, S), is over `least_weight` times the clutter's intensity.
 
     With finite degrees of freedom, Student's t takes the Gaussian's place. None if the scan has no nodes.
+    `widening` divides that least weight, for each belief.
     """
     nodes = graph.nodes_by_scan[prediction.scan]
     if nodes.start == nodes.stop:
@@ -129,7 +143,7 @@ def gate_scan(
     expected = graph.expected_detections(prediction.scan, beliefs)
     pairs = gate_gaussians(
         expected,
-        beliefs.weights,
+        beliefs.weights * widening,
         graph.points(prediction.scan, nodes),
         scan_model.measurement.periods,
         np.log(least_weight) + scan_model.clutter.log_background,
@@ -137,6 +151,8 @@ def gate_scan(
     )
     detections = detections_of(pairs)
     log_masses = np.log(np.maximum(pairs.shares, 1e-300)) + pairs.log_explained[detections]
+    if isinstance(widening, np.ndarray):
+        log_masses -= np.log(widening[pairs.sources])
     links = CandidateLinks(beliefs.owners[pairs.sources], nodes.start + detections, log_masses)
     return GatedScan(links, pairs.sources, expected)
 

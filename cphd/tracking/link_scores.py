@@ -40,7 +40,8 @@ def score_links(
     for gap_model, beliefs in behaviours:
         missed = nobody
         for prediction in follow_through_misses(gap_model, partial(_leaving, gap_model, beliefs), LEAST_LINK):
-            gated = gate_scan(graph, prediction, LEAST_LINK, gap_model.degrees_of_freedom)
+            widening = gap_model.gate_widening(prediction.detected)
+            gated = gate_scan(graph, prediction, LEAST_LINK, gap_model.degrees_of_freedom, widening)
             if gated is not None:
                 links.append(gated.links)
             owners.append(prediction.detected.owners)

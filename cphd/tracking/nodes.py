@@ -67,7 +67,8 @@ def nodes_of(
         nodes.log_clutter[rows] = scan_model.clutter.finite_log_intensity(scan_model.detections)
         if len(record.log_newborn):
             nodes.log_newborn[rows] = record.log_newborn
-        if scan_model.sensor.locates_position and scan_model.detection_probability.constant is None:
+        can_hide = scan_model.detection_probability.constant is None or compiled.is_closed
+        if scan_model.sensor.locates_position and can_hide:
             _keep_ignored(take_rows(nodes, rows), scan_model, compiled)
     return take_rows(nodes, np.flatnonzero(nodes.weights > 0))
 

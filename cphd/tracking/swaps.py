@@ -191,7 +191,7 @@ def _log_likelihoods(
             has_future = trajectories.rows.find(continuations.tracks[active.owners], scan) != NO_ROW
             is_open &= has_future & (abs(gains) < search.decisive_gain)
         try:
-            active = graph.survivors(scan, active.rows(np.flatnonzero(is_open)))
+            active = graph.survivors_by_mode(scan, active.rows(np.flatnonzero(is_open)))
         except InputError:
             # A past with the wrong future can diverge until the user's function overflows. No target has
             # such a state, so it is no fault of the model: the open meetings are judged as they stand.
@@ -205,11 +205,23 @@ def _log_likelihoods(
         nodes = np.where(rows != NO_ROW, trajectories.rows.nodes[rows], MISS)
         expected = graph.expected_detections(scan, active)
         innovations = wrap(graph.points(scan, nodes) - expected.means, scan_model.measurement.periods)
-        totals[active.owners] += np.where(
-            nodes != MISS, log_normal_density(innovations, expected.covariances), 0.0
-        )
+        log_likelihoods = np.where(nodes != MISS, log_normal_density(innovations, expected.covariances), 0.0)
         active = active.with_states(update_states(scan_model, active, expected, graph.nodes.points, nodes))
+        if scan_model.modes.width:
+            active, log_likelihoods = _summed_over_modes(active, log_likelihoods)
+        totals[active.owners] += log_likelihoods
     return totals
+
+
+def _summed_over_modes(by_mode: Beliefs, log_likelihoods: Floats) -> tuple[Beliefs, Floats]:
+    """One belief of weight 1 for each owner, and its log-likelihood."""
+    owners, groups = np.unique(by_mode.owners, return_inverse=True)
+    log_weights = np.log(by_mode.weights + 1e-300) + np.maximum(log_likelihoods, -1e300)
+    log_totals = np.full(len(owners), -np.inf)
+    np.logaddexp.at(log_totals, groups, log_weights)
+    shares = np.exp(log_weights - log_totals[groups])
+    merged = Beliefs(groups, shares, by_mode.means, by_mode.covariances).collapsed(len(owners))
+    return Beliefs(owners, np.ones(len(owners)), merged.means, merged.covariances), log_totals
 
 
 def _first_predictions(
@@ -219,8 +231,10 @@ def _first_predictions(
     count = new.stop - new.start
     pasts = trajectories.filtered.rows(continuations.rows[new])._replace(owners=np.arange(count))
     is_spawn = continuations.is_spawn[new]
-    survivors = graph.survivors(scan, pasts.rows(np.flatnonzero(~is_spawn)))
+    survivors = graph.survivors_by_mode(scan, pasts.rows(np.flatnonzero(~is_spawn)))
     daughters = graph.daughters(scan, pasts.rows(np.flatnonzero(is_spawn)))
     parts = join_beliefs([survivors, *daughters])
+    if graph.compiled.modes.width:  # their weights count too, as a target may spawn in one mode only
+        return parts._replace(owners=new.start + parts.owners)
     merged = parts.with_weights(parts.weights + 1e-300).collapsed(count)
     return Beliefs(np.arange(new.start, new.stop), np.ones(count), merged.means, merged.covariances)

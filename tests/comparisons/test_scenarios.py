@@ -53,7 +53,8 @@ def test_built_ins_have_units_daughters_and_stay_in_view(name):
     assert json.dumps(scenario.describe()) == json.dumps(load_scenario(name).describe())
     columns = {"time", *model.state_columns, *model.detection_columns} - {"log_drag"}
     assert set(scenario.units) == (columns if has_units else set())
-    assert list(scenario.variants) == ["birth", "bernoulli", "poisson", "zip"]
+    others = ["one-mode"] if name == "launch" else ["poisson", "zip"]
+    assert list(scenario.variants) == ["birth", "bernoulli", *others]
     assert simulation.truth["parent"].notna().any()
     for name, sensor in (model.sensors or {None: model.sensor}).items():
         seen = simulation.detections.dropna()

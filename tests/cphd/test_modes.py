@@ -1,0 +1,180 @@
+"""Switching modes as users meet them: in models, tables, files, fits and simulations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cphd
+from comparisons import load_scenario, simulate
+from cphd.pictures import tracks_figure
+from gm_cphd import GaussianCPHD
+from smc_cphd import ParticleCPHD
+
+BACKENDS = pytest.mark.parametrize(
+    "make", [GaussianCPHD, lambda model: ParticleCPHD(model, rng=0, particles=2000)], ids=["gm", "smc"]
+)
+MODEL = cphd.Model(
+    time=cphd.Time(start=0, end=30),
+    motion=cphd.SwitchingMotion(
+        modes={"moving": cphd.ConstantVelocity(noise_std=0.6), "moored": cphd.Stationary(noise_std=0.02)},
+        transition=[[0.9, 0.1], [0.2, 0.8]],
+        survival_probability=0.999,
+    ),
+    sensor=cphd.PositionSensor(noise_std=0.1, detection_probability=0.95),
+    clutter=cphd.Clutter(rate=0.5, region={"x": (-100, 100), "y": (-100, 100)}),
+    initial=cphd.UniformBirth(rate=1, std=1),
+)
+# It sails for ten scans, lies still for ten, and sails on.
+STOP_AND_GO = [[[min(time, 10), max(time - 20, 0) * 0.8]] for time in range(1, 31)]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"motion.transition": [[0.9, 0.2], [0, 1]]}, r"motion\.transition\.0: must sum to 1, not 1\.1"),
+        ({"motion.transition": [[1]]}, r"motion\.transition: has 1 entries, but needs 2, for moving, moored"),
+        (
+            {"motion.modes.moored": cphd.RandomWalk(noise_std=1)},
+            r"modes\.moored: its columns are \(x, y\), but",
+        ),
+        ({"motion.modes.moored.noise_std": [1, 2, 3]}, r"motion\.modes\.moored\.noise_std: has 3 entries"),
+        ({"motion.modes.moored.survival_probability": 0.5}, r"moored\.survival_probability: remove it"),
+        ({"motion.survival_probability": None}, r"motion\.survival_probability: this key is required"),
+        ({"initial.0.modes": {"mored": 1}}, r"initial\.0\.modes: there is no mode 'mored'; did you mean"),
+        ({"initial.0.modes": {"moored": 0.5}}, r"initial\.0\.modes: must sum to 1"),
+        (
+            {"sensor.noise_std": cphd.ByMode(values={"moving": 1})},
+            r"noise_std\.values: needs a value for moored",
+        ),
+        (
+            {"sensor.detection_probability": cphd.ByMode(values={"moving": 1, "moored": 2})},
+            r"detection_probability\.values\.moored: a probability must lie",
+        ),
+        (
+            {
+                "motion": cphd.ConstantVelocity(noise_std=1, survival_probability=1),
+                "initial.0.modes": {"a": 1},
+            },
+            "the motion has no modes",
+        ),
+    ],
+)
+def test_a_wrong_model_is_refused_by_name(changes, message):
+    with pytest.raises(cphd.InputError, match=message):
+        MODEL.replace(changes)
+
+
+@BACKENDS
+def test_every_table_says_when_a_target_lies_still(make):
+    result = make(MODEL).run(STOP_AND_GO)
+    for table in (result.estimates, result.tracks(), result.live(1)):
+        assert list(table.columns[-3:]) == ["mode", "p_moving", "p_moored"]
+        assert (table["p_moving"] + table["p_moored"]).to_numpy() == pytest.approx(1)
+        modes = table.set_index("time")["mode"]
+        assert set(modes.loc[13:20]) == {"moored"}
+        assert set(modes.loc[3:10]) | set(modes.loc[22:]) == {"moving"}
+    assert result.tracks()["id"].nunique() == 1
+    assert result.history[-1].states.shape == (1, 4)
+    assert result.track_covariances.shape[1:] == (4, 4)
+    assert list(result.tracks(uncertainty=True).columns[-4:]) == ["std_x", "std_y", "std_vx", "std_vy"]
+
+
+def test_the_picture_marks_the_points_that_are_not_in_the_first_mode():
+    result = GaussianCPHD(MODEL).run(STOP_AND_GO)
+    (marks,) = [line for line in tracks_figure(result).axes[0].lines if line.get_label().strip() == "moored"]
+    assert marks.get_xydata() == pytest.approx(
+        result.tracks().query("mode == 'moored'")[["x", "y"]].to_numpy()
+    )
+
+
+@BACKENDS
+def test_a_model_and_a_live_tracker_go_through_files(make, tmp_path):
+    model = MODEL.replace({"sensor.noise_std": cphd.ByMode(values={"moving": [0.1, 0.2], "moored": 0.1})})
+    model.to_toml(tmp_path / "model.toml")
+    assert cphd.Model.from_toml(tmp_path / "model.toml") == model
+    live = make(model).live(lag=1)
+    for time, points in enumerate(STOP_AND_GO[:14], 1):
+        live.step(time, points)
+    live.save(tmp_path / "live.npz")
+    restored = type(make(model)).load_live(
+        tmp_path / "live.npz", cphd.Model.from_toml(tmp_path / "model.toml")
+    )
+    (ours,), (theirs,) = (each.step(15, STOP_AND_GO[14]) for each in (restored, live))
+    assert np.array_equal(ours.mode_probabilities, theirs.mode_probabilities)
+    assert ours.mode_probabilities[0, 1] > 0.5
+
+
+def test_the_simulated_truth_switches_by_the_chain_and_moves_by_its_new_mode():
+    truth = simulate(MODEL.replace({"initial.0.rate": 500}), rng=0).truth.sort_values(["id", "time"])
+    counts = pd.crosstab(truth.groupby("id")["mode"].shift(), truth["mode"])
+    for old, new, chance in (("moving", "moored", 0.1), ("moored", "moving", 0.2)):
+        total = counts.loc[old].sum()
+        assert counts.loc[old, new] / total == pytest.approx(
+            chance, abs=5 * (chance * (1 - chance) / total) ** 0.5
+        )
+    assert (truth["vx"] == 0).equals(truth["mode"] == "moored")
+
+
+def test_a_script_can_set_modes(tmp_path):
+    MODEL.to_toml(tmp_path / "scene.toml")
+    with open(tmp_path / "scene.toml", "a") as file:
+        file.write(
+            '[scenario]\ntargets = [{ state = [0, 0, 1, 0], manoeuvres = [{ time = 4, mode = "moored" }] }]'
+        )
+    truth = simulate(load_scenario(tmp_path / "scene.toml"), rng=0).truth
+    assert truth["x"].tolist() == [1, 2, 3] + [4] * 27
+    assert truth["mode"].tolist() == ["moving"] * 3 + ["moored"] * 27
+
+
+def test_a_constant_turn_goes_round_a_circle():
+    motion = cphd.ConstantTurn(turn_rate=np.pi / 8, noise_std=0, dimensions=3, survival_probability=1)
+    start = cphd.GaussianBirth(existence=1, mean=[0, 0, 0, np.pi, 0, 2], std=0)
+    model = MODEL.replace({"motion": motion, "initial": [start], "clutter": None})
+    assert GaussianCPHD(model).forecast(4).states[0] == pytest.approx([8, 8, 8, 0, np.pi, 2], abs=1e-12)
+
+
+@pytest.mark.slow
+def test_fit_finds_the_transition_and_each_modes_noise():
+    world = MODEL.replace({"time.end": 200, "initial.0.rate": 8, "motion.modes.moored.noise_std": 0.1})
+    guess = world.replace(
+        {
+            "motion.transition": [[0.7, 0.3], [0.05, 0.95]],
+            "motion.modes.moving.noise_std": 1.5,
+            "motion.modes.moored.noise_std": 0.2,
+        }
+    )
+    fixed = ["sensor", "clutter", "initial", "motion.survival_probability"]
+    fit = GaussianCPHD(guess).fit(simulate(world, rng=0).scans, fixed=fixed)
+    table = fit.parameters.set_index("parameter")
+    truths = {
+        "transition.0.1": 0.1,
+        "transition.1.0": 0.2,
+        "modes.moving.noise_std": 0.6,
+        "modes.moored.noise_std": 0.1,
+    }
+    for key, truth in truths.items():
+        row = table.loc[f"motion.{key}"]
+        assert (
+            abs(row["estimate"] - truth) < 1.25 * (row["high"] - row["low"]) < 2 * truth
+        )  # five standard errors
+    assert fit.model.motion.transition[0][1] == pytest.approx(
+        table.loc["motion.transition.0.1", "estimate"], rel=1e-5
+    )
+
+
+@BACKENDS
+@pytest.mark.parametrize("gap", [25, 260])
+def test_with_no_births_and_no_deaths_no_track_starts_or_ends(make, gap):
+    model = cphd.Model(
+        motion=cphd.RandomWalk(noise_std=2, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.5),
+        clutter=cphd.Clutter(rate=0.01, region={"x": (0, 500), "y": (0, 500)}),
+        initial=cphd.UniformBirth(rate=2),
+    )
+    count = gap + 70
+    walks = [[100, 200], [400, 200]] + np.random.default_rng(0).normal(0, 2, (count, 2, 2)).cumsum(axis=0)
+    scans = [walk[[not 20 <= time < 20 + gap, time < count - 25]] for time, walk in enumerate(walks)]
+    result = make(model).run(scans)
+    for table in (result.tracks(), result.live(1).query("time > 2")):
+        assert table.groupby("id")["time"].max().tolist() == [count, count]
+        assert table.groupby("id")["time"].diff().max() == 1
