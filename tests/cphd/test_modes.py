@@ -172,7 +172,9 @@ def test_with_no_births_and_no_deaths_no_track_starts_or_ends(make, gap):
         initial=cphd.UniformBirth(rate=2),
     )
     count = gap + 70
-    walks = [[100, 200], [400, 200]] + np.random.default_rng(0).normal(0, 2, (count, 2, 2)).cumsum(axis=0)
+    walks = np.array([[100, 200], [400, 200]]) + np.random.default_rng(0).normal(0, 2, (count, 2, 2)).cumsum(
+        axis=0
+    )
     scans = [walk[[not 20 <= time < 20 + gap, time < count - 25]] for time, walk in enumerate(walks)]
     result = make(model).run(scans)
     for table in (result.tracks(), result.live(1).query("time > 2")):

@@ -1,4 +1,4 @@
-"""Switching modes, against a sum over all sequences of modes, filterpy's IMM estimator and the plain motion."""
+"""Switching modes, against a sum over all their sequences, filterpy's IMM estimator and the plain motion."""
 
 import itertools
 import math
@@ -150,7 +150,7 @@ POINTS = [1.2, 2.0, 3.1, 6.5, 7.0, 6.1, 5.6, 5.0]
 
 
 def exact_path(points):
-    """The smoothed x, vx and probability of "wild" at each scan: a batch solution for each sequence of modes."""
+    """The smoothed x, vx and probability of "wild" at each scan, by a batch solution for each sequence."""
     count = len(points)
     total, summed = 0.0, np.zeros((count, 3))
     for sequence in itertools.product([0, 1], repeat=count):
