@@ -181,8 +181,8 @@ def _draw_modes(axes: Axes, forest: Forest, paths: Floats, modes: Modes) -> None
     likeliest = modes.probabilities(forest.states).argmax(axis=1)
     for mode, marker in zip(range(1, modes.count), cycle(_MODE_MARKERS), strict=False):
         style: dict[str, Any] = {
-            "markersize": 5 if forest.few else 2,
-            "mew": 0.7,
+            "markersize": 4 if forest.few else 2,
+            "mew": 0.4,
             "mfc": "none",
             "color": "0.15",
             "zorder": 2.5,

@@ -3,8 +3,9 @@
 Forwards this is the generalised pseudo-Bayesian filter of the second order (GPB2). A track has a Gaussian for
 each mode. Each is predicted and updated under every mode, and those that end in the same mode are merged.
 
-Backwards it is Kim's smoother (1994): a Rauch-Tung-Striebel step for each of those pairs of modes. As in
-Barber's expectation correction (2006), a pair also counts for more the nearer it ended to the smoothed state.
+Backwards it is one pass of expectation propagation (Heskes and Zoeter, 2002). What the later scans say of the
+state in a mode corrects and weighs each pair that ended in it, and a Rauch-Tung-Striebel step carries that
+pair back. Kim's smoother would give all those pairs one state, which misleads where the noise is small.
 """
 
 from typing import NamedTuple
@@ -17,14 +18,15 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians, Mixture, Moments, TransformedMoments, collapse
 from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.numerics.rts import smooth_backwards
-from cphd.numerics.triangular import log_normal_density
-from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, update_states
+from cphd.numerics.triangular import factors_of, log_normal_density
+from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, precisions_of, update_states
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.link_scores import UNMODELLED
 from cphd.tracking.smoothing import NO_ROW, Trajectories, TrajectoryRows, predict_tracks
 from cphd.tracking.tracks import MISS
 
+_LEAST_VARIANCE = 1e-9  # smoothed over filtered: less is rounding error, or a column with no variance
 _LEAST_SHARE = 1e-200  # of a pair of modes, so that their products stay above 0
 
 
@@ -128,13 +130,10 @@ def _log_likelihoods(
 
 def _smooth_sources(pairs: _Pairs, filtered: Mixture, smoothed: Mixture) -> None:
     """One step backwards, in place."""
-    later = take_rows(smoothed, pairs.targets)
-    spreads = pairs.updated.covariances + later.covariances
-    # A column with no variance, such as a mode's, must not make the density singular.
-    variances = np.einsum("nii->ni", spreads)
-    variances[:] = np.where(variances > 0, (1 + 1e-9) * variances, 1.0)
-    nearness = log_normal_density(later.means - pairs.updated.means, spreads)
-    weights = later.weights * _shares(pairs.log_weights + nearness, pairs.targets)
+    at_targets = take_rows(smoothed, pairs.targets)
+    states, log_evidence = _given_later_scans(pairs.updated, take_rows(filtered, pairs.targets), at_targets)
+    weights = at_targets.weights * _shares(pairs.log_weights + log_evidence, pairs.targets)
+    later = Mixture(weights, states.means, states.covariances)
 
     # As tracks of two rows each: first all the earlier states, and then all the later ones.
     count = len(weights)
@@ -142,6 +141,39 @@ def _smooth_sources(pairs: _Pairs, filtered: Mixture, smoothed: Mixture) -> None
     earlier = np.append(np.full(count, NO_ROW), np.arange(count))
     smooth_backwards(both.means, both.covariances, earlier, concatenate_rows([pairs.predicted] * 2))
     _merge_into(smoothed, pairs.sources, weights, take_rows(both, slice(count)))
+
+
+def _given_later_scans(
+    updated: Gaussians, filtered: Gaussians, smoothed: Gaussians
+) -> tuple[Moments, Floats]:
+    """Each pair's state given the later scans, and their log-likelihood, up to a constant for its new mode.
+
+    That likelihood, as a function of the state, is the mode's smoothed density over its filtered one. In
+    coordinates u where the filtered is N(0, I) and the smoothed N(b, diag(s)), its logarithm is
+    h' u - u' diag(k) u / 2, with k = 1 / s - 1 and h = b / s. Merging can leave s above 1; it is taken as 1.
+    """
+    factors = factors_of(filtered.covariances)  # (n, D, D), L
+    whitening = factors.mT @ precisions_of(filtered.covariances)  # its pseudo-inverse
+    variances, axes = np.linalg.eigh(whitening @ smoothed.covariances @ whitening.mT)
+    variances = variances.clip(_LEAST_VARIANCE, 1.0)[:, :, None]  # (n, D, 1), s
+    to_axes = axes.mT @ whitening
+    from_axes = factors @ axes
+    precisions = 1 / variances - 1  # k
+    pulls = to_axes @ (smoothed.means - filtered.means)[:, :, None] / variances  # h
+
+    # The pair is N(a, A) there. With r = h - k a and M = I + k A, it becomes N(a + A M^-1 r, A M^-1).
+    means = to_axes @ (updated.means - filtered.means)[:, :, None]  # (n, D, 1), a
+    covariances = to_axes @ updated.covariances @ to_axes.mT
+    gains = np.eye(means.shape[1]) + precisions * covariances  # M
+    residuals = pulls - precisions * means
+    covariances = covariances @ np.linalg.inv(gains)
+    shifts = covariances @ residuals
+    exponents = (pulls - precisions * means / 2) * means + residuals * shifts / 2
+    log_evidence = exponents.sum(axis=(1, 2)) - np.linalg.slogdet(gains).logabsdet / 2
+
+    covariances = from_axes @ covariances @ from_axes.mT
+    states = Moments(updated.means + (from_axes @ shifts)[:, :, 0], (covariances + covariances.mT) / 2)
+    return states, log_evidence
 
 
 def _shares(log_weights: Floats, groups: Ints) -> Floats:
