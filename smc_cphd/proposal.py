@@ -277,16 +277,16 @@ def _newborn(
     """States (d, n) of uniform births at these detections, by the sensor's inverse; and their log weights."""
     measurement = scan_model.measurement
     unseen = scan_model.sensor.unseen
-    newborn = observation.newborn
+    newborn, rows = scan_model.modes.draw_parts(observation.newborn, detections, rng)
+    unseen_means = newborn.means[rows[:, None], unseen]
     points = observation.points[detections]
-    located = scan_model.sensor.states_at(points, newborn.means[0, unseen], scan_model.time)
+    located = scan_model.sensor.states_at(points, unseen_means, scan_model.time)
     errors = measurement.draw_noise(located, scan_model.time, rng)
-    # Every newborn has the same law for the columns that the sensor does not see.
+    # Every newborn has the same covariance in the columns that the sensor does not see.
     factor = factors_of(newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
-    unseen_values = newborn.means[0, unseen] + rng.standard_normal((len(detections), len(unseen))) @ factor.T
+    unseen_values = unseen_means + rng.standard_normal((len(detections), len(unseen))) @ factor.T
     states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
     scan_model.bounds.enforce(states)
-    scan_model.modes.draw(states, scan_model.modes.probabilities(newborn.means[:1])[0], rng)
     if measurement.log_likelihood is None and measurement.noise_std is None:
         return states.T, 0.0
     log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(

@@ -10,7 +10,7 @@ import numpy as np
 from cphd.cardinality import Cardinality, offspring_law
 from cphd.models.birth_intensity import Births
 from cphd.models.clock import Interval
-from cphd.models.modes import Modes
+from cphd.models.modes import Modes, draw_indices
 from cphd.models.offspring import OffspringModel
 from cphd.models.part import inside
 from cphd.models.spawn import Division
@@ -103,8 +103,7 @@ class Dynamics:
     def choose(self, transitions: Sequence[Transition], states: Floats, rng: np.random.Generator) -> Ints:
         """For each state, draw the index of one of these transitions: the survivors', or the daughters'."""
         shares = np.array([transition.share for transition in transitions])
-        cumulative = np.cumsum(shares[:, None] * self._switching(transitions, states), axis=0)
-        return np.count_nonzero(rng.random(len(states)) >= cumulative / cumulative[-1], axis=0)
+        return draw_indices(shares[:, None] * self._switching(transitions, states), rng)
 
     def _switching(self, transitions: Sequence[Transition], states: Floats) -> Floats:
         """(transitions, n), for the mode of each state."""

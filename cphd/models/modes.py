@@ -37,6 +37,12 @@ def sums_to_one(probabilities: Any) -> Any:
 ModeLaw = Annotated[dict[str, Probability], AfterValidator(sums_to_one)]
 
 
+def draw_indices(weights: Floats, rng: np.random.Generator) -> Ints:
+    """For each column of the weights (choices, n), a row drawn in proportion to them."""
+    cumulative = np.cumsum(weights, axis=0)
+    return np.count_nonzero(rng.random(weights.shape[1]) >= cumulative / cumulative[-1], axis=0)
+
+
 class SeparatedModes(NamedTuple):
     """Gaussians that each have one mode."""
 
@@ -179,6 +185,19 @@ class Modes:
         return rows._replace(
             weights=rows.weights * parts.shares, means=parts.means, covariances=parts.covariances
         )
+
+    def draw_parts(
+        self, gaussians: Gaussians, rows: Ints, rng: np.random.Generator
+    ) -> tuple[Gaussians, Ints]:
+        """The Gaussians separated by mode; and for each of these rows, one of its parts at random."""
+        if not self.width:
+            return gaussians, rows
+        parts = self.separated(gaussians)
+        shares = np.zeros((self.count, len(gaussians.means)))
+        shares[parts.modes, parts.rows] = parts.shares
+        part_of = np.zeros(shares.shape, np.int64)
+        part_of[parts.modes, parts.rows] = np.arange(len(parts.rows))
+        return parts, part_of[draw_indices(shares[:, rows], rng), rows]
 
     def draw(self, states: Floats, law: Floats, rng: np.random.Generator) -> None:
         """Give each of these states (n, D) a mode from the law (K,), in place."""
