@@ -18,12 +18,13 @@ from pydantic import AfterValidator
 
 from cphd.models.part import InvalidKeyError, Probability, suggestion
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Gaussians, Moments
+from cphd.numerics.gaussians import Gaussians, Moments, collapse
 from cphd.numerics.records import take_rows
 
 Weighted = TypeVar("Weighted", bound=Any)  # a named record with weights, means and covariances
 
 _LEAST_PROBABILITY = 1e-10  # below it, a mode's own mean would be mostly rounding error
+_LEAST_FACTOR = 1e-200  # keeps a Gaussian as it is when nothing of it is carried on
 
 
 def sums_to_one(probabilities: Any) -> Any:
@@ -170,6 +171,22 @@ class Modes:
         rows, modes = np.nonzero(is_possible)
         means = np.hstack([gaussians.means[rows, :size] + offsets[rows, modes], self.indicators[modes]])
         return SeparatedModes(rows, modes, probabilities[rows, modes], means, within[rows])
+
+    def carried(self, gaussians: Gaussians, factors: Floats) -> Moments:
+        """Each Gaussian, after the weight of its mode i has gone to mode j times its factors (n, i, j).
+
+        A part takes its own mean with it.
+        """
+        parts = self.separated(gaussians)
+        own_factors = (factors + _LEAST_FACTOR * np.eye(self.count))[parts.rows, parts.modes]  # (parts, K)
+        merged = collapse(
+            np.tile(parts.rows, self.count),
+            len(gaussians.means),
+            (own_factors.T * parts.shares).ravel(),
+            np.concatenate(self.in_each(parts.means)),
+            np.tile(parts.covariances, (self.count, 1, 1)),
+        )
+        return Moments(merged.means, merged.covariances)
 
     def in_each(self, states: Floats) -> list[Floats]:
         """The same states (n, D), put in each mode in turn."""

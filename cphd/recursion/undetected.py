@@ -51,12 +51,6 @@ def _probability_inside(fractions: Matrix, noise_std: Matrix) -> Floats:
     return probabilities
 
 
-def _normalised(weights: Floats, default: Floats) -> Floats:
-    """Rows (n, K) that sum to 1. A row of zeros becomes the default (K,)."""
-    totals = weights.sum(axis=1, keepdims=True)
-    return np.where(totals > 0, weights / np.maximum(totals, 1e-300), default)
-
-
 class _Grid:
     """The cells over one sensor's region. Only that sensor sees the undetected targets in them."""
 
@@ -120,13 +114,12 @@ class UndetectedTargets:
         carried = undetected._replace(masses=branching.weights.sum(axis=0))
         modes = scan_model.modes
         if modes.width:
-            cells = np.concatenate(states)
-            by_transition = sum(
-                scan_model.branch(share * undetected.masses, in_mode).weights.sum(axis=1)
-                for share, in_mode in zip(self._mode_law(undetected), modes.in_each(cells), strict=True)
-            )
+            by_transition = [
+                scan_model.branch(undetected.masses, in_mode).weights.sum(axis=1)
+                for in_mode in modes.in_each(np.concatenate(states))
+            ]
             entered = [transition.mode for transition in scan_model.dynamics.transitions]
-            carried = self._with_mode_law(carried, np.eye(modes.count)[entered].T @ by_transition)
+            carried = self._with_modes_carried(carried, by_transition @ np.eye(modes.count)[entered])
         return self._with_births(carried, scan_model.dynamics.births.uniform), law
 
     def explain(
@@ -151,23 +144,17 @@ class UndetectedTargets:
         left = undetected._replace(masses=missed)
         modes = scan_model.modes
         if modes.width:  # a detection, and a miss, say something of the mode
-            law = self._mode_law(undetected)
             detected = np.array(list(map(scan_model.detection_probabilities, modes.in_each(states.means))))
-            states = modes.joined(modes.marginals(states), _normalised(detected.T * law, law))
+            states = modes.carried(states, detected.T[:, :, None] * np.eye(modes.count))
             in_cells = np.array(list(map(scan_model.detection_probabilities, modes.in_each(cell_states))))
             seen = in_cells @ undetected.masses[grid.cells]  # (K,)
-            left = self._with_mode_law(left, law * np.maximum(undetected.masses.sum() - seen, 0))
+            left = self._with_modes_carried(left, np.diag(np.maximum(undetected.masses.sum() - seen, 0)))
         return left, Newborn(log_masses, states.means, states.covariances)
 
-    def _mode_law(self, undetected: UndetectedIntensity) -> Floats:
-        """(K,). It is taken to be the same everywhere, and independent of the other unseen columns."""
-        return self._compiled.modes.probabilities(undetected.mean[None])[0]
-
-    def _with_mode_law(self, undetected: UndetectedIntensity, weights: Floats) -> UndetectedIntensity:
-        """With a law in proportion to these weights (K,)."""
-        modes = self._compiled.modes
-        others = modes.marginals(Moments(undetected.mean[None], undetected.covariance[None]))
-        unseen = modes.joined(others, _normalised(weights[None], self._mode_law(undetected)))
+    def _with_modes_carried(self, undetected: UndetectedIntensity, factors: Floats) -> UndetectedIntensity:
+        """By the factors (K, K) of `Modes.carried`. The mode is taken to have one law everywhere."""
+        unseen = Moments(undetected.mean[None], undetected.covariance[None])
+        unseen = self._compiled.modes.carried(unseen, factors[None])
         return undetected._replace(mean=unseen.means[0], covariance=unseen.covariances[0])
 
     def as_mixture(self, undetected: UndetectedIntensity, time: float) -> Mixture:
