@@ -62,3 +62,10 @@ def test_particle_tracks_start_from_uniform_births_in_their_own_modes():
     tracks = ParticleCPHD(model, rng=0, particles=PARTICLES).run([[[50, 0], [-50, 0]]] * 3).tracks()
     assert len(tracks) == 6
     assert tracks["p_a"].to_numpy() == pytest.approx((tracks["x"] > 0).astype(float), abs=1e-6)
+
+
+def test_a_scene_is_closed_if_survival_is_certain_in_every_mode():
+    model = CLASSES.replace({"motion.survival_probability": cphd.ByMode(values={"a": 1, "b": 1})})
+    seen = [[[50, 0]]] * 5
+    tracks = GaussianCPHD(model).run(seen + [np.empty((0, 2))] * 20 + seen).tracks()
+    assert tracks["id"].tolist() == [1] * 30

@@ -8,6 +8,7 @@ import numpy as np
 
 from cphd.models.birth_intensity import Births, compile_births
 from cphd.models.bounds import StateBounds
+from cphd.models.by_mode import ByMode
 from cphd.models.clock import Interval, Time
 from cphd.models.dynamics import Dynamics, compile_transitions, standing_still
 from cphd.models.earth import MapProjection
@@ -182,7 +183,9 @@ class CompiledModel:
     @property
     def is_closed(self) -> bool:
         """Whether no target is born, dies or divides, so that no track can end, however long it is missed."""
-        is_immortal = self.model.motion.survival_probability == 1 and not self.division
+        survival = self.model.motion.survival_probability
+        of_each_mode = survival.values.values() if isinstance(survival, ByMode) else [survival]
+        is_immortal = all(each == 1 for each in of_each_mode) and not self.division
         return is_immortal and self.one_step.birth_count.mean == 0
 
     @property
