@@ -187,9 +187,8 @@ def _draw_modes(axes: Axes, forest: Forest, paths: Floats, modes: Modes) -> None
             "color": "0.15",
             "zorder": 2.5,
         }
-        label = " " + modes.names[mode].replace(
-            "$", r"\$"
-        )  # the legend would pass over one that begins with _
+        # The space is for the legend, which would pass over a name that begins with _.
+        label = " " + modes.names[mode].replace("$", r"\$")
         axes.plot(*paths[likeliest == mode].T, marker, label=label, **style)
 
 

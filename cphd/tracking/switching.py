@@ -98,9 +98,8 @@ def _pairs_into(
         own = np.flatnonzero(switching > 0)
         chosen.append(own)
         modes.append(np.full(len(own), transition.mode))
-        weights.append(
-            np.maximum(surviving[index, own], UNMODELLED * switching[own])
-        )  # the track did survive
+        least = UNMODELLED * switching[own]  # the track did survive
+        weights.append(np.maximum(surviving[index, own], least))
         predictions.append(predict_tracks(graph, scan, transition, take_rows(earlier, own)))
     pair_rows = row_of[np.concatenate(chosen)]
     predicted = concatenate_rows(predictions)
