@@ -87,6 +87,7 @@ def test_a_long_interval_does_not_step_over_an_input():
     assert ahead.states.item() == pytest.approx(np.sqrt(8 * np.pi), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:motion.substeps")
 def test_the_mixture_refuses_a_negative_variance_and_its_advice_works():
     model = lone_target(ode(lambda states: -np.sign(states), substeps=1), mean=0.0, std=0.0)
     model = model.replace({"motion.diffusion_std": 0.3})

@@ -66,9 +66,10 @@ class ConstantVelocity(SteppedMotion):
         each state, as (n, axes).
     dimensions : int, default 2
         The number of axes, from 1 to 3.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "constant_velocity"
@@ -107,9 +108,10 @@ class RandomWalk(SteppedMotion):
         (n, axes); if it takes dt, they are those of that whole interval.
     dimensions : int, default 2
         The number of axes, from 1 to 3.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "random_walk"
@@ -145,9 +147,10 @@ class CoordinatedTurn(SteppedMotion):
         each state, as (n, axes).
     turn_rate_std : float
         The standard deviation of the turn rate's change per unit of time, in radians / time^2.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "coordinated_turn"
@@ -186,9 +189,10 @@ class ConstantTurn(SteppedMotion):
         each state, as (n, axes).
     dimensions : int, default 2
         The number of axes: 2, or 3 for a constant velocity along z.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "constant_turn"
@@ -227,9 +231,10 @@ class Stationary(SteppedMotion):
         (n, axes); if it takes dt, they are those of that whole interval.
     dimensions : int, default 2
         The number of axes, from 1 to 3.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "stationary"
@@ -272,9 +277,10 @@ class Orbit(SteppedMotion):
         Its second zonal harmonic, which has no unit. With 0 the orbits are Kepler's.
     radius : float, default 6378137.0
         Its equatorial radius, to which `j2` refers, in units of length.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "orbit"

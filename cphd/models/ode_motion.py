@@ -73,9 +73,10 @@ class OdeMotion(OwnState):
         The columns that make the position: by default those of x, y and z that the state has, or else all.
     velocity : sequence of str, optional
         The columns that make the velocity: by default those of vx, vy and vz that the state has.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. A model requires it, but a
+        mode of a `SwitchingMotion` has none.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "ode"

@@ -53,6 +53,9 @@ def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> 
     if inner is not None:  # a decorator's default stands in for an argument that its function asks for
         leading = max(leading, min(_leading_count(inner), len(parameter_names(function))))
     count = min(max(leading, offered.required), len(offered.names))
+    if own == inner and "dt" in offered.names and count == len(offered.names):
+        # The decorator hands its arguments on, and may itself supply a last one that is no time.
+        count -= parameters[count - 1].name not in ("t", "time")
     keywords = [
         each.name for each in parameters[count:] if each.name in offered.names[count:] and _is_asking(each)
     ]

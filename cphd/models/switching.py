@@ -53,9 +53,10 @@ class SwitchingMotion(Motion):
         The K motions by name. All must have the same columns, and need no `survival_probability`.
     transition : array_like, shape (K, K)
         Row i has the probabilities that a target in the i-th mode is in each mode one step later.
-    survival_probability : float, profile or callable
+    survival_probability : float, profile or callable, optional
         The probability that a target survives one step. `ByMode`, `Radial`, `FieldOfView`, `BlindZone` or
-        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the mode or the state.
+        ``f(states[, time])``, from (n, d) to (n,), makes it depend on the mode or the state. A model
+        requires it.
     bounds : dict of str to (float, float), optional
         The least and the most that some columns can be. A state that would pass a bound is put on it.
     kind : str, default "switching"

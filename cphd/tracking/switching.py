@@ -30,7 +30,7 @@ _LEAST_VARIANCE = 1e-9  # smoothed over filtered: less is rounding error, or a c
 _LEAST_SHARE = 1e-200  # of a pair of modes, so that their products stay above 0
 
 
-class _Pairs(NamedTuple):
+class _ModePairs(NamedTuple):
     """The ways from a mode at one scan to a mode at the next. A row's mode has the place row K + mode."""
 
     sources: Ints  # (pairs,), places at the earlier scan
@@ -82,7 +82,7 @@ def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Gau
 
 def _pairs_into(
     graph: DetectionGraph, scan: int, rows: TrajectoryRows, going_on: Ints, filtered: Mixture
-) -> _Pairs:
+) -> _ModePairs:
     """Predict and update each mode of the tracks that go on into these rows, under every mode."""
     scan_model = graph.scan_models[scan]
     mode_count = graph.compiled.modes.count
@@ -107,7 +107,7 @@ def _pairs_into(
     nodes = rows.nodes[pair_rows]
     expected = graph.expected_detections(scan, predicted)
     log_likelihoods = _log_likelihoods(scan_model, predicted, expected, graph.points(scan, nodes), nodes)
-    return _Pairs(
+    return _ModePairs(
         sources=places[np.concatenate(chosen)],
         targets=pair_rows * mode_count + np.concatenate(modes),
         log_weights=np.log(np.concatenate(weights)) + log_likelihoods,
@@ -127,7 +127,7 @@ def _log_likelihoods(
     return np.log(chances) + np.where(is_missed, 0.0, log_normal_density(residuals, expected.covariances))
 
 
-def _smooth_sources(pairs: _Pairs, filtered: Mixture, smoothed: Mixture) -> None:
+def _smooth_sources(pairs: _ModePairs, filtered: Mixture, smoothed: Mixture) -> None:
     """One step backwards, in place."""
     at_targets = take_rows(smoothed, pairs.targets)
     states, log_evidence = _given_later_scans(pairs.updated, take_rows(filtered, pairs.targets), at_targets)

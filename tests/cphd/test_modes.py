@@ -164,6 +164,7 @@ def test_fit_finds_the_transition_and_each_modes_noise():
 
 @BACKENDS
 @pytest.mark.parametrize("gap", [25, 260])
+@pytest.mark.filterwarnings("ignore:detections form a trail")  # the filter itself loses the target
 def test_with_no_births_and_no_deaths_no_track_starts_or_ends(make, gap):
     model = cphd.Model(
         motion=cphd.RandomWalk(noise_std=2, survival_probability=1),
@@ -180,3 +181,20 @@ def test_with_no_births_and_no_deaths_no_track_starts_or_ends(make, gap):
     for table in (result.tracks(), result.live(1).query("time > 2")):
         assert table.groupby("id")["time"].max().tolist() == [count, count]
         assert table.groupby("id")["time"].diff().max() == 1
+
+
+def test_uniform_births_whose_std_is_pooled_warn_with_advice_that_serves():
+    classes = MODEL.replace(
+        {"motion.transition": np.eye(2), "motion.modes.moored": MODEL.motion.modes["moving"]}
+    )
+    speeds = {"moving": 10, "moored": 0.3}
+    with pytest.warns(cphd.TrackingWarning, match="one pooled std"):
+        classes.replace(
+            {"initial": [cphd.UniformBirth(rate=1, std=std, modes={name: 1}) for name, std in speeds.items()]}
+        )
+    wide = [
+        cphd.GaussianBirth(rate=1, mean=[0, 0, 0, 0], std=[100, 100, std, std], modes={name: 1})
+        for name, std in speeds.items()
+    ]
+    last = GaussianCPHD(classes.replace({"initial": wide})).run([[[50, 0]], [[50.3, 0]]]).estimates.iloc[-1]
+    assert last["p_moored"] > 0.98

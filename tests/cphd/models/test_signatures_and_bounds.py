@@ -55,6 +55,7 @@ def handing_on(function):
         (handing_on(lambda x, dt, time: x + time), 10),
         (with_default(lambda x, dt: x + dt), 2),
         (with_keyword(lambda x, dt, *, gain: x + gain * dt), 14),
+        (with_keyword(lambda x, dt, gain: x + gain * dt), 14),
         (np.exp, 1),
     ],
 )
