@@ -241,6 +241,9 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
         batch.associate(graph.filter_beliefs if number == 1 else batch.node_states())
         batch.smooth()
         batch.rescore_starts()
+        if graph.compiled.modes.width:
+            # A past that cannot switch into the mode of its future gives states that mislead the next round.
+            batch.mend_swaps()
 
         if batch.reporters:
             batch.reporters.search_past(batch.successors)
