@@ -1,6 +1,7 @@
 """The base of every model part: frozen, strict about keys, and plain in its errors."""
 
 import difflib
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -50,6 +51,12 @@ def full_key(key: str) -> str:
     ended, so its path must be noted while the part is being built.
     """
     return ".".join((*_OPEN_TABLES.get(), key))
+
+
+def require_plain_name(key: str, name: str) -> None:
+    """Refuse a name for a sensor or a mode that could not be one step of a dotted path."""
+    if not re.fullmatch(r"[^\s.]([^.]*[^\s.])?", name):
+        raise InvalidKeyError((key, "a name needs a letter, and no dot or outer space"))
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

@@ -1,6 +1,5 @@
 """Jump Markov motion: a target switches between modes, each of which has a motion of its own."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -21,7 +20,7 @@ from cphd.models.modes import Modes, sums_to_one
 from cphd.models.motion import Motion, SingleMotion
 from cphd.models.ode_motion import OdeMotion
 from cphd.models.own_motion import FunctionMotion, LinearMotion
-from cphd.models.part import InvalidKeyError, Probability, by_kind, require_size
+from cphd.models.part import InvalidKeyError, Probability, by_kind, require_plain_name, require_size
 from cphd.models.transition import Affine, DivisionNoise, Transition, VaryingNoise
 from cphd.numerics.arrays import Floats
 
@@ -99,8 +98,7 @@ class SwitchingMotion(Motion):
 
     def _check_mode(self, name: str, motion: Motion) -> None:
         key = f"modes.{name}"
-        if not re.fullmatch(r"[^\s.]([^.]*[^\s.])?", name):
-            raise InvalidKeyError((key, "a name needs a letter, and no dot or outer space"))
+        require_plain_name(key, name)
         for what in ("_columns", "position_columns", "velocity_columns"):
             own = getattr(motion, what)
             wanted = getattr(self._first, what)

@@ -1,6 +1,5 @@
 """The tables of a model, each valid on its own."""
 
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -11,7 +10,7 @@ from cphd.models.birth import Birth, GaussianBirth, UniformBirth
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.motion import Motion
-from cphd.models.part import MISSING, InvalidKeyError, Part, by_kind, inside, one_of
+from cphd.models.part import MISSING, InvalidKeyError, Part, by_kind, inside, one_of, require_plain_name
 from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings, settings_tables
@@ -91,8 +90,7 @@ class ModelTables(Part):
             if getattr(self.sensor, key, None):
                 raise InvalidKeyError((f"sensor.{key}", "is for a sensor under [sensors.NAME]"))
         for name, sensor in (self.sensors or {}).items():
-            if not re.fullmatch(r"[^\s.]([^.]*[^\s.])?", name):
-                raise InvalidKeyError((f"sensors.{name}", "a name needs a letter, and no dot or outer space"))
+            require_plain_name(f"sensors.{name}", name)
             if sensor.report_rate and len(self.sensors or ()) > 1:
                 cause = "needs a lone sensor; give a detection_probability, and regular = false under [time]"
                 raise InvalidKeyError((f"sensors.{name}.report_rate", cause))

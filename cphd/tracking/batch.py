@@ -184,7 +184,7 @@ class BatchAssociation:
             self.graph = replace(plain, cues=(*plain.cues, flow)) if flow else plain
 
     def mend_swaps(self) -> None:
-        """After the last round: let tracks exchange detections, while that makes them more likely."""
+        """Let tracks exchange detections, while that makes them more likely."""
         compiled = self.graph.compiled
         if self.reporters:
             return
