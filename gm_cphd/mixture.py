@@ -101,7 +101,7 @@ class GaussianMixture(NamedTuple):
     ) -> tuple[SensedPrediction, Floats]:
         """Every component under every transition, then the births; and the mean offspring law."""
         dynamics = scan_model.dynamics
-        # An initial target, and a uniform birth that has just been detected, are one Gaussian for all modes.
+        # An initial target is one Gaussian for all its modes.
         parents = dynamics.modes.with_one_mode_each(_unsplit(intensity, np.arange(len(intensity.weights))))
         allowance = self._allowance(intensity.weights)
         if dynamics.offspring.is_flat:

@@ -7,7 +7,7 @@ detection. Terms are pruned by weight first, so only those that remain get a Kal
 import numpy as np
 
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.gating import NEWBORN, Pairs, vagueness
+from cphd.numerics.gating import NEWBORN, vagueness
 from cphd.numerics.gaussians import Mixture, collapse, condition
 from cphd.numerics.kernel import inlined, kernel, subroutine, total_of
 from cphd.recursion.protocol import Branches, Outcome
@@ -28,37 +28,50 @@ def _vagueness_index(source: int, detection: int) -> int:
 
 @kernel
 def _unpruned(
-    pairs: Pairs, origins: Floats, missed_weights: Floats, missed: float, thresholds: Floats
-) -> tuple[Ints, Ints, Floats]:
-    """The source, detection (-1 for a miss) and weight of each term that passes its source's threshold."""
-    misses = len(missed_weights)
-    size = misses + len(pairs.sources)
+    pending: MixtureUpdate, origins: Floats, missed: float, thresholds: Floats
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """The terms that pass their sources' thresholds.
+
+    For each: its source, its detection (-1 for a miss), its row if it is a newborn, and its weight.
+    """
+    pairs = pending.pairs
+    mode_shares = pending.observation.newborn.shares
+    mode_count = mode_shares.shape[1]
+    misses = len(pending.missed)
+    size = misses + len(pairs.sources) + len(mode_shares) * (mode_count - 1)
     sources = np.empty(size, np.int64)
     detections = np.empty(size, np.int64)
+    newborn_rows = np.empty(size, np.int64)
     weights = np.empty(size)
-    total = total_of(missed_weights)
+    total = total_of(pending.missed)
     for i in range(misses):
         sources[i] = i
         detections[i] = -1
-        weights[i] = missed * (missed_weights[i] / total) if total > 0 else 0.0
+        weights[i] = missed * (pending.missed[i] / total) if total > 0 else 0.0
+    count = misses
     for z in range(len(origins)):
         for k in range(pairs.starts[z], pairs.starts[z + 1]):
-            sources[misses + k] = pairs.sources[k]
-            detections[misses + k] = z
-            weights[misses + k] = origins[z] * pairs.shares[k]
+            is_newborn = pairs.sources[k] == NEWBORN
+            for mode in range(mode_count if is_newborn else 1):
+                sources[count] = pairs.sources[k]
+                detections[count] = z
+                newborn_rows[count] = z * mode_count + mode
+                weights[count] = origins[z] * pairs.shares[k] * (mode_shares[z, mode] if is_newborn else 1.0)
+                count += 1
 
     heaviest = 0.0
-    for weight in weights:
-        heaviest = max(heaviest, weight)
+    for i in range(count):
+        heaviest = max(heaviest, weights[i])
     kept = 0
-    for i in range(size):
+    for i in range(count):
         threshold = thresholds[_vagueness_index(sources[i], detections[i])]
         if weights[i] >= max(min(threshold, heaviest), 1e-300):  # something must carry the cardinality's mean
             sources[kept] = sources[i]
             detections[kept] = detections[i]
+            newborn_rows[kept] = newborn_rows[i]
             weights[kept] = weights[i]
             kept += 1
-    return sources[:kept], detections[:kept], weights[:kept]
+    return sources[:kept], detections[:kept], newborn_rows[:kept], weights[:kept]
 
 
 @subroutine
@@ -77,7 +90,9 @@ def _ancestry(predicted: Prediction, sources: Ints) -> tuple[Ints, Bools]:
 
 
 @subroutine
-def _updated_terms(pending: MixtureUpdate, sources: Ints, detections: Ints) -> tuple[Floats, Floats]:
+def _updated_terms(
+    pending: MixtureUpdate, sources: Ints, detections: Ints, newborn_rows: Ints
+) -> tuple[Floats, Floats]:
     """The mean and covariance of each term: by the Kalman update, or for a uniform birth as given."""
     predicted = pending.predicted
     points = pending.observation.points
@@ -88,9 +103,9 @@ def _updated_terms(pending: MixtureUpdate, sources: Ints, detections: Ints) -> t
     for k in range(len(sources)):
         if sources[k] == NEWBORN:
             for a in range(means.shape[1]):
-                means[k, a] = newborn.means[detections[k], a]
+                means[k, a] = newborn.means[newborn_rows[k], a]
                 for b in range(means.shape[1]):
-                    covariances[k, a, b] = newborn.covariances[detections[k], a, b]
+                    covariances[k, a, b] = newborn.covariances[newborn_rows[k], a, b]
     return means, covariances
 
 
@@ -127,8 +142,8 @@ def reduced_posterior(
     """Prune, update, merge and cap; then rescale to the mass before reduction, the cardinality's mean."""
     leniency = vagueness(pending.expected.covariances, pending.sensor_volume)
     thresholds = reduction.prune / leniency
-    sources, detections, weights = _unpruned(pending.pairs, origins, pending.missed, missed, thresholds)
-    means, covariances = _updated_terms(pending, sources, detections)
+    sources, detections, newborn_rows, weights = _unpruned(pending, origins, missed, thresholds)
+    means, covariances = _updated_terms(pending, sources, detections, newborn_rows)
 
     slight = np.empty(len(sources), np.bool_)
     distances = np.full(len(sources), reduction.merge)

@@ -13,6 +13,7 @@ import numpy as np
 
 from cphd.errors import InputError
 from cphd.models.compiled import CompiledModel
+from cphd.models.modes import draw_indices
 from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.angles import wrap
@@ -277,14 +278,18 @@ def _newborn(
     """States (d, n) of uniform births at these detections, by the sensor's inverse; and their log weights."""
     measurement = scan_model.measurement
     unseen = scan_model.sensor.unseen
-    newborn, rows = scan_model.modes.draw_parts(observation.newborn, detections, rng)
+    newborn = observation.newborn
+    mode_count = scan_model.modes.count
+    modes = draw_indices(newborn.shares[detections].T, rng) if mode_count > 1 else np.zeros_like(detections)
+    rows = detections * mode_count + modes
     unseen_means = newborn.means[rows[:, None], unseen]
     points = observation.points[detections]
     located = scan_model.sensor.states_at(points, unseen_means, scan_model.time)
     errors = measurement.draw_noise(located, scan_model.time, rng)
-    # Every newborn has the same covariance in the columns that the sensor does not see.
-    factor = factors_of(newborn.covariances[:1, unseen[:, None], unseen].copy())[0]
-    unseen_values = unseen_means + rng.standard_normal((len(detections), len(unseen))) @ factor.T
+    # The newborn of one mode have the same covariance in the columns that the sensor does not see.
+    factors = factors_of(newborn.covariances[:mode_count, unseen[:, None], unseen].copy())
+    normals = rng.standard_normal((len(detections), len(unseen)))
+    unseen_values = unseen_means + np.einsum("nab,nb->na", factors[modes], normals)
     states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
     scan_model.bounds.enforce(states)
     if measurement.log_likelihood is None and measurement.noise_std is None:

@@ -42,7 +42,7 @@ def reported(
         starts = truth.states[step][before]
         parents = truth.parents[step][before]
         ends = truth.states[step + 1][after]
-        modes = compiled.modes.probabilities(ends).argmax(axis=1)
+        modes = compiled.modes.of(ends)
         noises = ends - compiled.dynamics(earlier, later).means_in(modes, starts)
         for row in np.repeat(np.arange(len(ids)), rng.poisson(rate, len(ids))):
             share = rng.random()

@@ -108,7 +108,7 @@ def scripted_truth(targets: tuple[Target, ...], model: Model, rng: np.random.Gen
             dynamics = compiled.step_from(step_starts[step - 1])
             before = states[moving]
             if rng is None:
-                states[moving] = dynamics.means_in(modes.probabilities(before).argmax(axis=1), before)
+                states[moving] = dynamics.means_in(modes.of(before), before)
             else:
                 states[moving] = draw_survivors(dynamics, before, rng)
         placed = set()  # a daughter takes her parent's state only before her first kick

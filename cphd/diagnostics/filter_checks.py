@@ -96,11 +96,13 @@ def _warn_of_unstarted(compiled: CompiledModel, scans: DetectionSeries, records:
     if length < _PLAIN_TRAIL:
         return
     time = scans.labels[np.searchsorted(bounds, last, side="right") - 1]
+    cure = 'Add a [[birth]] that covers it, such as one of kind "uniform".'
+    if compiled.is_closed:
+        cure += " If no target can be born, let them hide: add a mode that is seldom detected."
     warnings.warn(
         f"detections form a trail over {length} scans, up to time {time} at "
         f"{sensor.measurement.describe(points[last])}, but were all taken for clutter: the model seems to "
-        "have no way to start that target, or to find it again. Add a [[birth]] that covers it, such as one "
-        'of kind "uniform".',
+        f"have no way to start that target, or to find it again. {cure}",
         UnstartedTargetWarning,
         stacklevel=4,
     )

@@ -1,12 +1,10 @@
 """The intensity and the count of the targets that have no parent, as arrays."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from cphd.cardinality import Cardinality, birth_law
-from cphd.errors import TrackingWarning
 from cphd.models.birth import Birth, GaussianBirth, UniformBirth
 from cphd.models.modes import Modes
 from cphd.models.part import InvalidKeyError, inside
@@ -77,21 +75,7 @@ def compile_births(
             and (sensor.context.bounds.clip(np.array(birth.mean)) != birth.mean).any()
         ):
             raise InvalidKeyError((f"{key}.{index}.mean", "lies outside motion.bounds"))
-    _warn_of_pooling(key, components.uniform, modes)
     return components
-
-
-def _warn_of_pooling(key: str, uniform: BirthComponents, modes: Modes) -> None:
-    """Undetected targets are one Gaussian, in which all modes have the same covariance."""
-    laws = modes.probabilities(uniform.means)
-    spreads = modes.marginals(uniform).covariances
-    if (laws != laws[:1]).any() and (spreads != spreads[:1]).any():
-        warnings.warn(
-            f"{key}: uniform births of different modes are given one pooled std, so a new target's speed "
-            "says nothing of its mode; for the filter to keep them apart, use wide Gaussian births",
-            TrackingWarning,
-            stacklevel=1,
-        )
 
 
 def _components(

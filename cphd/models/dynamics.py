@@ -45,6 +45,11 @@ class Dynamics:
         return np.array([transition.is_daughter for transition in self.transitions])
 
     @cached_property
+    def enters_mode(self) -> Floats:
+        """(transitions, K): 1 for the mode in which each leaves a target, and otherwise 0."""
+        return np.eye(self.modes.count)[[transition.mode for transition in self.transitions]]
+
+    @cached_property
     def survivor_indices(self) -> list[int]:
         """The places of the survivors' transitions: one for each mode, in order."""
         return np.flatnonzero(~self.is_daughter).tolist()

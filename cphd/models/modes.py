@@ -18,13 +18,12 @@ from pydantic import AfterValidator
 
 from cphd.models.part import InvalidKeyError, Probability, suggestion
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Gaussians, Moments, collapse
+from cphd.numerics.gaussians import Gaussians, Mixture, Moments, collapse
 from cphd.numerics.records import take_rows
 
 Weighted = TypeVar("Weighted", bound=Any)  # a named record with weights, means and covariances
 
 _LEAST_PROBABILITY = 1e-10  # below it, a mode's own mean would be mostly rounding error
-_LEAST_FACTOR = 1e-200  # keeps a Gaussian as it is when nothing of it is carried on
 
 
 def sums_to_one(probabilities: Any) -> Any:
@@ -109,6 +108,10 @@ class Modes:
         both = np.column_stack([first, later])
         return np.asarray(both / both.sum(axis=1, keepdims=True))
 
+    def of(self, states: Floats) -> Ints:
+        """(n,): the likeliest mode of each state."""
+        return self.probabilities(states).argmax(axis=1) if self.width else np.zeros(len(states), np.int64)
+
     def mean_of(
         self, functions: Sequence[Callable[[Floats, float], Floats]], states: Floats, time: float
     ) -> Floats:
@@ -172,21 +175,18 @@ class Modes:
         means = np.hstack([gaussians.means[rows, :size] + offsets[rows, modes], self.indicators[modes]])
         return SeparatedModes(rows, modes, probabilities[rows, modes], means, within[rows])
 
-    def carried(self, gaussians: Gaussians, factors: Floats) -> Moments:
-        """Each Gaussian, after the weight of its mode i has gone to mode j times its factors (n, i, j).
+    def in_places(self, weighted: Any) -> Mixture:
+        """Weighted Gaussians as K rows each. Row i K + k has the part of the i-th that is in mode k."""
+        if not self.width:
+            return Mixture(weighted.weights.copy(), weighted.means.copy(), weighted.covariances.copy())
+        parts = self.separated(weighted)
+        weights = weighted.weights[parts.rows] * parts.shares
+        count = len(weighted.weights) * self.count
+        return collapse(parts.rows * self.count + parts.modes, count, weights, parts.means, parts.covariances)
 
-        A part takes its own mean with it.
-        """
-        parts = self.separated(gaussians)
-        own_factors = (factors + _LEAST_FACTOR * np.eye(self.count))[parts.rows, parts.modes]  # (parts, K)
-        merged = collapse(
-            np.tile(parts.rows, self.count),
-            len(gaussians.means),
-            (own_factors.T * parts.shares).ravel(),
-            np.concatenate(self.in_each(parts.means)),
-            np.tile(parts.covariances, (self.count, 1, 1)),
-        )
-        return Moments(merged.means, merged.covariances)
+    def places(self, rows: Ints) -> Ints:
+        """The K rows of `in_places` for each of these."""
+        return (rows[:, None] * self.count + np.arange(self.count)).ravel()
 
     def in_each(self, states: Floats) -> list[Floats]:
         """The same states (n, D), put in each mode in turn."""
@@ -202,19 +202,6 @@ class Modes:
         return rows._replace(
             weights=rows.weights * parts.shares, means=parts.means, covariances=parts.covariances
         )
-
-    def draw_parts(
-        self, gaussians: Gaussians, rows: Ints, rng: np.random.Generator
-    ) -> tuple[Gaussians, Ints]:
-        """The Gaussians separated by mode; and for each of these rows, one of its parts at random."""
-        if not self.width:
-            return gaussians, rows
-        parts = self.separated(gaussians)
-        shares = np.zeros((self.count, len(gaussians.means)))
-        shares[parts.modes, parts.rows] = parts.shares
-        part_of = np.zeros(shares.shape, np.int64)
-        part_of[parts.modes, parts.rows] = np.arange(len(parts.rows))
-        return parts, part_of[draw_indices(shares[:, rows], rng), rows]
 
     def draw(self, states: Floats, law: Floats, rng: np.random.Generator) -> None:
         """Give each of these states (n, D) a mode from the law (K,), in place."""

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cphd.numerics.arrays import Bools, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
 
@@ -31,3 +31,11 @@ def last_rows(keys: Ints) -> Ints:
     """The last row that has each key, in order of key."""
     _, from_the_end = np.unique(keys[::-1], return_index=True)
     return len(keys) - 1 - from_the_end
+
+
+def log_sums(keys: Ints, log_values: Floats) -> tuple[Ints, Ints, Floats]:
+    """The distinct keys in order, each row's place among them, and the logarithm of each key's sum."""
+    distinct, places = np.unique(keys, return_inverse=True)
+    sums = np.full(len(distinct), -np.inf)
+    np.logaddexp.at(sums, places, log_values)
+    return distinct, places, sums

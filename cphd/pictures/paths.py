@@ -178,7 +178,7 @@ def _draw(axes: Axes, forest: Forest, paths: Floats, dots: Floats, period: float
 
 def _draw_modes(axes: Axes, forest: Forest, paths: Floats, modes: Modes) -> None:
     """Mark each point of the tracks (R, 2) whose likeliest mode is not the first."""
-    likeliest = modes.probabilities(forest.states).argmax(axis=1)
+    likeliest = modes.of(forest.states)
     for mode, marker in zip(range(1, modes.count), cycle(_MODE_MARKERS), strict=False):
         style: dict[str, Any] = {
             "markersize": 4 if forest.few else 2,

@@ -12,15 +12,26 @@ Generator = np.random.Generator
 
 
 class Newborn(NamedTuple):
-    """Uniform birth realised at each detection. All are empty if the model has none."""
+    """Uniform birth realised at each detection, in each of the K modes. All are empty if there is none."""
 
     log_masses: Floats  # (detections,), the mass that explains each
-    means: Matrix  # (detections, d)
-    covariances: Matrices  # (detections, d, d)
+    shares: Matrix  # (detections, K), of that mass
+    means: Matrix  # (detections K, d), in the row detection K + mode
+    covariances: Matrices  # (detections K, d, d)
 
     @classmethod
     def none(cls, width: int) -> "Newborn":
-        return cls(np.empty(0), np.empty((0, width)), np.empty((0, width, width)))
+        return cls(np.empty(0), np.empty((0, 1)), np.empty((0, width)), np.empty((0, width, width)))
+
+    def at(self, detections: Ints) -> "Newborn":
+        """Those of these detections, in this order."""
+        if not len(self.log_masses):
+            return self
+        mode_count = self.shares.shape[1]
+        rows = (detections[:, None] * mode_count + np.arange(mode_count)).ravel()
+        return Newborn(
+            self.log_masses[detections], self.shares[detections], self.means[rows], self.covariances[rows]
+        )
 
 
 class Observation(NamedTuple):

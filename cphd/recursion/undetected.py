@@ -2,10 +2,12 @@
 
 It has no components or particles. Each detection realises some of it as a Gaussian, with mass
 density x p_D x P(the target lies in the region), and what is missed stays for the next scan. It is taken not
-to move. Where probabilities depend on the state, its density is kept on a grid over the region.
+to move. Where probabilities depend on the state, its density is kept on a grid over the region. Each of the
+K modes has a density of its own.
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +19,22 @@ from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats, Ints, Matrix
 from cphd.numerics.cubature import cube_points
-from cphd.numerics.gaussians import Gaussian, Mixture, Moments, collapse, deviations_of
+from cphd.numerics.gaussians import Gaussian, Mixture, collapse, deviations_of
 from cphd.numerics.kernel import kernel
+from cphd.numerics.records import concatenate_rows
 from cphd.recursion.kalman import initiate_states
 from cphd.recursion.protocol import Newborn
 
 _CELLS = 1024  # of the grid: 32 each way in a plane, at little cost beside a scan's
 _SPREAD_POINTS = 4096  # a region's share of the intensity is then right to about a thousandth
+_LEAST_FLOW = 1e-300  # keeps the moments of a mode that has lost all its mass
 _EDGE = 1e-3  # of the region's width: a noiseless detection that was rounded may lie this far out
 
 
 class UndetectedIntensity(NamedTuple):
-    masses: Floats  # (cells,)
-    mean: Floats  # (u,), of the state columns that the sensor does not see
-    covariance: Floats  # (u, u)
+    masses: Floats  # (K, cells)
+    means: Floats  # (K, u), of the state columns that the sensor does not see
+    covariances: Floats  # (K, u, u)
 
 
 @kernel
@@ -91,8 +95,11 @@ class UndetectedTargets:
 
     def initial(self) -> UndetectedIntensity:
         size = len(self._compiled.primary_sensor.unseen)
-        empty = UndetectedIntensity(np.zeros(len(self._divisors)), np.zeros(size), np.zeros((size, size)))
-        return self._with_births(empty, self._compiled.initial.uniform)
+        count = self._compiled.modes.count
+        empty = UndetectedIntensity(
+            np.zeros((count, len(self._divisors))), np.zeros((count, size)), np.zeros((count, size, size))
+        )
+        return self._with_births(empty, np.zeros((count, count)), self._compiled.initial.uniform)
 
     def predict(
         self, undetected: UndetectedIntensity, scan_model: ScanModel, other_mass: float, other_law: Floats
@@ -102,25 +109,20 @@ class UndetectedTargets:
         The rest of the intensity has the mass `other_mass` and the offspring law `other_law`.
         """
         states = [
-            grid.sensor.states_at(grid.centres, undetected.mean, scan_model.previous_time)
+            grid.sensor.states_at(grid.centres, mean, scan_model.previous_time)
+            for mean in undetected.means
             for grid in self._grids.values()
         ]
-        branching = scan_model.branch(undetected.masses, np.concatenate(states))
+        branching = scan_model.branch(undetected.masses.ravel(), np.concatenate(states))
         law = branching.offspring_law
         if not scan_model.dynamics.offspring.is_constant:
             mass = undetected.masses.sum()
             share = mass / max(mass + other_mass, 1e-300)
             law = polyadd(share * law, (1 - share) * other_law)
-        carried = undetected._replace(masses=branching.weights.sum(axis=0))
-        modes = scan_model.modes
-        if modes.width:
-            by_transition = [
-                scan_model.branch(undetected.masses, in_mode).weights.sum(axis=1)
-                for in_mode in modes.in_each(np.concatenate(states))
-            ]
-            entered = [transition.mode for transition in scan_model.dynamics.transitions]
-            carried = self._with_modes_carried(carried, by_transition @ np.eye(modes.count)[entered])
-        return self._with_births(carried, scan_model.dynamics.births.uniform), law
+        # (K, K, cells): the mass that enters each mode from each
+        flows = (scan_model.dynamics.enters_mode.T @ branching.weights).reshape(-1, *undetected.masses.shape)
+        carried = undetected._replace(masses=flows.sum(axis=1))
+        return self._with_births(carried, flows.sum(axis=2), scan_model.dynamics.births.uniform), law
 
     def explain(
         self, undetected: UndetectedIntensity, scan_model: ScanModel
@@ -129,57 +131,65 @@ class UndetectedTargets:
         grid = self._grids.get(scan_model.sensor.index)
         if grid is None:
             return undetected, Newborn.none(self._compiled.width)
-        missed = undetected.masses.copy()
-        cell_states = grid.sensor.states_at(grid.centres, undetected.mean, scan_model.time)
-        missed[grid.cells] *= 1 - scan_model.detection_probabilities(cell_states)
-
         points = scan_model.detections
-        states = initiate_states(scan_model, points, Gaussian(undetected.mean, undetected.covariance))
-        fractions = grid.region.fractions(points)
-        density = undetected.masses[grid.cells_of(fractions)] * len(grid.centres) / grid.region.volume
-        noise_std = deviations_of(scan_model.measurement.noises(states.means, scan_model.time))
-        inside = _probability_inside(np.ascontiguousarray(fractions), noise_std / grid.widths)
-        with np.errstate(divide="ignore"):
-            log_masses = np.log(density * inside * scan_model.detection_probabilities(states.means))
-        left = undetected._replace(masses=missed)
-        modes = scan_model.modes
-        if modes.width:  # a detection, and a miss, say something of the mode
-            detected = np.array(list(map(scan_model.detection_probabilities, modes.in_each(states.means))))
-            states = modes.carried(states, detected.T[:, :, None] * np.eye(modes.count))
-            in_cells = np.array(list(map(scan_model.detection_probabilities, modes.in_each(cell_states))))
-            seen = in_cells @ undetected.masses[grid.cells]  # (K,)
-            left = self._with_modes_carried(left, np.diag(np.maximum(undetected.masses.sum() - seen, 0)))
-        return left, Newborn(log_masses, states.means, states.covariances)
+        fractions = np.ascontiguousarray(grid.region.fractions(points))
+        densities = undetected.masses[:, grid.cells_of(fractions)] * len(grid.centres) / grid.region.volume
 
-    def _with_modes_carried(self, undetected: UndetectedIntensity, factors: Floats) -> UndetectedIntensity:
-        """By the factors (K, K) of `Modes.carried`. The mode is taken to have one law everywhere."""
-        unseen = Moments(undetected.mean[None], undetected.covariance[None])
-        unseen = self._compiled.modes.carried(unseen, factors[None])
-        return undetected._replace(mean=unseen.means[0], covariance=unseen.covariances[0])
+        missed = undetected.masses.copy()
+        width = self._compiled.width
+        masses = np.empty((len(points), len(missed)))  # (detections, K)
+        means = np.empty((*masses.shape, width))
+        covariances = np.empty((*masses.shape, width, width))
+        for mode, unseen in enumerate(map(Gaussian, undetected.means, undetected.covariances)):
+            cell_states = grid.sensor.states_at(grid.centres, unseen.mean, scan_model.time)
+            missed[mode, grid.cells] *= 1 - scan_model.detection_probabilities(cell_states)
+
+            states = initiate_states(scan_model, points, unseen)
+            noise_std = deviations_of(scan_model.measurement.noises(states.means, scan_model.time))
+            inside = _probability_inside(fractions, noise_std / grid.widths)
+            masses[:, mode] = densities[mode] * inside * scan_model.detection_probabilities(states.means)
+            means[:, mode] = states.means
+            covariances[:, mode] = states.covariances
+
+        totals = masses.sum(axis=1, keepdims=True)
+        shares = np.divide(masses, totals, out=np.full(masses.shape, 1 / len(missed)), where=totals > 0)
+        with np.errstate(divide="ignore"):
+            log_masses = np.log(totals[:, 0])
+        newborn = Newborn(log_masses, shares, means.reshape(-1, width), covariances.reshape(-1, width, width))
+        return undetected._replace(masses=missed), newborn
 
     def as_mixture(self, undetected: UndetectedIntensity, time: float) -> Mixture:
         """Gaussians at evenly spread places, with variance only in the unseen columns."""
-        weights, places = [], []
-        for grid in self._grids.values():
-            fractions = cube_points(_SPREAD_POINTS, len(grid.shape))
-            own = undetected.masses[grid.cells_of(fractions)]
-            weights.append(own * undetected.masses[grid.cells].sum() / (own.sum() or 1.0))
-            places.append(grid.sensor.states_at(grid.region.at(fractions), undetected.mean, time))
-        means = np.concatenate(places)
         unseen = self._compiled.primary_sensor.unseen
-        covariances = np.zeros((*means.shape, means.shape[1]))
-        covariances[:, unseen[:, None], unseen] = undetected.covariance
-        return Mixture(np.concatenate(weights), means, covariances)
+        parts = []
+        for (masses, mean, covariance), grid in product(zip(*undetected, strict=True), self._grids.values()):
+            fractions = cube_points(_SPREAD_POINTS, len(grid.shape))
+            own = masses[grid.cells_of(fractions)]
+            means = grid.sensor.states_at(grid.region.at(fractions), mean, time)
+            covariances = np.zeros((*means.shape, means.shape[1]))
+            covariances[:, unseen[:, None], unseen] = covariance
+            parts.append(Mixture(own * masses[grid.cells].sum() / (own.sum() or 1.0), means, covariances))
+        return concatenate_rows(parts)
 
-    def _with_births(self, undetected: UndetectedIntensity, births: BirthComponents) -> UndetectedIntensity:
-        if not len(births.weights):
-            return undetected
-        weights = np.append(births.weights, undetected.masses.sum())
-        means = np.vstack([births.means, undetected.mean])
-        covariances = np.concatenate([births.covariances, undetected.covariance[None]])
-        merged = collapse(np.zeros(len(weights), np.int64), 1, weights, means, covariances)
-        return UndetectedIntensity(
-            masses=undetected.masses + births.weights.sum() / self._divisors,
-            mean=merged.means[0],
-            covariance=merged.covariances[0],
+    def _with_births(
+        self, carried: UndetectedIntensity, flows: Floats, births: BirthComponents
+    ) -> UndetectedIntensity:
+        """`carried` has the new masses and the old moments. flows[j, i] of mass went from mode i to j."""
+        modes = self._compiled.modes
+        born = modes.with_one_mode_each(births.mixture)
+        born_modes = modes.of(born.means)
+        flows = flows + _LEAST_FLOW * np.eye(modes.count)
+        entered, left = np.indices(flows.shape).reshape(2, -1)
+        own = modes.marginals(
+            concatenate_rows([born, Mixture(flows.ravel(), carried.means[left], carried.covariances[left])])
         )
+        merged = collapse(
+            np.append(born_modes, entered),
+            modes.count,
+            np.append(born.weights, flows),
+            np.ascontiguousarray(own.means),
+            np.ascontiguousarray(own.covariances),
+        )
+        unseen = modes.joined(merged, np.eye(modes.count))
+        born_masses = np.bincount(born_modes, born.weights, modes.count)[:, None] / self._divisors
+        return UndetectedIntensity(carried.masses + born_masses, unseen.means, unseen.covariances)

@@ -27,7 +27,7 @@ from cphd.running.loop import FilterState
 from cphd.running.migrations import migrated
 from cphd.running.stream import Stream
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "cphd checkpoint"
 _GENERATORS = (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
 

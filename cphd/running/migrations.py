@@ -34,6 +34,8 @@ def migrated(arrays: Arrays, version: int) -> Arrays:
         arrays = _from_1_to_2(arrays)
     if version < 3:
         arrays = _from_2_to_3(arrays)
+    if version < 4:
+        arrays = _from_3_to_4(arrays)
     return arrays
 
 
@@ -50,6 +52,16 @@ def _from_2_to_3(arrays: Arrays) -> Arrays:
         if table in renamed:
             renamed |= dict(zip(fields, np.ascontiguousarray(renamed.pop(table).T), strict=True))
     return renamed
+
+
+def _from_3_to_4(arrays: Arrays) -> Arrays:
+    """The undetected intensity gains a first axis, for its one mode."""
+    arrays = dict(arrays)
+    for prefix in ("undetected.", "window.state.undetected."):
+        for old, new in (("masses", "masses"), ("mean", "means"), ("covariance", "covariances")):
+            if prefix + old in arrays:
+                arrays[prefix + new] = arrays.pop(prefix + old)[None]
+    return arrays
 
 
 def _name_in_3(name: str) -> str:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Moments
+from cphd.numerics.gaussians import Gaussians, Mixture
 from cphd.numerics.records import take_rows
 from cphd.tracking.association import (
     CLUTTER,
@@ -33,7 +33,7 @@ from cphd.tracking.link_scores import LinkScores, score_links
 from cphd.tracking.reassignment import reassign
 from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
-from cphd.tracking.smoothing import Trajectories, lay_out_rows, smooth_tracks
+from cphd.tracking.smoothing import Trajectories, TrajectoryRows, lay_out_rows, smooth_tracks
 from cphd.tracking.swaps import swap_futures, swap_search
 from cphd.tracking.switching import smooth_switching_tracks
 from cphd.tracking.tracks import MISS
@@ -154,20 +154,38 @@ class BatchAssociation:
         """
         graph = self.graph
         self.track_of = tracks_of(self.successors)
-        start_states = Moments(self.starts.means, self.starts.covariances)
+        start_states = self.starts.states
         leads = np.zeros(graph.node_count, np.int64)
         if len(self.divisions.mothers):  # daughters begin at their division, even if they are missed there
             daughters = np.append(self.divisions.firsts, self.divisions.seconds)
-            at_division = daughter_states(graph, self.divisions)
-            start_states = Moments(self.starts.means.copy(), self.starts.covariances.copy())
-            start_states.means[daughters] = at_division.means
-            start_states.covariances[daughters] = at_division.covariances
+            start_states = self._with_states(daughters, daughter_states(graph, self.divisions))
             leads[daughters] = graph.nodes.scans[daughters] - np.tile(self.divisions.scans, 2)
         rows = lay_out_rows(graph, self.track_of, leads, self._coasts)
-        if graph.compiled.modes.width:
-            self.trajectories = smooth_switching_tracks(graph, rows, start_states)
-        else:
-            self.trajectories = smooth_tracks(graph, rows, start_states, about)
+        self.trajectories = self._smoothed(rows, start_states, about)
+
+    def smoothed_from_first_scan(self, first_nodes: Ints, states: Gaussians) -> Trajectories:
+        """The tracks that start with these nodes, had they been there at scan 0 with these states."""
+        tracks = self.track_of[first_nodes]
+        numbers = np.full(self.trajectories.rows.track_count + 1, CLUTTER)  # the last entry serves CLUTTER
+        numbers[tracks] = np.arange(len(tracks))
+        rows = lay_out_rows(self.graph, numbers[self.track_of], self.graph.nodes.scans, self._coasts)
+        return self._smoothed(rows, self._with_states(first_nodes, states))
+
+    def _with_states(self, nodes: Ints, states: Gaussians) -> Mixture:
+        """The starts' states, with these in place of those at these nodes."""
+        modes = self.graph.compiled.modes
+        changed = Mixture._make(field.copy() for field in self.starts.states)
+        given = modes.in_places(Mixture(np.ones(len(nodes)), states.means, states.covariances))
+        for field, values in zip(changed, given, strict=True):
+            field[modes.places(nodes)] = values
+        return changed
+
+    def _smoothed(
+        self, rows: TrajectoryRows, start_states: Mixture, about: Beliefs | None = None
+    ) -> Trajectories:
+        if self.graph.compiled.modes.width:
+            return smooth_switching_tracks(self.graph, rows, start_states)
+        return smooth_tracks(self.graph, rows, start_states, about)
 
     def rescore_starts(self, about: Beliefs | None = None) -> None:
         """Score the starts again, with the present tracks as the possible parents.

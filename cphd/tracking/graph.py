@@ -15,7 +15,7 @@ from cphd.models.motion import OwnState
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Gaussians, TransformedMoments
+from cphd.numerics.gaussians import Gaussians, Mixture, TransformedMoments
 from cphd.numerics.records import spans
 from cphd.recursion.failures import require_bounded, where_defined
 from cphd.recursion.kalman import (
@@ -24,12 +24,14 @@ from cphd.recursion.kalman import (
     predict_detections,
     predict_states,
 )
+from cphd.recursion.undetected import UndetectedTargets
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.nodes import Nodes
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
 # of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
 DEGREES_OF_FREEDOM = 8.0
+_LONG_AGO = 1e-9
 
 
 def kalman_form(compiled: CompiledModel) -> str:
@@ -103,6 +105,33 @@ class DetectionGraph:
     def filter_beliefs(self) -> Beliefs:
         """What the filter believed of each node."""
         return self.nodes.beliefs()
+
+    @cached_property
+    def unlinked_starts(self) -> Mixture:
+        """(nodes K,): in each mode, the state of a uniform birth, or of a start that the model rules out.
+
+        That is the filter's state at the node. But the filter pools a node's covariance over the modes, so
+        with modes, uniform births are realised again.
+        """
+        modes = self.compiled.modes
+        states = modes.in_places(self.filter_beliefs.with_weights(np.ones(self.node_count)))
+        if not (modes.width and self.compiled.has_uniform_birth):
+            return states
+        targets = UndetectedTargets(self.compiled)
+        undetected = targets.initial()
+        if self.is_carried_over:  # the initial targets then count only if there are no births
+            undetected = undetected._replace(masses=_LONG_AGO * undetected.masses)
+        for scan in range(int(self.is_carried_over), self.scan_count):
+            nodes = self.nodes_by_scan[scan]
+            scan_model = self.scan_models[scan]._replace(detections=self.points(scan, nodes))
+            undetected, _ = targets.predict(undetected, scan_model, 0.0, np.ones(1))
+            undetected, newborn = targets.explain(undetected, scan_model)
+            if len(newborn.log_masses):
+                places = slice(nodes.start * modes.count, nodes.stop * modes.count)
+                states.weights[places] = newborn.shares.ravel()
+                states.means[places] = newborn.means
+                states.covariances[places] = newborn.covariances
+        return states
 
     @cached_property
     def existence(self) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.gaussians import Mixture
 from cphd.numerics.records import concatenate_rows
 from cphd.recursion.kalman import update_states
 from cphd.tracking.beliefs import Beliefs, join_beliefs
@@ -52,8 +53,7 @@ class Starts(NamedTuple):
     """For each node, were it a target's first detection."""
 
     log_masses: Floats  # (nodes,), the intensity of first detections there
-    means: Floats  # (nodes, d)
-    covariances: Floats  # (nodes, d, d)
+    states: Mixture  # (nodes K,), the part of that intensity in each mode: see `Modes.in_places`
     parents: Ints  # (nodes,), the owner that most likely spawned it, or NO_PARENT
     shares: StartShares
 
@@ -65,10 +65,13 @@ def score_starts(
 
     If `about` is given, each node's state comes from a sensor that is linearised about its row there.
     """
-    # Uniform birth, and the start that the model rules out, take the state that the filter gave the node.
     nodes = graph.nodes
+    mode_count = graph.compiled.modes.count
     masses = np.exp(np.logaddexp(nodes.log_newborn, np.log(UNMODELLED) + nodes.log_clutter))
-    states = Beliefs(np.arange(graph.node_count), masses, nodes.means.copy(), nodes.covariances.copy())
+    unlinked = graph.unlinked_starts
+    states = Mixture(
+        unlinked.weights * masses.repeat(mode_count), unlinked.means.copy(), unlinked.covariances.copy()
+    )
 
     found = [no_links()]
     for prediction in follow_new_targets(graph, parents):
@@ -81,9 +84,10 @@ def score_starts(
         found.append(links)
 
     links = concatenate_rows(found)
-    shares = _shares(graph, links, states.weights)
+    totals = states.weights.reshape(-1, mode_count).sum(axis=1)
+    shares = _shares(graph, links, totals)
     parent_of = np.where(shares.spawned > 0.5, _likeliest_parents(links, graph.node_count), NO_PARENT)
-    return Starts(np.log(states.weights), states.means, states.covariances, parent_of, shares)
+    return Starts(np.log(totals), states, parent_of, shares)
 
 
 def follow_new_targets(graph: DetectionGraph, parents: Parents) -> Iterator[ScanPrediction]:
@@ -130,16 +134,15 @@ def _new_targets(graph: DetectionGraph, scan: int, parents: Parents) -> list[Bel
 
 
 def _merge_into(
-    states: Beliefs,
+    states: Mixture,
     graph: DetectionGraph,
     prediction: ScanPrediction,
     gated: GatedScan,
     about: Beliefs | None,
 ) -> None:
-    """Add each link's mass and updated state to those of its node, by moment matching. In place."""
+    """Add each link's mass and updated state to those of its node and mode, by moment matching. In place."""
     scan = prediction.scan
     nodes = graph.nodes_by_scan[scan]
-    count = nodes.stop - nodes.start
     detections = gated.links.nodes - nodes.start
     scan_model = graph.scan_models[scan]
     points = graph.points(scan, nodes)
@@ -151,12 +154,16 @@ def _merge_into(
         priors = prediction.detected.rows(gated.sources)
         expected = graph.expected_detections(scan, priors, about.rows(gated.links.nodes))
         updated = update_states(scan_model, priors, expected, points, detections)
-    from_links = Beliefs(detections, np.exp(gated.links.log_masses), updated.means, updated.covariances)
-    so_far = Beliefs(np.arange(count), states.weights[nodes], states.means[nodes], states.covariances[nodes])
+    modes = scan_model.modes
+    own = slice(nodes.start * modes.count, nodes.stop * modes.count)
+    count = own.stop - own.start
+    places = detections * modes.count + modes.of(updated.means)
+    from_links = Beliefs(places, np.exp(gated.links.log_masses), updated.means, updated.covariances)
+    so_far = Beliefs(np.arange(count), states.weights[own], states.means[own], states.covariances[own])
     merged = join_beliefs([from_links, so_far]).collapsed(count)
-    states.weights[nodes] = merged.weights
-    states.means[nodes] = merged.means
-    states.covariances[nodes] = merged.covariances
+    states.weights[own] = merged.weights
+    states.means[own] = merged.means
+    states.covariances[own] = merged.covariances
 
 
 def _shares(graph: DetectionGraph, links: CandidateLinks, totals: Floats) -> StartShares:

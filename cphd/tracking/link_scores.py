@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.records import concatenate_rows
+from cphd.numerics.records import concatenate_rows, log_sums
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.gating import CandidateLinks, GapModel, follow_through_misses, gate_scan, no_links
 from cphd.tracking.graph import DetectionGraph
@@ -65,9 +65,7 @@ def score_links(
 
 def _summed(links: CandidateLinks, node_count: int) -> CandidateLinks:
     """One link for each pair of nodes, with the mass of all its modes."""
-    pairs, pair_of = np.unique(links.owners * node_count + links.nodes, return_inverse=True)
-    log_masses = np.full(len(pairs), -np.inf)
-    np.logaddexp.at(log_masses, pair_of, links.log_masses)
+    pairs, _, log_masses = log_sums(links.owners * node_count + links.nodes, links.log_masses)
     return CandidateLinks(pairs // node_count, pairs % node_count, log_masses)
 
 

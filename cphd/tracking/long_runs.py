@@ -22,11 +22,12 @@ from cphd.tracking.carry_over import as_first_scan, carry_over
 from cphd.tracking.cues.global_shift import GlobalShifts, shift_into
 from cphd.tracking.graph import DEGREES_OF_FREEDOM, DetectionGraph
 from cphd.tracking.ids import IdAssigner, NewTrack
+from cphd.tracking.initial_targets import rows_before_first_detections
 from cphd.tracking.initiation import NO_PARENT
 from cphd.tracking.nodes import Nodes, nodes_of
 from cphd.tracking.smoothing import NO_ROW
 from cphd.tracking.stitching import FreshFixes, last_fresh_fixes, stitch
-from cphd.tracking.tracks import MISS, Tracks
+from cphd.tracking.tracks import MISS, Tracks, one_row_per_scan_and_id
 
 _STRETCH = 100_000  # detections
 # Association sees a quarter of a stretch beyond it, within these limits, in scans of each sensor.
@@ -158,7 +159,9 @@ def _rows(batch: BatchAssociation, scans: range) -> Tracks:
     states = batch.trajectories.smoothed.rows(span)
     detections = np.append(batch.graph.nodes.detections, MISS)[rows.nodes[span]]
     no_parents = np.zeros(len(detections), np.int64)
-    return Tracks(rows.scans[span], states.owners, no_parents, states.means, states.covariances, detections)
+    own = Tracks(rows.scans[span], states.owners, no_parents, states.means, states.covariances, detections)
+    early = rows_before_first_detections(batch, scans[-1])
+    return own if early is None else one_row_per_scan_and_id(concatenate_rows([own, early]))
 
 
 def _carried_over(batch: BatchAssociation, cut: int, assigner: IdAssigner) -> tuple[EarlierScans, IdAssigner]:

@@ -35,7 +35,7 @@ def successors_with_siblings(
     spawned = np.flatnonzero(starts.parents != NO_PARENT)
     if not len(spawned):
         return best_successors(hypotheses, no_divisions)
-    laws = graph.compiled.one_step.offspring.laws(starts.means[spawned], graph.times[-1], steps=1.0)
+    laws = graph.compiled.one_step.offspring.laws(graph.nodes.means[spawned], graph.times[-1], steps=1.0)
     detection_probability = graph.compiled.primary_sensor.detection_probability.constant or 1.0
     probability = laws.spawning.clip(1e-300)
     none_detected = np.exp(-laws.rate * detection_probability)

@@ -17,7 +17,7 @@ from cphd.errors import InputError
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.records import spans, take_rows
+from cphd.numerics.records import log_sums, spans, take_rows
 from cphd.numerics.triangular import log_normal_density
 from cphd.recursion.kalman import update_states
 from cphd.tracking.association import CLUTTER
@@ -215,10 +215,8 @@ def _log_likelihoods(
 
 def _summed_over_modes(by_mode: Beliefs, log_likelihoods: Floats) -> tuple[Beliefs, Floats]:
     """One belief of weight 1 for each owner, and its log-likelihood."""
-    owners, groups = np.unique(by_mode.owners, return_inverse=True)
     log_weights = np.log(by_mode.weights + 1e-300) + np.maximum(log_likelihoods, -1e300)
-    log_totals = np.full(len(owners), -np.inf)
-    np.logaddexp.at(log_totals, groups, log_weights)
+    owners, groups, log_totals = log_sums(by_mode.owners, log_weights)
     shares = np.exp(log_weights - log_totals[groups])
     merged = Beliefs(groups, shares, by_mode.means, by_mode.covariances).collapsed(len(owners))
     return Beliefs(owners, np.ones(len(owners)), merged.means, merged.covariances), log_totals

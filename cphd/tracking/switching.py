@@ -16,7 +16,7 @@ from cphd.models.scan_model import ScanModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians, Mixture, Moments, TransformedMoments, collapse
-from cphd.numerics.records import concatenate_rows, take_rows
+from cphd.numerics.records import concatenate_rows, log_sums, take_rows
 from cphd.numerics.rts import smooth_backwards
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, precisions_of, update_states
@@ -41,9 +41,9 @@ class _ModePairs(NamedTuple):
 
 
 def smooth_switching_tracks(
-    graph: DetectionGraph, rows: TrajectoryRows, start_states: Gaussians
+    graph: DetectionGraph, rows: TrajectoryRows, start_states: Mixture
 ) -> Trajectories:
-    """`start_states` has, for each node, the first state of a track that starts with it."""
+    """`start_states` has, for each node and mode, the first state of a track that starts with it."""
     mode_count = graph.compiled.modes.count
     filtered = _first_states(graph, rows, start_states)
     steps = []
@@ -67,7 +67,7 @@ def smooth_switching_tracks(
     return Trajectories(rows, by_row(filtered), by_row(smoothed))
 
 
-def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Gaussians) -> Mixture:
+def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Mixture) -> Mixture:
     """A place for each mode in each row, of which those in the tracks' first rows are filled."""
     modes = graph.compiled.modes
     count = len(rows.tracks) * modes.count
@@ -75,8 +75,12 @@ def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Gau
     states = Mixture(np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width)))
     first_rows = np.flatnonzero(rows.earlier == NO_ROW)
     nodes = rows.first_nodes[rows.tracks[first_rows]]
-    parts = modes.separated(Moments(start_states.means[nodes], start_states.covariances[nodes]))
-    _merge_into(states, first_rows[parts.rows] * modes.count + parts.modes, parts.shares, parts)
+    first = take_rows(start_states, modes.places(nodes))
+    weights = first.weights.reshape(-1, modes.count)
+    places = modes.places(first_rows)
+    states.weights[places] = (weights / weights.sum(axis=1, keepdims=True)).ravel()
+    states.means[places] = first.means
+    states.covariances[places] = first.covariances
     return states
 
 
@@ -87,7 +91,7 @@ def _pairs_into(
     scan_model = graph.scan_models[scan]
     mode_count = graph.compiled.modes.count
     row_of = np.repeat(going_on, mode_count)
-    places = rows.earlier[row_of] * mode_count + np.tile(np.arange(mode_count), len(going_on))
+    places = graph.compiled.modes.places(rows.earlier[going_on])
     earlier = take_rows(filtered, places)
     surviving = branch_gaussians(scan_model, earlier.weights, earlier).weights
 
@@ -177,12 +181,9 @@ def _given_later_scans(
 
 def _shares(log_weights: Floats, groups: Ints) -> Floats:
     """Weights that sum to 1 within each group."""
-    distinct, group_of = np.unique(groups, return_inverse=True)
-    finite = np.maximum(log_weights, -1e300)
-    largest = np.full(len(distinct), -np.inf)
-    np.maximum.at(largest, group_of, finite)
-    weights = np.maximum(np.exp(finite - largest[group_of]), _LEAST_SHARE)
-    return np.asarray(weights / np.bincount(group_of, weights)[group_of])
+    finite = np.maximum(log_weights, -1e12)  # so that a group with no weight is shared equally
+    _, group_of, log_totals = log_sums(groups, finite)
+    return np.asarray(np.maximum(np.exp(finite - log_totals[group_of]), _LEAST_SHARE))
 
 
 def _merge_into(states: Mixture, places: Ints, weights: Floats, parts: Gaussians) -> None:

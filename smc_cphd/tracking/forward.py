@@ -16,7 +16,6 @@ from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import NO_TRACK, LinkHypotheses, LinkMarginals, distinct_links, link_marginals
 from cphd.numerics.boxes import members_of
 from cphd.numerics.gating import Pairs
-from cphd.numerics.records import take_rows
 from cphd.recursion.protocol import Generator, Newborn, Observation
 from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
 from cphd.tracking.gating import detections_of
@@ -134,11 +133,10 @@ class MultiBernoulliFilter:
         # detection of its own, against a clutter that gives it just its marginal probability.
         missed = total_by_track(track_of_source, sources.weights * (1 - pairing.detection_probability))
         probabilities = associate(pairs.log_explained, missed).probabilities.clip(1e-300, 1 - LEAST_SILENCE)
-        newborn = observation.newborn
         as_detections = observation._replace(
             points=observation.points[hypotheses.detections],
             log_clutter=pairs.log_explained + np.log((1 - probabilities) / probabilities),
-            newborn=take_rows(newborn, hypotheses.detections) if len(newborn.log_masses) else newborn,
+            newborn=observation.newborn.at(hypotheses.detections),
         )
         budget = self._intensity.budget_for(sources, observation)
         draw, states = proposer.draw(pairing._replace(pairs=pairs), scan_model, as_detections, budget, rng)

@@ -123,7 +123,7 @@ def a_scan_earlier(
     if not len(paths.tracks):
         return paths
     surviving = _surviving_weights(earlier, scan_model)
-    mode_of_path = scan_model.modes.probabilities(paths.states).argmax(axis=1)
+    mode_of_path = scan_model.modes.of(paths.states)
     states = np.empty_like(paths.states)
     particles = np.empty_like(paths.particles)
     for mode in np.unique(mode_of_path).tolist():

@@ -1,5 +1,7 @@
 """Switching modes as users meet them: in models, tables, files, fits and simulations."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,6 +106,14 @@ def test_a_model_and_a_live_tracker_go_through_files(make, tmp_path):
     assert ours.mode_probabilities[0, 1] > 0.5
 
 
+@pytest.mark.parametrize(("kind", "name"), [(GaussianCPHD, "gm"), (ParticleCPHD, "smc")])
+def test_stored_live_trackers_with_modes_open(kind, name):
+    live = kind.load_live(Path(__file__).parent / "stored" / f"live-modes-{name}-4.npz", MODEL)
+    (scan,) = live.step(15, STOP_AND_GO[14])
+    assert (scan.time, scan.ids.tolist()) == (14, [1])
+    assert scan.mode_probabilities[0, 1] > 0.5
+
+
 def test_the_simulated_truth_switches_by_the_chain_and_moves_by_its_new_mode():
     truth = simulate(MODEL.replace({"initial.0.rate": 500}), rng=0).truth.sort_values(["id", "time"])
     counts = pd.crosstab(truth.groupby("id")["mode"].shift(), truth["mode"])
@@ -183,18 +193,75 @@ def test_with_no_births_and_no_deaths_no_track_starts_or_ends(make, gap):
         assert table.groupby("id")["time"].diff().max() == 1
 
 
-def test_uniform_births_whose_std_is_pooled_warn_with_advice_that_serves():
-    classes = MODEL.replace(
-        {"motion.transition": np.eye(2), "motion.modes.moored": MODEL.motion.modes["moving"]}
+@BACKENDS
+@pytest.mark.parametrize(
+    "initial",
+    [
+        cphd.UniformBirth(rate=2),
+        [cphd.GaussianBirth(existence=1, mean=[x, 200], std=10) for x in (100, 400)],
+    ],
+    ids=["uniform", "gaussian"],
+)
+@pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")  # the filter itself may lose the hidden target
+def test_in_a_closed_scene_a_target_that_hides_at_first_is_tracked_from_the_first_scan(make, initial):
+    model = cphd.Model(
+        motion=cphd.RandomWalk(noise_std=2, survival_probability=1),
+        sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.5),
+        clutter=cphd.Clutter(rate=0.01, region={"x": (0, 500), "y": (0, 500)}),
+        initial=initial,
     )
+    scans = [[[100, 200], [400, 200]][: 1 + (time > 25)] for time in range(1, 61)]
+    tracks = make(model).run(scans).tracks(uncertainty=True)
+    assert tracks.groupby("id")["time"].agg(["min", "count"]).to_numpy().tolist() == [[1, 60], [1, 60]]
+    first = tracks.query("time == 1").sort_values("x").iloc[1]
+    assert first[["x", "y"]].tolist() == pytest.approx([400, 200], abs=1)
+    # The walk's variance over 25 steps, combined with that of the initial target where there is one.
+    prior = np.inf if isinstance(initial, cphd.UniformBirth) else 10**2 + 2**2
+    assert first["std_x"] == pytest.approx((1 / (25 * 2**2) + 1 / prior) ** -0.5, rel=0.05)
+
+
+def test_a_hidden_mode_keeps_the_target_that_the_filter_loses_without_one():
+    walk = cphd.RandomWalk(noise_std=2, survival_probability=1)
+    model = cphd.Model(
+        motion=walk,
+        sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.5),
+        clutter=cphd.Clutter(rate=0.01, region={"x": (0, 500), "y": (0, 500)}),
+        initial=[cphd.GaussianBirth(existence=1, mean=[x, 200], std=10) for x in (100, 400)],
+    )
+    scans = [[[100, 200], [400, 200]][: 1 + (not 10 < time < 70)] for time in range(100)]
+    with pytest.warns(cphd.TrackingWarning, match="add a mode that is seldom detected"):
+        GaussianCPHD(model).run(scans)
+    hiding = {
+        "motion": cphd.SwitchingMotion(
+            modes={"open": walk, "hidden": walk},
+            transition=[[0.98, 0.02], [0.02, 0.98]],
+            survival_probability=1,
+        ),
+        "sensor.detection_probability": cphd.ByMode(values={"open": 0.9, "hidden": 0.01}),
+    }
+    last = GaussianCPHD(model.replace(hiding)).run(scans).history[-1]
+    assert sorted(last.states[:, 0]) == pytest.approx([100, 400], abs=1)
+
+
+@BACKENDS
+def test_uniform_births_of_different_speeds_tell_classes_apart(make):
     speeds = {"moving": 10, "moored": 0.3}
-    with pytest.warns(cphd.TrackingWarning, match="one pooled std"):
-        classes.replace(
-            {"initial": [cphd.UniformBirth(rate=1, std=std, modes={name: 1}) for name, std in speeds.items()]}
-        )
-    wide = [
-        cphd.GaussianBirth(rate=1, mean=[0, 0, 0, 0], std=[100, 100, std, std], modes={name: 1})
-        for name, std in speeds.items()
-    ]
-    last = GaussianCPHD(classes.replace({"initial": wide})).run([[[50, 0]], [[50.3, 0]]]).estimates.iloc[-1]
-    assert last["p_moored"] > 0.98
+    classes = MODEL.replace(
+        {
+            "motion.transition": np.eye(2),
+            "motion.modes": dict.fromkeys(speeds, cphd.ConstantVelocity(noise_std=0)),
+            "sensor.noise_std": cphd.ByMode(values={"moving": 1, "moored": 0.5}),
+            "sensor.detection_probability": 1,
+            "clutter.rate": 0,
+            "initial": [
+                cphd.UniformBirth(existence=0.5, std=speeds[name], modes={name: 1}) for name in speeds
+            ],
+        }
+    )
+    result = make(classes).run([[[50, 0]], [[53, 0]]])
+    # The step is N(0, speed^2 + 2 noise^2) in each axis.
+    fast, slow = (np.exp(-9 / (2 * variance)) / variance for variance in (10**2 + 2, 0.3**2 + 0.5))
+    exact = slow / (slow + fast)
+    is_mixture = make is GaussianCPHD
+    assert result.estimates["p_moored"].iloc[-1] == pytest.approx(exact, abs=1e-6 if is_mixture else 0.06)
+    assert result.tracks()["p_moored"].tolist() == pytest.approx([exact] * 2, abs=1e-6)

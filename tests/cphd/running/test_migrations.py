@@ -20,8 +20,8 @@ def test_the_table_of_labels_becomes_the_records_fields(name):
     labels = Labels(**fields)
     np.testing.assert_array_equal(np.c_[labels.ids, labels.parents, labels.next_rows], stored["labels.table"])
     np.testing.assert_array_equal(labels.masses, stored.get("labels.masses", labels.ids > 0))
-    kept = [id(array) for array in arrays.values()]
-    assert all(id(stored[key]) in kept for key in stored if key != "labels.table")
+    kept = [array.tobytes() for array in arrays.values()]
+    assert all(stored[key].tobytes() in kept for key in stored if key != "labels.table")
 
 
 def test_a_checkpoint_from_before_the_first_scan_has_nothing_to_rename():
