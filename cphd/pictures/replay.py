@@ -136,6 +136,10 @@ def _scene(result: Result) -> dict[str, Any]:
         "rowStarts": np.searchsorted(forest.scan[rows], np.append(frames, count)).tolist(),
         "rowTracks": _packed(number[track_of[rows]], "<u2"),
         "rowPlaces": _packed(paths - middle),
+        "modes": compiled.modes.names,
+        "rowModes": _packed(
+            compiled.modes.of(forest.states[rows]) if compiled.modes.names else rows[:0], "<u2"
+        ),
         "dotStarts": np.searchsorted(frame_of[: len(dots)], np.arange(len(frames) + 1)).tolist(),
         "dotPlaces": _packed(dots - middle),
         "readings": against_time,

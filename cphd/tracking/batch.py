@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Gaussians, Mixture
+from cphd.numerics.gaussians import Gaussians, Mixture, collapse
 from cphd.numerics.records import take_rows
 from cphd.tracking.association import (
     CLUTTER,
@@ -29,6 +29,7 @@ from cphd.tracking.divisions import Divisions, daughter_states, no_divisions, sc
 from cphd.tracking.gating import CandidateLinks, GapModel
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.initiation import Parents, Starts, StartShares, score_starts
+from cphd.tracking.later_scans import Futures, futures_after_gaps, judges_links_by_futures
 from cphd.tracking.link_scores import LinkScores, score_links
 from cphd.tracking.reassignment import reassign
 from cphd.tracking.reports import Reporters
@@ -115,7 +116,9 @@ class BatchAssociation:
         beliefs = states.with_weights(graph.existence)
         division_scores = score_divisions(graph, beliefs)
         candidates = division_scores.candidates
-        link_scores = score_links(graph, self._behaviours(beliefs), division_scores.seen_dividing)
+        link_scores = score_links(
+            graph, self._behaviours(beliefs), division_scores.seen_dividing, self._futures()
+        )
 
         hypotheses = _hypotheses(graph, self.starts, link_scores, candidates)
         self._rival_links = _rivals(graph, link_scores.links)
@@ -138,6 +141,15 @@ class BatchAssociation:
         mothers = self.divisions.mothers
         self._coasts = link_scores.coasts
         self._coasts[mothers] = self.divisions.scans - 1 - graph.nodes.scans[mothers]
+
+    def _futures(self) -> Futures | None:
+        """Of the last round's tracks, where links are judged by them."""
+        compiled = self.graph.compiled
+        if (self.track_of == CLUTTER).all() or not judges_links_by_futures(compiled):
+            return None
+        nodes = np.arange(self.graph.node_count)
+        starts = collapse(nodes.repeat(compiled.modes.count), len(nodes), *self.starts.states)
+        return futures_after_gaps(self.graph, self.trajectories, starts)
 
     def _behaviours(self, beliefs: Beliefs) -> list[tuple[GapModel, Beliefs]]:
         """How the target at each node may behave until its next detection."""

@@ -18,15 +18,15 @@ from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Gaussians, Mixture, Moments, TransformedMoments, collapse
 from cphd.numerics.records import concatenate_rows, log_sums, take_rows
 from cphd.numerics.rts import smooth_backwards
-from cphd.numerics.triangular import factors_of, log_normal_density
-from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, precisions_of, update_states
+from cphd.numerics.triangular import log_normal_density
+from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, update_states
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.graph import DetectionGraph
+from cphd.tracking.later_scans import given_later_scans
 from cphd.tracking.link_scores import UNMODELLED
 from cphd.tracking.smoothing import NO_ROW, Trajectories, TrajectoryRows, predict_tracks
 from cphd.tracking.tracks import MISS
 
-_LEAST_VARIANCE = 1e-9  # smoothed over filtered: less is rounding error, or a column with no variance
 _LEAST_SHARE = 1e-200  # of a pair of modes, so that their products stay above 0
 
 
@@ -134,7 +134,7 @@ def _log_likelihoods(
 def _smooth_sources(pairs: _ModePairs, filtered: Mixture, smoothed: Mixture) -> None:
     """One step backwards, in place."""
     at_targets = take_rows(smoothed, pairs.targets)
-    states, log_evidence = _given_later_scans(pairs.updated, take_rows(filtered, pairs.targets), at_targets)
+    states, log_evidence = given_later_scans(pairs.updated, take_rows(filtered, pairs.targets), at_targets)
     weights = at_targets.weights * _shares(pairs.log_weights + log_evidence, pairs.targets)
     later = Mixture(weights, states.means, states.covariances)
 
@@ -144,39 +144,6 @@ def _smooth_sources(pairs: _ModePairs, filtered: Mixture, smoothed: Mixture) -> 
     earlier = np.append(np.full(count, NO_ROW), np.arange(count))
     smooth_backwards(both.means, both.covariances, earlier, concatenate_rows([pairs.predicted] * 2))
     _merge_into(smoothed, pairs.sources, weights, take_rows(both, slice(count)))
-
-
-def _given_later_scans(
-    updated: Gaussians, filtered: Gaussians, smoothed: Gaussians
-) -> tuple[Moments, Floats]:
-    """Each pair's state given the later scans, and their log-likelihood, up to a constant for its new mode.
-
-    That likelihood, as a function of the state, is the mode's smoothed density over its filtered one. In
-    coordinates u where the filtered is N(0, I) and the smoothed N(b, diag(s)), its logarithm is
-    h' u - u' diag(k) u / 2, with k = 1 / s - 1 and h = b / s. Merging can leave s above 1; it is taken as 1.
-    """
-    factors = factors_of(filtered.covariances)  # (n, D, D), L
-    whitening = factors.mT @ precisions_of(filtered.covariances)  # its pseudo-inverse
-    variances, axes = np.linalg.eigh(whitening @ smoothed.covariances @ whitening.mT)
-    variances = variances.clip(_LEAST_VARIANCE, 1.0)[:, :, None]  # (n, D, 1), s
-    to_axes = axes.mT @ whitening
-    from_axes = factors @ axes
-    precisions = 1 / variances - 1  # k
-    pulls = to_axes @ (smoothed.means - filtered.means)[:, :, None] / variances  # h
-
-    # The pair is N(a, A) there. With r = h - k a and M = I + k A, it becomes N(a + A M^-1 r, A M^-1).
-    means = to_axes @ (updated.means - filtered.means)[:, :, None]  # (n, D, 1), a
-    covariances = to_axes @ updated.covariances @ to_axes.mT
-    gains = np.eye(means.shape[1]) + precisions * covariances  # M
-    residuals = pulls - precisions * means
-    covariances = covariances @ np.linalg.inv(gains)
-    shifts = covariances @ residuals
-    exponents = (pulls - precisions * means / 2) * means + residuals * shifts / 2
-    log_evidence = exponents.sum(axis=(1, 2)) - np.linalg.slogdet(gains).logabsdet / 2
-
-    covariances = from_axes @ covariances @ from_axes.mT
-    states = Moments(updated.means + (from_axes @ shifts)[:, :, 0], (covariances + covariances.mT) / 2)
-    return states, log_evidence
 
 
 def _shares(log_weights: Floats, groups: Ints) -> Floats:

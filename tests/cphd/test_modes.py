@@ -265,3 +265,25 @@ def test_uniform_births_of_different_speeds_tell_classes_apart(make):
     is_mixture = make is GaussianCPHD
     assert result.estimates["p_moored"].iloc[-1] == pytest.approx(exact, abs=1e-6 if is_mixture else 0.06)
     assert result.tracks()["p_moored"].tolist() == pytest.approx([exact] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize(("velocity", "track_count"), [(-4, 1), (6, 2)])
+def test_a_hidden_target_is_found_again_only_if_its_velocity_agrees(velocity, track_count):
+    walking = cphd.ConstantVelocity(noise_std=0.2)
+    model = cphd.Model(
+        motion=cphd.SwitchingMotion(
+            modes={"open": walking, "hidden": walking},
+            transition=[[0.95, 0.05], [0.1, 0.9]],
+            survival_probability=0.95,
+        ),
+        sensor=cphd.PositionSensor(
+            noise_std=2, detection_probability=cphd.ByMode(values={"open": 0.95, "hidden": 0.05})
+        ),
+        clutter=cphd.Clutter(rate=0.1, region={"x": (-500, 500), "y": (-500, 500)}),
+        birth=cphd.UniformBirth(rate=0.05, std=5),
+    )
+    # Whatever its velocity, the later target appears just where the earlier one would be.
+    before = [[[-4 * time, 0]] for time in range(10)]
+    after = [[[-80 + velocity * time, 0]] for time in range(15)]
+    tracks = GaussianCPHD(model).run([*before, *[[]] * 10, *after]).tracks()
+    assert tracks["id"].nunique() == track_count

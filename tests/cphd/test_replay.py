@@ -58,7 +58,7 @@ def test_a_reader_can_slide_play_zoom_and_pick_a_family(opened, film):
     np.testing.assert_allclose(sorted(heads["x"]), sorted(now["x"]), atol=1e-3)
     np.testing.assert_allclose(dots["y"], film.detections.query("time == 25")["y"], atol=1e-3)
 
-    daughter = next(row for row, text in enumerate(heads["text"]) if "from" in text)
+    daughter = next(row for row, text in enumerate(heads["hovertext"]) if "from" in text)
     box = page.locator("#scene .scatterlayer .trace").nth(-2).locator(".point").nth(daughter).bounding_box()
     middle = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
     page.mouse.move(*middle)
@@ -70,7 +70,7 @@ def test_a_reader_can_slide_play_zoom_and_pick_a_family(opened, film):
     def founder(track):
         return founder(parents[track]) if track in parents else track
 
-    picked = int(heads["text"][daughter].split()[1].rstrip(","))
+    picked = int(heads["hovertext"][daughter].split()[1].rstrip(","))
     shown = page.evaluate("document.getElementById('tree').data.at(-1).text")
     assert {int(text) for text in shown} == {i for i in tracks["id"] if founder(i) == founder(picked)}
 
@@ -116,3 +116,15 @@ def test_a_line_a_bearing_and_an_empty_run_have_pages(opened, plane):
     }
     page = opened(GaussianCPHD(plane.replace(line)).run([[[50.0]], [[51.0]], [[52.0]]]))
     assert page.evaluate(TRACE, "detections")["y"] == [50]
+
+
+def test_the_page_names_each_tracks_mode(opened):
+    scene = simulate("launch", rng=0)
+    result = GaussianCPHD(scene.model.replace({"time.end": None})).run(scene.scans.points[:12])
+    page = opened(result)
+    page.evaluate("show(11)")
+    tracks = result.tracks()
+    assert (
+        page.evaluate(TRACE, "tracks")["text"]
+        == tracks[tracks["time"] == tracks["time"].max()]["mode"].tolist()
+    )
