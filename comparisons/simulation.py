@@ -15,13 +15,13 @@ from comparisons.scenarios.truth import Truth
 from cphd import InputError, Model
 from cphd.files.scans import DetectionSeries
 from cphd.files.sensor_scans import scheduled
-from cphd.files.times import number_labels
 from cphd.limits import MAX_DETECTIONS, MAX_DETECTIONS_PER_SCAN
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.scan_model import NO_SENSOR
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.result import on_earth
+from cphd.tables.times import number_labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,11 +8,11 @@ from typing import Any
 
 from comparisons.study.plan import Plan
 from cphd import InputError, Model
-from cphd.files.names import own_names
 from cphd.files.scans import detection_table
 from cphd.fitting.table_outline import outline_of
 from cphd.models.compiled import compile_model
 from cphd.numerics.ahead import compile_ahead, uncompiled
+from cphd.tables.names import own_names
 from cphd_cli.progress import stages_shown
 from gm_cphd.steady import is_steady
 

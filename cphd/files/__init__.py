@@ -1,1 +1,1 @@
-"""Reading tables as people have them, and writing outputs safely."""
+"""Detections and states from tables, and writing outputs safely."""

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.files.names import Wanted
-from cphd.files.table import LARGEST
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.numerics.arrays import Floats
+from cphd.tables.names import Wanted
+from cphd.tables.table import LARGEST
 
 
 def listed(source: Any) -> list[Any]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from cphd.files.names import Wanted
-from cphd.files.table import Table
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats, Ints
+from cphd.tables.names import Wanted
+from cphd.tables.table import Table
 
 _GROUP_WORDS = re.compile(
     r"\b(wells?|site|fov|field|position|pos|stage|movie|film|video|series|seq|sequence|scene|experiment|exp|"

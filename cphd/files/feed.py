@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.names import own_names
 from cphd.files.rows import coordinates
 from cphd.files.scans import detection_table, wanted_by
 from cphd.files.sensor_scans import SensorScans
-from cphd.files.text import header_of, split, text_sheet
-from cphd.files.times import read_times
 from cphd.models.compiled import compile_model
 from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats
+from cphd.tables.names import own_names
+from cphd.tables.text import header_of, split, text_sheet
+from cphd.tables.times import read_times
 
 
 class Arrival(NamedTuple):

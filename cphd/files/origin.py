@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cphd.files.table import Table
 from cphd.numerics.arrays import Ints
+from cphd.tables.table import Table
 
 
 class Origin(NamedTuple):

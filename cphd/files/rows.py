@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.numbers import CellError
 from cphd.files.sensor_scans import BEYOND_A_POLE, from_table_columns
-from cphd.files.table import Table
-from cphd.files.times import Times
 from cphd.limits import MAX_GROUPS
 from cphd.models.compiled import CompiledModel
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats, Ints
+from cphd.tables.numbers import CellError
+from cphd.tables.table import Table
+from cphd.tables.times import Times
 
 
 def _sensors(table: Table, names: tuple[str, ...]) -> Ints:

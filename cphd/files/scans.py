@@ -12,21 +12,21 @@ import pandas as pd
 from cphd.errors import InputError
 from cphd.files.arrays import check_size, listed, points_by_scan
 from cphd.files.faults import faults_of
-from cphd.files.names import Wanted, own_names
 from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
 from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
 from cphd.files.sensor_scans import given_scans, scheduled, to_table_columns, with_empty_scans
-from cphd.files.sources import is_table
-from cphd.files.table import IDENTITIES, Table, read_table
-from cphd.files.times import Times, number_labels, read_times
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.records import spans
+from cphd.tables.names import Wanted, own_names
+from cphd.tables.sources import is_table
+from cphd.tables.table import IDENTITIES, Table, read_table
+from cphd.tables.times import Times, number_labels, read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.table import Table
-from cphd.files.times import Times
 from cphd.limits import MAX_SCANS
 from cphd.models.clock import JITTER, Time
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.tables.table import Table
+from cphd.tables.times import Times
 
 _EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
 _MANY_SCANS = 10_000

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cphd.files.arrays import points_by_scan
-from cphd.files.names import Wanted, own_names
-from cphd.files.numbers import BLANKS, tidy
 from cphd.files.sensor_scans import BEYOND_A_POLE
-from cphd.files.sources import is_table
-from cphd.files.table import IDENTITIES, Table, read_table
-from cphd.files.times import read_times
 from cphd.models.earth import GEODETIC
 from cphd.models.motion import AXES, VELOCITIES
+from cphd.tables.names import Wanted, own_names
+from cphd.tables.numbers import BLANKS, tidy
+from cphd.tables.sources import is_table
+from cphd.tables.table import IDENTITIES, Table, read_table
+from cphd.tables.times import read_times
 
 _KNOWN = (*IDENTITIES, *GEODETIC, *AXES, *VELOCITIES, "turn_rate", "weight")
 

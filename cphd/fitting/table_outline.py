@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import TrackingWarning
-from cphd.files.layouts import DEGREES
-from cphd.files.names import Wanted, own_names
-from cphd.files.sources import is_table
-from cphd.files.table import Table, read_table
-from cphd.files.times import read_times
 from cphd.fitting.parameters import rounded
 from cphd.models.clock import JITTER
 from cphd.models.earth import GEODETIC, middle_of
 from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
+from cphd.tables.layouts import DEGREES
+from cphd.tables.names import Wanted, own_names
+from cphd.tables.sources import is_table
+from cphd.tables.table import Table, read_table
+from cphd.tables.times import read_times
 
 _SPARSEST_GRID = 10  # scans of a regular clock for each time that the table has
 

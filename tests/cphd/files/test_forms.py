@@ -245,7 +245,7 @@ def test_the_limits_on_detections(monkeypatch, write, plane):
     monkeypatch.setattr("cphd.files.arrays.MAX_DETECTIONS_PER_SCAN", 1)
     with pytest.raises(InputError, match="time 0: 2 detections in one scan"):
         read_scans(FRAME, plane)
-    monkeypatch.setattr("cphd.files.sheet.MAX_DETECTIONS", 3)
+    monkeypatch.setattr("cphd.tables.sheet.MAX_DETECTIONS", 3)
     with pytest.raises(InputError, match="4 rows, past the limit of 3"):
         read_scans(write(CLEAN), plane)
 
@@ -273,8 +273,8 @@ def test_a_text_that_is_read_in_parts_keeps_its_rows(size, monkeypatch, write, p
     path = write('time,x,y,note\n1,1.50,2,"a\nb"\n\n\n2,3,4\n2,5,6,007,,\n\n3,7,8,\n3,9,9,z\n\n')
     whole, numbers = read_scans(path, plane).origin.rows()
     assert whole["note"].fillna("").tolist() == ["a\nb", "", "007", "", "z"]
-    monkeypatch.setattr("cphd.files.text._ROWS_AT_ONCE", size)
-    monkeypatch.setattr("cphd.files.text._BLOCK", size)
+    monkeypatch.setattr("cphd.tables.text._ROWS_AT_ONCE", size)
+    monkeypatch.setattr("cphd.tables.text._BLOCK", size)
     parted, same = read_scans(path, plane).origin.rows()
     pd.testing.assert_frame_equal(parted, whole)
     assert same.tolist() == numbers.tolist()

@@ -8,8 +8,8 @@ import pytest
 
 from comparisons import score
 from cphd import InputError, TrackingWarning
-from cphd.files.layouts import LAYOUTS
 from cphd.files.scans import read_scans
+from cphd.tables.layouts import LAYOUTS
 
 SPOTS = [(1, 7, 10.5, 200.25), (1, 8, 300.5, 40.75), (2, 7, 11.5, 201.25), (3, 8, 302.5, 41.75)]
 TRACKMATE = (

@@ -14,9 +14,9 @@ import pandas as pd
 
 from cphd.disk.encoding import decode
 from cphd.errors import InputError
-from cphd.files.names import HEADER_ROWS, Wanted, listing
-from cphd.files.sheet import Sheet, check_length, check_title
-from cphd.files.text import text_sheet
+from cphd.tables.names import HEADER_ROWS, Wanted, listing
+from cphd.tables.sheet import Sheet, check_length, check_title
+from cphd.tables.text import text_sheet
 
 
 def is_table(source: Any) -> bool:

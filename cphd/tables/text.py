@@ -10,9 +10,9 @@ from itertools import repeat
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.files.names import HEADER_ROWS, Wanted, plain
-from cphd.files.numbers import is_number
-from cphd.files.sheet import Sheet, check_length, check_title
+from cphd.tables.names import HEADER_ROWS, Wanted, plain
+from cphd.tables.numbers import is_number
+from cphd.tables.sheet import Sheet, check_length, check_title
 
 _SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", _SPACES)  # in order of preference

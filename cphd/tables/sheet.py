@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.files.numbers import is_number
 from cphd.limits import MAX_DETECTIONS, require_memory
+from cphd.tables.numbers import is_number
 
 _BYTES_A_ROW = 300  # the least that reading and tracking take
 

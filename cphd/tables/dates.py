@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.files.numbers import CellError
-from cphd.files.table import Table
 from cphd.models.clock import epoch_seconds
 from cphd.numerics.arrays import Floats
+from cphd.tables.numbers import CellError
+from cphd.tables.table import Table
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
-from cphd.files.layouts import DEGREES, Layout
-from cphd.files.names import Terms, Wanted, layout_of, listing, plain
-from cphd.files.numbers import CellError, Notation, tidy
-from cphd.files.sheet import Sheet
-from cphd.files.sources import open_sheet
 from cphd.numerics.arrays import Bools, Floats
+from cphd.tables.layouts import DEGREES, Layout
+from cphd.tables.names import Terms, Wanted, layout_of, listing, plain
+from cphd.tables.numbers import CellError, Notation, tidy
+from cphd.tables.sheet import Sheet
+from cphd.tables.sources import open_sheet
 
 LARGEST = 1e100  # squares and products of larger numbers overflow
 IDENTITIES = ("id", "parent")

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cphd.files.dates import check_date_order, looks_dated, read_dates
-from cphd.files.table import Table
 from cphd.numerics.arrays import Floats
+from cphd.tables.dates import check_date_order, looks_dated, read_dates
+from cphd.tables.table import Table
 
 _SECOND = pd.Timedelta(seconds=1)
 

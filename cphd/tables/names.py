@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import product
 
 from cphd.errors import InputError
-from cphd.files.layouts import LAYOUTS, Layout, Recipe
+from cphd.tables.layouts import LAYOUTS, Layout, Recipe
 
 HEADER_ROWS = 200  # the header is looked for this far down
 _OF_A_LAYOUT = 1000  # the score that settles it
