@@ -188,7 +188,7 @@ def _sense(
             f"{MAX_DETECTIONS_PER_SCAN:,} detections a scan and {MAX_DETECTIONS:,} in all; lower it."
         )
     detections = _detect(sensor, times, states, rng)
-    clutter_ends = np.cumsum(rng.poisson(rate, len(times)))
+    clutter_ends = np.cumsum(sensor.clutter.draw_counts(len(times), rng))
     clutter = _split(sensor.clutter.sample(int(clutter_ends[-1]), rng), clutter_ends)
     scans = []
     for (is_detected, true_points), false_points in zip(detections, clutter, strict=True):

@@ -20,11 +20,17 @@ from cphd.models.by_mode import ByMode
 from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.from_filterpy import from_filterpy
+from cphd.models.ground_site import GroundSite
 from cphd.models.model import Model
 from cphd.models.ode_motion import OdeMotion
 from cphd.models.own_motion import FunctionMotion, LinearMotion
 from cphd.models.profiles import BlindZone, FieldOfView, Radial
-from cphd.models.radars import BearingSensor, GroundSite, RangeAzimuthElevationSensor, RangeBearingSensor
+from cphd.models.radars import (
+    AzimuthElevationSensor,
+    BearingSensor,
+    RangeAzimuthElevationSensor,
+    RangeBearingSensor,
+)
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Schedule
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings
 from cphd.models.spawn import (
@@ -40,6 +46,7 @@ from cphd.result import Result
 from cphd.running.live import LiveScan, LiveTracker
 
 __all__ = [
+    "AzimuthElevationSensor",
     "BearingSensor",
     "BernoulliSpawn",
     "BlindZone",

@@ -19,7 +19,7 @@ import pandas as pd
 from cphd.disk.atomic import PathLike, atomic_folder, atomic_path
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.writing import write_csv
-from cphd.models.motion import AXES
+from cphd.models.axes import AXES
 from cphd.numerics.arrays import Floats, Ints
 from cphd.result import Result
 

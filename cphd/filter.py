@@ -21,6 +21,7 @@ from cphd.groups import Groups, track_groups
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.models.part import Part
+from cphd.models.platform import RecordedPoses
 from cphd.models.settings import register_settings
 from cphd.recursion.protocol import Representation
 from cphd.recursion.step import Recursion
@@ -42,7 +43,8 @@ class Filter(ABC):
     """The CPHD filter with spawning [1]_. `GaussianCPHD` and `ParticleCPHD` are its two kinds.
 
     It propagates the intensity of the targets, and the distribution of their number. The update is that of
-    [2]_, with Poisson clutter. Use `run` on a whole recording, and `step` or `live` on scans as they arrive.
+    [2]_, with Poisson or negative binomial clutter. Use `run` on a whole recording, and `step` or `live` on
+    scans as they arrive.
 
     References
     ----------
@@ -88,9 +90,13 @@ class Filter(ABC):
         return GaussianFixedLag(compiled, lag)
 
     @classmethod
-    def _recursion_for(cls, model: Model) -> Recursion:
-        compiled = compile_model(model)
+    def _recursion_for(cls, model: Model, poses: RecordedPoses | None = None) -> Recursion:
+        compiled = compile_model(model, poses)
         return Recursion(compiled, cls._representation(compiled))
+
+    def _recursion_at(self, poses: RecordedPoses) -> Recursion:
+        """For sensors at the poses that their detections gave."""
+        return self._recursion_for(self._model, poses) if poses else self._recursion
 
     @property
     def model(self) -> Model:
@@ -161,19 +167,24 @@ class Filter(ABC):
         >>> list(result.tracks().columns)
         ['time', 'id', 'parent', 'x', 'y']
         """
-        compiled = self._recursion.compiled
         scans = read_scans(
-            detections, compiled, columns=columns, date_order=date_order, features=features, minimum=minimum
+            detections,
+            self._recursion.compiled,
+            columns=columns,
+            date_order=date_order,
+            features=features,
+            minimum=minimum,
         )
         rng = self._randomness.generator()
         rng_before = deepcopy(rng)
-        state, records = loop.run(self._recursion, scans, rng, self._shortcut)
+        recursion = self._recursion_at(scans.poses)
+        state, records = loop.run(recursion, scans, rng, self._shortcut)
         finished = FinishedRun(
             self._model, scans, rng_before, state, self._representation, self._tracks, self._fixed_lag
         )
         self._has_run = True
         warn_of_cap(self._model, records)
-        check_run(compiled, scans, records)
+        check_run(recursion.compiled, scans, records)
         return Result(finished, records)
 
     def run_groups(
@@ -262,7 +273,7 @@ class Filter(ABC):
         >>> set(second.ids) == set(first.ids)
         True
         """
-        records = self._stream.step(self._recursion, time, points)
+        records = self._stream.step(self._recursion_at, time, points)
         warn_of_cap(self._model, records)
         return loop.merged(records)
 
@@ -313,7 +324,7 @@ class Filter(ABC):
             if self._model.time.start is None:
                 raise InputError("a forecast before the first step needs a start under [time]")
             state = loop.start(self._recursion, seconds, rng)
-        return forecast(self._recursion, state, seconds, rng)
+        return forecast(self._recursion_at(self._stream.poses), state, seconds, rng)
 
     def live(self, lag: int = 0) -> LiveTracker:
         """Make a fixed-lag smoother, which takes one scan at a time and reports the tracks of earlier ones.
@@ -355,7 +366,7 @@ class Filter(ABC):
         """
         rng = self._randomness.generator()
         state = LagState.initial(self._fixed_lag, self._recursion.compiled, lag, deepcopy(rng))
-        return LiveTracker(self._table, self._model, self._recursion, Stream(rng), state)
+        return LiveTracker(self._table, self._model, self._recursion_at, self._fixed_lag, Stream(rng), state)
 
     def intensity(self) -> Intensity:
         """Give the intensity after the last `step`. For a whole run, see `Result.intensity`.
@@ -375,7 +386,7 @@ class Filter(ABC):
                 "there is no intensity before the first step; after run, use result.intensity(time)"
             )
         return Intensity(
-            self._recursion,
+            self._recursion_at(self._stream.poses),
             self._stream.state.posterior,
             self._stream.last_sensor_index,
             self._stream.last_points,
@@ -454,7 +465,8 @@ class Filter(ABC):
     @classmethod
     def _records(cls, seed: int, model: Model, scans: DetectionSeries) -> list[FilterRecord]:
         """One trial of a fit. The seed gives every trial the same random numbers."""
-        _, records = loop.run(cls._recursion_for(model), scans, np.random.default_rng(seed), cls._shortcut)
+        recursion = cls._recursion_for(model, scans.poses)
+        _, records = loop.run(recursion, scans, np.random.default_rng(seed), cls._shortcut)
         return records
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -521,6 +533,7 @@ class Filter(ABC):
         """
         stored = checkpoint.load(Path(path), cls._table, cls._intensity, model, cls._fixed_lag)
         assert stored.live is not None
+        tracker = cls._made(stored.model, Randomness(stored.stream.rng))
         return LiveTracker(
-            cls._table, stored.model, cls._recursion_for(stored.model), stored.stream, stored.live
+            cls._table, stored.model, tracker._recursion_at, cls._fixed_lag, stored.stream, stored.live
         )

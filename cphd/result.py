@@ -12,7 +12,7 @@ from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.origin import joined
 from cphd.files.scans import DetectionSeries
 from cphd.models.clock import JITTER
-from cphd.models.compiled import CompiledModel, compile_model
+from cphd.models.compiled import CompiledModel
 from cphd.models.earth import GEODETIC
 from cphd.numerics.arrays import Bools, Floats
 from cphd.running.finished_run import FinishedRun
@@ -46,7 +46,7 @@ class Result:
     @property
     def _compiled(self) -> CompiledModel:
         """Made afresh, as it cannot be pickled."""
-        return compile_model(self.model)
+        return self._run.compiled()
 
     @cached_property
     def _scans(self) -> DetectionSeries:

@@ -12,7 +12,7 @@ from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import gate
+from cphd.numerics.gating import NEWBORN, detections_of, gate
 from cphd.numerics.gaussians import Mixture, TransformedMoments
 from cphd.numerics.kernel import glue, total_of
 from cphd.numerics.records import concatenate_rows, take_rows
@@ -24,6 +24,7 @@ from cphd.recursion.kalman import (
     predict_states,
 )
 from cphd.recursion.protocol import Generator, Observation, Outcome
+from cphd.recursion.row_gating import gate_detections
 from gm_cphd.failures import pruning_failures
 from gm_cphd.nonlinearity import Measure, of_detection, of_motion, of_motion_noise, of_sensor, of_sensor_noise
 from gm_cphd.posterior import reduced_posterior, room_for_pieces
@@ -68,6 +69,36 @@ class SensedPrediction(NamedTuple):
     @property
     def weights(self) -> Floats:
         return self.components.weights
+
+
+def _explained_by_row(
+    predicted: SensedPrediction, scan_model: ScanModel, observation: Observation
+) -> tuple[float, Floats, MixtureUpdate]:
+    """`explained`, if detections have noises of their own. Each pair then gets a copy of its component."""
+    count = len(predicted.weights)
+    pairs = gate_detections(
+        scan_model,
+        predicted.expected.means.T.copy(),
+        predicted.weights * predicted.detection_probability,
+        np.arange(count + 1),
+        predicted.expected.covariances,
+        observation.newborn.log_masses,
+        observation.log_floor,
+        np.inf,
+    )
+    (paired,) = (pairs.sources != NEWBORN).nonzero()
+    rows = np.append(np.arange(count), pairs.sources[paired])
+    expected = take_rows(predicted.expected, rows)
+    assert scan_model.noise_excess is not None
+    expected.covariances[count:] += scan_model.noise_excess[detections_of(pairs)[paired]]
+    pairs.sources[paired] = count + np.arange(len(paired))
+    missed = predicted.weights * (1 - predicted.detection_probability)
+    components = take_rows(predicted.components, rows)
+    periods = scan_model.measurement.periods
+    pending = MixtureUpdate(
+        components, observation, expected, pairs, missed, periods, scan_model.noise.volume
+    )
+    return total_of(missed), pairs.log_explained, pending
 
 
 def _unsplit(mixture: Mixture, ancestors: Ints) -> Prediction:
@@ -183,6 +214,8 @@ class GaussianMixture(NamedTuple):
         self, predicted: SensedPrediction, scan_model: ScanModel, observation: Observation, rng: Generator
     ) -> tuple[float, Floats, MixtureUpdate]:
         """The missed mass, the log mass that explains each detection, and what `correct` needs."""
+        if scan_model.row_noises is not None:
+            return _explained_by_row(predicted, scan_model, observation)
         return explained(
             predicted.components,
             observation,

@@ -156,12 +156,15 @@ def _run(
 
 def is_steady(compiled: CompiledModel) -> bool:
     """Whether all scans have the same model, which is only matrices and constants."""
-    one_sensor_always = len(compiled.sensors) == 1 and compiled.primary_sensor.schedule is None
+    sensor = compiled.primary_sensor
+    one_sensor_always = len(compiled.sensors) == 1 and sensor.schedule is None
     return (
         compiled.is_linear_gaussian
         and compiled.clock.regular
         and one_sensor_always
         and not compiled.has_uniform_birth
+        and sensor.measurement.bias is None
+        and sensor.clutter.shape == np.inf
         and compiled.model.gm.form in ("auto", "linear")
     )
 

@@ -128,7 +128,7 @@ class ParticleCPHD(Filter):
                 TrackingWarning,
                 stacklevel=6,
             )
-        return particle_tracks(compiled, scans, rng)
+        return particle_tracks(compiled, scans, records, rng)
 
     @staticmethod
     def _fixed_lag(compiled: CompiledModel, lag: int) -> FixedLagSmoother:

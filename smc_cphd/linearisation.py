@@ -34,10 +34,7 @@ def _linearise_sources(
     states = sources.centres.take(rows, 1).T
     known = expected.take(rows, 1).T
     _, jacobians = slopes(scan_model.measure, states, scales, columns, measurement.periods, known=known)
-    if measurement.noise_std is None:
-        noises = measurement.covariance[None]
-    else:
-        noises = measurement.mean_noises(Moments(states, sources.covariances[clouds]), scan_model.time)
+    noises = measurement.mean_noises(Moments(states, sources.covariances[clouds]), scan_model.time)
     return _linearisation(expected, jacobians, noises, sources, clouds)
 
 
@@ -56,6 +53,8 @@ def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisat
     noises = measurement.covariance[None]
     if measurement.matrix is not None and measurement.noise_std is None:
         expected = matrix_product(measurement.matrix, sources.centres)
+        if measurement.bias is not None:
+            expected += measurement.bias[:, None]
         linear = _linearisation(expected, measurement.matrix[None], noises, sources, EVERY)
         innovations = linear.innovations
         return CloudLinearisation(linear, innovations, curved=np.zeros(len(innovations), bool), columns=())
@@ -68,7 +67,7 @@ def linearise_clouds(scan_model: ScanModel, sources: Sources) -> CloudLinearisat
     sample_bounds = np.searchsorted(sample, bounds)
     sample_sizes = (sample_bounds[1:] - sample_bounds[:-1])[:, None, None]
     expected = np.ascontiguousarray(scan_model.measure(sources.centres.T).T)
-    sampled = _linearise_sources(scan_model, sources, expected, sample, measurement.seen)
+    sampled = _linearise_sources(scan_model, sources, expected, sample, measurement.read)
     jacobians = np.add.reduceat(sampled.jacobians, sample_bounds[:-1]) / sample_sizes
     spreads = np.add.reduceat(sampled.innovations, sample_bounds[:-1]) / sample_sizes
     if measurement.noise_std is not None:
@@ -128,3 +127,29 @@ def linearise_drawn(
         crosses=np.concatenate([shared.crosses, own.crosses]),
     )
     return both, patches
+
+
+def with_row_noises(
+    scan_model: ScanModel, linear: Linearisation, patches: Ints, draw: Draw
+) -> tuple[Linearisation, Ints]:
+    """If detections have noises of their own: with one more patch for each patch and detection."""
+    excess = scan_model.noise_excess
+    if excess is None:
+        return linear, patches
+    detections = np.repeat(draw.detections, np.diff(draw.groups))
+    rows = np.flatnonzero((detections >= 0) & (patches >= 0))
+    keys, new_patches = np.unique(patches[rows] * len(excess) + detections[rows], return_inverse=True)
+    old_patches, own = np.divmod(keys, max(len(excess), 1))
+    count = len(linear.innovations)
+    copied = np.append(np.arange(count), old_patches)
+    added = np.concatenate([np.zeros((count, *excess.shape[1:])), excess[own]])
+    patches = patches.copy()
+    patches[rows] = count + new_patches
+    by_row = Linearisation(
+        expected=linear.expected,
+        jacobians=linear.jacobians if len(linear.jacobians) == 1 else linear.jacobians[copied],
+        noises=linear.noises + added,
+        innovations=linear.innovations[copied] + added,
+        crosses=linear.crosses[copied],
+    )
+    return by_row, patches

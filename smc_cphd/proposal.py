@@ -18,13 +18,19 @@ from cphd.models.scan_model import ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gating import NEWBORN, gate, vagueness
-from cphd.numerics.gaussians import deviations_of
+from cphd.numerics.gating import NEWBORN, vagueness
 from cphd.numerics.triangular import factors_of, log_normal_density
 from cphd.recursion.protocol import Generator, Observation
+from cphd.recursion.row_gating import gate_detections
 from smc_cphd.allocation import choose_sources, tempered
 from smc_cphd.guided_proposal import antithetic_normals, draw_from_prior, guide, log_proposal_ratios
-from smc_cphd.linearisation import cloud_of_each, gated_patches, linearise_clouds, linearise_drawn
+from smc_cphd.linearisation import (
+    cloud_of_each,
+    gated_patches,
+    linearise_clouds,
+    linearise_drawn,
+    with_row_noises,
+)
 from smc_cphd.peaks import split_into_peaks, subdivided
 from smc_cphd.records import Draw, Linearisation, Pairing, Sources
 from smc_cphd.resampling import SCHEMES
@@ -92,13 +98,12 @@ class Proposer:
                 0.0 if self._is_bootstrap or scan_model.detection_probability.is_flat else _DETECTION_DOUBT
             )
             assumed = doubt + (1 - 2 * doubt) * scan_model.detection_probabilities(sources.centres.T)
-        pairs = gate(
+        pairs = gate_detections(
+            scan_model,
             expected,
             sources.weights * assumed,
             patches,
             spreads,
-            observation.points,
-            periods,
             observation.newborn.log_masses,
             observation.log_floor,
             self._defence.tails,
@@ -113,6 +118,7 @@ class Proposer:
         draw = self._choose_sources(pairing, observation, budget, rng)
 
         linear, patches = linearise_drawn(scan_model, pairing.by_cloud, sources, draw)
+        linear, patches = with_row_noises(scan_model, linear, patches, draw)
         proposed = self._draw_states(scan_model, observation, sources, draw, linear, patches, rng)
         states = scan_model.bounds.clip(within_limits(proposed, draw.clouds, sources.limits).T).T
 
@@ -174,7 +180,7 @@ class Proposer:
         measurement = scan_model.measurement
         count = len(draw.sources)
         width = len(sources.centres)
-        is_varying = measurement.noise_std is not None
+        is_varying = measurement.noise_std is not None or scan_model.row_noises is not None
         sensor_columns = len(measurement.columns) if is_varying else measurement.factor.shape[1]
         noise_columns = width + sensor_columns  # the process noise, then the sensor's
         normals = antithetic_normals(rng.standard_normal(count // 2 + noise_columns), noise_columns, count)
@@ -184,9 +190,9 @@ class Proposer:
         guided = _ALL_GUIDED
         if self._defence.unguided:
             guided = (rng.random(count) >= self._defence.unguided).astype(float)
-        if is_varying:  # its covariance is diagonal
-            deviations = np.pad(deviations_of(linear.noises), [(0, 1), (0, 0)])  # the last row serves NEWBORN
-            errors = normals[width:] * deviations[patches].T
+        if is_varying:
+            factors = np.pad(factors_of(linear.noises), [(0, 1), (0, 0), (0, 0)])  # the last serves NEWBORN
+            errors = np.ascontiguousarray(np.einsum("nab,bn->an", factors[patches], normals[width:]))
         else:
             errors = matrix_product(measurement.factor, normals[width:])
         points = observation.points
@@ -216,15 +222,14 @@ class Proposer:
             self._defence.unguided,
         )
         detections = particles.detections[rows]
-        points = observation.points.take(detections, 0)
-        log_true = _log_likelihood(scan_model, points, particles.states.take(rows, 1).T)
+        log_true = _log_likelihood(scan_model, detections, particles.states.take(rows, 1).T)
         return log_true - log_proposed[rows] - pairing.pairs.log_explained[detections]
 
 
 def has_optimal_proposal(compiled: CompiledModel, sensor: SensorModel) -> bool:
     """Whether a Kalman update draws from each source's exact posterior. A bound would move the draw."""
     measurement = sensor.measurement
-    reads_bounded = bool(set(measurement.seen) & set(compiled.bounds.columns))
+    reads_bounded = bool(set(measurement.read) & set(compiled.bounds.columns))
     return compiled.model.smc.proposal == "steered" and measurement.is_linear_gaussian and not reads_bounded
 
 
@@ -257,19 +262,14 @@ def _log_detection_ratios(
         return np.log(np.where(is_detected, true / assumed, (1 - true) / (1 - assumed)))
 
 
-def _log_likelihood(scan_model: ScanModel, points: Floats, states: Floats) -> Floats:
-    """log g(points[i] | states[i])"""
+def _log_likelihood(scan_model: ScanModel, detections: Ints, states: Floats) -> Floats:
+    """log g(z | states[i]), for the scan's detection z numbered detections[i]."""
     measurement = scan_model.measurement
+    points = scan_model.detections.take(detections, 0)
     if measurement.log_likelihood is not None:
         return measurement.log_likelihood(points, states, scan_model.time)
     residuals = wrap(points - scan_model.measure(states), measurement.periods)
-    return _log_gaussian_noise(scan_model, residuals, states)
-
-
-def _log_gaussian_noise(scan_model: ScanModel, residuals: Floats, states: Floats) -> Floats:
-    """log N(residuals[i]; 0, R), for the sensor's noise covariance R at states[i]."""
-    noises = scan_model.measurement.noises(states, scan_model.time)
-    return log_normal_density(np.ascontiguousarray(residuals), noises)
+    return log_normal_density(np.ascontiguousarray(residuals), scan_model.noises(states, detections))
 
 
 def _newborn(
@@ -277,27 +277,36 @@ def _newborn(
 ) -> tuple[Floats, Floats | float]:
     """States (d, n) of uniform births at these detections, by the sensor's inverse; and their log weights."""
     measurement = scan_model.measurement
-    unseen = scan_model.sensor.unseen
+    sensor = scan_model.sensor
     newborn = observation.newborn
     mode_count = scan_model.modes.count
     modes = draw_indices(newborn.shares[detections].T, rng) if mode_count > 1 else np.zeros_like(detections)
     rows = detections * mode_count + modes
-    unseen_means = newborn.means[rows[:, None], unseen]
+    unseen_means = newborn.means[rows[:, None], sensor.unseen]
     points = observation.points[detections]
-    located = scan_model.sensor.states_at(points, unseen_means, scan_model.time)
-    errors = measurement.draw_noise(located, scan_model.time, rng)
-    # The newborn of one mode have the same covariance in the columns that the sensor does not see.
-    factors = factors_of(newborn.covariances[:mode_count, unseen[:, None], unseen].copy())
-    normals = rng.standard_normal((len(detections), len(unseen)))
-    unseen_values = unseen_means + np.einsum("nab,nb->na", factors[modes], normals)
-    states = scan_model.sensor.states_at(points + errors, unseen_values, scan_model.time)
+    located = sensor.states_at(points, unseen_means, scan_model.time)
+    noises = scan_model.noises(located, detections)
+    if scan_model.row_noises is None:
+        errors = measurement.draw_noise(located, scan_model.time, rng)
+    else:
+        errors = _draws(factors_of(noises), rng)
+    factors = factors_of(newborn.covariances[:, sensor.unseen[:, None], sensor.unseen].copy())
+    states = sensor.states_at(points + errors, unseen_means + _draws(factors[rows], rng), scan_model.time)
     scan_model.bounds.enforce(states)
     if measurement.log_likelihood is None and measurement.noise_std is None:
         return states.T, 0.0
-    log_weights = _log_likelihood(scan_model, points, states) - _log_gaussian_noise(
-        scan_model, errors, located
-    )
-    return states.T, log_weights
+    # The unseen columns were drawn given any range rate, so only the other columns are weighed.
+    size = measurement.locating_width
+    log_proposed = log_normal_density(errors[:, :size].copy(), noises[:, :size, :size].copy())
+    if not measurement.rate_count:
+        return states.T, _log_likelihood(scan_model, detections, states) - log_proposed
+    true_noises = scan_model.noises(states, detections)[:, :size, :size].copy()
+    return states.T, log_normal_density(errors[:, :size].copy(), true_noises) - log_proposed
+
+
+def _draws(factors: Floats, rng: Generator) -> Floats:
+    """(n, k): one from each Gaussian of mean 0 whose covariance has these factors (n, k, k)."""
+    return np.einsum("nab,nb->na", factors, rng.standard_normal(factors.shape[:2]))
 
 
 def _require_noise(scan_model: ScanModel, states: Floats, log_ratios: Floats) -> None:

@@ -9,7 +9,8 @@ from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments, collapse
 from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.numerics.rts import smooth_backwards
-from cphd.recursion.kalman import initiate_states, predict_detections, predict_states, update_states
+from cphd.recursion.kalman import predict_detections, predict_states, update_states
+from cphd.recursion.one_point import initiate_states
 
 
 def gaussian_bound(compiled: CompiledModel, known: KnownAssociations) -> BoundStates:
@@ -45,8 +46,8 @@ def gaussian_bound(compiled: CompiledModel, known: KnownAssociations) -> BoundSt
                     compiled, scan_model, known.states[scan][target], is_first_scan=scan == 0
                 )
             if start is None and detections[target] >= 0 and scan_model.sensor in compiled.birth_sensors:
-                point = scan_model.detections[detections[target], None]
-                start = initiate_states(scan_model, point, compiled.unseen_prior(scan_model.sensor))
+                own = scan_model.with_only(detections[target, None])
+                start = initiate_states(own, compiled.unseen_prior(scan_model.sensor))
                 detections[target] = -1  # it must not count twice
             if start is not None:
                 states.means[rows[target]] = start.means[0]

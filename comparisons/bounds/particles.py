@@ -16,7 +16,7 @@ from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.association import NO_TRACK
 from cphd.numerics.gaussians import Gaussian
-from cphd.recursion.kalman import initiate_states
+from cphd.recursion.one_point import initiate_states
 from cphd.recursion.protocol import Generator
 from smc_cphd.tracking.forward import ForwardState, Frame, MultiBernoulliFilter
 from smc_cphd.tracking.paths import Paths, a_scan_earlier, path_ends
@@ -76,7 +76,9 @@ class _LoneTargets:
             prior = source.prior
         elif len(points) and scan_model.sensor in self.compiled.birth_sensors:
             table = "birth"
-            located = initiate_states(scan_model, points, self.compiled.unseen_prior(scan_model.sensor))
+            located = initiate_states(
+                scan_model._replace(detections=points), self.compiled.unseen_prior(scan_model.sensor)
+            )
             prior = Gaussian(located.means[0], located.covariances[0])
             points = points[:0]  # it must not count twice
         else:

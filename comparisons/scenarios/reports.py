@@ -54,7 +54,7 @@ def reported(
             reports[time] = _Report(
                 state, ids[[row]], parents[[row]], sensor.measurement.sample(state, time, rng)
             )
-        for point in sensor.clutter.sample(int(rng.poisson(sensor.clutter.rate)), rng):
+        for point in sensor.clutter.sample(int(sensor.clutter.draw_counts(1, rng)[0]), rng):
             reports[rng.uniform(earlier, later)] = nothing._replace(points=point[None])
     times = sorted(reports)
     in_order = [reports[time] for time in times]

@@ -17,7 +17,7 @@ def example_arrays(
 ) -> dict[str, np.ndarray]:
     """Rows (time, coordinates) of detections and estimates; rows (time, id, coordinates) of the truth."""
     model = world.models[0] if isinstance(world.source, Case) else world.source.model
-    sensor = compile_model(model).sensors[0]
+    sensor = compile_model(model, case.scans.poses).sensors[0]
     truth = case.truth
     scans = case.scans.seen_by(sensor)
     times = scans.times
@@ -32,7 +32,7 @@ def example_arrays(
     ids = np.zeros(len(positions)) if truth.ids is None else np.concatenate(truth.ids)
     arrays["example_truth"] = np.insert(positions, 1, ids, axis=1)
     measurement = sensor.measurement
-    if {model.state_columns[index] for index in measurement.seen} <= set(truth.columns):
+    if {model.state_columns[index] for index in measurement.read} <= set(truth.columns):
         states = [
             np.pad(own, [(0, 0), (0, sensor.context.modes.width)])
             for own in truth.select(model.state_columns)

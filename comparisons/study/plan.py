@@ -274,10 +274,10 @@ def _check_filter(backend: str, name: str, model: Model, actual: Model) -> None:
 def _describe(recording: Case) -> dict[str, Any]:
     """A recording's size and hashes, by which a resumed study knows it again."""
 
-    def digest(*groups: Sequence[np.ndarray] | None) -> str:
+    def digest(*groups: Sequence[np.ndarray | None] | None) -> str:
         content = hashlib.sha256()
         for group in groups:
-            for array in group or ():
+            for array in (each for each in group or () if each is not None):
                 content.update(repr(array.shape).encode() + array.tobytes())
         return content.hexdigest()[:16]
 
@@ -285,6 +285,6 @@ def _describe(recording: Case) -> dict[str, Any]:
     truth = recording.truth
     return {
         "scans": len(scans.times),
-        "detections": digest([scans.times], scans.points),
+        "detections": digest([scans.times], scans.points, scans.noises, list(scans.poses.values())),
         "truth": truth and digest(truth.states, truth.ids, truth.parents),
     }

@@ -254,13 +254,7 @@ def _first_scans(case: Case) -> Case:
     """The start of a case, which is enough to warm up on."""
     scans = case.scans
     first = slice(np.count_nonzero(scans.time_indices < WARM_UP_SCANS))
-    first_scans = dataclasses.replace(
-        scans,
-        times=scans.times[first],
-        points=scans.points[first],
-        labels=scans.labels[first],
-        sensors=None if scans.sensors is None else scans.sensors[first],
-    )
+    first_scans = scans.part(first)
     if case.truth is None:
         return Case(first_scans, None)
     return Case(first_scans, dataclasses.replace(case.truth, states=case.truth.states[:WARM_UP_SCANS]))

@@ -3,8 +3,9 @@
 This package sees only numbers, and serves every representation of the intensity.
 """
 
+from cphd.cardinality.bursts import update_in_bursts
 from cphd.cardinality.distribution import Cardinality
 from cphd.cardinality.prediction import birth_law, offspring_law, predict
 from cphd.cardinality.update import Update, update
 
-__all__ = ["Cardinality", "Update", "birth_law", "offspring_law", "predict", "update"]
+__all__ = ["Cardinality", "Update", "birth_law", "offspring_law", "predict", "update", "update_in_bursts"]

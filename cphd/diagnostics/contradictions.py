@@ -64,13 +64,16 @@ def _scan_agreement(compiled: CompiledModel, scan: FilteredScan, rows: Tracks) -
     measurement = sensor.measurement
     points = sensor.own_columns(scan.points[detections])
     residuals = wrap(points - measurement.measure(rows.states, time), measurement.periods)
+    noises = measurement.noises(rows.states, time)
+    if scan.noises is not None:
+        noises = noises + measurement.excess_of(scan.noises[detections])
     offsets, distances = _from_filter(compiled.position, scan.record, rows, detections)
     return Agreement(
         ids=rows.ids,
         times=np.full(count, time),
         offsets=offsets,
         distances=distances,
-        misfits=_squared_distances(residuals, measurement.noises(rows.states, time)),
+        misfits=_squared_distances(residuals, noises),
         sizes=np.full(count, residuals.shape[1]),
     )
 

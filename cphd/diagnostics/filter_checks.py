@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cphd.diagnostics.sensor_checks import warn_of_frames
 from cphd.diagnostics.trails import longest_near_trail
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.records import FilterRecord
@@ -39,6 +40,7 @@ def check_run(compiled: CompiledModel, scans: DetectionSeries, records: list[Fil
     """The checks at the end of a run. `track_checks` goes on once there are tracks."""
     for message in (*scans.faults, *_dropped_scans(compiled, scans, records)):
         warnings.warn(message, TrackingWarning, stacklevel=3)
+    warn_of_frames(compiled, float(scans.times[0]))
     _warn_of_unstarted(compiled, scans, records)
 
 

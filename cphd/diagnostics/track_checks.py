@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cphd.diagnostics.contradictions import agreement_of, can_contradict, contradictions, describe
+from cphd.diagnostics.sensor_checks import disagreeing_sensors
 from cphd.diagnostics.unused_detections import spoilt_scan, straight_trail, too_many_unused
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.records import FilterRecord
@@ -32,6 +33,9 @@ def check_tracks(
     compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks
 ) -> None:
     """Warn of the gravest kind of doubt, if there is any."""
+    for message in disagreeing_sensors(compiled, scans, tracks):  # it would explain all other doubts
+        warnings.warn(message, TrackingWarning, stacklevel=6)
+        return
     reason = shortfall(records, tracks)
     cure = "check the model's noise levels"
     has_particles = records[0].scan.effective_sample_size is not None
@@ -63,7 +67,16 @@ def contradicted_filter(
     if not can_contradict(compiled):
         return
     first_detections = np.cumsum([0, *map(len, scans.points)]).tolist()
-    filtered = list(map(FilteredScan, scans.sensor_indices.tolist(), scans.points, records, first_detections))
+    filtered = [
+        FilteredScan(
+            sensor_index,
+            scans.points[scan],
+            records[scan],
+            first_detections[scan],
+            noises=scans.noises_of(scan),
+        )
+        for scan, sensor_index in enumerate(scans.sensor_indices.tolist())
+    ]
     found = list(contradictions(agreement_of(compiled, filtered, tracks)))
     if found:
         yield describe(compiled, found, lambda time: scans.labels[np.searchsorted(scans.times, time)])

@@ -13,6 +13,9 @@ from cphd.numerics.arrays import Floats
 from cphd.tracking.tracks import MISS, Tracks
 
 _MANY = 0.3  # of the detections
+_MOST = 0.7
+_NEARLY_ALL = 0.99
+_FEWEST = 20  # detections
 _BEYOND_CLUTTER = 3.0  # times the model's own number of false ones
 _AROUND = 11  # scans that say what is usual
 _MISFIT = 40.0  # in log-likelihood
@@ -24,13 +27,16 @@ _TOO_CROWDED = 0.3  # the expected false detections in that box, past which trai
 
 
 def too_many_unused(compiled: CompiledModel, scans: DetectionSeries, tracks: Tracks) -> Iterator[str]:
-    """Far more detections on no track than the model has clutter."""
+    """Far more detections on no track than the model has clutter; or nearly all, whatever it has."""
     total = sum(map(len, scans.points))
     unused = total - int((tracks.detections != MISS).sum())
     if unused <= _MANY * total:
         return
     expected = sum(scan_model.clutter.rate for scan_model in scans.scan_models(compiled))
-    if unused <= _BEYOND_CLUTTER * expected + 20:
+    is_nearly_all = total >= _FEWEST and unused >= _NEARLY_ALL * total
+    if expected > _BEYOND_CLUTTER * unused:  # then so little clutter is a doubt in itself
+        is_nearly_all = total >= _FEWEST and unused >= _MOST * total
+    if unused <= _BEYOND_CLUTTER * expected + 20 and not is_nearly_all:
         return
     cure = "Check the units, the noise levels, the births' speeds and clutter.rate"
     if not (compiled.clock.regular or compiled.report_rate) and total < 2 * len(scans.times):

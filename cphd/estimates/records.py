@@ -66,3 +66,4 @@ class FilterRecord(NamedTuple):
     detection_posteriors: Mixture
     log_newborn: Floats  # (detections,), the mass of uniform birth at each; empty if the model has none
     at_cap: float  # the probability that reached or passed max_targets
+    clutter_factor: float = 1.0  # the posterior mean of this scan's rate of clutter, over the usual one

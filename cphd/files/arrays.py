@@ -9,6 +9,7 @@ import pandas as pd
 
 from cphd.errors import InputError
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
+from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats
 from cphd.tables.names import Wanted
 from cphd.tables.table import LARGEST
@@ -73,6 +74,28 @@ def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:
             f"within {LARGEST:g}. Mend it, or leave the detection out."
         )
     return array
+
+
+def split_further_columns(given: Any, sensor: SensorModel, where: str) -> tuple[Any, dict[str, Floats]]:
+    """One scan's coordinates, and its `further_columns` by name. An array has those last, if at all."""
+    further = sensor.further_columns
+    width = len(sensor.table_columns)
+    if not further:
+        return given, {}
+    try:
+        if isinstance(given, pd.DataFrame) and len(given):
+            positions = Wanted((*sensor.table_columns, *further)).match(list(map(str, given.columns)), where)
+            columns = (given.iloc[:, positions[name]].to_numpy(float, na_value=np.nan) for name in further)
+            return given, dict(zip(further, columns, strict=True))
+        rows = np.atleast_2d(np.array(given, dtype=float))
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        names = ", ".join((*sensor.table_columns, *further))
+        raise InputError(f"{where}: the points must be rows of real numbers ({names}).") from None
+    if rows.shape[1:] != (width + len(further),) or (width == 1 and np.ndim(given) == 1):
+        return given, {}
+    return rows[:, :width], dict(zip(further, rows.T[width:], strict=True))
 
 
 def check_size(count: int, where: str) -> None:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import InputError, TrackingWarning
+from cphd.files.row_values import RowValues, table_row_values
 from cphd.files.rows import coordinates
 from cphd.files.scans import detection_table, wanted_by
-from cphd.files.sensor_scans import SensorScans
+from cphd.files.sensor_scans import SensorScans, sensor_scan
 from cphd.models.compiled import compile_model
 from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats
@@ -35,7 +36,10 @@ def arrivals(
     date_order: str | None,
     minimum: Mapping[str, float] | None,
 ) -> Iterator[Arrival]:
-    """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end."""
+    """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end.
+
+    Rows that come after a later scan has begun are left out, with a warning.
+    """
     own = own_names(columns)
     compiled = compile_model(model)
     clock = compiled.clock
@@ -58,10 +62,13 @@ def arrivals(
             )
         times = read_times(table, date_order)
         points, sensors = coordinates(table, times, compiled, minimum, one_scan=True)
+        further = table_row_values(table, compiled, points, sensors)
+        order = np.lexsort(points.T[::-1])  # as in a file
         scans = SensorScans()
-        for sensor in np.unique(sensors).tolist():
-            seen = points[(sensors == sensor) & ~np.isnan(points[:, 0])]
-            scans[sensor] = seen[np.lexsort(seen.T[::-1])]  # as in a file
+        for index in np.unique(sensors).tolist():
+            chosen = order[sensors[order] == index]
+            values = RowValues._make(None if field is None else field[chosen] for field in further)
+            scans[index] = sensor_scan(compiled.sensors[index], points[chosen], values)
         return Arrival(times.values[0], scans, times.labels[0], times.write, table.place(0))
 
     def slot(time: float) -> float:
@@ -73,12 +80,19 @@ def arrivals(
     origin = clock.start or 0.0
     outside = False
     first = 0
+    late = _LateRows()
+    latest = -np.inf  # the slot of the last scan that was begun
     for number, line in numbered:
         cells = [] if line.startswith("# ") else split(line, separator)
         if any(cells) and cells[column : column + 1] != stamp:
             stamp = cells[column : column + 1]
             head = read(number, [line.rstrip("\r\n")])
             origin = head.time if clock.start is None and not first else origin
+        if any(cells) and (slot(head.time) < latest or (slot(head.time) == latest and not opening)):
+            late.note(f"{source}, row {number}", head.label)
+            if opening:
+                rows.append("")  # so that the later rows keep their numbers
+            continue
         if (
             opening
             and not line.startswith("# ")
@@ -101,6 +115,33 @@ def arrivals(
             continue
         if not opening:
             opening = head
+            latest = slot(head.time)
             first = number
             rows = []
         rows.append(line.rstrip("\r\n"))
+    late.sum_up(source)
+
+
+class _LateRows:
+    """Counts the rows that came too late. An endless feed warns at the first, the tenth, and so on."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._next_warning = 1
+
+    def note(self, place: str, label: Any) -> None:
+        self._count += 1
+        if self._count == self._next_warning:
+            self._next_warning *= 10
+            warnings.warn(
+                f"{place}: the time {label} comes too late, as its scan is over, so the row is left out "
+                f"({self._count:,} so far). To use such rows, sort them by time, or track them as a file.",
+                TrackingWarning,
+                stacklevel=2,
+            )
+
+    def sum_up(self, source: str) -> None:
+        if self._count > 1:
+            warnings.warn(
+                f"{source}: left out {self._count:,} late rows in all.", TrackingWarning, stacklevel=2
+            )

@@ -1,27 +1,31 @@
 """Detections, from any source, as one array for each scan."""
 
 import logging
+import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cphd.errors import InputError
+from cphd.errors import InputError, TrackingWarning
 from cphd.files.arrays import check_size, listed, points_by_scan
 from cphd.files.faults import faults_of
 from cphd.files.origin import Origin, origin_of
 from cphd.files.plausibility import check_against_model
+from cphd.files.row_values import UNEQUAL_POSES, pose_columns_at, poses_by_scan, table_row_values
 from cphd.files.rows import coordinates, split_by
 from cphd.files.schedule import schedule
-from cphd.files.sensor_scans import given_scans, scheduled, to_table_columns, with_empty_scans
+from cphd.files.sensor_scans import SensorScan, given_scans, scheduled, to_table_columns, with_empty_scans
 from cphd.models.compiled import CompiledModel, compile_model
+from cphd.models.platform import RecordedPoses
 from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.models.sensor_model import SensorModel
 from cphd.models.tables import ModelTables
-from cphd.numerics.arrays import Floats, Ints
+from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.records import spans
 from cphd.tables.names import Wanted, own_names
 from cphd.tables.sources import is_table
@@ -40,6 +44,8 @@ class DetectionSeries:
     features: Floats | None = None  # (detections, f), NaN where blank
     faults: tuple[str, ...] = ()  # of the table, for the diagnostics to report
     sensors: Ints | None = None  # (K,); None if all are the first sensor's
+    noises: list[Floats | None] | None = None  # K of `ScanModel.row_noises`, if any rows have their own
+    poses: RecordedPoses = field(default_factory=dict)
 
     @property
     def sensor_indices(self) -> Ints:
@@ -64,10 +70,32 @@ class DetectionSeries:
     def scan_models(self, compiled: CompiledModel, part: slice = slice(0, None)) -> list[ScanModel]:
         """The models of all scans, or of consecutive ones, with their detections."""
         previous_time = self.times[part.start - 1] if part.start else compiled.clock.before(self.times[0])
-        sensor_indices = self.sensor_indices[part].tolist()
-        return compiled.scan_models(
-            float(previous_time), self.times[part].tolist(), sensor_indices, self.points[part]
+        times = self.times[part].tolist()
+        noises = [None] * len(times) if self.noises is None else self.noises[part]
+        arguments = (times, self.sensor_indices[part].tolist(), self.points[part], noises)
+        return list(map(compiled.scan_model, [float(previous_time), *times], *arguments))
+
+    def noises_of(self, scan: int) -> Floats | None:
+        return None if self.noises is None else self.noises[scan]
+
+    def part(self, chosen: slice) -> "DetectionSeries":
+        """Some consecutive scans, which are no longer tied to a table or its features."""
+        return DetectionSeries(
+            times=self.times[chosen],
+            points=self.points[chosen],
+            labels=self.labels[chosen],
+            sensors=None if self.sensors is None else self.sensors[chosen],
+            noises=None if self.noises is None else self.noises[chosen],
+            poses=self.poses,
         )
+
+    def with_only(self, kept: Sequence[Bools]) -> "DetectionSeries":
+        """Of each scan, the detections that are marked."""
+        noises = self.noises and [
+            None if own is None else own[rows] for own, rows in zip(self.noises, kept, strict=True)
+        ]
+        points = [own[rows] for own, rows in zip(self.points, kept, strict=True)]
+        return replace(self.part(slice(None)), points=points, noises=noises)
 
     def seen_by(self, sensor: SensorModel) -> "DetectionSeries":
         """One scan for each time, with this sensor's detections."""
@@ -82,7 +110,7 @@ class DetectionSeries:
 
     def to_frame(self, model: ModelTables, *, mark_empty: bool = False) -> pd.DataFrame:
         """A row for each detection and, with `mark_empty`, a row with no coordinates for each empty scan."""
-        compiled = compile_model(model)
+        compiled = compile_model(model, self.poses)
         sizes = np.array([len(scan) for scan in self.points])
         is_marked = mark_empty & (self.sensor_indices != NO_SENSOR)
         scan_of_row = np.repeat(np.arange(len(sizes)), np.maximum(sizes, is_marked))
@@ -100,7 +128,30 @@ class DetectionSeries:
                 sensor.table_columns, to_table_columns(sensor, points[is_own]).T, strict=True
             ):
                 table[name][row_of_point[is_own]] = values
+            own_rows = np.flatnonzero(sensor_of_row == sensor.index)
+            for heading in sensor.further_columns:
+                table.setdefault(heading, np.full(len(scan_of_row), np.nan))
+            for heading, values in self._deviations(sensor, points.shape).items():
+                table[heading][row_of_point[is_own]] = values[is_own]
+            for heading, values in pose_columns_at(sensor, self.times[scan_of_row[own_rows]]).items():
+                table[heading][own_rows] = values
         return pd.DataFrame(table)
+
+    def _deviations(self, sensor: SensorModel, shape: tuple[int, ...]) -> dict[str, Floats]:
+        """By the headings of a sensor's `noise_columns`: a value for every detection, whoever's it is."""
+        if not sensor.noise_columns:
+            return {}
+        variances = np.full(shape, np.nan)
+        for span, noises in zip(
+            pairwise(np.cumsum([0, *map(len, self.points)])), self.noises or (), strict=False
+        ):
+            if noises is not None:
+                variances[slice(*span)] = np.einsum("nii->ni", noises)
+        usual = np.diag(sensor.measurement.covariance)
+        return {
+            heading: np.sqrt(np.nan_to_num(variances[:, place], nan=usual[place]))
+            for place, heading in sensor.noise_columns.items()
+        }
 
 
 def read_scans(
@@ -122,7 +173,7 @@ def read_scans(
     if isinstance(source, DetectionSeries):
         return source
     compiled = model if isinstance(model, CompiledModel) else compile_model(model)
-    width = len(compiled.primary_sensor.table_columns)
+    width = len(compiled.primary_sensor.table_columns) + len(compiled.primary_sensor.further_columns)
     if isinstance(source, list | tuple) and source and width > 1 and all(_is_row(r, width) for r in source):
         source = np.array(source, dtype=object)
     if is_table(source):
@@ -134,22 +185,31 @@ def read_scans(
 def _from_arrays(source: Any, compiled: CompiledModel) -> DetectionSeries:
     """From the detections of each time in turn, in any form that `Filter.step` takes."""
     start = compiled.clock.start or 0.0
-    if not (compiled.sensor_names or compiled.projection):
+    if not (compiled.sensor_names or compiled.projection or compiled.primary_sensor.further_columns):
         points = points_by_scan(source, compiled.primary_sensor.table_columns)
         check_against_model(np.concatenate(points), compiled.primary_sensor, "the arrays", {})
         regular_times = start + compiled.clock.step * np.arange(1, len(points) + 1)
         return DetectionSeries(regular_times, points, number_labels(regular_times))
     times = []
     sensor_indices = []
-    points = []
+    each: list[SensorScan] = []
     for number, given in enumerate(listed(source), 1):
         time = start + compiled.clock.step * number
         scans = with_empty_scans(given_scans(given, compiled, f"scan {number}"), compiled, time)
         times += [time] * len(scans)
         sensor_indices += list(scans)
-        points += scans.values()
+        each += scans.values()
+    recorded = defaultdict(list)
+    for time, sensor_index, scan in zip(times, sensor_indices, each, strict=True):
+        if scan.pose is not None:
+            recorded[sensor_index].append(np.append(time, scan.pose))
     return DetectionSeries(
-        np.array(times), points, number_labels(np.array(times)), sensors=np.array(sensor_indices)
+        times=np.array(times),
+        points=[scan.points for scan in each],
+        labels=number_labels(np.array(times)),
+        sensors=np.array(sensor_indices),
+        noises=[scan.noises for scan in each] if any(scan.noises is not None for scan in each) else None,
+        poses={sensor_index: np.array(rows) for sensor_index, rows in recorded.items()},
     )
 
 
@@ -160,7 +220,7 @@ def _is_row(entry: Any, width: int) -> bool:
 def wanted_by(model: ModelTables, own: dict[str, str]) -> Wanted:
     """The columns that a model's detections need, with the user's own headings for them."""
     sensor_column = ("sensor",) if len(model._sensors) > 1 else ()
-    names = ("time", *sensor_column, *model.detection_columns)
+    names = ("time", *sensor_column, *model.detection_columns, *model._further_columns)
     has_one_named_sensor = len(model.sensors or ()) == 1
     optional = ("sensor",) if has_one_named_sensor else ()
     # One mapping may serve the truth as well, so it may name state columns.
@@ -213,6 +273,7 @@ def _from_table(
 ) -> DetectionSeries:
     times = read_times(table, date_order)
     points, sensors = coordinates(table, times, compiled, minimum)
+    further = table_row_values(table, compiled, points, sensors)
     every = min(sensor.schedule.every if sensor.schedule else 1 for sensor in compiled.sensors)
     scan_times, scan = schedule(table, times, compiled.clock, every)
     labels = _labels(times, scan_times, scan)
@@ -228,6 +289,7 @@ def _from_table(
         labels = labels[time_indices]
         sensor_indices = columns - 1
 
+    poses = _recorded_poses(table, compiled, further.poses, np.where(scan < 0, -1, sensors), scan, scan_times)
     kept = np.flatnonzero((scan >= 0) & ~np.isnan(points[:, 0]))
     # Sorted within each scan, so that the order of the rows cannot change any result.
     kept = kept[np.lexsort((*points[kept].T[::-1], scan[kept]))]
@@ -245,15 +307,37 @@ def _from_table(
     faults = faults_of(table, compiled, kept, scan, points)
     features = [features] if isinstance(features, str) else features
     values = np.column_stack([_feature(table, name) for name in features])[kept] if features else None
+    rows_by_scan = [slice(*span) for span in pairwise(edges.tolist())]
     return DetectionSeries(
-        scan_times,
-        [points[a:b] for a, b in pairwise(edges.tolist())],
-        labels,
-        origin,
-        values,
-        faults,
-        sensor_indices,
+        times=scan_times,
+        points=[points[rows] for rows in rows_by_scan],
+        labels=labels,
+        origin=origin,
+        features=values,
+        faults=faults,
+        sensors=sensor_indices,
+        noises=None if further.noises is None else [further.noises[kept[rows]] for rows in rows_by_scan],
+        poses=poses,
     )
+
+
+def _recorded_poses(
+    table: Table, compiled: CompiledModel, poses: Floats | None, sensors: Ints, scan: Ints, scan_times: Floats
+) -> RecordedPoses:
+    """From each row's pose, sensor and scan."""
+    recorded = {}
+    for sensor in compiled.sensors:
+        if poses is None or not sensor.pose_columns:
+            continue
+        rows = np.flatnonzero(sensors == sensor.index)
+        found = poses_by_scan(sensor, poses[rows], scan[rows])
+        if found.unequal_row is not None:
+            warnings.warn(
+                f"{table.place(rows[found.unequal_row])}: {UNEQUAL_POSES}", TrackingWarning, stacklevel=2
+            )
+        if len(found.scans):
+            recorded[sensor.index] = np.column_stack([scan_times[found.scans], found.poses])
+    return recorded
 
 
 def _feature(table: Table, name: str) -> Floats:

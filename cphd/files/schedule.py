@@ -12,6 +12,7 @@ from cphd.tables.table import Table
 from cphd.tables.times import Times
 
 _EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
+_OWN_STAMPS = 0.9  # distinct times for each row, above which the times are no scans
 _MANY_SCANS = 10_000
 
 
@@ -47,6 +48,13 @@ def schedule(table: Table, times: Times, clock: Time, every: int) -> tuple[Float
             "Correct step under [time], or set regular = false there to take irregular times as they are. If "
             "each target reports at its own times, give report_rate in place of detection_probability."
         )
+        if len(np.unique(values)) > _OWN_STAMPS * len(values):
+            cure = (
+                "Nearly every row has its own time, as the plots of a turning radar do. Then give "
+                "report_rate in place of detection_probability: the mean number of plots of one target in "
+                "one step. If there is just one target and each row is a scan, correct step under [time], "
+                "or set regular = false there."
+            )
         table.refuse("time", off_grid, f"{complaint}{_spacing(times)} {cure}")
     _check_step(table, times, clock, np.unique(slots[inside]), last + 1, every)
     return _grid(table, times, clock, first, last + 1), np.where(inside, slots, -1).astype(np.int64)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from cphd.files.arrays import points_by_scan
 from cphd.files.sensor_scans import BEYOND_A_POLE
+from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.earth import GEODETIC
-from cphd.models.motion import AXES, VELOCITIES
 from cphd.tables.names import Wanted, own_names
 from cphd.tables.numbers import BLANKS, tidy
 from cphd.tables.sources import is_table

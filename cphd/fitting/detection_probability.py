@@ -44,7 +44,7 @@ def fit_detection_probability(
     in_modes = modes.in_each(states)
 
     def log_posterior(point: Floats) -> float:
-        compiled = compile_model(model_at(model, parameters, point))
+        compiled = compile_model(model_at(model, parameters, point), scans.poses)
         probabilities = np.empty(mode_probabilities.shape)
         for time, sensor_index, rows in zip(times, sensor_indices, rows_by_scan, strict=True):
             if rows.stop > rows.start:

@@ -139,6 +139,9 @@ def summarise(runs: FilterRuns, last: Iteration, fixed: Sequence[str], *, trust_
     parameters = free_parameters(last.start, fixed)
     coordinates = free_coordinates(last.improved, fixed)
     errors = last.events.standard_errors(coordinates)
+    clutter = last.batch.graph.compiled.primary_sensor.clutter
+    if f"{clutter.key}.rate" in errors:  # those errors are for a Poisson number
+        errors[f"{clutter.key}.rate"] *= np.sqrt(1 + clutter.rate / clutter.shape)
 
     # Noises and spreads were measured as if the tracks were certain, which they are only in part. A noise
     # level with a small say in the n residuals is swayed the more: by its own error times sqrt(2 n).

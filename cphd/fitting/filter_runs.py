@@ -7,7 +7,7 @@ import numpy as np
 
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
-from cphd.models.compiled import compile_model
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 from cphd.tracking.batch import BatchAssociation, associate_and_smooth
@@ -27,6 +27,10 @@ class FilterRuns:
         self._run_filter = run_filter
         self._progress = progress
         self._best = -math.inf
+
+    def compiled(self, model: Model) -> CompiledModel:
+        """With the sensors where the detections say that they were."""
+        return compile_model(model, self.scans.poses)
 
     def records(self, model: Model) -> list[FilterRecord]:
         records = self._run_filter(model, self.scans)
@@ -53,7 +57,9 @@ class FilterRuns:
         self, model: Model, records: list[FilterRecord], degrees_of_freedom: float = DEGREES_OF_FREEDOM
     ) -> BatchAssociation:
         """The tracks through a run. `degrees_of_freedom` are those of the Student's t that scores links."""
-        graph = graph_of(compile_model(model), self.scans, records, degrees_of_freedom=degrees_of_freedom)
+        # The tracks' likelihood is for Poisson clutter, whose best rate is the mean of any other kind too.
+        records = [record._replace(clutter_factor=1.0) for record in records]
+        graph = graph_of(self.compiled(model), self.scans, records, degrees_of_freedom=degrees_of_freedom)
         return associate_and_smooth(graph)
 
     def _report(self, log_likelihoods: Floats) -> None:

@@ -16,8 +16,8 @@ from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.known_keys import ModelKeys, overlaid, without
 from cphd.fitting.parameters import rounded
 from cphd.fitting.sample import RegionBounds, region_around
+from cphd.models.axes import VELOCITIES
 from cphd.models.model import Model
-from cphd.models.motion import VELOCITIES
 from cphd.tracking.smoothing import NO_ROW, Trajectories
 
 

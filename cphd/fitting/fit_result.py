@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,8 +11,8 @@ from cphd.fitting.parameters import Parameter
 from cphd.models.model import Model
 
 FURTHEST = math.log(1e4)  # from the start, in any coordinate: an estimate so far off has met its bound
-_STANDARD_ERRORS = 1.96  # on either side, for an interval of 95%
-_WIDEST_RATIO = 1.2**2  # of the ends of a determined parameter's interval
+STANDARD_ERRORS = 1.96  # on either side, for an interval of 95%
+WIDEST_RATIO = 1.2**2  # of the ends of a determined parameter's interval
 _WIDEST_MARGIN = math.log(2)  # of its coordinate; this is the test that bites for a probability near 1
 
 
@@ -34,7 +35,8 @@ class Fit:
         - ``low``, ``high``: the ends of a 95% interval.
         - ``determined``: whether that interval is within about 20% of the estimate and, for a probability,
           within a factor of two of its odds. A noise level that heads for 0 is never determined, nor is a
-          parameter that has moved ten thousand times from its start.
+          parameter that has moved ten thousand times from its start. A bias is also determined if it is
+          known to half of its sensor's noise.
     log_likelihood : float
         The filter's natural log-likelihood of the detections under the estimates. If a model was inferred
         from a sample of a large table, or from the largest of several groups, it is that part's alone.
@@ -54,6 +56,17 @@ class Fit:
     notes: tuple[str, ...] = ()
 
 
+class EstimateRow(NamedTuple):
+    """One row of `Fit.parameters`."""
+
+    parameter: str
+    start: float
+    estimate: float
+    low: float
+    high: float
+    determined: bool
+
+
 def parameter_table(
     parameters: Sequence[Parameter], coordinates: Mapping[str, float], errors: Mapping[str, float]
 ) -> pd.DataFrame:
@@ -61,11 +74,13 @@ def parameter_table(
     rows = []
     for parameter in parameters:
         coordinate = coordinates[parameter.key]
-        margin = _STANDARD_ERRORS * errors[parameter.key]
+        margin = STANDARD_ERRORS * errors[parameter.key]
         low = parameter.value(coordinate - margin)
         high = parameter.value(coordinate + margin)
-        is_narrow = high <= _WIDEST_RATIO * low and margin <= _WIDEST_MARGIN
+        is_narrow = high <= WIDEST_RATIO * low and margin <= _WIDEST_MARGIN
         is_at_bound = abs(coordinate - parameter.start_coordinate) > 0.99 * FURTHEST
         is_determined = bool(is_narrow and not is_at_bound)
-        rows.append((parameter.key, parameter.start, parameter.value(coordinate), low, high, is_determined))
-    return pd.DataFrame(rows, columns=["parameter", "start", "estimate", "low", "high", "determined"])
+        rows.append(
+            EstimateRow(parameter.key, parameter.start, parameter.value(coordinate), low, high, is_determined)
+        )
+    return pd.DataFrame(rows, columns=list(EstimateRow._fields))

@@ -14,7 +14,8 @@ from cphd.fitting.first_guess import guess_for_reports
 from cphd.fitting.fit_result import Fit
 from cphd.fitting.known_keys import ModelKeys, checked, fixed_keys, overlaid, without
 from cphd.fitting.model_selection import select_model
-from cphd.fitting.notes import notes_on
+from cphd.fitting.notes import notes_on, unused_noise_note
+from cphd.fitting.parameters import rounded
 from cphd.fitting.report_rates import fit_reports
 from cphd.fitting.sample import for_whole_table, region_around, sample_reports, sample_scans
 from cphd.fitting.table_outline import outline_of
@@ -53,7 +54,8 @@ def infer(
     known = _for_position_sensor(known, geodetic_keys)
 
     reading_clock = clock | {"regular": False} if states_reports else clock
-    reader = _model_for_reading(dimensions, reading_clock, geodetic_keys)
+    noise_columns = {key: known_sensor[key] for key in ["noise_columns"] if key in known_sensor}
+    reader = _model_for_reading(dimensions, reading_clock, geodetic_keys | noise_columns)
     options: dict[str, Any] = {"columns": columns, "date_order": date_order, "minimum": minimum}
     groups: list[DetectionSeries] = []
     if group:
@@ -66,6 +68,8 @@ def infer(
     scans = max(groups, key=detection_count)
     if sum(len(points) > 0 for points in scans.points) < _FEWEST_SCANS:
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
+    if noise_columns:
+        known = _with_typical_noise(known, scans, reader)
     all_points = [points for each in groups for points in each.points]
     region = region_around(all_points)
     has_stale_fixes = bool(geodetic_keys) and _has_stale_fixes(all_points)
@@ -102,6 +106,8 @@ def infer(
         has_stale_fixes=has_stale_fixes,
         group_count=len(groups),
     )
+    if outline.noise_columns and not noise_columns:
+        notes += (unused_noise_note(outline.noise_columns),)
     return replace(fit, notes=notes)
 
 
@@ -117,10 +123,24 @@ def _for_position_sensor(known: ModelKeys, geodetic_keys: ModelKeys) -> ModelKey
     return planar
 
 
-def _model_for_reading(dimensions: int, clock: ModelKeys, geodetic_keys: ModelKeys) -> CompiledModel:
+def _with_typical_noise(known: ModelKeys, scans: DetectionSeries, reader: CompiledModel) -> ModelKeys:
+    """With the rows' noise under the names of the axes, and its median for the cells that are blank."""
+    axes = reader.primary_sensor.measurement.columns
+    headings = reader.primary_sensor.noise_columns
+    sensor = known["sensor"] | {
+        "noise_columns": {axes[place]: heading for place, heading in headings.items()}
+    }
+    variances = np.einsum("nii->ni", np.concatenate([own for own in scans.noises or () if own is not None]))
+    if not ({"noise_std", "noise_covariance"} & set(sensor) or np.isnan(variances).all(axis=0).any()):
+        medians = np.sqrt(np.nanmedian(variances, axis=0))
+        sensor["noise_std"] = {axis: rounded(std, 3) for axis, std in zip(axes, medians, strict=True)}
+    return known | {"sensor": sensor}
+
+
+def _model_for_reading(dimensions: int, clock: ModelKeys, sensor_keys: ModelKeys) -> CompiledModel:
     """A table is read for a model, but only that model's columns and clock matter."""
     motion = {"kind": "random_walk", "dimensions": dimensions, "noise_std": 1, "survival_probability": 1}
-    sensor = {"kind": "position", "noise_std": 1, "detection_probability": 1, **geodetic_keys}
+    sensor = {"kind": "position", "noise_std": 1, "detection_probability": 1, **sensor_keys}
     return compile_model(Model.from_dict({"time": clock, "motion": motion, "sensor": sensor}))
 
 

@@ -77,7 +77,7 @@ def fit_noise_levels(
         return NoiseEstimates(by_key(levels, point), errors, set(), 0.0, detections.size)
 
     def innovations_at(trial: Floats) -> _TrackInnovations:
-        compiled = compile_model(model_at(model, levels, trial))
+        compiled = compile_model(model_at(model, levels, trial), graph.compiled.poses)
         expected = filter_forwards(graph.under(compiled), rows, batch.trajectories.filtered).expected
         residuals = wrap(detections - expected.means[used], compiled.primary_sensor.measurement.periods)
         return _TrackInnovations(residuals, expected.covariances[used])

@@ -35,6 +35,15 @@ def notes_on(
     return tuple(notes)
 
 
+def unused_noise_note(columns: dict[str, str]) -> str:
+    """For a table that seems to give each row's noise in these columns, by axis."""
+    pairs = ", ".join(f'{axis} = "{heading}"' for axis, heading in columns.items())
+    return (
+        f"Not used: {', '.join(columns.values())}. If that is each row's standard deviation, give a model "
+        f"file with just the line sensor.noise_columns = {{ {pairs} }}."
+    )
+
+
 # Below, `model` has the few kinds of part that can be inferred, which its type cannot say.
 
 

@@ -130,6 +130,10 @@ def model_with(model: Model, parameters: Sequence[Parameter], coordinates: Mappi
     switches = {key: changes.pop(key) for key in list(changes) if is_under(key, [_TRANSITION])}
     if switches:
         changes[_TRANSITION] = _transition_with(model, switches)
+    for key, clutter in map(model._clutter_of, model._sensors):
+        if clutter and clutter.variance and f"{key}.rate" in changes:  # it must stay above the rate
+            rate = changes[f"{key}.rate"]
+            changes[f"{key}.variance"] = max(rounded(clutter.variance * rate / clutter.rate, 6), rate)
     return model.replace(changes)
 
 
@@ -162,7 +166,8 @@ def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     tables = model.describe()
     parameters = [*_parameters_under("", tables), *_switching_probabilities(model)]
     for name in fixed:
-        if not has_key(tables, name):
+        is_bias = ".bias" in name and has_key(tables, name.partition(".bias")[0])  # a fit may add one
+        if not (has_key(tables, name) or is_bias):
             hint = suggestion(name, [parameter.key for parameter in parameters])
             raise InputError(f"cannot fix '{name}': the model has no such key; {hint}")
     held = [*fixed, *_guiding_noises(model)]
@@ -178,8 +183,13 @@ def _switching_probabilities(model: Model) -> Iterator[Parameter]:
 
 
 def _guiding_noises(model: Model) -> list[str]:
-    """Where a user's function gives the true noise, the stated one only guides the search for states."""
-    tables = [key for key, sensor in model._sensors.items() if getattr(sensor, "log_likelihood", None)]
+    """Where a user's function or the rows give the true noise, the stated one only stands in for it."""
+    tables = [
+        key
+        for key, sensor in model._sensors.items()
+        if getattr(sensor, "log_likelihood", None)
+        or len(sensor.noise_columns or ()) == len(sensor._detection_columns(model.motion))
+    ]
     tables += [key for key, motion in model.motion._motions.items() if getattr(motion, "sampler", None)]
     return [f"{table}.{key}" for table in tables for key in ("noise_std", "noise_covariance")]
 

@@ -10,9 +10,9 @@ from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.fit_result import Fit
 from cphd.fitting.known_keys import ModelKeys, overlaid, without
 from cphd.fitting.parameters import rounded
+from cphd.models.axes import AXES
 from cphd.models.document import changed
 from cphd.models.model import Model
-from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 
 _SAMPLE = 6000  # detections: enough for noises to 2%, and some tens of divisions
@@ -38,15 +38,14 @@ class SceneSample(NamedTuple):
 def sample_scans(scans: DetectionSeries) -> SceneSample:
     """Consecutive scans from the middle of the run, cropped to the scene's middle if they are crowded."""
     chosen = _middle_scans(scans)
-    points = scans.points[chosen]
-    joined = np.concatenate(points)
+    sample = scans.part(chosen)
+    joined = np.concatenate(sample.points)
     if len(joined) > 2 * _SAMPLE:
         centre = np.median(joined, axis=0)
         extent = np.maximum(np.ptp(joined, axis=0), 1e-300)
         distances = (abs(joined - centre) / extent).max(axis=1)
         half_widths = np.quantile(distances, 2 * _SAMPLE / len(joined)) * extent
-        points = [scan[(abs(scan - centre) <= half_widths).all(axis=1)] for scan in points]
-    sample = DetectionSeries(scans.times[chosen], points, scans.labels[chosen])
+        sample = sample.with_only([(abs(scan - centre) <= half_widths).all(axis=1) for scan in sample.points])
     return SceneSample(sample, detection_count(sample) / max(len(joined), 1))
 
 
@@ -62,8 +61,7 @@ def _middle_scans(scans: DetectionSeries) -> slice:
 
 def sample_reports(scans: DetectionSeries) -> DetectionSeries:
     """The first reports, of targets that report at their own times."""
-    chosen = slice(_REPORT_TIMES)
-    return DetectionSeries(scans.times[chosen], scans.points[chosen], scans.labels[chosen])
+    return scans.part(slice(_REPORT_TIMES))
 
 
 def region_around(scans: list[Floats]) -> RegionBounds:

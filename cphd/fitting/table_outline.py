@@ -8,23 +8,36 @@ import numpy as np
 
 from cphd.errors import TrackingWarning
 from cphd.fitting.parameters import rounded
+from cphd.models.axes import AXES
 from cphd.models.clock import JITTER
 from cphd.models.earth import GEODETIC, middle_of
-from cphd.models.motion import AXES
 from cphd.numerics.arrays import Floats
 from cphd.tables.layouts import DEGREES
-from cphd.tables.names import Wanted, own_names
+from cphd.tables.names import Wanted, own_names, plain
 from cphd.tables.sources import is_table
 from cphd.tables.table import Table, read_table
 from cphd.tables.times import read_times
 
 _SPARSEST_GRID = 10  # scans of a regular clock for each time that the table has
+_NOISE_WORDS = (
+    "std",
+    "sd",
+    "stdev",
+    "stddev",
+    "sigma",
+    "err",
+    "error",
+    "uncertainty",
+    "precision",
+    "accuracy",
+)
 
 
 class Outline(NamedTuple):
     dimensions: int
     clock: dict[str, Any]  # the model's [time] table
     origin: tuple[float, float] | None = None  # of a table in latitude and longitude
+    noise_columns: dict[str, str] | None = None  # by axis, headings that look like each row's noise
 
 
 def outline_of(
@@ -52,10 +65,24 @@ def outline_of(
             dimensions = 2
 
     clock = _clock(np.unique(read_times(table, date_order).values))
+    noise_columns = _noise_columns(table, axes[:dimensions])
     if not is_geodetic:
-        return Outline(dimensions, clock)
+        return Outline(dimensions, clock, noise_columns=noise_columns)
     places = points[abs(points[:, 0]) <= 90]
-    return Outline(dimensions, clock, origin=middle_of(places) if len(places) else (0.0, 0.0))
+    return Outline(dimensions, clock, middle_of(places) if len(places) else (0.0, 0.0), noise_columns)
+
+
+def _noise_columns(table: Table, axes: list[str]) -> dict[str, str]:
+    """For each axis a heading such as std_x or x_err; or else one for all, such as uncertainty."""
+    others = {plain(column): column for column in table.cells if column not in table.headings}
+    found = {}
+    for axis in axes:
+        spellings = [form for word in _NOISE_WORDS for form in (word + axis, axis + word)]
+        if axis not in ("z", "alt"):
+            spellings += [word + ending for word in _NOISE_WORDS for ending in ("xy", "")]
+        if headings := [others[spelling] for spelling in spellings if spelling in others]:
+            found[axis] = headings[0]
+    return found
 
 
 def _dimensions_of_arrays(source: Any) -> int:

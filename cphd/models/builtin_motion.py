@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from cphd.errors import InputError
+from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.clock import Interval
-from cphd.models.motion import AXES, VELOCITIES, SteppedMotion
+from cphd.models.motion import SteppedMotion
 from cphd.models.noise import Deviations, VaryingDeviations, covariance_of, deviations
 from cphd.models.part import NonNegative, Number, Positive
 from cphd.models.transition import Transition

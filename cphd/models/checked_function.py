@@ -66,6 +66,11 @@ class CheckedFunction:
             result = self._function(*offered[: self._arguments.by_position], **keywords)
             values = np.asarray(result, dtype=float, order="C")
         except Exception as error:
+            if isinstance(error, TypeError) and "required positional" in str(error) and "dt" in self._names:
+                raise InputError(
+                    f"{self.key}: {error}. A decorated function is given the time only if it names that "
+                    "argument time."
+                ) from error
             raise FunctionFailedError(
                 f"{self.key}: the function raised {type(error).__name__}: {error}. "
                 f"It was given an array of shape {offered[0].shape}, one row per point."

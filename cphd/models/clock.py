@@ -1,30 +1,14 @@
 """When scans happen."""
 
-import datetime
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from cphd.models.part import Number, Part, Positive
+from cphd.tables.instants import epoch_seconds
 
 JITTER = 0.2  # of a step: a time this near the grid belongs to that scan
-
-
-def epoch_seconds(value: Any) -> Any:
-    """Dates as seconds since 1970 in UTC, which a date with no zone is taken to be; all else as it is."""
-    if isinstance(value, np.datetime64):
-        return (value - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    if isinstance(value, str):
-        try:
-            return float(value)
-        except ValueError:
-            value = datetime.datetime.fromisoformat(value)
-    if isinstance(value, datetime.datetime):
-        return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
-    if isinstance(value, datetime.date):
-        return epoch_seconds(datetime.datetime.combine(value, datetime.time()))
-    return value
 
 
 Instant = Annotated[Number, BeforeValidator(epoch_seconds)]

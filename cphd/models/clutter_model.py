@@ -1,4 +1,4 @@
-"""The Poisson process of one sensor's false detections."""
+"""The point process of one sensor's false detections."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from cphd.models.measurement import MeasurementModel
 from cphd.models.part import InvalidKeyError, inside, require_names
 from cphd.models.region import Region
 from cphd.models.signatures import DENSITY
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.cubature import cube_points
 
 _QUADRATURE_POINTS = 1 << 16  # a smooth density's mean is then good to about four digits
@@ -71,6 +71,8 @@ class ClutterModel:
     log_level: float  # the log of their mean intensity over the region
     # The log intensity against which a mass is negligible: the clutter's, or far below the sensor's peak.
     log_background: float
+    # A negative binomial number is Poisson, with its rate times a gamma variable of mean 1 and this shape.
+    shape: float = math.inf
 
     def over(self, steps: float) -> Self:
         """The false detections of so many steps."""
@@ -79,6 +81,7 @@ class ClutterModel:
         return replace(
             self,
             rate=self.rate * steps,
+            shape=self.shape * steps,
             log_level=self.log_level + np.log(steps),
             log_background=self.log_background + math.log(steps),
         )
@@ -102,6 +105,12 @@ class ClutterModel:
     def finite_log_intensity(self, points: Floats) -> Floats:
         """`log_intensity` with a lower limit, so that the odds against clutter are finite."""
         return np.maximum(self.log_intensity(points), self.log_background - _CLUTTER_DEPTH)
+
+    def draw_counts(self, scans: int, rng: np.random.Generator) -> Ints:
+        """The number of false detections in each of so many scans."""
+        if self.shape == math.inf:
+            return rng.poisson(self.rate, scans)
+        return rng.poisson(rng.gamma(self.shape, self.rate / self.shape, scans))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw `count` false detections."""
@@ -133,7 +142,9 @@ def compile_clutter(
         density = _Density(key, CheckedFunction(f"{key}.density", clutter.density, DENSITY, None), region)
     log_level = float(np.log(clutter.rate / region.volume)) if clutter.rate else -np.inf
     log_background = log_level if clutter.rate else log_stand_in
-    return ClutterModel(key, clutter.rate, width, region, density, log_level, log_background)
+    surplus = (clutter.variance or clutter.rate) - clutter.rate  # variance = rate + rate^2 / shape
+    shape = clutter.rate**2 / surplus if surplus else math.inf
+    return ClutterModel(key, clutter.rate, width, region, density, log_level, log_background, shape)
 
 
 def _region_of(clutter: Clutter, measurement: MeasurementModel, projection: MapProjection | None) -> Region:

@@ -16,6 +16,7 @@ from cphd.models.measurement import TypicalNoise
 from cphd.models.modes import Modes
 from cphd.models.offspring import OffspringModel
 from cphd.models.part import inside
+from cphd.models.platform import RecordedPoses
 from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.models.sensor_model import SensorModel, compile_sensors, report_probability, shared_projection
 from cphd.models.spawn import Division
@@ -32,6 +33,7 @@ class CompiledModel:
     """What holds for a whole run. `compile_model` makes it, and `scan_model` resolves it for one scan."""
 
     model: ModelTables
+    poses: RecordedPoses  # that the detections gave
     clock: Time
     columns: tuple[str, ...]  # of the state, as users see it
     modes: Modes  # inside the library, a state also has the columns of its mode
@@ -45,7 +47,12 @@ class CompiledModel:
     one_step: Dynamics  # its functions hold for one time only: to call them, take `step_from`
 
     def scan_model(
-        self, previous_time: float, time: float, sensor_index: int, points: Floats | None = None
+        self,
+        previous_time: float,
+        time: float,
+        sensor_index: int,
+        points: Floats | None = None,
+        row_noises: Floats | None = None,
     ) -> ScanModel:
         """The model of one sensor's scan, with its detections if there are any yet."""
         dynamics = self.dynamics(previous_time, time)
@@ -64,7 +71,15 @@ class CompiledModel:
             clutter = clutter.over(steps)
         detections = np.empty((0, clutter.width)) if points is None else sensor.own_columns(points)
         return ScanModel(
-            previous_time, time, dynamics, sensor, detection_probability, clutter, detections, noise
+            previous_time,
+            time,
+            dynamics,
+            sensor,
+            detection_probability,
+            clutter,
+            detections,
+            noise,
+            row_noises,
         )
 
     def scan_models(
@@ -72,11 +87,9 @@ class CompiledModel:
         previous_time: float,
         times: Sequence[float],
         sensor_indices: Sequence[int],
-        points: Sequence[Floats] | None = None,
     ) -> list[ScanModel]:
-        """The models of consecutive scans, the first of which follows `previous_time`."""
-        each = [None] * len(times) if points is None else points
-        return list(map(self.scan_model, [previous_time, *times], times, sensor_indices, each))
+        """The models of consecutive scans, the first of which follows `previous_time`; with no detections."""
+        return list(map(self.scan_model, [previous_time, *times], times, sensor_indices))
 
     def dynamics(self, previous_time: float, time: float) -> Dynamics:
         """What happens between consecutive scans at these times."""
@@ -267,12 +280,12 @@ class CompiledModel:
         return Gaussian(mean, covariance)
 
 
-def compile_model(model: ModelTables) -> CompiledModel:
-    """Fit the parts together. Where they disagree, the error names the key."""
+def compile_model(model: ModelTables, poses: RecordedPoses | None = None) -> CompiledModel:
+    """Fit the parts together, for sensors at these poses. Where parts disagree, the error names the key."""
     with inside("motion"):
         bounds = model.motion._bounds
     projection = shared_projection(model)
-    sensors = compile_sensors(model, projection)
+    sensors = compile_sensors(model, projection, poses or {})
     primary = next((sensor for sensor in sensors if sensor.can_place_births), sensors[0])
     offspring = OffspringModel(model.motion, model.spawn, primary.context)
     initial = compile_births("initial", model.initial, model.state_columns, primary)
@@ -282,6 +295,7 @@ def compile_model(model: ModelTables) -> CompiledModel:
     interval = Interval(duration=step, steps=1.0, held=step if primary.report_rate else None)
     return CompiledModel(
         model=model,
+        poses=poses or {},
         clock=model._clock,
         columns=model.state_columns,
         position=model._position,

@@ -29,6 +29,8 @@ def tables(value: Any, name_function: Callable[[Any], Any], *, defaults: bool = 
         value = {key: entry for key, entry in kind_first if key in given}
     if isinstance(value, Mapping):
         return {k: tables(v, name_function, defaults=defaults) for k, v in value.items() if v is not None}
+    if isinstance(value, tuple) and value and {*map(type, value)} == {float}:  # a long path must be quick
+        return list(value)
     if isinstance(value, list | tuple):
         return [tables(entry, name_function, defaults=defaults) for entry in value]
     return name_function(value) if callable(value) else value
@@ -40,6 +42,8 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, A
         old = dict(enumerate(old))
         new = dict(enumerate(new))
     if isinstance(old, dict) and isinstance(new, dict):
+        if key == "motion.modes" and old.keys() == new.keys() and list(old) != list(new):
+            yield f"{key} (their order)", list(old), list(new)
         for name in old | new:
             yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif old != new:
@@ -78,7 +82,7 @@ def _index(key: str, entries: Any, name: str) -> int:
 
 
 def model_tables(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """A file's tables that belong to the model, with its Python files found from `folder`."""
+    """A file's tables that belong to the model, with the files that they name found from `folder`."""
     version = keys.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
@@ -87,7 +91,10 @@ def model_tables(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchored(value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {key: anchored(entry) for key, entry in value.items()}
+            entries = {key: anchored(entry) for key, entry in value.items()}
+            if isinstance(entries.get("path"), str):  # a sensor's, in a file
+                entries["path"] = str(folder / entries["path"])
+            return entries
         if isinstance(value, list):
             return [anchored(entry) for entry in value]
         if isinstance(value, str) and REFERENCE.fullmatch(value):

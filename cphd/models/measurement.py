@@ -9,6 +9,7 @@ import numpy as np
 
 from cphd.models.modes import Modes
 from cphd.models.noise import noise_factor
+from cphd.models.platform import Pose
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussians, SigmaPoints, averaged, diagonal_matrices
@@ -35,10 +36,16 @@ class MeasurementModel:
     measure: TimedFunction  # states (n, d) -> (n, m)
     covariance: Floats  # (m, m); beside a log-likelihood, the Gaussian stand-in for its noise; 0 if it varies
     periods: Floats  # (m,), 0 where the column is no angle
-    seen: tuple[int, ...]  # the state columns on which `measure` depends
+    seen: tuple[int, ...]  # the state columns that `locate` gives or, without it, that `measure` reads
+    also_read: tuple[int, ...] = ()  # by `measure`, as a range rate reads the velocity
     locate: TimedFunction | None = None  # detections (n, m) -> their seen state columns
-    matrix: Floats | None = None  # H (m, d), where measure(x) = H x
-    place: Callable[[float], Floats] | None = None  # where the sensor is at a time
+    # The same, if that takes the other columns of their states too, as a slant range takes the height.
+    locate_given: Callable[[Floats, Floats, float], Floats] | None = None
+    rate_count: int = 0  # the last columns, which `locate` does not use
+    matrix: Floats | None = None  # H (m, d), where measure(x) = H x + bias
+    bias: Floats | None = None  # (m,), which all the functions here include
+    pose: Callable[[float], Pose] | None = None  # of the sensor at a time
+    pose_size: int = 0  # the axes of that pose that count
     log_likelihood: Callable[[Floats, Floats, float], Floats] | None = None  # row by row: detections, states
     sampler: Callable[[Floats, float, np.random.Generator], Floats] | None = None
     sigma_points: SigmaPoints | None = None  # in place of the default rule
@@ -48,6 +55,52 @@ class MeasurementModel:
     def is_linear_gaussian(self) -> bool:
         """Whether a Kalman update is exact."""
         return self.matrix is not None and self.noise_std is None
+
+    @property
+    def read(self) -> tuple[int, ...]:
+        """The state columns on which `measure` depends."""
+        return (*self.seen, *self.also_read)
+
+    @property
+    def locating_width(self) -> int:
+        """The number of a detection's first columns that `locate` uses."""
+        return len(self.columns) - self.rate_count
+
+    def place(self, time: float) -> Floats:
+        """Where a sensor that has a pose is."""
+        assert self.pose is not None
+        return self.pose(time).place[: self.pose_size]
+
+    def locate_offsets(self, offsets: Floats, time: float) -> Floats:
+        """The changes in the seen columns that move a linear sensor's detections by `offsets` (n, m)."""
+        assert self.locate is not None
+        return self.locate(offsets if self.bias is None else offsets + self.bias, time)
+
+    def excess_of(self, row_noises: Floats) -> Floats:
+        """What rows with these covariances have beyond `covariance`, as (n, m, m). NaN has nothing."""
+        size = len(self.columns)
+        return np.nan_to_num(row_noises[:, :size, :size] - self.covariance)
+
+    def biased(self, bias: Floats) -> "MeasurementModel":
+        """The same sensor, if it adds `bias` (m,) to all that it reports."""
+        if not bias.any():
+            return self
+
+        def adding(function: Any) -> Any:
+            return function and (lambda *arguments: function(*arguments) + bias)
+
+        def removing(function: Any) -> Any:
+            return function and (lambda points, *more: function(points - bias[: points.shape[1]], *more))
+
+        return replace(
+            self,
+            bias=bias,
+            measure=adding(self.measure),
+            sampler=adding(self.sampler),
+            locate=removing(self.locate),
+            locate_given=removing(self.locate_given),
+            log_likelihood=removing(self.log_likelihood),
+        )
 
     def noises(self, states: Floats, time: float) -> Floats:
         """The noise's covariance at each state (n, m, m), or one (1, m, m) for all."""

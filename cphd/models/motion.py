@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
+from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.bounds import BoundsTable, StateBounds, state_bounds
 from cphd.models.checked_function import CheckedDeviations
 from cphd.models.clock import Interval
@@ -19,9 +20,6 @@ from cphd.models.signatures import OF_INTERVAL, warn_if_time_is_second
 from cphd.models.transition import Transition, VaryingNoise
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussians, averaged
-
-AXES = ("x", "y", "z")
-VELOCITIES = ("vx", "vy", "vz")
 
 
 class Motion(Part):

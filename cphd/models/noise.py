@@ -38,16 +38,25 @@ def _valid_covariance(rows: Any) -> Any:
 
 def _deviation(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
-        raise ValueError(f"a standard deviation must be a finite number, 0 or more, not {value!r}")
+        hint = (
+            "; a sensor takes a column of the detections under noise_columns"
+            if isinstance(value, str)
+            else ""
+        )
+        raise ValueError(f"a standard deviation must be a finite number, 0 or more, not {value!r}{hint}")
     return float(value)
 
 
-def _deviations(value: Any) -> Any:
+def _by_column(value: Any, parse: Callable[[Any], float]) -> Any:
     if isinstance(value, Mapping):
-        return {str(name): _deviation(entry) for name, entry in value.items()}
+        return {str(name): parse(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return tuple(map(_deviation, value))
-    return _deviation(value)
+        return tuple(map(parse, value))
+    return parse(value)
+
+
+def _deviations(value: Any) -> Any:
+    return _by_column(value, _deviation)
 
 
 def _varying_deviations(value: Any) -> Any:
@@ -58,9 +67,18 @@ def _sensor_deviations(value: Any) -> Any:
     return parsed_by_mode(value, _varying_deviations) if is_by_mode(value) else _varying_deviations(value)
 
 
+def _offset(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise ValueError(f"must be finite numbers, not {value!r}")
+    return float(value)
+
+
 Covariance = Annotated[MatrixRows, AfterValidator(_valid_covariance)]
 # One number for every column, a list in column order, or a table by column name.
 Deviations = Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(_deviations)]
+Offsets = Annotated[
+    float | tuple[float, ...] | dict[str, float], PlainValidator(lambda value: _by_column(value, _offset))
+]
 # Or else a function of the state.
 VaryingDeviations = Annotated[
     float | tuple[float, ...] | dict[str, float] | Callable[..., Any], PlainValidator(_varying_deviations)

@@ -143,7 +143,10 @@ def require_names(key: str, names: Iterable[str], columns: tuple[str, ...]) -> N
     """Refuse names that are not among the columns."""
     for name in names:
         if name not in columns:
-            raise InvalidKeyError((key, f"there is no column '{name}'; {suggestion(name, columns)}"))
+            hint = suggestion(name, columns)
+            if name == "range_rate" and "range" in columns:
+                hint = "a radar has it with range_rate = true"
+            raise InvalidKeyError((key, f"there is no column '{name}'; {hint}"))
 
 
 def _number(value: Any) -> Any:

@@ -74,7 +74,7 @@ class Radial(Profile):
     def _function(self, context: ProfileContext) -> TimedFunction:
         require_size("centre", self.centre, context.position_columns)
         position = [context.columns.index(name) for name in context.position_columns]
-        place = context.measurement.place if self.centre is None else None
+        place = context.measurement.place if self.centre is None and context.measurement.pose else None
 
         def fade(states: Floats, time: float) -> Floats:
             centre = np.array(self.centre or [0.0] * len(position)) if place is None else place(time)

@@ -37,6 +37,10 @@ class Region:
     def volume(self) -> float:
         return float(self.width.prod())
 
+    def first_columns(self, count: int) -> Self:
+        """The box over so many of its columns."""
+        return type(self)(self.low[:count], self.width[:count], self.periods[:count])
+
     def fractions(self, points: Floats) -> Floats:
         """Coordinates (n, m) in which the box is the unit cube."""
         points = np.asfortranarray(points)  # NumPy is several times faster along the long axis

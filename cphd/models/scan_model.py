@@ -9,7 +9,7 @@ from cphd.models.measurement import MeasurementModel, TypicalNoise
 from cphd.models.modes import Modes
 from cphd.models.profiles import StateFunction
 from cphd.models.sensor_model import SensorModel
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 
 NO_SENSOR = -1  # in place of a sensor's index, at a time when no sensor made a scan
 
@@ -33,6 +33,29 @@ class ScanModel(NamedTuple):
     clutter: ClutterModel
     detections: Floats  # (n, m), in the sensor's columns
     noise: TypicalNoise
+    # The detections' own covariances, if any: (n, m, m), padded as points are. NaN stands for the sensor's.
+    row_noises: Floats | None = None
+
+    @property
+    def noise_excess(self) -> Floats | None:
+        """(n, m, m): by how much each detection's covariance exceeds the sensor's, if they have their own."""
+        return None if self.row_noises is None else self.measurement.excess_of(self.row_noises)
+
+    def noises(self, states: Floats, detections: Ints | slice = slice(None)) -> Floats:
+        """The covariances (n or 1, m, m) of these detections, were they of these states (n, d)."""
+        noises = self.measurement.noises(states, self.time)
+        if self.row_noises is None:
+            return noises
+        return noises + self.measurement.excess_of(self.row_noises[detections])
+
+    def with_only(self, detections: Ints) -> "ScanModel":
+        """With these of its detections, in this order."""
+        row_noises = None if self.row_noises is None else self.row_noises[detections]
+        return self._replace(detections=self.detections[detections], row_noises=row_noises)
+
+    def with_clutter_times(self, factor: float) -> "ScanModel":
+        """Given that its rate of clutter was so many times the usual one."""
+        return self if factor == 1 else self._replace(clutter=self.clutter.over(factor))
 
     @property
     def measurement(self) -> MeasurementModel:

@@ -10,8 +10,9 @@ from cphd.models.clutter_model import ClutterModel, compile_clutter
 from cphd.models.earth import MapProjection, middle_of, outline
 from cphd.models.measurement import MeasurementModel
 from cphd.models.part import MISSING, InvalidKeyError, inside
+from cphd.models.platform import RecordedPoses
 from cphd.models.profiles import ProfileContext, StateFunction
-from cphd.models.sensors import GeodeticSensor, Schedule
+from cphd.models.sensors import GeodeticSensor, Schedule, Sensor
 from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats, Ints
 
@@ -23,7 +24,10 @@ class SensorModel:
     index: int  # among the model's sensors
     key: str  # its table in the model: "sensor" or "sensors.NAME"
     table_columns: tuple[str, ...]  # of its detections in the user's tables
-    projection: MapProjection | None  # from those to metres, if they are latitude and longitude
+    further_columns: tuple[str, ...]  # the headings there of a row's noise and pose
+    noise_columns: dict[int, str]  # by the measurement's column: the heading of its standard deviation
+    pose_columns: dict[str, str]  # by the names in `POSE_COLUMNS`: their headings
+    projection: MapProjection | None  # to metres, if its detections are latitude and longitude
     measurement: MeasurementModel
     context: ProfileContext  # what the names in a state-dependent value refer to
     position: Ints  # the state columns that make a position
@@ -39,7 +43,7 @@ class SensorModel:
 
     @cached_property
     def unseen(self) -> Ints:
-        """The state columns on which a detection does not depend. Those of the mode come last."""
+        """The state columns that a detection does not fix. Those of the mode come last."""
         return np.setdiff1d(np.arange(self.state_width), self.measurement.seen)
 
     @cached_property
@@ -67,8 +71,11 @@ class SensorModel:
         """The states (n, d) that it would measure as `points`, completed by values of the unseen columns."""
         assert self.measurement.locate is not None
         states = np.empty((len(points), self.state_width))
-        states[:, self.measurement.seen] = self.measurement.locate(points, time)
         states[:, self.unseen] = unseen
+        if self.measurement.locate_given is None:
+            states[:, self.measurement.seen] = self.measurement.locate(points, time)
+        else:
+            states[:, self.measurement.seen] = self.measurement.locate_given(points, states, time)
         return states
 
     def constant_probability(self, probability: float) -> StateFunction:
@@ -81,13 +88,18 @@ def report_probability(report_rate: float, steps: float) -> float:
     return -math.expm1(-report_rate * steps)
 
 
-def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tuple[SensorModel, ...]:
+def compile_sensors(
+    model: ModelTables, projection: MapProjection | None, poses: RecordedPoses
+) -> tuple[SensorModel, ...]:
     """In the model's order. `projection` is that of its geodetic sensors."""
     compiled = []
     for index, (key, sensor) in enumerate(model._sensors.items()):
         own_projection = projection if isinstance(sensor, GeodeticSensor) else None
         with inside(key):
-            measurement = sensor._whole_measurement(model.motion)
+            measurement = sensor._whole_measurement(model.motion, poses.get(index))
+            noise_columns = sensor.noise_columns or {}
+            noisy = sensor._places("noise_columns", noise_columns, model.motion)
+            _require_own_headings(sensor, model)
         clutter_key, clutter = model._clutter_of(key)
         clutter_model = compile_clutter(clutter_key, clutter, measurement, own_projection)
         context = ProfileContext(
@@ -107,6 +119,9 @@ def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tup
                 index=index,
                 key=key,
                 table_columns=sensor._detection_columns(model.motion),
+                further_columns=sensor._further_columns,
+                noise_columns=dict(zip(noisy, noise_columns.values(), strict=True)),
+                pose_columns=getattr(sensor, "pose_columns", None) or {},
                 projection=own_projection,
                 measurement=measurement,
                 context=context,
@@ -118,6 +133,13 @@ def compile_sensors(model: ModelTables, projection: MapProjection | None) -> tup
             )
         )
     return tuple(compiled)
+
+
+def _require_own_headings(sensor: Sensor, model: ModelTables) -> None:
+    for key in ("noise_columns", "pose_columns"):
+        for name, heading in (getattr(sensor, key, None) or {}).items():
+            if heading in ("time", "sensor", *model.detection_columns):
+                raise InvalidKeyError((f"{key}.{name}", f"'{heading}' is taken; name a column of its own"))
 
 
 def shared_projection(model: ModelTables) -> MapProjection | None:

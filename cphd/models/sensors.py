@@ -1,13 +1,14 @@
 """Sensors that are linear or a user's function. Those that measure angles are in `radars`."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from cphd.models.axes import AXES
 from cphd.models.builtin_motion import Orbit
 from cphd.models.by_mode import ByMode
 from cphd.models.checked_function import CheckedDeviations, CheckedFunction
@@ -16,8 +17,8 @@ from cphd.models.clutter import Clutter
 from cphd.models.earth import GEODETIC
 from cphd.models.functions import FilterpyFunction, Function
 from cphd.models.measurement import MeasurementModel, TimedFunction
-from cphd.models.motion import AXES, Motion
-from cphd.models.noise import Covariance, SensorDeviations, covariance_of
+from cphd.models.motion import Motion
+from cphd.models.noise import Covariance, Offsets, SensorDeviations, covariance_of
 from cphd.models.part import (
     Columns,
     InvalidKeyError,
@@ -88,6 +89,8 @@ class Sensor(Part):
     detection_probability: VaryingProbability | None = None
     noise_std: SensorDeviations | None = None
     noise_covariance: Covariance | None = None
+    noise_columns: dict[str, str] | None = None
+    bias: Offsets | None = None
     report_rate: Positive | None = None
     clutter: Clutter | None = None
     schedule: Schedule | None = None
@@ -96,13 +99,39 @@ class Sensor(Part):
     def _has_noise(self) -> Self:
         one_of(self, "detection_probability", "report_rate")
         one_of(self, "noise_std", "noise_covariance")
+        is_varying = callable(self.noise_std) or isinstance(self.noise_std, ByMode)
+        if self.noise_columns and (is_varying or getattr(self, "log_likelihood", None)):
+            cause = (
+                "needs a constant Gaussian noise for blank cells; give noise_std as numbers, or remove this"
+            )
+            raise InvalidKeyError(("noise_columns", cause))
         return self
 
     def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
         return getattr(self, "columns", None) or motion.position_columns
 
+    @property
+    def _further_columns(self) -> tuple[str, ...]:
+        """The headings of the detections' columns that give a row's noise, and then of those of its pose."""
+        poses = getattr(self, "pose_columns", None) or {}
+        return tuple(dict.fromkeys([*(self.noise_columns or {}).values(), *poses.values()]))
+
     @abstractmethod
-    def _measurement(self, motion: Motion) -> MeasurementModel: ...
+    def _measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
+        """`recorded` is this sensor's entry in `RecordedPoses`, if it has one."""
+
+    def _places(self, key: str, names: Iterable[str], motion: Motion) -> list[int]:
+        """Those of the named columns in a measurement."""
+        columns = self._detection_columns(motion)
+        require_names(key, names, columns)
+        return [columns.index(name) for name in names]
+
+    def _bias_by_name(self, motion: Motion) -> dict[str, float]:
+        columns = self._detection_columns(motion)
+        if isinstance(self.bias, tuple):
+            require_size("bias", self.bias, columns)
+            return dict(zip(columns, self.bias, strict=True))
+        return dict.fromkeys(columns, self.bias) if isinstance(self.bias, float) else self.bias or {}
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         """The covariance (m, m); 0 if the noise depends on the state or the mode."""
@@ -117,11 +146,14 @@ class Sensor(Part):
         width = len(self._detection_columns(motion))
         return CheckedDeviations(full_key("noise_std"), self.noise_std, OF_STATES, width, motion._bounds)
 
-    def _whole_measurement(self, motion: Motion) -> MeasurementModel:
-        """With noise that may vary, and of states that have the columns of their mode."""
+    def _whole_measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
+        """With its bias and noise that may vary, and of states that have the columns of their mode."""
         modes = motion._modes
-        plain = replace(self._measurement(motion), noise_std=self._noise_function(motion))
-        measurement = plain.beside(modes)
+        plain = replace(self._measurement(motion, recorded), noise_std=self._noise_function(motion))
+        named = self._bias_by_name(motion)
+        bias = np.zeros(len(plain.columns))
+        bias[self._places("bias", named, motion)] = list(named.values())
+        measurement = plain.biased(bias).beside(modes)
         if not isinstance(self.noise_std, ByMode):
             return measurement
         variances = []
@@ -174,6 +206,11 @@ class PositionSensor(Sensor):
         `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
+    noise_columns : dict of str to str, optional
+        For any of its columns, the column of the detections that holds each row's own standard deviation.
+        The noise above then serves where a cell is blank, and in simulations.
+    bias : float, sequence or dict, optional
+        What the sensor adds to its columns, in the units and order of `noise_std`. A dict may leave some out.
     detection_probability : float, profile or callable, optional
         The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
         ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
@@ -192,7 +229,7 @@ class PositionSensor(Sensor):
     kind: Literal["position"] = "position"
     columns: Columns | None = None
 
-    def _measurement(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
         columns = self._detection_columns(motion)
         require_names("columns", columns, motion._columns)
         return self._linear_measurement(columns, _selection_matrix(columns, motion._columns))
@@ -216,6 +253,11 @@ class GeodeticSensor(Sensor):
         state, as (n, m) and in that order.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
+    noise_columns : dict of str to str, optional
+        For any of its columns, the column of the detections that holds each row's own standard deviation.
+        The noise above then serves where a cell is blank, and in simulations.
+    bias : float, sequence or dict, optional
+        What the sensor adds to its columns, in the units and order of `noise_std`. A dict may leave some out.
     detection_probability : float, profile or callable, optional
         The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
         ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
@@ -237,11 +279,17 @@ class GeodeticSensor(Sensor):
     def _detection_columns(self, motion: Motion) -> tuple[str, ...]:
         return GEODETIC[: len(motion.position_columns)]
 
-    def _measurement(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
         axes = motion.position_columns
         if axes not in (AXES[:2], AXES) or any(isinstance(each, Orbit) for each in motion._motions.values()):
             raise InvalidKeyError(("kind", "geodetic needs a motion over the ground, in x, y and perhaps z"))
         return self._linear_measurement(axes, _selection_matrix(axes, motion._columns))
+
+    def _places(self, key: str, names: Iterable[str], motion: Motion) -> list[int]:
+        """A table may name x, y and z too."""
+        axes = motion.position_columns
+        geodetic = [GEODETIC[_EAST_FIRST[axes.index(name)]] if name in axes else name for name in names]
+        return [_EAST_FIRST[place] for place in super()._places(key, geodetic, motion)]
 
     def _noise(self, columns: tuple[str, ...]) -> Floats:
         """A table may name x, y and z; all else is in the order of the detections, where north is first."""
@@ -271,6 +319,11 @@ class LinearSensor(Sensor):
         `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
+    noise_columns : dict of str to str, optional
+        For any of its columns, the column of the detections that holds each row's own standard deviation.
+        The noise above then serves where a cell is blank, and in simulations.
+    bias : float, sequence or dict, optional
+        What the sensor adds to its columns, in the units and order of `noise_std`. A dict may leave some out.
     detection_probability : float, profile or callable, optional
         The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
         ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
@@ -290,7 +343,7 @@ class LinearSensor(Sensor):
     columns: Columns
     matrix: MatrixRows
 
-    def _measurement(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
         require_size("matrix", self.matrix, self.columns)
         require_size("matrix.0", self.matrix[0], motion._columns)
         return self._linear_measurement(self.columns, np.array(self.matrix))
@@ -327,6 +380,11 @@ class FunctionSensor(Sensor):
         `ByMode` for each mode. Give either this or `noise_covariance`.
     noise_covariance : array_like, shape (m, m), optional
         The covariance R of the noise, in place of `noise_std`.
+    noise_columns : dict of str to str, optional
+        For any of its columns, the column of the detections that holds each row's own standard deviation.
+        The noise above then serves where a cell is blank, and in simulations.
+    bias : float, sequence or dict, optional
+        What the sensor adds to its columns, in the units and order of `noise_std`. A dict may leave some out.
     detection_probability : float, profile or callable, optional
         The probability that a scan detects a target. `Radial`, `FieldOfView`, `BlindZone` or
         ``f(states[, time])``, from (n, d) to (n,), makes it depend on the state. Give either this or
@@ -352,7 +410,7 @@ class FunctionSensor(Sensor):
     log_likelihood: Function | None = None
     sampler: Function | None = None
 
-    def _measurement(self, motion: Motion) -> MeasurementModel:
+    def _measurement(self, motion: Motion, recorded: Floats | None = None) -> MeasurementModel:
         state = motion._columns
         width = len(self.columns)
         require_names("angles", self.angles, self.columns)

@@ -55,7 +55,8 @@ def arguments_of(key: str, function: Callable[..., Any], offered: Signature) -> 
     count = min(max(leading, offered.required), len(offered.names))
     if own == inner and "dt" in offered.names and count == len(offered.names):
         # The decorator hands its arguments on, and may itself supply a last one that is no time.
-        count -= parameters[count - 1].name not in ("t", "time")
+        is_time = parameters[count - 1].name in ("t", "time")
+        count = count if is_time else count - 1
     keywords = [
         each.name for each in parameters[count:] if each.name in offered.names[count:] and _is_asking(each)
     ]

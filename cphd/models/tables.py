@@ -11,7 +11,12 @@ from cphd.models.clock import Time
 from cphd.models.clutter import Clutter
 from cphd.models.motion import Motion
 from cphd.models.part import MISSING, InvalidKeyError, Part, by_kind, inside, one_of, require_plain_name
-from cphd.models.radars import BearingSensor, RangeAzimuthElevationSensor, RangeBearingSensor
+from cphd.models.radars import (
+    AzimuthElevationSensor,
+    BearingSensor,
+    RangeAzimuthElevationSensor,
+    RangeBearingSensor,
+)
 from cphd.models.sensors import FunctionSensor, GeodeticSensor, LinearSensor, PositionSensor, Sensor
 from cphd.models.settings import CardinalitySettings, MixtureSettings, ParticleSettings, settings_tables
 from cphd.models.spawn import SPAWNS, Spawn
@@ -24,6 +29,7 @@ _SENSORS = (
     RangeBearingSensor,
     BearingSensor,
     RangeAzimuthElevationSensor,
+    AzimuthElevationSensor,
     FunctionSensor,
     GeodeticSensor,
 )
@@ -119,6 +125,12 @@ class ModelTables(Part):
         """Reports at their own times fit no grid."""
         reporting = self.time.regular and any(sensor.report_rate for sensor in self._sensors.values())
         return self.time.model_copy(update={"regular": False}) if reporting else self.time
+
+    @property
+    def _further_columns(self) -> tuple[str, ...]:
+        """The headings of the rows' own noises and poses, for all sensors."""
+        names = [name for sensor in self._sensors.values() for name in sensor._further_columns]
+        return tuple(dict.fromkeys(names))
 
     @property
     def state_columns(self) -> tuple[str, ...]:

@@ -33,6 +33,11 @@ class Pairs(NamedTuple):
     log_explained: Floats  # (detections,), the log of the total mass
 
 
+def detections_of(pairs: Pairs) -> Ints:
+    """(pairs,): the detection of each pair."""
+    return np.arange(len(pairs.log_explained)).repeat(pairs.starts[1:] - pairs.starts[:-1])
+
+
 class _Gates(NamedTuple):
     """The gate of each patch, and its sources in coordinates in which S is the identity."""
 

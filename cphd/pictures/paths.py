@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from cphd.models.compiled import CompiledModel, compile_model
+from cphd.models.compiled import CompiledModel
 from cphd.models.measurement import MeasurementModel
 from cphd.models.modes import Modes
 from cphd.numerics.angles import wrap
@@ -42,7 +42,7 @@ def tracks_figure(result: Result) -> Figure:
     matplotlib.figure.Figure
         It is not registered with pyplot. Write it with its `savefig`.
     """
-    compiled = compile_model(result.model)
+    compiled = result._compiled
     measurement = compiled.primary_sensor.measurement
     forest = Forest.of(result)
 
@@ -213,7 +213,7 @@ def _draw_sensors(axes: Axes, compiled: CompiledModel, plane: list[int], times: 
     times = times[:: 1 + len(times) // _MAX_ROUTE_POINTS]
     label = "sensor"
     for sensor in compiled.sensors:
-        if sensor.measurement.place is None:
+        if sensor.measurement.pose is None:
             continue
         route = np.array([sensor.measurement.place(time) for time in times])
         if max(plane) < route.shape[1]:

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from cphd.disk.atomic import PathLike, atomic_path
-from cphd.models.compiled import compile_model
 from cphd.numerics.arrays import Ints
 from cphd.pictures.family import lanes
 from cphd.pictures.forest import Forest
@@ -72,7 +71,7 @@ def _notice(scan_stride: int, detection_stride: int, shown_tracks: int, all_trac
 
 def _scene(result: Result) -> dict[str, Any]:
     """The data that the script of replay.html reads. A frame is a scan that is shown."""
-    compiled = compile_model(result.model)
+    compiled = result._compiled
     scans = result._scans
     forest = Forest.of(result, between_reports=True)
     located = compiled.primary_sensor.locates_position

@@ -10,7 +10,6 @@ from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.cubature import normal_points
 from cphd.numerics.gaussians import (
-    Gaussian,
     Gaussians,
     Moments,
     TransformedMoments,
@@ -49,8 +48,8 @@ def predict_detections(scan_model: ScanModel, states: Gaussians, form: str = "au
     noise = measurement.covariance
     periods = measurement.periods
     if measurement.matrix is not None and form in _USES_MATRIX:
-        no_offset = periods  # all 0, as a linear sensor has no angles
-        expected = through_matrix(measurement.matrix, no_offset, noise, states.means, states.covariances)
+        offset = periods if measurement.bias is None else measurement.bias  # a linear sensor's periods are 0
+        expected = through_matrix(measurement.matrix, offset, noise, states.means, states.covariances)
     elif form == "extended":
         expected = extended(scan_model.measure, states.means, states.covariances, noise, periods)
     else:
@@ -101,26 +100,9 @@ def update_states(
     return Moments(scan_model.bounds.clip(means), covariances)
 
 
-def initiate_states(scan_model: ScanModel, points: Floats, unseen_prior: Gaussian) -> Moments:
-    """One-point initiation: for each of `points`, the state of a target that is known only by it."""
-    measurement = scan_model.measurement
-    locate = measurement.locate
-    assert locate is not None
-    seen = np.array(measurement.seen)
-    unseen = scan_model.sensor.unseen
-    means = scan_model.sensor.states_at(points, unseen_prior.mean, scan_model.time)
-    covariances = np.zeros((len(points), means.shape[1], means.shape[1]))
-    covariances[:, unseen[:, None], unseen] = unseen_prior.covariance
-    if measurement.is_linear_gaussian:  # a linear inverse maps the noise's factor exactly
-        factor = locate(measurement.factor.T, scan_model.time)
-        covariances[:, seen[:, None], seen] = factor.T @ factor
-    else:
-        noises = np.zeros((len(points), 1, 1)) + measurement.noises(means, scan_model.time)
-        no_more_noise = np.zeros((len(seen), len(seen)))
-        located = unscented(lambda z: locate(z, scan_model.time), points, noises, no_more_noise)
-        means[:, seen] = located.means
-        covariances[:, seen[:, None], seen] = located.covariances
-    return Moments(scan_model.bounds.clip(means), covariances)
+def with_excess(expected: TransformedMoments, excess: Floats | None) -> TransformedMoments:
+    """Row for row, for detections whose noise exceeds the sensor's by so much (n, m, m)."""
+    return expected if excess is None else expected._replace(covariances=expected.covariances + excess)
 
 
 @cache

@@ -16,8 +16,8 @@ class Newborn(NamedTuple):
 
     log_masses: Floats  # (detections,), the mass that explains each
     shares: Matrix  # (detections, K), of that mass
-    means: Matrix  # (detections K, d), in the row detection K + mode
-    covariances: Matrices  # (detections K, d, d)
+    means: Matrix  # (detections * K, d), in the row detection * K + mode
+    covariances: Matrices  # (detections * K, d, d)
 
     @classmethod
     def none(cls, width: int) -> "Newborn":

@@ -5,10 +5,11 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from cphd.cardinality import Cardinality, Update, predict, update
+from cphd.cardinality import Cardinality, Update, predict, update, update_in_bursts
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL
 from cphd.errors import ImpossibleScanError, InputError
 from cphd.limits import MAX_TARGETS
+from cphd.models.clutter_model import ClutterModel
 from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import NO_SENSOR, ScanModel
 from cphd.numerics.arrays import Floats
@@ -57,6 +58,7 @@ class Weighing(NamedTuple):
     missed_scale: float  # multiplies the weight of every missed part
     safe_floor: float  # gates with a higher floor, or a window with a tail this long, dropped too much
     safe_tail: float
+    clutter_factor: float  # the posterior mean of this scan's rate of clutter, over the usual one
 
 
 class Diagnostics(NamedTuple):
@@ -67,6 +69,7 @@ class Diagnostics(NamedTuple):
     outcome: Outcome
     newborn: Newborn
     at_cap: float  # the probability that reached or passed max_targets
+    clutter_factor: float  # as in `Weighing`
 
 
 @kernel
@@ -88,10 +91,33 @@ def weigh(
     """The cardinality's update, for a predicted intensity of this mass, of which so much is missed."""
     mass = mass if mass > 0 else 1.0  # with no intensity there is nothing to normalise
     result = update(predicted, missed / mass, log_explained - np.log(mass), log_clutter, rate)
-    safe_floor = np.log(tolerance) + np.log(mass) - result.log_gain
-    return Weighing(
-        result, result.missed / missed if missed > 0 else 0.0, safe_floor, _WINDOW_TOLERANCE / result.surprise
+    return _weighing(result, mass, missed, tolerance, 1.0)
+
+
+def _weigh_in_bursts(
+    predicted: Cardinality,
+    mass: float,
+    missed: float,
+    log_explained: Floats,
+    log_clutter: Floats,
+    clutter: ClutterModel,
+    tolerance: float,
+) -> Weighing:
+    """`weigh`, for a negative binomial number of false detections."""
+    mass = mass if mass > 0 else 1.0
+    result, factor = update_in_bursts(
+        predicted, missed / mass, log_explained - np.log(mass), log_clutter, clutter.rate, clutter.shape
     )
+    return _weighing(result, float(mass), float(missed), tolerance, factor)
+
+
+@kernel
+def _weighing(
+    result: Update, mass: float, missed: float, tolerance: float, clutter_factor: float
+) -> Weighing:
+    missed_scale = result.missed / missed if missed > 0 else 0.0
+    safe_floor = np.log(tolerance) + np.log(mass) - result.log_gain
+    return Weighing(result, missed_scale, safe_floor, _WINDOW_TOLERANCE / result.surprise, clutter_factor)
 
 
 @kernel
@@ -130,11 +156,18 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
             raise InputError(_OUT_OF_MEMORY) from None
 
     def advance(
-        self, previous: Posterior[IntensityType], time: float, points: Floats, rng: Generator, sensor: int = 0
+        self,
+        previous: Posterior[IntensityType],
+        time: float,
+        points: Floats,
+        rng: Generator,
+        sensor: int = 0,
+        row_noises: Floats | None = None,
     ) -> tuple[Posterior[IntensityType], Diagnostics]:
         """Predict to `time`, and update with one sensor's detections (n, m). Errors name the scan."""
         try:
-            return self._advance(previous, self.compiled.scan_model(previous.time, time, sensor, points), rng)
+            scan_model = self.compiled.scan_model(previous.time, time, sensor, points, row_noises)
+            return self._advance(previous, scan_model, rng)
         except (InputError, MemoryError) as error:
             kind = ImpossibleScanError if isinstance(error, ImpossibleScanError) else InputError
             cause = _OUT_OF_MEMORY if isinstance(error, MemoryError) else error
@@ -174,15 +207,11 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
             observation = Observation(points, log_clutter, newborn, log_floor, surprising=attempt > 1)
             missed, log_explained, pending = representation.explain(intensity, scan_model, observation, rng)
             all_missed = missed + undetected_missed
-            weighing = weigh(
-                predicted,
-                mass,
-                all_missed,
-                log_explained,
-                log_clutter,
-                clutter.rate,
-                representation.tolerance,
-            )
+            evidence = (predicted, mass, all_missed, log_explained, log_clutter)
+            if clutter.rate and clutter.shape < np.inf:
+                weighing = _weigh_in_bursts(*evidence, clutter, representation.tolerance)
+            else:
+                weighing = weigh(*evidence, clutter.rate, representation.tolerance)
             in_gates = log_floor <= weighing.safe_floor
             in_window = tail < weighing.safe_tail
             if in_gates and (in_window or tail == DEEP_TAIL):
@@ -202,7 +231,14 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
             undetected = undetected._replace(masses=weighing.missed_scale * undetected.masses)
         return (
             Posterior(scan_model.time, updated.posterior, corrected, undetected),
-            Diagnostics(predicted, updated, outcome, newborn, at_cap(updated.posterior, cut, self.cap)),
+            Diagnostics(
+                predicted,
+                updated,
+                outcome,
+                newborn,
+                at_cap(updated.posterior, cut, self.cap),
+                weighing.clutter_factor,
+            ),
         )
 
 

@@ -22,7 +22,7 @@ from cphd.numerics.cubature import cube_points
 from cphd.numerics.gaussians import Gaussian, Mixture, collapse, deviations_of
 from cphd.numerics.kernel import kernel
 from cphd.numerics.records import concatenate_rows
-from cphd.recursion.kalman import initiate_states
+from cphd.recursion.one_point import initiate_states
 from cphd.recursion.protocol import Newborn
 
 _CELLS = 1024  # of the grid: 32 each way in a plane, at little cost beside a scan's
@@ -61,7 +61,8 @@ class _Grid:
     def __init__(self, sensor: SensorModel, first_cell: int, is_uniform: bool) -> None:
         assert sensor.clutter.region is not None
         self.sensor = sensor
-        self.region = region = sensor.clutter.region
+        # A range rate follows from the births' velocities, so they are not spread evenly in it.
+        self.region = region = sensor.clutter.region.first_columns(sensor.measurement.locating_width)
         full_circles = (region.periods > 0) & (region.width >= 0.999 * region.periods)  # these have no edge
         self.widths = np.where(full_circles, np.inf, region.width)
         axes = len(region.width)
@@ -131,7 +132,8 @@ class UndetectedTargets:
         grid = self._grids.get(scan_model.sensor.index)
         if grid is None:
             return undetected, Newborn.none(self._compiled.width)
-        points = scan_model.detections
+        size = scan_model.measurement.locating_width
+        points = scan_model.detections[:, :size]
         fractions = np.ascontiguousarray(grid.region.fractions(points))
         densities = undetected.masses[:, grid.cells_of(fractions)] * len(grid.centres) / grid.region.volume
 
@@ -144,10 +146,11 @@ class UndetectedTargets:
             cell_states = grid.sensor.states_at(grid.centres, unseen.mean, scan_model.time)
             missed[mode, grid.cells] *= 1 - scan_model.detection_probabilities(cell_states)
 
-            states = initiate_states(scan_model, points, unseen)
-            noise_std = deviations_of(scan_model.measurement.noises(states.means, scan_model.time))
+            states = initiate_states(scan_model, unseen)
+            noise_std = deviations_of(scan_model.noises(states.means))[:, :size]
             inside = _probability_inside(fractions, noise_std / grid.widths)
-            masses[:, mode] = densities[mode] * inside * scan_model.detection_probabilities(states.means)
+            detected = scan_model.detection_probabilities(states.means)
+            masses[:, mode] = densities[mode] * inside * detected * states.rate_densities
             means[:, mode] = states.means
             covariances[:, mode] = states.covariances
 

@@ -5,6 +5,7 @@ a new format version, and an entry in `migrations`.
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from types import NoneType
 from typing import Any, NamedTuple, get_args, get_origin
@@ -63,6 +64,7 @@ def save(path: Path, backend: str, checkpoint: Checkpoint) -> None:
         arrays |= _flattened("intensity", posterior.intensity)
         arrays |= _flattened("undetected", posterior.undetected)
         arrays |= _flattened("labels", stream.state.labels)
+    arrays |= {f"poses.{index}": poses for index, poses in stream.poses.items()}
     if checkpoint.live:
         header["live"] = {
             "lag": checkpoint.live.lag,
@@ -89,11 +91,16 @@ def load(
         header = json.loads(arrays.pop("header").item())
         _check_format(header, backend)
         model = _with_stored_settings(header, model)
-        compiled = compile_model(model)
+        poses = {
+            int(name.removeprefix("poses.")): array
+            for name, array in arrays.items()
+            if name.startswith("poses.")
+        }
+        compiled = compile_model(model, poses)
         arrays = migrated(arrays, header["format_version"])
         return Checkpoint(
             model=model,
-            stream=_stream(header, arrays, intensity_type, compiled),
+            stream=replace(_stream(header, arrays, intensity_type, compiled), poses=poses),
             run_rng=_generator(header.get("run_rng", header["rng"])),
             live=_live(header, arrays, make_smoother, compiled) if make_smoother else None,
         )

@@ -12,7 +12,7 @@ from cphd.errors import TrackingWarning
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import FilterRecord, Scan
 from cphd.files.scans import DetectionSeries
-from cphd.files.sensor_scans import SensorScans
+from cphd.files.sensor_scans import SensorScan, SensorScans
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.numerics.records import concatenate_rows
@@ -36,9 +36,13 @@ class FinishedRun(NamedTuple):
     make_tracks: Callable[[CompiledModel, DetectionSeries, list[FilterRecord], Generator], Tracks]
     make_smoother: MakeSmoother
 
+    def compiled(self) -> CompiledModel:
+        """With the sensors where the detections said that they were."""
+        return compile_model(self.model, self.scans.poses)
+
     def tracks(self, records: list[FilterRecord]) -> Tracks:
         """Smoothed over the whole run."""
-        compiled = compile_model(self.model)
+        compiled = self.compiled()
         reached("Making tracks")
         tracks = self.make_tracks(compiled, self.scans, records, deepcopy(self.rng))
         check_tracks(compiled, self.scans, records, tracks)
@@ -46,14 +50,16 @@ class FinishedRun(NamedTuple):
 
     def live(self, records: list[FilterRecord], lag: int) -> Tracks:
         """What a live tracker would have reported."""
-        compiled = compile_model(self.model)
+        compiled = self.compiled()
         state = LagState.initial(self.make_smoother, compiled, lag, deepcopy(self.rng))
         sensor_indices = self.scans.sensor_indices.tolist()
         by_time = self.scans.scans_by_time()
         due: list[DueTracks] = []
         for done, span in enumerate(by_time):
             reached("Making live tracks, scan", done, len(by_time))
-            scans = SensorScans(zip(sensor_indices[span], self.scans.points[span], strict=True))
+            scans = SensorScans()
+            for scan in range(span.start, span.stop):
+                scans[sensor_indices[scan]] = SensorScan(self.scans.points[scan], self.scans.noises_of(scan))
             state, reported = state.advance(scans, records[span], self.scans.features)
             due += reported
         _, reported = state.report(keep=0)
@@ -74,7 +80,7 @@ class FinishedRun(NamedTuple):
         return forecast(self._recursion(), self.last_state, time, rng)
 
     def _recursion(self) -> Recursion:
-        compiled = compile_model(self.model)
+        compiled = self.compiled()
         return Recursion(compiled, self.make_representation(compiled))
 
     def intensity(self, time_index: int) -> Intensity:
@@ -87,6 +93,11 @@ class FinishedRun(NamedTuple):
         posterior = recursion.start(times[0], rng)
         for scan in range(last + 1):
             posterior, _ = recursion.advance(
-                posterior, times[scan], self.scans.points[scan], rng, sensor_indices[scan]
+                posterior,
+                times[scan],
+                self.scans.points[scan],
+                rng,
+                sensor_indices[scan],
+                self.scans.noises_of(scan),
             )
         return Intensity(recursion, posterior, sensor_indices[last], self.scans.points[last])

@@ -50,8 +50,11 @@ class LagState(NamedTuple):
     ) -> "LagState":
         if isinstance(lag, bool) or not isinstance(lag, int | np.integer) or not 0 <= lag <= MAX_LAG:
             raise InputError(f"lag must be a whole number of scans from 0 to {MAX_LAG:,}, not {lag!r}")
-        lag_in_scans = (int(lag) + 1) * len(compiled.sensors) - 1
-        return cls(make_smoother(compiled, lag_in_scans), int(lag), rng)
+        return cls(_smoother(make_smoother, compiled, int(lag)), int(lag), rng)
+
+    def under(self, make_smoother: MakeSmoother, compiled: CompiledModel) -> "LagState":
+        """The same window, for a model whose sensors have moved on."""
+        return self._replace(smoother=_smoother(make_smoother, compiled, self.lag))
 
     def advance(
         self, scans: SensorScans, records: list[FilterRecord], features: Floats | None = None
@@ -60,9 +63,10 @@ class LagState(NamedTuple):
         window = self.window
         count = self.detection_count
         first_detections = []
-        for (sensor_index, points), record in zip(scans.items(), records, strict=True):
+        for (sensor_index, given), record in zip(scans.items(), records, strict=True):
+            points = given.points
             own_features = None if features is None else features[count : count + len(points)]
-            scan = FilteredScan(sensor_index, points, record, count, own_features)
+            scan = FilteredScan(sensor_index, points, record, count, own_features, given.noises)
             window = self.smoother.advance(window, scan, self.rng)
             first_detections.append(count)
             count += len(points)
@@ -83,3 +87,7 @@ class LagState(NamedTuple):
             due.append(DueTracks(waiting[0], concatenate_rows(parts)))
             waiting = waiting[1:]
         return self._replace(window=window, waiting=waiting), due
+
+
+def _smoother(make_smoother: MakeSmoother, compiled: CompiledModel, lag: int) -> FixedLagSmoother:
+    return make_smoother(compiled, (lag + 1) * len(compiled.sensors) - 1)

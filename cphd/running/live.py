@@ -15,11 +15,10 @@ from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.gaussians import Moments
 from cphd.numerics.records import take_rows
-from cphd.recursion.step import Recursion
 from cphd.running import checkpoint
-from cphd.running.lag import DueTracks, LagState
+from cphd.running.lag import DueTracks, LagState, MakeSmoother
 from cphd.running.live_check import LiveCheck
-from cphd.running.stream import Stream
+from cphd.running.stream import RecursionAt, Stream
 from cphd.tracking.tracks import MISS, as_published
 
 
@@ -62,14 +61,22 @@ class LiveTracker:
     """
 
     def __init__(
-        self, backend: str, model: Model, recursion: Recursion, stream: Stream, state: LagState
+        self,
+        backend: str,
+        model: Model,
+        recursion_at: RecursionAt,
+        make_smoother: MakeSmoother,
+        stream: Stream,
+        state: LagState,
     ) -> None:
         self._backend = backend
         self._model = model
-        self._recursion = recursion
+        self._recursion_at = recursion_at
+        self._make_smoother = make_smoother
+        self._compiled = recursion_at(stream.poses).compiled
         self._stream = stream
         self._state = state
-        self._check = LiveCheck(recursion.compiled)
+        self._check = LiveCheck(self._compiled)
 
     @property
     def lag(self) -> int:
@@ -106,8 +113,11 @@ class LiveTracker:
         rng_before = state.rng.bit_generator.state
         due: list[DueTracks] = []
 
-        def follow(scans: SensorScans, records: list[FilterRecord]) -> None:
+        def follow(compiled: CompiledModel, scans: SensorScans, records: list[FilterRecord]) -> None:
             nonlocal state, check
+            if compiled is not check.compiled:  # the rows gave a new pose
+                state = state.under(self._make_smoother, compiled)
+                check = check._replace(compiled=compiled)
             state, reported = state.advance(scans, records)
             due.extend(reported)
             # The caller is above this function, the stream's step and our own.
@@ -115,13 +125,13 @@ class LiveTracker:
             warn_of_cap(self._model, records, stacklevel=5)
 
         try:
-            self._stream.step(self._recursion, time, points, follow)
+            self._stream.step(self._recursion_at, time, points, follow)
         except BaseException:
             state.rng.bit_generator.state = rng_before
             raise
         self._state = state
         self._check = check
-        return [_live_scan(self._recursion.compiled, each) for each in due]
+        return [_live_scan(self._compiled, each) for each in due]
 
     def flush(self) -> list[LiveScan]:
         """Report the scans that still wait, by what is known now. More steps may follow.
@@ -134,7 +144,7 @@ class LiveTracker:
         state, due = self._state.report(keep=0)
         self._check = self._check.after_report(due, stacklevel=3)
         self._state = state
-        return [_live_scan(self._recursion.compiled, each) for each in due]
+        return [_live_scan(self._compiled, each) for each in due]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole state, so that the filter class's `load_live` continues exactly from here.

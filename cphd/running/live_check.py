@@ -45,7 +45,12 @@ class LiveCheck(NamedTuple):
             # Times that waited in a checkpoint have no record.
             if waiting and waiting[0].records[0].scan.time == each.when.time:
                 scans, records = waiting.pop(0)
-                filtered = list(map(FilteredScan, scans, scans.values(), records, each.when.first_detections))
+                filtered = [
+                    FilteredScan(index, scan.points, record, first, noises=scan.noises)
+                    for (index, scan), record, first in zip(
+                        scans.items(), records, each.when.first_detections, strict=True
+                    )
+                ]
                 recent.append(agreement_of(self.compiled, filtered, each.rows))
         if len(waiting) == len(self.waiting):
             return self

@@ -65,10 +65,16 @@ def estimates_of(
 
 
 def observe(
-    recursion: Recursion, state: FilterState, time: float, points: Floats, rng: Generator, sensor_index: int
+    recursion: Recursion,
+    state: FilterState,
+    time: float,
+    points: Floats,
+    rng: Generator,
+    sensor_index: int,
+    noises: Floats | None = None,
 ) -> tuple[FilterState, FilterRecord]:
-    """Take in the detections (n, m) of one sensor's scan."""
-    posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index)
+    """Take in the detections (n, m) of one sensor's scan, with any noises of their own."""
+    posterior, diagnostics = recursion.advance(state.posterior, time, points, rng, sensor_index, noises)
     outcome = diagnostics.outcome
     labels, estimates = estimates_of(recursion, state.labels, outcome, posterior.cardinality.mode)
     scan = public_scan(
@@ -82,7 +88,11 @@ def observe(
         None if math.isnan(outcome.effective_sample_size) else outcome.effective_sample_size,
     )
     record = FilterRecord(
-        scan, outcome.detection_posteriors, diagnostics.newborn.log_masses, diagnostics.at_cap
+        scan,
+        outcome.detection_posteriors,
+        diagnostics.newborn.log_masses,
+        diagnostics.at_cap,
+        diagnostics.clutter_factor,
     )
     return FilterState(posterior, labels), record
 
@@ -133,14 +143,20 @@ def run(
 
         for first in range(0, len(times), _BATCH):
             batch = slice(first, min(first + _BATCH, len(times)))
-            if shortcut:
+            if shortcut and scans.noises is None:
                 state, done = shortcut(recursion, state, times[batch], scans.points[batch])
                 for record in done:
                     keep(record)
             for scan in range(len(records), batch.stop):
                 reached("Filtering, scan", scan, len(times))
                 state, record = observe(
-                    recursion, state, times[scan], scans.points[scan], rng, sensor_indices[scan]
+                    recursion,
+                    state,
+                    times[scan],
+                    scans.points[scan],
+                    rng,
+                    sensor_indices[scan],
+                    scans.noises_of(scan),
                 )
                 keep(record)
     return state, records

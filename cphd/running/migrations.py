@@ -55,12 +55,15 @@ def _from_2_to_3(arrays: Arrays) -> Arrays:
 
 
 def _from_3_to_4(arrays: Arrays) -> Arrays:
-    """The undetected intensity gains a first axis, for its one mode."""
+    """The undetected intensity gains a first axis, for its one mode; and nodes gain their noises."""
     arrays = dict(arrays)
     for prefix in ("undetected.", "window.state.undetected."):
         for old, new in (("masses", "masses"), ("mean", "means"), ("covariance", "covariances")):
             if prefix + old in arrays:
                 arrays[prefix + new] = arrays.pop(prefix + old)[None]
+    if "window.nodes.points" in arrays:
+        count, width = arrays["window.nodes.points"].shape
+        arrays["window.nodes.noises"] = np.full((count, width, width), np.nan)
     return arrays
 
 

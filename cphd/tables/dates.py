@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cphd.errors import InputError
-from cphd.models.clock import epoch_seconds
 from cphd.numerics.arrays import Floats
+from cphd.tables.instants import epoch_seconds
 from cphd.tables.numbers import CellError
 from cphd.tables.table import Table
 

@@ -180,7 +180,8 @@ class BatchAssociation:
         tracks = self.track_of[first_nodes]
         numbers = np.full(self.trajectories.rows.track_count + 1, CLUTTER)  # the last entry serves CLUTTER
         numbers[tracks] = np.arange(len(tracks))
-        rows = lay_out_rows(self.graph, numbers[self.track_of], self.graph.nodes.scans, self._coasts)
+        leads = self.graph.nodes.scans  # from any node, so many scans lead back to scan 0
+        rows = lay_out_rows(self.graph, numbers[self.track_of], leads, self._coasts)
         return self._smoothed(rows, self._with_states(first_nodes, states))
 
     def _with_states(self, nodes: Ints, states: Gaussians) -> Mixture:

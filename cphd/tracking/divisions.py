@@ -14,13 +14,14 @@ from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats, Ints, Matrices, Matrix
 from cphd.numerics.boxes import members_of
 from cphd.numerics.densities import log_ring, log_student
+from cphd.numerics.gating import detections_of
 from cphd.numerics.gaussians import Moments, TransformedMoments
 from cphd.numerics.kernel import kernel
 from cphd.numerics.records import concatenate_rows, take_rows
 from cphd.numerics.triangular import factorise, log_normal_density, new_factor, whiten
 from cphd.recursion.kalman import mean_detection_probability, update_states
 from cphd.tracking.beliefs import Beliefs, join_beliefs
-from cphd.tracking.gating import detections_of, gate_gaussians
+from cphd.tracking.gating import gate_gaussians
 from cphd.tracking.graph import DetectionGraph
 
 _LEAST_MISS = 0.02  # the probability of the misses that a mother or a daughter is followed through
@@ -125,7 +126,9 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     separation_covariances = 4 * (at_once.expected.covariances - midpoint_covariances)
 
     candidates = concatenate_rows([_gate_daughters(graph, each, is_late=each is late) for each in sightings])
-    firsts, seconds = _pair_up(candidates, midpoint_covariances)
+    excess = graph.noise_excess(scan, candidates.nodes)
+    leeway = 0.0 if excess is None else np.diag(np.einsum("nii->ni", excess).max(axis=0, initial=0)) / 2
+    firsts, seconds = _pair_up(candidates, midpoint_covariances + leeway)
     mother = firsts.mothers
     midpoint_errors = (firsts.innovations + seconds.innovations) / 2
     separations = firsts.innovations - seconds.innovations
@@ -134,6 +137,9 @@ def _divisions_at(graph: DetectionGraph, scan: int, mothers: Beliefs) -> tuple[D
     last = sightings[-1]
     growth = _positive_part(last.expected.covariances - at_once.expected.covariances)[mother]
     growth *= seconds.is_late[:, None, None]
+    for nodes in (firsts.nodes, seconds.nodes):  # a detection's own noise counts in the same way
+        if (excess := graph.noise_excess(scan, nodes)) is not None:
+            growth += excess
     midpoint_covariances = midpoint_covariances[mother] + growth / 4
     separation_covariances = separation_covariances[mother] + growth
 
@@ -197,7 +203,7 @@ def _gate_daughters(graph: DetectionGraph, sighting: _FirstSighting, is_late: bo
     expected = sighting.expected
     # Weights that cancel each Gaussian's peak make this a gate on the Mahalanobis distance alone.
     weights = np.exp(-log_normal_density(np.zeros_like(expected.means), expected.covariances))
-    pairs = gate_gaussians(expected, weights, points, periods, -_DAUGHTER_GATE / 2, np.inf)
+    pairs = gate_gaussians(graph.scan_of_nodes(sighting.scan), expected, weights, -_DAUGHTER_GATE / 2, np.inf)
     detections = detections_of(pairs)
     innovations = wrap(points[detections] - expected.means[pairs.sources], periods)
     return _DaughterCandidates(
@@ -282,7 +288,7 @@ def daughter_states(graph: DetectionGraph, divisions: Divisions) -> Moments:
         scan_model = graph.scan_models[scan]
         rows = np.flatnonzero(scans == scan)
         prior = take_rows(states, rows)
-        expected = graph.expected_detections(scan, prior)
+        expected = graph.expected_detections(scan, prior, nodes[rows])
         is_late = graph.nodes.scans[nodes[rows]] > scan
         mirror_images = 2 * expected.means - graph.points(scan, sisters[rows])
         points = np.where(is_late[:, None], mirror_images, graph.points(scan, nodes[rows]))

@@ -105,7 +105,7 @@ class GaussianFixedLag:
         compiled = self._compiled
         time = scan.record.scan.time
         times = window.times if window else np.array([compiled.clock.before(time)])
-        scan_model = compiled.scan_model(float(times[-1]), time, scan.sensor_index, scan.points)
+        scan_model = compiled.scan_model(float(times[-1]), time, scan.sensor_index, scan.points, scan.noises)
         new = nodes_of(compiled, [scan_model], [scan.record], scan.features, len(times), scan.first_detection)
         window = window or self._empty_window(times, take_rows(new, slice(0)))
 

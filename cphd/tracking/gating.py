@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Bools, Floats, Ints
-from cphd.numerics.gating import Pairs, gate
-from cphd.numerics.gaussians import TransformedMoments
-from cphd.recursion.kalman import mean_detection_probability
+from cphd.numerics.gating import Pairs, detections_of
+from cphd.numerics.gaussians import Moments, TransformedMoments
+from cphd.numerics.records import take_rows
+from cphd.recursion.kalman import mean_detection_probability, update_states, with_excess
+from cphd.recursion.row_gating import gate_detections
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.graph import DetectionGraph
 
@@ -142,10 +145,9 @@ def gate_scan(
     beliefs = prediction.detected
     expected = graph.expected_detections(prediction.scan, beliefs)
     pairs = gate_gaussians(
+        graph.scan_of_nodes(prediction.scan),
         expected,
         beliefs.weights * widening,
-        graph.points(prediction.scan, nodes),
-        scan_model.measurement.periods,
         np.log(least_weight) + scan_model.clutter.log_background,
         degrees_of_freedom,
     )
@@ -157,32 +159,36 @@ def gate_scan(
     return GatedScan(links, pairs.sources, expected)
 
 
+def updated_along(
+    graph: DetectionGraph, prediction: ScanPrediction, gated: GatedScan, links: Ints | slice = slice(None)
+) -> Moments:
+    """The Kalman update along each of these links."""
+    sources = gated.sources[links]
+    nodes = gated.links.nodes[links]
+    expected = with_excess(take_rows(gated.expected, sources), graph.noise_excess(prediction.scan, nodes))
+    priors = prediction.detected.rows(sources)
+    return update_states(graph.scan_models[prediction.scan], priors, expected, graph.nodes.points, nodes)
+
+
 def gate_gaussians(
+    scan_model: ScanModel,
     expected: TransformedMoments,
     weights: Floats,
-    points: Floats,
-    periods: Floats,
     log_floor: float,
     degrees_of_freedom: float,
 ) -> Pairs:
-    """`gate`, for predictions that each have their own innovation covariance."""
+    """`gate_detections`, for predictions that each have their own innovation covariance."""
     one_in_each_patch = np.arange(len(weights) + 1)
-    return gate(
+    return gate_detections(
+        scan_model,
         expected.means.T.copy(),
         weights,
         one_in_each_patch,
         expected.covariances,
-        points,
-        periods,
         _NO_NEWBORN,
         log_floor,
         degrees_of_freedom,
     )
-
-
-def detections_of(pairs: Pairs) -> Ints:
-    """(pairs,): the detection of each pair."""
-    return np.arange(len(pairs.log_explained)).repeat(pairs.starts[1:] - pairs.starts[:-1])
 
 
 def no_links() -> CandidateLinks:

@@ -15,7 +15,7 @@ from cphd.models.motion import OwnState
 from cphd.models.scan_model import ScanModel
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Gaussians, Mixture, TransformedMoments
+from cphd.numerics.gaussians import Gaussians, TransformedMoments
 from cphd.numerics.records import spans
 from cphd.recursion.failures import require_bounded, where_defined
 from cphd.recursion.kalman import (
@@ -23,15 +23,16 @@ from cphd.recursion.kalman import (
     linearised_about,
     predict_detections,
     predict_states,
+    with_excess,
 )
-from cphd.recursion.undetected import UndetectedTargets
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.nodes import Nodes
+from cphd.tracking.tracks import MISS
+from cphd.tracking.uniform_starts import UniformStarts, as_filtered, by_mode
 
 # Real targets jump more often than Gaussian noise allows. Scoring links by a Student's t with so many degrees
 # of freedom costs almost nothing when the model is right, and saves tracks from breaking when it is not.
 DEGREES_OF_FREEDOM = 8.0
-_LONG_AGO = 1e-9
 
 
 def kalman_form(compiled: CompiledModel) -> str:
@@ -107,31 +108,11 @@ class DetectionGraph:
         return self.nodes.beliefs()
 
     @cached_property
-    def unlinked_starts(self) -> Mixture:
-        """(nodes K,): in each mode, the state of a uniform birth, or of a start that the model rules out.
-
-        That is the filter's state at the node. But the filter pools a node's covariance over the modes, so
-        with modes, uniform births are realised again.
-        """
-        modes = self.compiled.modes
-        states = modes.in_places(self.filter_beliefs.with_weights(np.ones(self.node_count)))
-        if not (modes.width and self.compiled.has_uniform_birth):
-            return states
-        targets = UndetectedTargets(self.compiled)
-        undetected = targets.initial()
-        if self.is_carried_over:  # the initial targets then count only if there are no births
-            undetected = undetected._replace(masses=_LONG_AGO * undetected.masses)
-        for scan in range(int(self.is_carried_over), self.scan_count):
-            nodes = self.nodes_by_scan[scan]
-            scan_model = self.scan_models[scan]._replace(detections=self.points(scan, nodes))
-            undetected, _ = targets.predict(undetected, scan_model, 0.0, np.ones(1))
-            undetected, newborn = targets.explain(undetected, scan_model)
-            if len(newborn.log_masses):
-                places = slice(nodes.start * modes.count, nodes.stop * modes.count)
-                states.weights[places] = newborn.shares.ravel()
-                states.means[places] = newborn.means
-                states.covariances[places] = newborn.covariances
-        return states
+    def uniform_starts(self) -> UniformStarts:
+        if not (self.compiled.modes.width and self.compiled.has_uniform_birth):
+            return as_filtered(self.compiled, self.nodes)
+        scan_models = [self.scan_of_nodes(scan) for scan in range(self.scan_count)]
+        return by_mode(self.compiled, self.nodes, scan_models, self.is_carried_over)
 
     @cached_property
     def existence(self) -> Floats:
@@ -146,6 +127,24 @@ class DetectionGraph:
         """The detections (n, m) of these nodes, in the columns of this scan's sensor."""
         return self.scan_models[scan].sensor.own_columns(self.nodes.points[nodes])
 
+    @cached_property
+    def has_row_noises(self) -> bool:
+        return not np.isnan(self.nodes.noises).all()
+
+    def scan_of_nodes(self, scan: int) -> ScanModel:
+        """A scan's model, with its nodes as the detections."""
+        nodes = self.nodes_by_scan[scan]
+        row_noises = self.nodes.noises[nodes] if self.has_row_noises else None
+        return self.scan_models[scan]._replace(detections=self.points(scan, nodes), row_noises=row_noises)
+
+    def noise_excess(self, scan: int, nodes: Ints) -> Floats | None:
+        """`ScanModel.noise_excess` for these nodes of this scan's sensor. A miss has none."""
+        if not self.has_row_noises:
+            return None
+        excess = self.scan_models[scan].measurement.excess_of(self.nodes.noises[nodes])
+        excess[nodes == MISS] = 0.0
+        return excess
+
     def under(self, compiled: CompiledModel) -> "DetectionGraph":
         """The same nodes and cues, with another model's motion and sensors."""
         start = self.scan_models[0].previous_time
@@ -159,15 +158,17 @@ class DetectionGraph:
         return predicted
 
     def expected_detections(
-        self, scan: int, states: Gaussians, about: Gaussians | None = None
+        self, scan: int, states: Gaussians, nodes: Ints | None = None, about: Gaussians | None = None
     ) -> TransformedMoments:
         """The detection that each Gaussian expects at this scan, with its innovation covariance.
 
-        The sensor is linearised about the states themselves, or row by row about `about`.
+        That has the noise of each one's node, if they are given, and otherwise the sensor's. The sensor is
+        linearised about the states themselves, or row by row about `about`.
         """
-        if about is None:
-            return predict_detections(self.scan_models[scan], states, self.form)
-        return linearised_about(about, predict_detections(self.scan_models[scan], about, self.form), states)
+        expected = predict_detections(self.scan_models[scan], states if about is None else about, self.form)
+        if about is not None:
+            expected = linearised_about(about, expected, states)
+        return expected if nodes is None else with_excess(expected, self.noise_excess(scan, nodes))
 
     def apply_cues(self, scan: int, transition: Transition, predicted: Gaussians) -> None:
         """Correct, in place, what a transition predicted for this scan."""

@@ -9,33 +9,41 @@ import numpy as np
 from cphd.errors import FunctionFailedError
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Moments, collapse
+from cphd.numerics.gaussians import collapse
+from cphd.numerics.matching import best_matching
 from cphd.numerics.records import take_rows
 from cphd.numerics.triangular import log_normal_density
+from cphd.recursion.undetected import UndetectedTargets
 from cphd.tracking.batch import BatchAssociation
-from cphd.tracking.beliefs import Beliefs
+from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.initiation import NO_PARENT, initial_targets
+from cphd.tracking.link_scores import UNMODELLED
 from cphd.tracking.tracks import MISS, Tracks
+
+_NO_ORIGIN = -1
 
 
 def rows_before_first_detections(batch: BatchAssociation, last_scan: int) -> Tracks | None:
     """Of any tracks that begin late but by `last_scan`, with their numbers in the place of ids."""
     graph = batch.graph
-    if not graph.compiled.is_closed or graph.is_carried_over:
+    compiled = graph.compiled
+    if not compiled.is_closed or graph.is_carried_over:
         return None
+    is_founder = batch.parents == NO_PARENT
     first_nodes = batch.trajectories.rows.first_nodes
     first_scans = graph.nodes.scans[first_nodes]
-    is_initial = batch.parents == NO_PARENT
-    if graph.compiled.model.spawn:  # a start that the model hardly allows may be a lost daughter's
-        is_initial &= batch.starts.shares.unmodelled[first_nodes] < 0.5
-    late = np.flatnonzero(is_initial & (first_scans > 0) & (first_scans <= last_scan))
+    is_late = (first_scans > 0) & (first_scans <= last_scan)
+    if not (is_founder & is_late).any() or not compiled.model.initial:
+        return None
+    founders = np.flatnonzero(is_founder)
+    states, origins = _origins(graph, first_nodes[founders])
+    is_led = is_late[founders] & (origins != _NO_ORIGIN)
+    late = founders[is_led]
     if not len(late):
         return None
     try:
-        trajectories = batch.smoothed_from_first_scan(
-            first_nodes[late], _first_states(graph, first_nodes[late])
-        )
+        trajectories = batch.smoothed_from_first_scan(first_nodes[late], take_rows(states, origins[is_led]))
     except FunctionFailedError:  # the user's motion is not defined wherever the target may have been
         return None
     rows = trajectories.rows
@@ -45,27 +53,40 @@ def rows_before_first_detections(batch: BatchAssociation, last_scan: int) -> Tra
     return Tracks(rows.scans[early], late[states.owners], none, states.means, states.covariances, none + MISS)
 
 
-def _first_states(graph: DetectionGraph, nodes: Ints) -> Moments:
-    """At scan 0, for a target that is first detected at each of these nodes."""
-    compiled = graph.compiled
-    gaussian = graph.survivors(0, initial_targets(compiled))
-    log_masses = [_log_masses(graph, gaussian, nodes)]
-    means = [np.broadcast_to(gaussian.means, (len(nodes), *gaussian.means.shape))]
-    covariances = [np.broadcast_to(gaussian.covariances, (len(nodes), *gaussian.covariances.shape))]
+def _origins(graph: DetectionGraph, nodes: Ints) -> tuple[Beliefs, Ints]:
+    """The initial targets at scan 0; and for a track that starts at each node, its row there or _NO_ORIGIN.
 
+    A target that the model gives as a single one is the origin of no more than one track.
+    """
+    initial = graph.compiled.initial
+    states = graph.survivors(0, initial_targets(graph.compiled))
+    log_masses = _log_masses(graph, states, nodes)  # (nodes, targets)
+    is_single = initial.gaussian.single
+    if graph.compiled.has_uniform_birth:
+        uniform, log_density = _uniform_target(graph)
+        states = join_beliefs([states, uniform])
+        log_masses = np.column_stack([log_masses, np.full(len(nodes), log_density)])
+        is_single = np.append(is_single, False)
+
+    # Each track takes its best Poisson origin, or none, unless a single target serves it better.
+    log_unmodelled = np.log(UNMODELLED) + graph.nodes.log_clutter[nodes]
+    shared = np.column_stack([log_unmodelled, np.where(is_single, -np.inf, log_masses)])
+    origins = shared.argmax(axis=1) - 1
+    gains = log_masses - shared.max(axis=1, keepdims=True)
+    tracks, targets = np.nonzero(gains > 0)
+    matched = best_matching(tracks, targets, gains[tracks, targets], max(gains.shape))[: len(nodes)]
+    return states, np.where(matched >= 0, matched, origins)
+
+
+def _uniform_target(graph: DetectionGraph) -> tuple[Beliefs, float]:
+    """The uniform initial targets as one Gaussian; and the log of their intensity among detections."""
+    compiled = graph.compiled
+    targets = UndetectedTargets(compiled)
+    spread = targets.as_mixture(targets.initial(), float(graph.times[0]))
+    whole = collapse(np.zeros(len(spread.weights), np.int64), 1, *spread)
     region = compiled.primary_sensor.clutter.region
-    if compiled.has_uniform_birth and region is not None:
-        # A uniform target may have been anywhere, so only its later detections say where.
-        by_mode = take_rows(graph.unlinked_starts, compiled.modes.places(nodes))
-        uniform = collapse(np.arange(len(nodes)).repeat(compiled.modes.count), len(nodes), *by_mode)
-        seen = np.array(compiled.primary_sensor.measurement.seen)
-        uniform.covariances[:, seen, seen] += np.ptp(graph.nodes.means[:, seen], axis=0) ** 2
-        log_density = np.log(compiled.initial.uniform.weights.sum() / region.volume)
-        log_masses.append(np.full((len(nodes), 1), log_density))
-        means.append(uniform.means[:, None])
-        covariances.append(uniform.covariances[:, None])
-    best = (np.arange(len(nodes)), np.hstack(log_masses).argmax(axis=1))
-    return Moments(np.hstack(means)[best], np.hstack(covariances)[best])
+    assert region is not None
+    return Beliefs(np.zeros(1, np.int64), *whole), float(np.log(whole.weights[0] / region.volume))
 
 
 def _log_masses(graph: DetectionGraph, targets: Beliefs, nodes: Ints) -> Floats:
@@ -74,10 +95,11 @@ def _log_masses(graph: DetectionGraph, targets: Beliefs, nodes: Ints) -> Floats:
     if not len(targets.owners):
         return log_masses
     scans = graph.nodes.scans[nodes]
-    for scan in range(1, scans.max() + 1):
-        targets = graph.survivors(scan, targets)
+    for scan in range(scans.max() + 1):
+        if scan:
+            targets = graph.survivors(scan, targets)
         for row in np.flatnonzero(scans == scan):
-            expected = graph.expected_detections(scan, targets)
+            expected = graph.expected_detections(scan, targets, np.full(len(targets.owners), nodes[row]))
             residuals = graph.points(scan, nodes[[row]]) - expected.means
             residuals = wrap(residuals, graph.scan_models[scan].measurement.periods)
             log_weights = np.log(np.maximum(targets.weights, 1e-300))

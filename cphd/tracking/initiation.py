@@ -23,6 +23,7 @@ from cphd.tracking.gating import (
     follow_through_misses,
     gate_scan,
     no_links,
+    updated_along,
 )
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.link_scores import UNMODELLED
@@ -53,7 +54,7 @@ class Starts(NamedTuple):
     """For each node, were it a target's first detection."""
 
     log_masses: Floats  # (nodes,), the intensity of first detections there
-    states: Mixture  # (nodes K,), the part of that intensity in each mode: see `Modes.in_places`
+    states: Mixture  # the part of that intensity in each mode, in the rows of `Modes.in_places`
     parents: Ints  # (nodes,), the owner that most likely spawned it, or NO_PARENT
     shares: StartShares
 
@@ -67,8 +68,8 @@ def score_starts(
     """
     nodes = graph.nodes
     mode_count = graph.compiled.modes.count
-    masses = np.exp(np.logaddexp(nodes.log_newborn, np.log(UNMODELLED) + nodes.log_clutter))
-    unlinked = graph.unlinked_starts
+    masses = np.exp(np.logaddexp(graph.uniform_starts.log_masses, np.log(UNMODELLED) + nodes.log_clutter))
+    unlinked = graph.uniform_starts.states
     states = Mixture(
         unlinked.weights * masses.repeat(mode_count), unlinked.means.copy(), unlinked.covariances.copy()
     )
@@ -145,15 +146,13 @@ def _merge_into(
     nodes = graph.nodes_by_scan[scan]
     detections = gated.links.nodes - nodes.start
     scan_model = graph.scan_models[scan]
-    points = graph.points(scan, nodes)
     if about is None:
-        updated = update_states(
-            scan_model, prediction.detected, gated.expected, points, detections, gated.sources
-        )
+        updated = updated_along(graph, prediction, gated)
     else:
+        linked = gated.links.nodes
         priors = prediction.detected.rows(gated.sources)
-        expected = graph.expected_detections(scan, priors, about.rows(gated.links.nodes))
-        updated = update_states(scan_model, priors, expected, points, detections)
+        expected = graph.expected_detections(scan, priors, linked, about.rows(linked))
+        updated = update_states(scan_model, priors, expected, graph.nodes.points, linked)
     modes = scan_model.modes
     own = slice(nodes.start * modes.count, nodes.stop * modes.count)
     count = own.stop - own.start
@@ -176,7 +175,7 @@ def _shares(graph: DetectionGraph, links: CandidateLinks, totals: Floats) -> Sta
         np.add.at(gaussian, (links.nodes[born], links.owners[born] + component_count), masses[born])
     return StartShares(
         gaussian=gaussian / totals[:, None],
-        uniform=np.exp(graph.nodes.log_newborn) / totals,
+        uniform=np.exp(graph.uniform_starts.log_masses) / totals,
         spawned=np.bincount(links.nodes[is_spawned], masses[is_spawned], graph.node_count) / totals,
         unmodelled=UNMODELLED * np.exp(graph.nodes.log_clutter) / totals,
     )

@@ -13,8 +13,8 @@ from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gaussians import Gaussians, Mixture, Moments
 from cphd.numerics.records import take_rows
 from cphd.numerics.triangular import factors_of
-from cphd.recursion.kalman import precisions_of, update_states
-from cphd.tracking.gating import GatedScan, ScanPrediction
+from cphd.recursion.kalman import precisions_of
+from cphd.tracking.gating import GatedScan, ScanPrediction, updated_along
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.smoothing import NO_ROW, Trajectories
 from cphd.tracking.tracks import MISS
@@ -47,24 +47,15 @@ class Futures(NamedTuple):
         places = self.places[gated.links.nodes]
         (judged,) = (places != NO_ROW).nonzero()
         if len(judged):
-            scan_model = graph.scan_models[prediction.scan]
-            nodes = gated.links.nodes[judged]
-            updated = update_states(
-                scan_model,
-                prediction.detected,
-                gated.expected,
-                graph.nodes.points,
-                nodes,
-                gated.sources[judged],
-            )
-            log_odds[judged] = self._log_likelihoods(scan_model.modes.marginals(updated), places[judged])
+            updated = graph.compiled.modes.marginals(updated_along(graph, prediction, gated, judged))
+            log_odds[judged] = self._log_likelihoods(updated, places[judged])
             log_odds[judged] -= self.log_as_start[places[judged]]
         return log_odds
 
     def _log_likelihoods(self, states: Gaussians, places: Ints) -> Floats:
-        return given_later_scans(states, take_rows(self.filtered, places), take_rows(self.smoothed, places))[
-            1
-        ]
+        filtered = take_rows(self.filtered, places)
+        _, log_likelihoods = given_later_scans(states, filtered, take_rows(self.smoothed, places))
+        return log_likelihoods
 
 
 def futures_after_gaps(graph: DetectionGraph, trajectories: Trajectories, starts: Mixture) -> Futures:

@@ -10,7 +10,7 @@ from cphd.models.compiled import CompiledModel
 from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats, Ints
 from cphd.numerics.records import concatenate_rows, take_rows
-from cphd.recursion.kalman import initiate_states
+from cphd.recursion.one_point import initiate_states
 from cphd.tracking.beliefs import Beliefs
 
 _JUST_POSSIBLE = 1e-300  # the weight of a detection that the filter ignored, but which is kept
@@ -28,6 +28,7 @@ class Nodes(NamedTuple):
     log_newborn: Floats  # (n,), the intensity of detections of uniform births there
     log_clutter: Floats  # (n,), and that of false detections
     features: Floats  # (n, f), perhaps with no columns
+    noises: Floats  # (n, m, m), padded likewise: its own covariance, with NaN for the sensor's
 
     def beliefs(self) -> Beliefs:
         """Owned by the nodes' own numbers."""
@@ -59,12 +60,16 @@ def nodes_of(
         log_newborn=np.full(count, -np.inf),
         log_clutter=np.empty(count),
         features=np.empty((count, 0)) if features is None else features[:count],
+        noises=np.full((count, compiled.detection_width, compiled.detection_width), np.nan),
     )
     start = 0
     for scan_model, record, size in zip(scan_models, records, sizes, strict=True):
         rows = slice(start, start + size)
         start += size
-        nodes.log_clutter[rows] = scan_model.clutter.finite_log_intensity(scan_model.detections)
+        clutter = scan_model.with_clutter_times(record.clutter_factor).clutter
+        nodes.log_clutter[rows] = clutter.finite_log_intensity(scan_model.detections)
+        if scan_model.row_noises is not None:
+            nodes.noises[rows] = scan_model.row_noises
         if len(record.log_newborn):
             nodes.log_newborn[rows] = record.log_newborn
         can_hide = scan_model.detection_probability.constant is None or compiled.is_closed
@@ -82,7 +87,7 @@ def _keep_ignored(nodes: Nodes, scan_model: ScanModel, compiled: CompiledModel) 
     if not len(ignored):
         return
     prior = compiled.unseen_prior(scan_model.sensor)
-    states = initiate_states(scan_model, scan_model.detections[ignored], prior)
+    states = initiate_states(scan_model.with_only(ignored), prior)
     nodes.weights[ignored] = _JUST_POSSIBLE
     nodes.means[ignored] = states.means
     nodes.covariances[ignored] = states.covariances

@@ -17,6 +17,7 @@ class FilteredScan(NamedTuple):
     record: FilterRecord
     first_detection: int  # the number of its first detection in the whole run
     features: Floats | None = None  # (n, f)
+    noises: Floats | None = None  # as `ScanModel.row_noises`
 
 
 Window = TypeVar("Window")  # nested NamedTuples and tuples of arrays, so that checkpoints can hold it

@@ -126,12 +126,15 @@ def filter_forwards(
         predicted.covariances[going_on] = prior.covariances
         predicted.crosses[going_on] = prior.crosses
 
-        detection = graph.expected_detections(scan, prior, None if about is None else about.rows(going_on))
+        nodes = rows.nodes[going_on]
+        detection = graph.expected_detections(
+            scan, prior, nodes, None if about is None else about.rows(going_on)
+        )
         size = detection.means.shape[1]
         expected.means[going_on, :size] = detection.means
         expected.covariances[going_on, :size, :size] = detection.covariances
 
-        updated = update_states(scan_model, prior, detection, graph.nodes.points, rows.nodes[going_on])
+        updated = update_states(scan_model, prior, detection, graph.nodes.points, nodes)
         filtered.means[going_on] = updated.means
         filtered.covariances[going_on] = updated.covariances
     return ForwardPass(filtered, predicted, expected)

@@ -203,7 +203,7 @@ def _log_likelihoods(
         scan_model = graph.scan_models[scan]
         rows = trajectories.rows.find(continuations.tracks[active.owners], scan)
         nodes = np.where(rows != NO_ROW, trajectories.rows.nodes[rows], MISS)
-        expected = graph.expected_detections(scan, active)
+        expected = graph.expected_detections(scan, active, nodes)
         innovations = wrap(graph.points(scan, nodes) - expected.means, scan_model.measurement.periods)
         log_likelihoods = np.where(nodes != MISS, log_normal_density(innovations, expected.covariances), 0.0)
         active = active.with_states(update_states(scan_model, active, expected, graph.nodes.points, nodes))

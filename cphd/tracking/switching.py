@@ -109,7 +109,7 @@ def _pairs_into(
     predicted = concatenate_rows(predictions)
 
     nodes = rows.nodes[pair_rows]
-    expected = graph.expected_detections(scan, predicted)
+    expected = graph.expected_detections(scan, predicted, nodes)
     log_likelihoods = _log_likelihoods(scan_model, predicted, expected, graph.points(scan, nodes), nodes)
     return _ModePairs(
         sources=places[np.concatenate(chosen)],

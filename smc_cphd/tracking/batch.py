@@ -1,5 +1,6 @@
 """The smoothed tracks of a whole run, from particles."""
 
+from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.records import concatenate_rows
@@ -14,7 +15,9 @@ _MOST_NUMBERS = 40_000_000
 _FEWEST_FRAMES = 40
 
 
-def particle_tracks(compiled: CompiledModel, scans: DetectionSeries, rng: Generator) -> Tracks:
+def particle_tracks(
+    compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], rng: Generator
+) -> Tracks:
     """Associate and smooth by the model's own samplers and likelihood."""
     forward = MultiBernoulliFilter(compiled)
     scan_models = scans.scan_models(compiled)
@@ -24,7 +27,8 @@ def particle_tracks(compiled: CompiledModel, scans: DetectionSeries, rng: Genera
     votes = ParentVotes()
     detection_count = 0
     numbers_held = 0
-    for scan, scan_model in enumerate(scan_models):
+    for scan, record in enumerate(records):
+        scan_model = scan_models[scan].with_clutter_times(record.clutter_factor)
         state, frame = forward.advance(state, scan_model, detection_count, rng)
         frames.append(frame)
         detection_count += len(scan_model.detections)

@@ -38,7 +38,10 @@ class ParticleFixedLag:
         if window is None:
             state = self._forward.start(time, rng)
             window = ParticleWindow(state, np.array([state.time]), (), IdAssigner().to_table())
-        scan_model = self._compiled.scan_model(window.state.time, time, scan.sensor_index, scan.points)
+        scan_model = self._compiled.scan_model(
+            window.state.time, time, scan.sensor_index, scan.points, scan.noises
+        )
+        scan_model = scan_model.with_clutter_times(scan.record.clutter_factor)
         state, frame = self._forward.advance(window.state, scan_model, scan.first_detection, rng)
         frames = (*window.frames, frame)[-self._length :]
         times = np.append(window.times, time)[-self._length - 1 :]

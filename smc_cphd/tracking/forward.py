@@ -15,10 +15,9 @@ from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.association import NO_TRACK, LinkHypotheses, LinkMarginals, distinct_links, link_marginals
 from cphd.numerics.boxes import members_of
-from cphd.numerics.gating import Pairs
+from cphd.numerics.gating import Pairs, detections_of
 from cphd.recursion.protocol import Generator, Newborn, Observation
 from cphd.recursion.undetected import UndetectedIntensity, UndetectedTargets
-from cphd.tracking.gating import detections_of
 from cphd.tracking.tracks import MISS
 from smc_cphd.intensity import ParticleIntensity
 from smc_cphd.peaks import subdivided
@@ -133,13 +132,14 @@ class MultiBernoulliFilter:
         # detection of its own, against a clutter that gives it just its marginal probability.
         missed = total_by_track(track_of_source, sources.weights * (1 - pairing.detection_probability))
         probabilities = associate(pairs.log_explained, missed).probabilities.clip(1e-300, 1 - LEAST_SILENCE)
+        of_hypotheses = scan_model.with_only(hypotheses.detections)
         as_detections = observation._replace(
-            points=observation.points[hypotheses.detections],
+            points=of_hypotheses.detections,
             log_clutter=pairs.log_explained + np.log((1 - probabilities) / probabilities),
             newborn=observation.newborn.at(hypotheses.detections),
         )
         budget = self._intensity.budget_for(sources, observation)
-        draw, states = proposer.draw(pairing._replace(pairs=pairs), scan_model, as_detections, budget, rng)
+        draw, states = proposer.draw(pairing._replace(pairs=pairs), of_hypotheses, as_detections, budget, rng)
         # Missed daughters leave their parent's group.
         track_changes = np.flatnonzero(np.diff(track_of_cloud[draw.clouds])) + 1
         draw = subdivided(draw, np.union1d(draw.groups, track_changes))

@@ -287,3 +287,42 @@ def test_a_hidden_target_is_found_again_only_if_its_velocity_agrees(velocity, tr
     after = [[[-80 + velocity * time, 0]] for time in range(15)]
     tracks = GaussianCPHD(model).run([*before, *[[]] * 10, *after]).tracks()
     assert tracks["id"].nunique() == track_count
+
+
+HIDING = cphd.Model(
+    motion=cphd.SwitchingMotion(
+        modes=dict.fromkeys(["open", "hidden"], cphd.ConstantVelocity(noise_std=0.1)),
+        transition=[[0.9, 0.1], [0.1, 0.9]],
+        survival_probability=1,
+    ),
+    sensor=cphd.PositionSensor(
+        noise_std=0.5, detection_probability=cphd.ByMode(values={"open": 0.95, "hidden": 0.05})
+    ),
+    clutter=cphd.Clutter(rate=0.1, region={"x": (-100, 100), "y": (-100, 100)}),
+    initial=cphd.UniformBirth(rate=2, std=3),
+)
+
+
+def test_an_initial_target_that_hides_at_first_takes_nothing_from_another():
+    scans = [[[time, 0], [3 * time - 90, 50]][: 1 + (time >= 20)] for time in range(1, 31)]
+    tracks = GaussianCPHD(HIDING).run(scans).tracks()
+    late = tracks.query("id == 2")
+    assert late["y"].tolist() == pytest.approx([50] * 30, abs=1)
+    assert late["x"].tolist() == pytest.approx(3 * late["time"] - 90, abs=3)
+
+
+def test_one_initial_target_is_the_origin_of_one_track_and_an_intruder_has_none():
+    known = [cphd.GaussianBirth(existence=1, mean=[0, y, 1, 0], std=[2, 2, 0.3, 0.3]) for y in (0, 12)]
+    scans = [
+        [[time, 0], [time, 5], [time - 60, -70]][: 1 + (time > 15) + (time > 20)] for time in range(1, 41)
+    ]
+    tracks = GaussianCPHD(HIDING.replace({"initial": known})).run(scans).tracks()
+    assert sorted(tracks.query("time == 1")["y"]) == pytest.approx([0, 12], abs=3)
+
+
+def test_a_checkpoint_refuses_the_same_modes_in_another_order(tmp_path):
+    classes = MODEL.replace({"motion.transition": np.eye(2)})
+    GaussianCPHD(classes).save(tmp_path / "filter.npz")
+    reordered = classes.replace({"motion.modes": dict(reversed(classes.motion.modes.items()))})
+    with pytest.raises(cphd.InputError, match="their order"):
+        GaussianCPHD.load(tmp_path / "filter.npz", reordered)

@@ -11,11 +11,16 @@ from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.manager import MultiManager
 from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
 from stonesoup.metricgenerator.tracktotruthmetrics import SIAPMetrics
+from stonesoup.models.measurement import nonlinear
+from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.reader.generic import CSVDetectionReader, CSVGroundTruthReader
 from stonesoup.tracker import Tracker
+from stonesoup.types.array import StateVector
 from stonesoup.types.detection import Detection
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
+from stonesoup.types.state import State
 
+import cphd
 from comparisons import load_scenario, score, simulate
 from cphd import InputError
 from cphd.stonesoup import CPHDTracker
@@ -113,3 +118,69 @@ def test_a_lag_gives_the_live_tracks_of_every_scan(scene, tmp_path):
     by_hand = CPHDTracker(GaussianCPHD(scene.model), lag=3)
     assert [by_hand.update_tracker(*scan) for scan in reader][-1][0].second == 19
     assert {track.timestamp.second for track in by_hand.flush()} == {22}
+
+
+def one_target(sensor, dimensions=2):
+    start = [3000, 4000, 900][:dimensions] + [20, -10, 3][:dimensions]
+    return cphd.Model(
+        motion=cphd.ConstantVelocity(dimensions=dimensions, noise_std=0.1, survival_probability=1),
+        sensor={"detection_probability": 1, "noise_std": 1, **sensor},
+        initial=cphd.GaussianBirth(existence=1, mean=start, std=[30] * dimensions + [3] * dimensions),
+    )
+
+
+def first_state(model, detection):
+    _, (track,) = CPHDTracker(GaussianCPHD(model)).update_tracker(
+        datetime.datetime(1970, 1, 1, 0, 0, 1), {detection}
+    )
+    return track.state
+
+
+@pytest.mark.parametrize("keys", [{}, {"bearing_from": "east", "angle_unit": "degrees"}])
+@pytest.mark.parametrize("has_pose_columns", [False, True])
+def test_its_radars_are_put_into_our_columns_with_their_own_noise(keys, has_pose_columns):
+    truth = State([3030, 21, 3980, -9, 910, 2])
+    place = {"position": [100, -50, 7]}
+    if has_pose_columns:
+        place = {
+            "pose_columns": {name: f"own_{name}" for name in ("x", "y", "z", "heading")},
+            "velocity": [0, 0, 0],
+        }
+    theirs = nonlinear.CartesianToElevationBearingRangeRate(
+        ndim_state=6,
+        mapping=(0, 2, 4),
+        velocity_mapping=(1, 3, 5),
+        noise_covar=np.diag([1e-4, 2e-4, 0.5, 0.1]) ** 2,
+        translation_offset=StateVector([100, -50, 7]),
+        rotation_offset=StateVector([0, 0, 0.7]),
+    )
+    model = one_target({"kind": "range_azimuth_elevation", "range_rate": True, **place, **keys}, dimensions=3)
+    state = first_state(model, Detection(theirs.function(truth), measurement_model=theirs))
+    assert state.state_vector.ravel()[:3].tolist() == pytest.approx([3030, 3980, 910], abs=0.5)
+    assert np.trace(state.covar[:3, :3]) == pytest.approx(0.5**2 + 0.51**2 + 1.0**2, rel=0.15)
+
+
+def test_a_linear_models_order_and_correlated_noise_are_taken():
+    noise = np.array([[4, 3], [3, 9.0]])  # of y and then x
+    detection = Detection([3985, 3025], measurement_model=LinearGaussian(4, (2, 0), noise))
+    ours = GaussianCPHD(
+        one_target({"kind": "position", "noise_std": None, "noise_covariance": noise[::-1, ::-1]})
+    )
+    expected = ours.step(1, [[3025, 3985]])
+    state = first_state(one_target({"kind": "position"}), detection)
+    np.testing.assert_allclose(state.state_vector.ravel(), expected.states[0])
+    np.testing.assert_allclose(state.covar, expected.covariances[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "message"),
+    [
+        ({"kind": "position"}, r"gives \(bearing, range\), but sensor has \(x, y\)"),
+        ({"kind": "bearing"}, r"but sensor has \(bearing\)"),
+        ({"kind": "range_bearing", "position": [5, 0]}, "puts the sensor's x at 0, but sensor at 5"),
+    ],
+)
+def test_a_measurement_model_that_does_not_fit_is_refused(sensor, message):
+    theirs = nonlinear.CartesianToBearingRange(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2))
+    with pytest.raises(InputError, match=message):
+        first_state(one_target(sensor), Detection([0.9, 5000], measurement_model=theirs))

@@ -120,3 +120,15 @@ def test_a_warning_that_every_scan_raises_is_shown_once(dividing, film, piped):
     dividing.replace({"cardinality.max_targets": 2}).to_toml("model.toml")
     _, err = piped(film.to_csv(index=False))
     assert err.count("reached cardinality.max_targets") == 1
+
+
+@pytest.mark.parametrize("where", [0, 1], ids=["between scans", "within a scan"])
+def test_late_rows_are_counted_and_left_out(film, piped, where):
+    late = film.query("time == 3")
+    others = film.query("time != 3")
+    cut = (others["time"] < 6).sum() + where
+    expected, _ = piped(others.to_csv(index=False))
+    out, err = piped(pd.concat([others[:cut], late, others[cut:]]).to_csv(index=False))
+    assert out == expected
+    assert f"row {cut + 2}: the time 3 comes too late" in err
+    assert f"left out {len(late)} late rows in all" in err

@@ -20,5 +20,4 @@ def has_displacements(compiled: CompiledModel) -> bool:
 def displace(scan_model: ScanModel, predicted: Gaussians, shifts: Floats) -> None:
     """Move the means, in place, so that their detections move by `shifts` (n, m) or (1, m)."""
     measurement = scan_model.measurement
-    assert measurement.locate is not None
-    predicted.means[:, measurement.seen] += measurement.locate(shifts, scan_model.time)
+    predicted.means[:, measurement.seen] += measurement.locate_offsets(shifts, scan_model.time)

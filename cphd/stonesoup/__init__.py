@@ -1,17 +1,16 @@
 """Either backend as a Stone Soup tracker. This needs the `stonesoup` extra."""
 
 import datetime
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
-
-import numpy as np
 
 from cphd.errors import InputError
 from cphd.estimates.records import Scan
 from cphd.filter import Filter
-from cphd.models.clock import epoch_seconds
+from cphd.models.compiled import compile_model
 from cphd.running.live import LiveScan
+from cphd.stonesoup.detections import sensor_scans
+from cphd.tables.instants import epoch_seconds
 
 try:
     from stonesoup.base import Property
@@ -30,7 +29,11 @@ __all__ = ["CPHDTracker"]
 class CPHDTracker(Tracker):
     """A Stone Soup tracker that feeds scans to a filter, and yields each time with its tracks.
 
-    Detection vectors are in the order of the model's `detection_columns`, and state vectors in that of its
+    A detection that has a measurement model is weighed by that model's covariance, and Stone Soup's bearings,
+    elevations and ranges are put into the order, unit and sense of our sensor. A model that does not fit the
+    sensor is refused. With no model, a vector must be in the order of our `detection_columns`.
+
+    State vectors are in the order of the model's
     `state_columns`: (x, y, vx, vy), where Stone Soup's own models have (x, vx, y, vy). A track's id is the
     filter's as text, and its metadata hold `parent` (an id or None) and the latest `weight`. Stone Soup's
     metrics allow no gap in a track, so an id that returns does so as a new `Track`.
@@ -62,6 +65,7 @@ class CPHDTracker(Tracker):
         self._current: dict[int, Track] = {}
         self._live = None if self.lag is None else self.filter.live(self.lag)
         self._due: list[LiveScan] = []
+        self._compiled = compile_model(self.filter.model)
         self._zone: datetime.tzinfo | None = None
 
     @property
@@ -98,8 +102,7 @@ class CPHDTracker(Tracker):
         time : datetime
             The scan's time.
         detections : iterable of Detection
-            With several sensors, each names its own in ``metadata["sensor"]``. Their measurement models are
-            not consulted.
+            With several sensors, each names its own in ``metadata["sensor"]``.
 
         Returns
         -------
@@ -111,7 +114,7 @@ class CPHDTracker(Tracker):
         Raises
         ------
         InputError
-            As `Filter.step` does.
+            As `Filter.step` does, or if a detection's measurement model does not fit its sensor.
         """
         if self._live is None:
             return self._extended(self.filter.step(*self._checked(time, detections)), time)
@@ -137,16 +140,8 @@ class CPHDTracker(Tracker):
     def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Any]:
         """A scan's time and points, as `Filter.step` takes them."""
         self._zone = time.tzinfo
-        by_sensor = defaultdict[str, list[list[float]]](list)
-        several = len(self.filter.model.sensors or ()) > 1
-        for detection in detections:
-            vector = np.asarray(detection.state_vector, dtype=float).ravel().tolist()
-            name = str(detection.metadata.get("sensor")) if several else ""
-            by_sensor[name].append(vector)
-        # Sorted, because a set's order differs from run to run.
-        points = {name: sorted(rows) for name, rows in by_sensor.items()}
         seconds = epoch_seconds(time) - epoch_seconds(self.epoch)
-        return seconds, points if several else points.get("", [])
+        return seconds, sensor_scans(self._compiled, seconds, detections)
 
     def _extended(
         self, scan: Scan | LiveScan, time: datetime.datetime | None = None

@@ -1,0 +1,4 @@
+"""The usual names of a state's columns."""
+
+AXES = ("x", "y", "z")
+VELOCITIES = ("vx", "vy", "vz")
