@@ -10,10 +10,13 @@ import numpy as np
 
 from cphd.models.birth_intensity import BirthComponents
 from cphd.models.compiled import CompiledModel
+from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats, Ints
-from cphd.numerics.gaussians import Mixture
+from cphd.numerics.gating import vagueness
+from cphd.numerics.gaussians import Gaussians, Mixture, Moments
 from cphd.numerics.records import concatenate_rows
 from cphd.recursion.kalman import update_states
+from cphd.recursion.one_point import initiate_states
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.gating import (
     CandidateLinks,
@@ -148,11 +151,16 @@ def _merge_into(
     scan_model = graph.scan_models[scan]
     if about is None:
         updated = updated_along(graph, prediction, gated)
+        vague = _vague_links(scan_model, gated)
+        if len(vague):
+            of_links = graph.scan_of_nodes(scan).with_only(detections[vague])
+            located = initiate_states(of_links, graph.compiled.unseen_prior(scan_model.sensor))
+            sharper = _updated_about(graph, prediction, gated, vague, located)
+            updated.means[vague] = sharper.means
+            updated.covariances[vague] = sharper.covariances
     else:
-        linked = gated.links.nodes
-        priors = prediction.detected.rows(gated.sources)
-        expected = graph.expected_detections(scan, priors, linked, about.rows(linked))
-        updated = update_states(scan_model, priors, expected, graph.nodes.points, linked)
+        every = np.arange(len(detections))
+        updated = _updated_about(graph, prediction, gated, every, about.rows(gated.links.nodes))
     modes = scan_model.modes
     own = slice(nodes.start * modes.count, nodes.stop * modes.count)
     count = own.stop - own.start
@@ -163,6 +171,23 @@ def _merge_into(
     states.weights[own] = merged.weights
     states.means[own] = merged.means
     states.covariances[own] = merged.covariances
+
+
+def _vague_links(scan_model: ScanModel, gated: GatedScan) -> Ints:
+    """Those from a prior so wide that a radar bends across it. Its detection is the place to linearise."""
+    if scan_model.measurement.matrix is not None or not scan_model.sensor.locates_position:
+        return np.empty(0, np.int64)
+    return np.flatnonzero(vagueness(gated.expected.covariances, scan_model.noise.volume)[gated.sources] > 1)
+
+
+def _updated_about(
+    graph: DetectionGraph, prediction: ScanPrediction, gated: GatedScan, links: Ints, about: Gaussians
+) -> Moments:
+    """The Kalman update along these links, with the sensor linearised about a Gaussian for each."""
+    nodes = gated.links.nodes[links]
+    priors = prediction.detected.rows(gated.sources[links])
+    expected = graph.expected_detections(prediction.scan, priors, nodes, about)
+    return update_states(graph.scan_models[prediction.scan], priors, expected, graph.nodes.points, nodes)
 
 
 def _shares(graph: DetectionGraph, links: CandidateLinks, totals: Floats) -> StartShares:

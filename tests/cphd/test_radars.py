@@ -261,3 +261,10 @@ def test_plots_with_their_own_times_get_advice_that_works():
     assert GaussianCPHD(advised).run(plots).tracks().groupby("id").size().gt(10).sum() == 8
     with pytest.warns(cphd.TrackingWarning, match="on no track.*give report_rate"):
         GaussianCPHD(model.replace({"time.regular": False})).run(plots).tracks()
+
+
+def test_a_track_from_a_birth_that_is_wide_beside_its_range_starts_at_its_detection():
+    birth = cphd.GaussianBirth(rate=1, mean=[0, 6000, 0, 0], std=[2000, 2000, 30, 30])
+    model = RADAR.replace({"initial": birth, "time": {}})
+    first = GaussianCPHD(model).run([[[5000, 30]]] * 3).live(0).iloc[0]
+    assert first[["x", "y"]].tolist() == pytest.approx([2500, 4330], abs=5)

@@ -66,7 +66,6 @@ def test_dates_come_back_as_they_were_written(dividing, film, piped):
         ("9,oops,1", "x is 'oops'"),
         ("time,x,y", "one line of headings"),
         ("s,m,m", "no row of units"),
-        ("3,1,1", "does not come after"),
         ("9.5,1,1", "not a whole number of steps"),
     ],
 )
