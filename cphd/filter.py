@@ -188,7 +188,13 @@ class Filter(ABC):
         return Result(finished, records)
 
     def run_groups(
-        self, detections: Any, group: str | Sequence[str], *, jobs: int | None = None, **reading: Any
+        self,
+        detections: Any,
+        group: str | Sequence[str],
+        *,
+        jobs: int | None = None,
+        models: Mapping[Any, Model] | None = None,
+        **reading: Any,
     ) -> Groups:
         """Filter and track several recordings in one table, such as wells or films, each on its own.
 
@@ -201,6 +207,9 @@ class Filter(ABC):
         jobs : int, optional
             The number of processes: by default one for each core if the table is large, and otherwise one. It
             changes no result.
+        models : mapping, optional
+            Other models for some groups, by their keys in `Groups.results`, as in `Fit.group_models`. They
+            take this filter's numerical settings, and must have its clock and its detections' columns.
         **reading
             The keywords of `run`: `columns`, `date_order`, `features` and `minimum`.
 
@@ -215,7 +224,11 @@ class Filter(ABC):
             If a group's column is absent or has a blank, or as `run` does, with the group's name.
         """
         columns, groups = read_groups(detections, self._recursion.compiled, group, **reading)
-        return track_groups(partial(self._run_afresh, self._model, self._randomness), columns, groups, jobs)
+        settings = {self._table: self._model._settings_of(self._table)}
+        own = {key: model.replace(settings) for key, model in (models or {}).items()}
+        return track_groups(
+            partial(self._run_afresh, self._randomness), self._model, own, columns, groups, jobs
+        )
 
     @classmethod
     def _made(cls, model: Model, randomness: Randomness) -> Self:
@@ -224,7 +237,7 @@ class Filter(ABC):
         return made
 
     @classmethod
-    def _run_afresh(cls, model: Model, randomness: Randomness, scans: DetectionSeries) -> Result:
+    def _run_afresh(cls, randomness: Randomness, model: Model, scans: DetectionSeries) -> Result:
         return cls._made(model, deepcopy(randomness)).run(scans)
 
     def step(self, time: Any, points: Any) -> Scan:

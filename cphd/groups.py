@@ -1,9 +1,9 @@
 """Several recordings in one table, each tracked on its own."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 
 from cphd.errors import InputError
 from cphd.files.scans import DetectionSeries
+from cphd.models.compiled import compile_model
+from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 from cphd.result import Result, linked_rows
 
@@ -33,11 +35,11 @@ class Groups:
         here; the ids of its other tables start again in each group.
     """
 
-    def __init__(self, columns: list[str], results: dict[tuple, Result]) -> None:
+    def __init__(self, columns: list[str], results: dict[tuple, Result], model: Model) -> None:
         self._columns = columns
         self._results = results
         self.results = {key if len(key) > 1 else key[0]: result for key, result in results.items()}
-        self.model = next(iter(results.values())).model
+        self.model = model
         issued = 0
         for result in results.values():
             result._number_from(issued)
@@ -133,8 +135,16 @@ class Groups:
 
     @property
     def track_covariances(self) -> Floats:
-        """The covariance of the state's error in each row of `tracks()`, shape (rows, d, d)."""
-        return np.concatenate([result.track_covariances for result in self._results.values()])
+        """The covariance of the state's error in each row of `tracks()`, shape (rows, d, d).
+
+        If groups have models of their own, the columns that a group's state lacks are NaN, as in `tracks()`.
+        """
+        parts = [result.track_covariances for result in self._results.values()]
+        size = max(part.shape[1] for part in parts)
+        widths = [[(0, 0), *[(0, size - part.shape[1])] * 2] for part in parts]
+        return np.concatenate(
+            [np.pad(part, width, constant_values=np.nan) for part, width in zip(parts, widths, strict=True)]
+        )
 
     def _joined(self, table_of: Callable[[Result], pd.DataFrame], *, renumber: bool = False) -> pd.DataFrame:
         """One table of every group in turn. With `renumber`, each group's ids follow those of the last."""
@@ -151,7 +161,9 @@ class Groups:
             parts.append(table)
         # An empty part could change the columns' types.
         filled = [part for part in parts if len(part)]
-        return pd.concat(filled or parts[:1], ignore_index=True)
+        widest = max(parts, key=lambda part: part.shape[1])  # groups' own models may have other columns
+        joined = pd.concat(filled or parts[:1], ignore_index=True)
+        return joined.reindex(columns=list(dict.fromkeys([*widest, *joined])))
 
     def _insert_group(self, table: pd.DataFrame, key: tuple) -> None:
         """The group's columns go last, but before any standard deviations."""
@@ -162,7 +174,9 @@ class Groups:
 
 
 def track_groups(
-    run: Callable[[DetectionSeries], Result],
+    run: Callable[[Model, DetectionSeries], Result],
+    model: Model,
+    own_models: Mapping[Any, Model],
     columns: list[str],
     groups: Mapping[tuple, DetectionSeries],
     jobs: int | None,
@@ -175,8 +189,12 @@ def track_groups(
     size = sum(len(points) for scans in groups.values() for points in scans.points)
     jobs = jobs or (cpu_count() if size > _WORTH_WORKERS else 1)
     names = {key: ", ".join(f"{c} = {v}" for c, v in zip(columns, key, strict=True)) for key in groups}
+    models = _model_of_each(groups, model, own_models)
     # The table itself stays here.
-    tasks = (delayed(_tracked)(run, replace(scans, origin=None), names[key]) for key, scans in groups.items())
+    tasks = (
+        delayed(_tracked)(partial(run, models[key]), replace(scans, origin=None), names[key])
+        for key, scans in groups.items()
+    )
     outcomes = Parallel(min(jobs, len(groups)), max_nbytes=None)(tasks)
     results = {}
     for (key, scans), (result, caught) in zip(groups.items(), outcomes, strict=True):
@@ -184,7 +202,33 @@ def track_groups(
         results[key] = result
         for message, category in caught:
             warnings.warn(f"{names[key]}: {message}", category, stacklevel=3)
-    return Groups(columns, results)
+    return Groups(columns, results, model)
+
+
+def _model_of_each(
+    keys: Iterable[tuple], common: Model, own_models: Mapping[Any, Model]
+) -> dict[tuple, Model]:
+    """The table was read once, by the common model, so the others must read it alike."""
+    models = dict.fromkeys(keys, common)
+    for key, own in own_models.items():
+        values = key if isinstance(key, tuple) else (key,)
+        if values not in models:
+            raise InputError(f"models: there is no group {key!r} in the table")
+        if _reading_of(own) != _reading_of(common):
+            raise InputError(
+                f"models: that of the group {key!r} must have the clock and the sensors' columns of the "
+                "filter's"
+            )
+        models[values] = own
+    return models
+
+
+def _reading_of(model: Model) -> tuple:
+    compiled = compile_model(model)
+    columns = [
+        (each.key, each.table_columns, each.further_columns, each.schedule) for each in compiled.sensors
+    ]
+    return compiled.clock, compiled.projection, columns
 
 
 def _tracked(

@@ -1,5 +1,6 @@
 """From the options of a command to a filter."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,13 @@ def check_backend(backend: str, particles: int | None) -> None:
         raise InputError(f"--particles: the {backend} backend has none. Add --backend smc, or leave it out.")
 
 
-def read_model(file: Path | None) -> Model | dict:
-    """A whole model; or what is known of one, if the file only lacks keys."""
-    if file is None:
-        return {}
-    keys = document.read_toml(file)
+def read_model(file: Path | None, settings: Sequence[str] | None = None) -> Model | dict:
+    """A whole model; or what is known of one, if the file and the --set options only lack keys."""
+    keys = document.read_toml(file) if file else {}
     try:
-        known = document.model_tables(keys, file.parent)
+        known = document.model_tables(keys, file.parent if file else Path())
+        for setting in settings or ():
+            _set(known, setting)
         # `spawn = false` tells inference not to try spawning. A whole model just leaves the table out.
         stated = {table: value for table, value in known.items() if (table, value) != ("spawn", False)}
         try:
@@ -35,26 +36,44 @@ def read_model(file: Path | None) -> Model | dict:
                 return known
             raise
     except InputError as error:
-        raise InputError(f"{file}: {error}") from error.__cause__
+        raise InputError(f"{source_of(file, settings)}: {error}") from error.__cause__
 
 
-def inferred(detections: Path, known: dict, file: Path | None, **reading: Any) -> Fit:
+def _set(tables: dict[str, Any], setting: str) -> None:
+    """The value is read as in a model file, or else as a bare word."""
+    key, has_value, text = (part.strip() for part in setting.partition("="))
+    if not (key and has_value and text):
+        raise InputError(f"cannot use '{setting}'. Give a key and its value, as in sensor.noise_std=2.")
+    try:
+        value = document.parse_toml(f"value = {text}")["value"]
+    except ValueError:
+        value = text
+    document.set_key(tables, key, value)
+
+
+def source_of(file: Path | None, settings: Sequence[str] | None) -> str | None:
+    """Where the user stated keys, if anywhere."""
+    sources = [str(file)] if file else []
+    return " with ".join([*sources, "--set"] if settings else sources) or None
+
+
+def inferred(detections: Path, known: dict, source: str | None, **reading: Any) -> Fit:
     """The model that the detections suggest, after printing what was chosen."""
     try:
         with progress_bar("Inferring a model, round") as update:
             fit = infer(detections, known=known, progress=lambda runs, _: update(runs), **reading)
     except InvalidKeyError as error:
-        raise InputError(f"{file}: {error}") from None
-    print("Inferred from the detections" + (f", beside what {file} states:" if file else ":"))
+        raise InputError(f"{source}: {error}") from None
+    print("Inferred from the detections" + (f", beside what {source} states:" if source else ":"))
     print("\n".join(f"  {note}" for note in fit.notes))
     return fit
 
 
-def make_filter(model: Model, file: Path | None, backend: str, particles: int | None, seed: int) -> Filter:
-    """The chosen backend's filter. `file` is the model's, for errors to name; None if it was inferred."""
+def make_filter(model: Model, source: str | None, backend: str, particles: int | None, seed: int) -> Filter:
+    """The chosen backend's filter. `source` is the model's, for errors to name; None if it was inferred."""
     if particles is not None:
         model = model.replace({"smc.particles": particles})
     try:
         return BACKENDS[backend](model, seed)
     except InputError as error:
-        raise InputError(f"{file or 'the inferred model'}: {error}") from None
+        raise InputError(f"{source or 'the inferred model'}: {error}") from None

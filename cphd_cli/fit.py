@@ -25,11 +25,12 @@ def fit(
     date_order: options.DateOrder = None,
     out: options.Out = options.DEFAULT_OUT,
     minimum: options.Minimum = None,
+    settings: options.Settings = None,
 ) -> None:
     """Infer a model from detections alone, or refine the numbers of a rough one."""
     from cphd import InputError, Model
     from cphd.disk.atomic import refuse_overwrite
-    from cphd_cli.backends import check_backend, inferred, make_filter, read_model
+    from cphd_cli.backends import check_backend, inferred, make_filter, read_model, source_of
     from cphd_cli.compiling import compile_for_file
 
     target = out / "model.toml"
@@ -37,22 +38,21 @@ def fit(
     inputs = [detections, model] if model else [detections]
     refuse_overwrite([target], inputs)
     check_backend(backend, particles)
-    chosen = read_model(model)
+    chosen = read_model(model, settings)
+    source = source_of(model, settings)
     compile_for_file(detections, chosen, backend, reading)
     if isinstance(chosen, Model):
         with progress_bar("Filter runs") as update:
-            fitted = make_filter(chosen, model, backend, particles, seed).fit(
+            fitted = make_filter(chosen, source, backend, particles, seed).fit(
                 detections,
                 fixed=options.parse_names(fix),
                 progress=lambda runs, best: update(runs, note=f"(log-likelihood {best:.1f})"),
                 **reading,
             )
     elif fix:
-        raise InputError(
-            "--fix: needs a whole model. To state some values, put only those in a --model file."
-        )
+        raise InputError("--fix: needs a whole model. To state some values, give --set KEY=VALUE.")
     else:
-        fitted = inferred(detections, chosen, model, **reading)
+        fitted = inferred(detections, chosen, source, **reading)
     fitted.model.to_toml(target)
     _print_parameters(fitted)
     print(f"Wrote {target}")

@@ -40,6 +40,12 @@ Minimum = Annotated[
         "--min", metavar="NAME=VALUE,...", help="Leave out rows below a value, as in confidence=0.5."
     ),
 ]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="A key of the model file, as in spawn=false. May repeat."
+    ),
+]
 
 DEFAULT_OUT = Path("out")
 

@@ -1,8 +1,9 @@
 """`cphd track`: from a file of detections to tables of estimates and tracks, exports and pictures."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -59,6 +60,7 @@ def track(
         typer.Option(metavar="NAME,...", help="Track each value of a column, such as a well, on its own."),
     ] = None,
     minimum: options.Minimum = None,
+    settings: options.Settings = None,
 ) -> None:
     """Turn a file of detections into estimates, tracks, family trees and pictures.
 
@@ -70,7 +72,7 @@ def track(
     from cphd.exports import EXPORT_FILES, GEOJSON_FILE, require_geff
     from cphd.pictures.writing import PICTURE_FILES
     from cphd.progress import reached
-    from cphd_cli.backends import check_backend, inferred, make_filter, read_model
+    from cphd_cli.backends import check_backend, inferred, make_filter, read_model, source_of
     from cphd_cli.compiling import compile_for_file
     from cphd_cli.pipe import follow
     from cphd_cli.progress import stages_shown
@@ -78,7 +80,8 @@ def track(
     check_backend(backend, particles)
     if geff:
         require_geff()
-    chosen = read_model(model)
+    chosen = read_model(model, settings)
+    source = source_of(model, settings)
     reading = options.parse_reading(columns, date_order, minimum)
     if str(detections) == "-":
         if lag is None or not isinstance(chosen, Model):
@@ -87,7 +90,7 @@ def track(
             )
         if features or geff or replay or group:
             raise InputError("--features, --group, --geff and --replay need a file, not standard input.")
-        return follow(make_filter(chosen, model, backend, particles, seed), lag, uncertainty, **reading)
+        return follow(make_filter(chosen, source, backend, particles, seed), lag, uncertainty, **reading)
 
     tables = [*_FILTERED, _TRACKS, _LINKED]
     if lag is not None:
@@ -102,10 +105,13 @@ def track(
 
     group_columns = options.parse_names(group)
     compile_for_file(detections, chosen, backend, reading)
+    group_models: Mapping[Any, Model] = {}
     if not isinstance(chosen, Model):
-        chosen = inferred(detections, chosen, model, group=group_columns, **reading).model
+        fit = inferred(detections, chosen, source, group=group_columns, **reading)
+        chosen = fit.model
+        group_models = fit.group_models
         chosen.to_toml(out / _MODEL)
-    tracker = make_filter(chosen, model, backend, particles, seed)
+    tracker = make_filter(chosen, source, backend, particles, seed)
     tracker._shortcut = None  # one pass over a file never wins back the time to compile it
     reading["features"] = options.parse_names(features)
 
@@ -113,12 +119,16 @@ def track(
         reached("Reading")
         result: Result | Groups
         if group_columns:
-            result = tracker.run_groups(detections, group_columns, **reading)
+            result = tracker.run_groups(detections, group_columns, models=group_models, **reading)
         else:
             result = tracker.run(detections, **reading)
         track_count, spawned_count = _write_tracks(result, out, lag, uncertainty)
         scenes = {out: result} if isinstance(result, Result) else _folders(result, out / _GROUPS)
         refuse_overwrite([folder / name for folder in scenes for name in scene_files], inputs)
+        for folder, scene in scenes.items():
+            if scene.model != tracker.model:
+                refuse_overwrite([folder / _MODEL], inputs)
+                scene.model.to_toml(folder / _MODEL)
         reached("Drawing pictures")
         written = [_write_scene(scene, folder, geff, replay) for folder, scene in scenes.items()]
         reached("Writing estimates")

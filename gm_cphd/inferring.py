@@ -137,6 +137,7 @@ def link(
     4
     """
     reading: dict[str, Any] = {"columns": columns, "date_order": date_order, "minimum": minimum}
-    tracker = GaussianCPHD(infer(detections, known=known, group=group, **reading).model)
-    run = partial(tracker.run_groups, group=group) if group else tracker.run
+    fit = infer(detections, known=known, group=group, **reading)
+    tracker = GaussianCPHD(fit.model)
+    run = partial(tracker.run_groups, group=group, models=fit.group_models) if group else tracker.run
     return run(detections, features=features, **reading).linked()

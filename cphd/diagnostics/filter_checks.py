@@ -7,6 +7,7 @@ import numpy as np
 
 from cphd.diagnostics.sensor_checks import warn_of_frames
 from cphd.diagnostics.trails import longest_near_trail
+from cphd.diagnostics.unused_detections import start_cure
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
@@ -40,7 +41,7 @@ def check_run(compiled: CompiledModel, scans: DetectionSeries, records: list[Fil
     """The checks at the end of a run. `track_checks` goes on once there are tracks."""
     for message in (*scans.faults, *_dropped_scans(compiled, scans, records)):
         warnings.warn(message, TrackingWarning, stacklevel=3)
-    warn_of_frames(compiled, float(scans.times[0]))
+    warn_of_frames(compiled, float(scans.times[0]), float(scans.times[-1]))
     _warn_of_unstarted(compiled, scans, records)
 
 
@@ -98,7 +99,7 @@ def _warn_of_unstarted(compiled: CompiledModel, scans: DetectionSeries, records:
     if length < _PLAIN_TRAIL:
         return
     time = scans.labels[np.searchsorted(bounds, last, side="right") - 1]
-    cure = 'Add a [[birth]] that covers it, such as one of kind "uniform".'
+    cure = start_cure(compiled)
     if compiled.is_closed:
         cure += " If no target can be born, let them hide: add a mode that is seldom detected."
     warnings.warn(

@@ -76,7 +76,7 @@ class _Windows(NamedTuple):
 
 
 class Registration:
-    """The evidence on the sensors' biases, from at most so many scans in the middle of a run."""
+    """The evidence on the sensors' biases, from at most so many consecutive scans."""
 
     def __init__(
         self, compiled: CompiledModel, scans: DetectionSeries, tracks: Tracks, most_scans: int
@@ -87,8 +87,7 @@ class Registration:
         # Inside, a bias is in these units (sensors, m).
         self._units = np.vstack([compiled.padded(deviations_of(each.covariance[None])) for each in noises])
         count = min(most_scans, 1 + _MOST_ROWS * len(scans.times) // max(len(tracks.ids), 1))
-        first = max(len(scans.times) - count, 0) // 2
-        residuals = self._residuals(scans, tracks, range(first, min(first + count, len(scans.times))))
+        residuals = self._residuals(scans, tracks, _where_sensors_alternate(scans, count))
         self._windows = None if residuals is None else self._profiled(scans, _steady(residuals, scans))
 
     def estimate(self, columns: Sequence[SensorColumn]) -> list[Bias]:
@@ -185,7 +184,7 @@ class Registration:
         values = wrap(scan_model.detections[rows.detections] - expected, measurement.periods) / noise_std
         spreads = np.sqrt(1 + np.einsum("nad,nde,nae->na", jacobians, rows.covariances, jacobians).clip(0))
         padded = self._compiled.padded
-        return _Residuals(
+        residuals = _Residuals(
             ids=rows.ids,
             scans=rows.scans,
             is_borrowed=is_borrowed,
@@ -195,12 +194,16 @@ class Registration:
             slopes=padded(units / noise_std),
             scales=scales,
         )
+        # A sensor that cannot see a track says nothing by missing it.
+        return take_rows(
+            residuals, ~is_borrowed | (scan_model.detection_probabilities(rows.states) > _SELDOM)
+        )
 
     def _profiled(self, scans: DetectionSeries, residuals: _Residuals) -> _Windows | None:
         """With dx eliminated from each window, in which every sensor usually scans once."""
-        scan_counts = np.bincount(scans.sensor_indices[scans.sensor_indices != NO_SENSOR])
         time_indices = scans.time_indices
-        length = int(np.ceil((time_indices[-1] + 1) / np.sort(scan_counts)[-2:].min() - 0.25))
+        length = _window_length(scans)
+        # One key for each pair of a track and a window.
         keys = residuals.ids * len(time_indices) + time_indices[residuals.scans] // length
         _, firsts, windows = np.unique(keys, return_index=True, return_inverse=True)
 
@@ -226,6 +229,27 @@ class Registration:
         return _Windows(rest[:, :-1, :-1], rest[:, :-1, -1], rest[:, -1, -1])
 
 
+def _where_sensors_alternate(scans: DetectionSeries, count: int) -> range:
+    """So many consecutive scans, in which one sensor's is most often followed by another's."""
+    count = min(count, len(scans.times))
+    is_change = (np.diff(scans.sensor_indices) != 0) & (scans.sensor_indices[1:] != NO_SENSOR)
+    changes = np.cumsum([0, *is_change])
+    within = changes[count - 1 :] - changes[: len(changes) - count + 1]
+    best = np.flatnonzero(within == within.max())
+    first = int(best[len(best) // 2])  # the middle one, as tracks are vaguest at a run's ends
+    return range(first, first + count)
+
+
+def _window_length(scans: DetectionSeries) -> int:
+    """The number of times in which the second most frequent sensor usually scans once."""
+    gaps = [
+        np.diff(scans.time_indices[scans.sensor_indices == index])
+        for index in range(scans.sensor_indices.max() + 1)
+    ]
+    usual = sorted(float(np.median(own)) for own in gaps if len(own))
+    return int(np.ceil(usual[1])) if len(usual) > 1 else 1
+
+
 def _within_one_turn(points: Floats, periods: Floats) -> Floats:
     """Each angle from 0 up to its period, as a periodic k-d tree needs. One remainder may round up to it."""
     turns = np.where(periods > 0, periods, 1.0)
@@ -235,6 +259,7 @@ def _within_one_turn(points: Floats, periods: Floats) -> Floats:
 def _steady(residuals: _Residuals, scans: DetectionSeries) -> _Residuals:
     """Without the borrowed detections that do not keep their offset from their track."""
     borrowed = np.flatnonzero(residuals.is_borrowed)
+    # One key for each pair of a track and a sensor. Sorted by it, each pair's rows are in order of time.
     keys = (residuals.ids * len(scans.times) + scans.sensor_indices[residuals.scans])[borrowed]
     borrowed = borrowed[np.argsort(keys, kind="stable")]
     _, pairs, counts = np.unique(np.sort(keys), return_inverse=True, return_counts=True)

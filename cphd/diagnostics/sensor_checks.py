@@ -15,12 +15,23 @@ from cphd.tracking.tracks import Tracks
 _SCANS_FOR_A_WARNING = 60  # of each sensor: enough for any bias that matters, at little cost
 
 
-def warn_of_frames(compiled: CompiledModel, first_time: float) -> None:
-    """Of a ground site's inertial frame, in a run that starts at this time."""
+def warn_of_frames(compiled: CompiledModel, first_time: float, last_time: float) -> None:
+    """Of a ground site's inertial frame, and of a path that is of other times than the run."""
     for key, sensor in compiled.model._sensors.items():
         site = getattr(sensor, "site", None)
         if site and (doubt := site._doubt_at(first_time)):
             warnings.warn(f"{key}.site.epoch: {doubt}", TrackingWarning, stacklevel=4)
+        path = getattr(sensor, "path", None) or ()
+        times = path["time"] if isinstance(path, dict) else [row[0] for row in path]
+        # A path may begin after the run does, but hardly by more than its own length.
+        if len(times) > 1 and (times[-1] < first_time or 2 * times[0] - times[-1] > last_time):
+            warnings.warn(
+                f"{key}.path: its times run from {times[0]:.15g} to {times[-1]:.15g}, but the scans begin "
+                f"at {first_time:.15g}, so the sensor is taken to rest. Give both in the same unit, or both "
+                "as dates.",
+                TrackingWarning,
+                stacklevel=4,
+            )
 
 
 def warn_of_unknown_velocity(compiled: CompiledModel, sensor_indices: Iterable[int]) -> None:

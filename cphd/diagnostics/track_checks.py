@@ -8,7 +8,7 @@ import numpy as np
 
 from cphd.diagnostics.contradictions import agreement_of, can_contradict, contradictions, describe
 from cphd.diagnostics.sensor_checks import disagreeing_sensors
-from cphd.diagnostics.unused_detections import spoilt_scan, straight_trail, too_many_unused
+from cphd.diagnostics.unused_detections import own_times_cure, spoilt_scan, straight_trail, too_many_unused
 from cphd.errors import TrackingWarning, UnstartedTargetWarning
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
@@ -33,9 +33,8 @@ def check_tracks(
     compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks
 ) -> None:
     """Warn of the gravest kind of doubt, if there is any."""
-    for message in disagreeing_sensors(compiled, scans, tracks):  # it would explain all other doubts
+    for message in disagreeing_sensors(compiled, scans, tracks):
         warnings.warn(message, TrackingWarning, stacklevel=6)
-        return
     reason = shortfall(records, tracks)
     cure = "check the model's noise levels"
     has_particles = records[0].scan.effective_sample_size is not None
@@ -45,6 +44,7 @@ def check_tracks(
         reason = "the sensor is far from linear across a target's uncertainty, which Gaussians cannot follow"
         cure = "run this model on particles (ParticleCPHD, or the smc backend)"
     if reason:
+        cure = own_times_cure(compiled, scans) or cure
         warnings.warn(f"the tracks are doubtful: {reason}; {cure}", TrackingWarning, stacklevel=6)
         return
 

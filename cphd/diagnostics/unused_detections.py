@@ -8,6 +8,7 @@ from scipy.ndimage import median_filter
 from cphd.diagnostics.trails import longest_straight_trail
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
+from cphd.files.schedule import BY_SWEEP
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats
 from cphd.tracking.tracks import MISS, Tracks
@@ -38,13 +39,23 @@ def too_many_unused(compiled: CompiledModel, scans: DetectionSeries, tracks: Tra
         is_nearly_all = total >= _FEWEST and unused >= _MOST * total
     if unused <= _BEYOND_CLUTTER * expected + 20 and not is_nearly_all:
         return
-    cure = "Check the units, the noise levels, the births' speeds and clutter.rate"
-    if not (compiled.clock.regular or compiled.report_rate) and total < 2 * len(scans.times):
-        cure = "If each target reports at its own times, give report_rate in place of detection_probability"
+    cure = (
+        own_times_cure(compiled, scans)
+        or "Check the units, the noise levels, the births' speeds and clutter.rate"
+    )
     yield (
         f"{unused:,} of {total:,} detections are on no track and were taken for clutter, where the model "
         f"expects about {expected:,.0f} false ones. {cure}."
     )
+
+
+def own_times_cure(compiled: CompiledModel, scans: DetectionSeries) -> str | None:
+    """If nearly every detection was taken for a scan of its own."""
+    if compiled.clock.regular or compiled.report_rate or sum(map(len, scans.points)) >= 2 * len(scans.times):
+        return None
+    if len(compiled.sensors) > 1:
+        return f"If each plot has its own time, {BY_SWEEP}"
+    return "If each target reports at its own times, give report_rate in place of detection_probability"
 
 
 def spoilt_scan(
@@ -115,9 +126,16 @@ def straight_trail(compiled: CompiledModel, scans: DetectionSeries, tracks: Trac
         yield (
             f"detections form a straight trail over {trail.length} scans, up to time "
             f"{scans.labels[trail.last_scan]} at {sensor.measurement.describe(trail.last_point)}, but are "
-            "on no track: the model seems to have no way to start that target. Add a [[birth]] that covers "
-            'its place and speed, such as one of kind "uniform".'
+            f"on no track: the model seems to have no way to start that target. {start_cure(compiled)}"
         )
+
+
+def start_cure(compiled: CompiledModel) -> str:
+    """For a target that the model does not pick up."""
+    if not len(compiled.one_step.births.uniform.weights):
+        return 'Add a [[birth]] that covers its place and speed, such as one of kind "uniform".'
+    speeds = "the births' std, or " if len(compiled.columns) > len(compiled.position) else ""
+    return f"It may move faster than the model allows: raise {speeds}motion.noise_std."
 
 
 def _unused_by_scan(scans: DetectionSeries, tracks: Tracks) -> list[Floats]:

@@ -1,8 +1,9 @@
 """Scans from rows of text that are still arriving."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,13 +39,13 @@ def arrivals(
 ) -> Iterator[Arrival]:
     """Each scan as soon as it is whole: at a blank line, a row of a later scan, or the end.
 
-    Rows that come after a later scan has begun are left out, with a warning.
+    Rows whose scan is over are left out, with a warning. One that is far ahead waits for its turn.
     """
     own = own_names(columns)
     compiled = compile_model(model)
     clock = compiled.clock
     wanted = wanted_by(model, own)
-    numbered = enumerate(chain(lines, [""]), 1)
+    numbered = enumerate(lines, 1)
     filled = (line for _, line in numbered if line.strip() and not line.startswith("# "))
     heading = next(filled, "").strip("\ufeff\r\n")
     if not heading:
@@ -72,53 +73,46 @@ def arrivals(
         return Arrival(times.values[0], scans, times.labels[0], times.write, table.place(0))
 
     def slot(time: float) -> float:
-        return clock.slot(time, origin)[0] if clock.regular else time
+        return clock.slot(time, origin or 0.0)[0] if clock.regular else time
 
-    opening = None
-    rows = list[str]()
+    def whole_scans(is_whole: Callable[[float], bool]) -> Iterator[Arrival]:
+        nonlocal done
+        for each in sorted(filter(is_whole, open_scans)):
+            done = each
+            rows = open_scans.pop(each)
+            yield read(min(rows), [rows.get(number, "") for number in range(min(rows), max(rows) + 1)])
+
+    open_scans: dict[float, dict[int, str]] = {}  # by their slots: the rows, by number
+    done = -np.inf  # the slot of the last scan that was given out
+    current = -np.inf  # and that of the last row
     stamp = None
-    origin = clock.start or 0.0
+    origin = clock.start
     outside = False
-    first = 0
     late = _LateRows()
-    latest = -np.inf  # the slot of the last scan that was begun
     for number, line in numbered:
-        cells = [] if line.startswith("# ") else split(line, separator)
-        if any(cells) and cells[column : column + 1] != stamp:
+        if line.startswith("# "):
+            continue
+        cells = split(line, separator)
+        if not any(cells):
+            yield from whole_scans(partial(operator.ge, current))
+            continue
+        if cells[column : column + 1] != stamp:
             stamp = cells[column : column + 1]
             head = read(number, [line.rstrip("\r\n")])
-            origin = head.time if clock.start is None and not first else origin
-        if any(cells) and (slot(head.time) < latest or (slot(head.time) == latest and not opening)):
-            late.note(f"{source}, row {number}", head.label)
-            if opening:
-                rows.append("")  # so that the later rows keep their numbers
-            continue
-        if (
-            opening
-            and not line.startswith("# ")
-            and (not any(cells) or slot(head.time) != slot(opening.time))
-        ):
-            yield read(first, rows)
-            opening = None
-        if not any(cells) and not opening:
-            continue
-        if (clock.start is not None and slot(head.time) <= slot(clock.start)) or (
-            clock.end is not None and slot(head.time) > slot(clock.end)
-        ):
+            origin = head.time if origin is None else origin
+            current = slot(head.time)
+            yield from whole_scans(partial(operator.gt, current))
+        is_early = clock.start is not None and current <= slot(clock.start)
+        if is_early or (clock.end is not None and current > slot(clock.end)):
             if not outside:
-                warnings.warn(
-                    f"{head.place}: rows outside start and end under [time] are left out.",
-                    TrackingWarning,
-                    stacklevel=2,
-                )
+                message = f"{head.place}: rows outside start and end under [time] are left out."
+                warnings.warn(message, TrackingWarning, stacklevel=2)
             outside = True
-            continue
-        if not opening:
-            opening = head
-            latest = slot(head.time)
-            first = number
-            rows = []
-        rows.append(line.rstrip("\r\n"))
+        elif current <= done:
+            late.note(f"{source}, row {number}", head.label)
+        else:
+            open_scans.setdefault(current, {})[number] = line.rstrip("\r\n")
+    yield from whole_scans(np.isfinite)
     late.sum_up(source)
 
 

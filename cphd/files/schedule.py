@@ -12,6 +12,7 @@ from cphd.tables.table import Table
 from cphd.tables.times import Times
 
 _EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
+BY_SWEEP = "give the plots of each sweep one time, set regular = false under [time], and widen noise_std by the movement in half a sweep"
 _OWN_STAMPS = 0.9  # distinct times for each row, above which the times are no scans
 _MANY_SCANS = 10_000
 
@@ -55,6 +56,8 @@ def schedule(table: Table, times: Times, clock: Time, every: int) -> tuple[Float
                 "one step. If there is just one target and each row is a scan, correct step under [time], "
                 "or set regular = false there."
             )
+            if "sensor" in table.headings and table.cells["sensor"].nunique() > 1:
+                cure = f"Nearly every row has its own time. With several sensors, {BY_SWEEP}."
         table.refuse("time", off_grid, f"{complaint}{_spacing(times)} {cure}")
     _check_step(table, times, clock, np.unique(slots[inside]), last + 1, every)
     return _grid(table, times, clock, first, last + 1), np.where(inside, slots, -1).astype(np.int64)

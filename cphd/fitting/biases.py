@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from cphd.diagnostics.registration import Registration, SensorColumn
+from cphd.diagnostics.registration import Bias, Registration, SensorColumn
 from cphd.fitting.filter_runs import FilterRuns
 from cphd.fitting.fit_result import STANDARD_ERRORS, EstimateRow
 from cphd.fitting.parameters import is_under, rounded
@@ -31,9 +31,35 @@ def fit_biases(
     held = [column for column, key in keys.items() if is_under(key, fixed)]
     if len(held) == len(keys):
         return model, []
+    stated = [column for column in _stated(model) if column not in held]
+    fitted, changes = _registered(runs, tracks_under, model, stated, held)
+    if len(changes) > len(stated) and runs.log_likelihood(fitted) < runs.log_likelihood(model):
+        # Two targets abreast, each seen by one sensor, can pass for one. Then nothing is added.
+        fitted, changes = _registered(runs, tracks_under, model, stated, held=list(keys))
+
+    rows = []
+    for column, change in changes.items():
+        value = _stated(fitted)[column]
+        margin = STANDARD_ERRORS * change.error
+        is_determined = bool(margin < max(0.2 * abs(value), _DETERMINED * change.noise_std))
+        first_value = _stated(start).get(column, 0.0)
+        rows.append(
+            EstimateRow(keys[column], first_value, value, value - margin, value + margin, is_determined)
+        )
+    return fitted, rows
+
+
+def _registered(
+    runs: FilterRuns,
+    tracks_under: Callable[[Model], Tracks],
+    model: Model,
+    stated: list[SensorColumn],
+    held: list[SensorColumn],
+) -> tuple[Model, dict[SensorColumn, Bias]]:
+    """The model with these biases fitted, and any others but the `held`; and the last change of each."""
+    keys = _keys(runs.compiled(model))
     values = _stated(model)
-    first_values = _stated(start)
-    free = [column for column in values if column not in held]
+    free = list(stated)
     for _ in range(_MOST_ROUNDS):
         registration = Registration(runs.compiled(model), runs.scans, tracks_under(model), _MOST_SCANS)
         free += registration.biased_columns(free, held)
@@ -46,17 +72,7 @@ def fit_biases(
         model = model.replace(tables)
         if all(abs(each.estimate) < _SETTLED * each.error for each in changes.values()):
             break
-
-    rows = []
-    for column, change in changes.items():
-        value = values[column]
-        margin = STANDARD_ERRORS * change.error
-        is_determined = bool(margin < max(0.2 * abs(value), _DETERMINED * change.noise_std))
-        first_value = first_values.get(column, 0.0)
-        rows.append(
-            EstimateRow(keys[column], first_value, value, value - margin, value + margin, is_determined)
-        )
-    return model, rows
+    return model, changes
 
 
 def _keys(compiled: CompiledModel) -> dict[SensorColumn, str]:

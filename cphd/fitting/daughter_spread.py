@@ -1,12 +1,13 @@
 """How far daughters appear from their parent and from each other, mostly by the method of moments."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
 
-from cphd.fitting.parameters import rounded
+from cphd.fitting.parameters import is_under, rounded
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.models.noise import deviations
@@ -54,6 +55,21 @@ def stated_spread(model: Model, key: str) -> float:
     """A model's own value, as `SpreadEstimate.estimate` gives it."""
     compiled = compile_model(model)
     return float(deviations(key, _setting(compiled, key), compiled.columns)[compiled.position].mean())
+
+
+def widened_spreads(model: Model, factor: float, fixed: Sequence[str]) -> dict[str, Any]:
+    """By key, the model's spreads that can be fitted, with the position's times a factor."""
+    compiled = compile_model(model)
+    spawn = model.spawn
+    if spawn is None or len(spawn.components) > 1 or spawn.components[0].std is None:
+        return {}
+    variances = np.full(len(compiled.columns), np.nan)
+    stated = deviations(_COMPONENT_STD, spawn.components[0].std, compiled.columns)
+    variances[compiled.position] = (factor * stated[compiled.position]) ** 2
+    changes = {_COMPONENT_STD: _rescaled(compiled, _COMPONENT_STD, variances, 0.0).setting}
+    if compiled.division and compiled.division.separation:
+        changes[_SEPARATION] = factor * compiled.division.separation
+    return {key: value for key, value in changes.items() if not is_under(key, fixed)}
 
 
 def fit_daughter_spread(batch: BatchAssociation, marginals: Marginals) -> list[SpreadEstimate]:

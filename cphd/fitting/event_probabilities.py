@@ -21,6 +21,7 @@ from scipy.linalg.blas import dtbsv
 from scipy.special import xlogy
 
 from cphd.models.birth import GaussianBirth
+from cphd.models.by_mode import ByMode
 from cphd.models.compiled import CompiledModel
 from cphd.models.spawn import BernoulliSpawn, PoissonSpawn, TabulatedSpawn, ZeroInflatedPoissonSpawn
 from cphd.numerics.arrays import Bools, Floats, Ints
@@ -89,7 +90,10 @@ def event_rates(compiled: CompiledModel, changes: Mapping[str, float]) -> EventR
     _, clutter = model._clutter_of(sensor_key)
 
     def value(table: str, part: Any, key: str) -> float:
-        return changes.get(f"{table}.{key}", getattr(part, key, None) or 0.0)
+        stated = getattr(part, key, None) or 0.0
+        if isinstance(stated, ByMode):  # it is held, so a rough value serves: that of the first mode
+            stated = stated.values[compiled.modes.names[0]]
+        return changes.get(f"{table}.{key}", stated)
 
     def birth_rates(table: str) -> BirthRates:
         gaussian = []

@@ -74,8 +74,10 @@ class EventLikelihood:
         region = graph.compiled.primary_sensor.clutter.region
         log_volume = np.log(region.volume) if region else 0.0
         # The evidence is relative to all nodes being clutter.
-        of_nodes = self.marginals.log_evidence + graph.nodes.log_clutter.sum()
-        steps_lived = self._steps_lived(self.marginals)
+        unaided = self._batch.unaided_hypotheses
+        marginals = self.marginals if unaided is self._batch.hypotheses else marginal_probabilities(unaided)
+        of_nodes = marginals.log_evidence + graph.nodes.log_clutter.sum()
+        steps_lived = self._steps_lived(marginals)
         remainder = self._log_remainder(self._given, self._given_first_detections, steps_lived)
         return of_nodes - self._certain_clutter * log_volume + remainder
 

@@ -1,21 +1,23 @@
 """Expectation-maximisation, with the data association as the missing data.
 
 The expectation step runs the filter, and then batch association and smoothing. The maximisation step is in
-three independent parts: `event_rates`, `noise_levels` and `daughter_spread`.
+three independent parts: `event_rates`, `noise_levels` and `daughter_spread`. The modes that inference
+proposes add `mode_counts`.
 
 This maximises the likelihood of the tracks. The CPHD's own likelihood gives a missed target too little
 weight, so it favours a low detection probability, and explains long moves as deaths and births.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cphd.fitting.daughter_spread import SpreadEstimate, fit_daughter_spread, stated_spread
+from cphd.fitting.daughter_spread import SpreadEstimate, fit_daughter_spread, stated_spread, widened_spreads
 from cphd.fitting.event_rates import EventLikelihood
 from cphd.fitting.filter_runs import FilterRuns, detection_count
 from cphd.fitting.fit_result import Fit, parameter_table
+from cphd.fitting.mode_counts import ModeEstimates, count_modes, is_of_modes
 from cphd.fitting.noise_levels import NoiseEstimates, fit_noise_levels
 from cphd.fitting.parameters import (
     VAGUE_ERROR,
@@ -30,6 +32,7 @@ from cphd.models.compiled import CompiledModel
 from cphd.models.model import Model
 from cphd.tracking.batch import BatchAssociation
 from cphd.tracking.graph import DEGREES_OF_FREEDOM
+from cphd.tracking.initiation import NO_PARENT
 
 _MOST_ITERATIONS = 12  # a start that is three times off needs about five
 _HEAVY_TAILS = DEGREES_OF_FREEDOM
@@ -38,7 +41,11 @@ _LIGHT_TAILS = 200.0  # degrees of freedom: as good as Gaussian
 _NOISE_STEPS = 3
 _RATE_STEPS = 3
 _SETTLED_COORDINATE = 0.02  # an iteration's change in every logarithm and logit
-_SETTLED_LIKELIHOOD = 1.0  # or in the log-likelihood
+# A fit in which daughters are a smaller share of the new tracks restarts, with this share of its births, and
+# with the daughters' spread times each of these.
+_FEW_DAUGHTERS = 0.3
+_FEW_BIRTHS = 0.2
+_WIDENINGS = (1.0, 2.0, 4.0, 8.0)
 _WORSE = 20.0  # a fall in the log-likelihood that is more than its jitter from one set of tracks to the next
 
 
@@ -52,6 +59,7 @@ class Iteration(NamedTuple):
     log_likelihood: float  # of the detections over all associations, under the given model
     events: EventLikelihood
     noises: NoiseEstimates
+    modes: ModeEstimates
     spreads: list[SpreadEstimate]
 
 
@@ -69,7 +77,43 @@ def can_fit(compiled: CompiledModel) -> bool:
 def fit_model(runs: FilterRuns, start: Model, fixed: Sequence[str]) -> Fit:
     """The whole fit of a user's model."""
     last = converge(runs, start, start, fixed, _MOST_ITERATIONS)
+    if _has_lost_spawning(last, fixed):
+        # Daughters that lie beyond their guessed spread pass for births, and the spread is then never learnt.
+        restarts = [iterate(runs, start, guess, fixed) for guess in _with_wider_daughters(last, fixed)]
+        restarts = [iterate(runs, start, each.improved, fixed) for each in restarts]
+        best = max(restarts, key=lambda each: each.log_likelihood)
+        restarted = converge(runs, start, best.improved, fixed, _MOST_ITERATIONS, best)
+        if restarted.log_likelihood > last.log_likelihood:
+            last = restarted
     return summarise(runs, last, fixed, trust_start=True)
+
+
+def _spawning_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
+    return [each for each in free_parameters(model, fixed) if is_under(each.key, ["spawn"])]
+
+
+def _has_lost_spawning(last: Iteration, fixed: Sequence[str]) -> bool:
+    """Whether spawning is fitted, but explains few of the tracks that begin during the run."""
+    batch = last.batch
+    later_starts = np.count_nonzero(batch.graph.nodes.scans[batch.trajectories.rows.first_nodes])
+    daughters = np.count_nonzero(batch.parents != NO_PARENT)
+    return bool(_spawning_parameters(last.start, fixed)) and daughters < _FEW_DAUGHTERS * later_starts
+
+
+def _with_wider_daughters(last: Iteration, fixed: Sequence[str]) -> Iterator[Model]:
+    """The fit so far, with spawning as it was first guessed, few births, and daughters ever further out."""
+    changes: dict[str, Any] = {each.key: each.start for each in _spawning_parameters(last.start, fixed)}
+    for each in free_parameters(last.improved, fixed):
+        if is_under(each.key, ["birth"]) and not each.is_probability:
+            changes[each.key] = each.start * _FEW_BIRTHS
+    for factor in _WIDENINGS:
+        yield last.improved.replace(changes | widened_spreads(last.start, factor, fixed))
+
+
+def track_log_likelihood(runs: FilterRuns, model: Model) -> float:
+    """Of the detections over all associations, as `Iteration.log_likelihood`."""
+    batch = runs.associate(model, runs.records(model))
+    return EventLikelihood(batch, detection_count(runs.scans), []).log_likelihood()
 
 
 def iterate(
@@ -80,14 +124,15 @@ def iterate(
 
     free = free_parameters(model, fixed)
     noise_levels = [parameter for parameter in free if parameter.is_noise_level]
-    rates = [parameter for parameter in free if not parameter.is_noise_level]
+    modes = count_modes(batch, [parameter for parameter in free if is_of_modes(parameter)])
+    rates = [parameter for parameter in free if not (parameter.is_noise_level or is_of_modes(parameter))]
     events = EventLikelihood(batch, detection_count(runs.scans), rates)
-    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS)
+    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS, runs.rounding_std)
     spreads = [each for each in fit_daughter_spread(batch, events.marginals) if not is_under(each.key, fixed)]
 
-    improved = model_with(model, free, noises.coordinates | events.maximise(_RATE_STEPS))
+    improved = model_with(model, free, noises.coordinates | modes.coordinates | events.maximise(_RATE_STEPS))
     improved = improved.replace({spread.key: spread.setting for spread in spreads})
-    return Iteration(start, model, improved, batch, events.log_likelihood(), events, noises, spreads)
+    return Iteration(start, model, improved, batch, events.log_likelihood(), events, noises, modes, spreads)
 
 
 def converge(
@@ -105,6 +150,8 @@ def converge(
     if it has other parameters.
     """
     heavy = _repeat(runs, start, model, fixed, _HEAVY_TAILS, most_iterations, previous)
+    if heavy.batch.graph.compiled.modes.width:  # modes were chosen because no one Gaussian serves
+        return heavy
     light = iterate(runs, heavy.start, heavy.improved, fixed, _LIGHT_TAILS)
     if light.log_likelihood < heavy.log_likelihood:
         return heavy
@@ -127,7 +174,7 @@ def _repeat(
             # With too little noise a nonlinear Kalman filter loses its way, and then asks for less still.
             return previous._replace(improved=previous.given)
         change = largest_change(free_coordinates(model, fixed), free_coordinates(latest.improved, fixed))
-        if change < _SETTLED_COORDINATE or abs(gain) < _SETTLED_LIKELIHOOD:
+        if change < _SETTLED_COORDINATE or abs(gain) < runs.settled_gain:
             break
         model = latest.improved
         previous = latest
@@ -138,7 +185,7 @@ def summarise(runs: FilterRuns, last: Iteration, fixed: Sequence[str], *, trust_
     """The fit, with intervals. With `trust_start`, a noise level that heads for 0 keeps its first value."""
     parameters = free_parameters(last.start, fixed)
     coordinates = free_coordinates(last.improved, fixed)
-    errors = last.events.standard_errors(coordinates)
+    errors = last.events.standard_errors(coordinates) | last.modes.errors
     clutter = last.batch.graph.compiled.primary_sensor.clutter
     if f"{clutter.key}.rate" in errors:  # those errors are for a Poisson number
         errors[f"{clutter.key}.rate"] *= np.sqrt(1 + clutter.rate / clutter.shape)

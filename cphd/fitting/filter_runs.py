@@ -17,13 +17,29 @@ from cphd.tracking.long_runs import graph_of
 RunFilter = Callable[[Model, DetectionSeries], list[FilterRecord]]
 Progress = Callable[[int, float], None]  # is given the number of runs, and their best log-likelihood
 
+_ROUGH_GAIN = 0.005  # for each detection
+
 
 class FilterRuns:
-    """All the runs of one fit."""
+    """All the runs of one fit. A rough one needs a model that tracks well, and not exact estimates."""
 
-    def __init__(self, run_filter: RunFilter, scans: DetectionSeries, progress: Progress | None) -> None:
+    def __init__(
+        self,
+        run_filter: RunFilter,
+        scans: DetectionSeries,
+        progress: Progress | None,
+        rounding_std: float = 0.0,
+        *,
+        is_rough: bool = False,
+    ) -> None:
+        self.rounding_std = (
+            rounding_std  # of the recorded coordinates: the least that the sensor's noise can be
+        )
         self.scans = scans
         self.count = 0
+        self._is_rough = is_rough
+        # An iteration that changes the log-likelihood by less ends a fit.
+        self.settled_gain = 1.0 + is_rough * _ROUGH_GAIN * detection_count(scans)
         self._run_filter = run_filter
         self._progress = progress
         self._best = -math.inf
@@ -60,7 +76,7 @@ class FilterRuns:
         # The tracks' likelihood is for Poisson clutter, whose best rate is the mean of any other kind too.
         records = [record._replace(clutter_factor=1.0) for record in records]
         graph = graph_of(self.compiled(model), self.scans, records, degrees_of_freedom=degrees_of_freedom)
-        return associate_and_smooth(graph)
+        return associate_and_smooth(graph, is_rough=self._is_rough)
 
     def _report(self, log_likelihoods: Floats) -> None:
         self.count += 1

@@ -4,34 +4,47 @@ Every length is a multiple of the typical displacement, and every rate of the ty
 so the table's units do not matter. The multiples need only be right to a factor of about three.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from cphd.files.scans import DetectionSeries
-from cphd.fitting.displacements import ReportDisplacement, displacement_between_scans
+from cphd.fitting.displacements import ReportDisplacement, ScanDisplacement, displacements_of, is_lone_target
 from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.known_keys import ModelKeys, overlaid, without
 from cphd.fitting.parameters import rounded
-from cphd.fitting.sample import RegionBounds, region_around
+from cphd.fitting.sample import RegionBounds, region_around, volume_of
 from cphd.models.axes import VELOCITIES
 from cphd.models.model import Model
+from cphd.numerics.arrays import Floats
 from cphd.tracking.smoothing import NO_ROW, Trajectories
+
+_AROUND_LONE_TARGET = 100.0  # displacements
+_THINNEST = 2.5  # displacements: a uniform density so wide is as high as a Gaussian's peak
 
 
 class FirstGuesses:
     """Rough models of a series of scans. What is `known` stands in all of them."""
 
-    def __init__(self, scans: DetectionSeries, clock: ModelKeys, known: ModelKeys) -> None:
+    def __init__(
+        self,
+        scans: DetectionSeries,
+        clock: ModelKeys,
+        known: ModelKeys,
+        displacement: ScanDisplacement,
+        least_extent: float,
+    ) -> None:
         self._scans = scans
         self._clock = without(clock, "start", "end")  # which a sample does not share
         self._known = known
         self._dimensions = scans.points[0].shape[1]
-        self._region = known.get("clutter", {}).get("region") or region_around(scans.points)
-        self.volume = math.prod(high - low for low, high in self._region.values())
-        self._displacement = displacement_between_scans(scans, self.volume)
+        self._displacement = displacement
+        self.least_extent = least_extent  # of the region, on each axis
+        self._region = known.get("clutter", {}).get("region") or region_around(scans.points, least_extent)
+        self.volume = volume_of(self._region)
+        self.has_constant_axis = not np.ptp(np.concatenate(scans.points), axis=0).all()
+        self.has_drift = self._displacement.drift is not None
         self._speed = self._displacement.std / clock["step"]
 
     def with_motion(self, kind: str) -> Model:
@@ -46,6 +59,8 @@ class FirstGuesses:
         else:
             motion_noise = 0.25 * move / self._clock["step"] ** 2
             velocities = _velocity_prior(self._dimensions, self._speed)
+            if self._displacement.drift is not None:
+                velocities["mean"] = _by_velocity(self._displacement.drift)
         guess = {
             "time": self._clock,
             "motion": {
@@ -66,11 +81,15 @@ class FirstGuesses:
         states = tracks.smoothed
         if not model.motion.velocity_columns or not len(states.owners):
             return model
-        squares = states.means**2 + np.einsum("nii->ni", states.covariances)
-        speeds = np.sqrt(squares[:, self._dimensions :].mean(axis=0))
-        std = {name: rounded(speed, 3) for name, speed in zip(VELOCITIES, speeds, strict=False)}
+        columns = slice(self._dimensions, 2 * self._dimensions)
+        velocities = states.means[:, columns]
+        mean = velocities.mean(axis=0) * self.has_drift
+        squares = (velocities - mean) ** 2 + np.einsum("nii->ni", states.covariances)[:, columns]
+        changes = {"std": _by_velocity(np.sqrt(squares.mean(axis=0)))}
+        if self.has_drift:
+            changes["mean"] = _by_velocity(mean)
         tables = [table for table in ("birth", "initial") if table not in self._known]
-        return model.replace({f"{table}.0.std": std for table in tables})
+        return model.replace({f"{table}.0.{key}": changes[key] for table in tables for key in changes})
 
     def with_spawning(self, kind: str, tracks: Trajectories, model: Model) -> Model | None:
         """The model with half of its births as daughters, as far off as a new track is from its neighbour.
@@ -82,18 +101,20 @@ class FirstGuesses:
         if len(gaps) < 2 and not stated:
             return None
         move = self._displacement.std
-        gap = max(float(np.quantile(gaps, 0.4)), move / 2) if gaps else 2 * move
+        gap = max(float(np.quantile(gaps, 0.6)), move / 2) if gaps else 2 * move
         probability = min(max(len(gaps), 1) / 2 / max(len(tracks.rows.scans), 1), 0.3)
 
         guess: ModelKeys = {"kind": kind, "probability": probability}
         if kind == "division":
             guess["separation"] = gap
             guess["midpoint_std"] = self._state_std(model, move)
-        daughter_std = self._state_std(model, gap / 6 if kind == "division" else gap / 1.5)
+        daughter_std = self._state_std(model, gap / 3 if kind == "division" else gap / 1.5)
         guess["components"] = [{"transition": "motion", "std": daughter_std}]
-        changes = {"spawn": overlaid(guess, stated)}
+        changes: ModelKeys = {"spawn": overlaid(guess, stated)}
         if "birth" not in self._known:
-            changes["birth.0.rate"] = (model.birth[0].rate or 0) / 2
+            changes |= {
+                f"birth.{index}.rate": (birth.rate or 0) / 2 for index, birth in enumerate(model.birth)
+            }
         return model.replace(changes)
 
     def _state_std(self, model: Model, position_std: float) -> Any:
@@ -103,6 +124,18 @@ class FirstGuesses:
         of_position = [position_std for _ in model.motion.position_columns]
         of_velocity = [self._speed / 2 for _ in model.motion.velocity_columns]
         return of_position + of_velocity
+
+
+def first_guesses(
+    scans: DetectionSeries, clock: ModelKeys, known: ModelKeys, least_std: float
+) -> list[FirstGuesses]:
+    """For each displacement that the scans suggest. They share a region, so that likelihoods can be compared."""
+    # The sensor's noise is guessed at a part of the displacement, and must not start below its least.
+    displacements = displacements_of(scans, 3 * least_std)
+    # A thinner region would make clutter seem sharper than any target, whose noise starts alike on all axes.
+    # And a lone target says nothing of how wide the scene is.
+    least_extent = displacements[0].std * (_AROUND_LONE_TARGET if is_lone_target(scans) else _THINNEST)
+    return [FirstGuesses(scans, clock, known, each, least_extent) for each in displacements]
 
 
 def guess_for_reports(
@@ -135,6 +168,10 @@ def guess_for_reports(
 def _velocity_prior(dimensions: int, speed: float) -> ModelKeys:
     """The keys that a uniform birth needs if the state has a velocity."""
     return {"std": dict.fromkeys(VELOCITIES[:dimensions], speed)}
+
+
+def _by_velocity(values: Floats) -> dict[str, float]:
+    return {name: rounded(value, 3) for name, value in zip(VELOCITIES, values, strict=False)}
 
 
 def _gaps_beside_new_tracks(tracks: Trajectories, dimensions: int) -> list[float]:

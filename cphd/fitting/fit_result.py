@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -47,6 +47,9 @@ class Fit:
         What was inferred, in plain sentences: the scene; the motion, the sensor, the splitting and the
         undetermined parameters, or else that there are no targets; and the number of groups, if there are
         several. It is empty if the model was given.
+    group_models : dict
+        If a model was inferred for several groups: those that it fits clearly worse, by their keys in
+        `Groups.results`, each with a better model. Pass this to `Filter.run_groups` as `models`.
     """
 
     model: Model
@@ -54,6 +57,7 @@ class Fit:
     log_likelihood: float
     start_log_likelihood: float
     notes: tuple[str, ...] = ()
+    group_models: Mapping[Any, Model] = field(default_factory=dict)
 
 
 class EstimateRow(NamedTuple):

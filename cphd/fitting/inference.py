@@ -1,31 +1,36 @@
 """A whole model from a bare table: read it, take a sample, select a model for that, and scale it back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cphd.errors import InputError
+from cphd.errors import ImpossibleScanError, InputError
 from cphd.files.scans import DetectionSeries, read_groups, read_scans
-from cphd.fitting.displacements import displacement_between_reports
+from cphd.fitting.displacements import displacement_between_reports, displacements_of
+from cphd.fitting.expectation_maximisation import track_log_likelihood
 from cphd.fitting.filter_runs import FilterRuns, Progress, RunFilter, detection_count
 from cphd.fitting.first_guess import guess_for_reports
 from cphd.fitting.fit_result import Fit
 from cphd.fitting.known_keys import ModelKeys, checked, fixed_keys, overlaid, without
 from cphd.fitting.model_selection import select_model
-from cphd.fitting.notes import notes_on, unused_noise_note
+from cphd.fitting.notes import close_rivals_note, groups_note, notes_on, unused_noise_note
 from cphd.fitting.parameters import rounded
 from cphd.fitting.report_rates import fit_reports
+from cphd.fitting.resolution import rounding_std
+from cphd.fitting.rivals import EVIDENCE
 from cphd.fitting.sample import for_whole_table, region_around, sample_reports, sample_scans
 from cphd.fitting.table_outline import outline_of
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.earth import MapProjection
 from cphd.models.model import Model
+from cphd.models.part import InvalidKeyError
 from cphd.numerics.arrays import Floats
 
 _FEWEST_SCANS = 3  # with detections
 _REPORT_ITERATIONS = 2
+_GROUP_GAIN = 0.1  # in log-likelihood for each detection, by which a group's own model must win
 _LEAST_FRESH = 0.98  # the share of distinct fixes below which receivers are taken to repeat their last
 
 
@@ -57,58 +62,133 @@ def infer(
     noise_columns = {key: known_sensor[key] for key in ["noise_columns"] if key in known_sensor}
     reader = _model_for_reading(dimensions, reading_clock, geodetic_keys | noise_columns)
     options: dict[str, Any] = {"columns": columns, "date_order": date_order, "minimum": minimum}
-    groups: list[DetectionSeries] = []
+    groups: dict[Any, DetectionSeries] = {}
     if group:
-        _, scans_by_group = read_groups(detections, reader, group, **options)
-        groups = list(scans_by_group.values())
+        _, by_values = read_groups(detections, reader, group, **options)
+        groups = {values if len(values) > 1 else values[0]: scans for values, scans in by_values.items()}
     if not groups:
-        groups = [read_scans(detections, reader, **options)]
+        groups = {None: read_scans(detections, reader, **options)}
 
-    # One model serves all groups. The largest says most about it, and the region must hold them all.
-    scans = max(groups, key=detection_count)
-    if sum(len(points) > 0 for points in scans.points) < _FEWEST_SCANS:
+    # The largest group says most about the model that serves the others too.
+    largest = max(groups.values(), key=detection_count)
+    if not _has_enough_scans(largest):
         raise InputError("a model cannot be inferred from fewer than three scans with detections; give one")
+    is_anything_stated = bool(known)
     if noise_columns:
-        known = _with_typical_noise(known, scans, reader)
-    all_points = [points for each in groups for points in each.points]
-    region = region_around(all_points)
-    has_stale_fixes = bool(geodetic_keys) and _has_stale_fixes(all_points)
-
-    reports = None
-    if "detection_probability" not in known_sensor and (geodetic_keys or not reader.clock.regular):
-        reports = displacement_between_reports(scans, is_stated=states_reports)
-    if reports:
-        judged = sample_reports(scans)
-        guess = guess_for_reports(judged, reports, region, known)
-        runs = FilterRuns(run_filter, judged, progress)
-        fit = fit_reports(runs, guess, fixed_keys(guess, known), _REPORT_ITERATIONS)
-        has_targets = True
-    else:
-        sample = sample_scans(scans)
-        judged = sample.scans
-        assumed = sample.known_of(known)
-        if has_stale_fixes:
-            assumed.setdefault("spawn", False)  # the jump that follows them would pass for a spawn
-        selected = select_model(FilterRuns(run_filter, judged, progress), clock, assumed)
-        fit = for_whole_table(selected.fit, sample, scans, region, known)
-        has_targets = bool(selected.beats_clutter or known.get("birth") or known.get("initial"))
-
-    changes: ModelKeys = {f"sensor.{key}": value for key, value in geodetic_keys.items()}
-    if not has_targets:  # so that chance alignments of clutter make no tracks
-        changes |= {"birth.0.rate": 0.0, "initial.0.rate": 0.0, "spawn": None}
-    fit = replace(fit, model=fit.model.replace(changes))
-    notes = notes_on(
-        fit,
-        scans,
-        judged,
-        known,
-        has_targets=has_targets,
-        has_stale_fixes=has_stale_fixes,
-        group_count=len(groups),
-    )
+        known = _with_typical_noise(known, largest, reader)
+    all_points = [points for each in groups.values() for points in each.points]
+    inference = _Inference(reader, clock, known, geodetic_keys, all_points, run_filter, progress)
+    try:
+        fit = inference.fit(largest)
+        group_models = inference.other_models(fit.model, largest, groups)
+    except (InvalidKeyError, ImpossibleScanError) as error:
+        if is_anything_stated:
+            raise
+        raise InputError(
+            "no model could be found that explains this table. Check that its times and coordinates are the "
+            "right columns, and look for a wild value in them."
+        ) from error
+    notes = fit.notes
+    if len(groups) > 1:
+        notes += (groups_note(len(groups), len(group_models)),)
     if outline.noise_columns and not noise_columns:
         notes += (unused_noise_note(outline.noise_columns),)
-    return replace(fit, notes=notes)
+    return replace(fit, notes=notes, group_models=group_models)
+
+
+def _has_enough_scans(scans: DetectionSeries) -> bool:
+    return sum(len(points) > 0 for points in scans.points) >= _FEWEST_SCANS
+
+
+@dataclass(frozen=True)
+class _Inference:
+    """What holds for all the groups of a table."""
+
+    reader: CompiledModel
+    clock: ModelKeys
+    known: ModelKeys  # for a position sensor
+    geodetic_keys: ModelKeys
+    all_points: list[Floats]  # which any model's region must hold
+    run_filter: RunFilter
+    progress: Progress | None
+
+    def fit(self, scans: DetectionSeries) -> Fit:
+        """The model of one recording, with notes."""
+        known = self.known
+        stated_sensor = known.get("sensor", {})
+        has_stale_fixes = bool(self.geodetic_keys) and _has_stale_fixes(self.all_points)
+        least_std = rounding_std(self.reader, scans)
+        reports = None
+        if "detection_probability" not in stated_sensor and (
+            self.geodetic_keys or not self.reader.clock.regular
+        ):
+            reports = displacement_between_reports(scans, least_std, is_stated="report_rate" in stated_sensor)
+        close_rivals = []
+        if reports:
+            judged = sample_reports(scans, reports.gap)
+            guess = guess_for_reports(judged, reports, region_around(self.all_points), known)
+            fit = fit_reports(
+                self._runs(judged, least_std), guess, fixed_keys(guess, known), _REPORT_ITERATIONS
+            )
+            has_targets = True
+        else:
+            sample = sample_scans(scans)
+            judged = sample.scans
+            assumed = sample.known_of(known)
+            if has_stale_fixes:
+                assumed.setdefault("spawn", False)  # the jump that follows them would pass for a spawn
+            selected = select_model(self._runs(judged, least_std), self.clock, assumed, has_stale_fixes)
+            region = region_around(self.all_points, selected.least_extent)
+            fit = for_whole_table(selected.fit, sample, scans, region, known)
+            has_targets = bool(selected.beats_clutter or known.get("birth") or known.get("initial"))
+            close_rivals = selected.close_rivals
+
+        changes: ModelKeys = {f"sensor.{key}": value for key, value in self.geodetic_keys.items()}
+        if not has_targets:  # so that chance alignments of clutter make no tracks
+            changes |= {f"birth.{index}.rate": 0.0 for index in range(len(fit.model.birth))}
+            changes |= {"initial.0.rate": 0.0, "spawn": None}
+        fit = replace(fit, model=fit.model.replace(changes))
+        notes = notes_on(fit, scans, judged, known, has_targets=has_targets, has_stale_fixes=has_stale_fixes)
+        if has_targets and close_rivals:
+            notes += (close_rivals_note(close_rivals),)
+        return replace(fit, notes=notes)
+
+    def _runs(self, scans: DetectionSeries, least_std: float) -> FilterRuns:
+        return FilterRuns(self.run_filter, scans, self.progress, least_std, is_rough=True)
+
+    def other_models(
+        self, common: Model, largest: DetectionSeries, groups: Mapping[Any, DetectionSeries]
+    ) -> dict[Any, Model]:
+        """For the groups that the largest's model fits clearly worse than another.
+
+        Only a group whose targets move unlike the largest's is tried. Groups that move alike share a model.
+        """
+        if len(groups) == 1 or compile_model(common).report_rate:
+            return {}
+        least_std = rounding_std(self.reader, largest)
+        found = [(displacements_of(largest, least_std)[0], common)]
+        models = {}
+        for key, scans in sorted(groups.items(), key=lambda item: -detection_count(item[1])):
+            if not _has_enough_scans(scans):
+                continue
+            displacement = displacements_of(scans, least_std)[0]
+            model = next((model for other, model in found if displacement.is_like(other)), None)
+            if model is None and displacement.is_clear:
+                model = self.fit(scans).model
+                found.append((displacement, model))
+            if model is not None and model is not common and self._is_clearly_better(model, common, scans):
+                models[key] = model
+        return models
+
+    def _is_clearly_better(self, own: Model, common: Model, scans: DetectionSeries) -> bool:
+        """By the likelihood of the tracks."""
+        runs = self._runs(sample_scans(scans).scans, 0.0)
+        if compile_model(own).report_rate:
+            return False
+        ours, theirs = (
+            track_log_likelihood(runs, model.replace({"time.start": None})) for model in (own, common)
+        )
+        return ours > theirs + EVIDENCE + _GROUP_GAIN * detection_count(runs.scans)
 
 
 def _for_position_sensor(known: ModelKeys, geodetic_keys: ModelKeys) -> ModelKeys:

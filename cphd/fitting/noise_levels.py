@@ -16,7 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.fitting.parameters import VAGUE_ERROR, VAGUE_INFORMATION, Parameter, by_key, model_at, start_point
+from cphd.fitting.parameters import (
+    VAGUE_ERROR,
+    VAGUE_INFORMATION,
+    Parameter,
+    by_key,
+    is_under,
+    model_at,
+    start_point,
+)
 from cphd.models.compiled import compile_model
 from cphd.models.model import Model
 from cphd.numerics.angles import wrap
@@ -61,11 +69,15 @@ class _Scoring(NamedTuple):
 
 
 def fit_noise_levels(
-    batch: BatchAssociation, model: Model, levels: Sequence[Parameter], most_steps: int
+    batch: BatchAssociation,
+    model: Model,
+    levels: Sequence[Parameter],
+    most_steps: int,
+    least_std: float = 0.0,
 ) -> NoiseEstimates:
     """Improve these `levels` of a model, on the tracks of the batch.
 
-    Too few tracks leave them as they are.
+    Too few tracks leave them as they are. The sensor's noise does not fall below `least_std`.
     """
     graph = batch.graph_without_flow
     rows = batch.trajectories.rows
@@ -76,13 +88,24 @@ def fit_noise_levels(
         errors = dict.fromkeys((level.key for level in levels), VAGUE_ERROR)
         return NoiseEstimates(by_key(levels, point), errors, set(), 0.0, detections.size)
 
+    # The first states are the filter's, but the modes are the smoother's.
+    states = batch.trajectories.filtered
+    if graph.compiled.modes.width:
+        modes = graph.compiled.modes
+        states = states.with_states(
+            modes.joined(modes.marginals(states), modes.probabilities(batch.trajectories.smoothed.means))
+        )
+
     def innovations_at(trial: Floats) -> _TrackInnovations:
         compiled = compile_model(model_at(model, levels, trial), graph.compiled.poses)
-        expected = filter_forwards(graph.under(compiled), rows, batch.trajectories.filtered).expected
+        expected = filter_forwards(graph.under(compiled), rows, states).expected
         residuals = wrap(detections - expected.means[used], compiled.primary_sensor.measurement.periods)
         return _TrackInnovations(residuals, expected.covariances[used])
 
     lowest = _lowest_coordinates(model, levels)
+    is_of_sensor = np.array([is_under(level.role, ["sensor.noise_std"]) for level in levels])
+    if least_std:
+        lowest[is_of_sensor] = np.minimum(point[is_of_sensor], np.log(least_std))
     for _ in range(most_steps):
         scoring = _score(innovations_at, point)
         step, is_vanishing = _scoring_step(scoring, lowest - point)
@@ -101,14 +124,17 @@ def fit_noise_levels(
 def _lowest_coordinates(model: Model, levels: Sequence[Parameter]) -> Floats:
     """(p,): the bounds that `_LEAST_MOTION_NOISE` sets. A level that is already lower stays where it is."""
     compiled = compile_model(model)
-    if compiled.has_varying_noise or not (len(compiled.primary_sensor.unseen) and compiled.measures_position):
-        return np.full(len(levels), -np.inf)
-    motion_variance = np.diag(compiled.one_step.survivor.covariance)[compiled.position].sum()
+    lowest = np.full(len(levels), -np.inf)
+    has_unseen = len(compiled.columns) > len(compiled.position)
+    if compiled.has_varying_noise or not (has_unseen and compiled.measures_position):
+        return lowest
     sensor_variance = max(np.trace(compiled.primary_sensor.measurement.covariance), 1e-300)
-    ratio = np.sqrt(motion_variance / sensor_variance)
-    longest_fall = np.log(max(ratio, _LEAST_MOTION_NOISE) / _LEAST_MOTION_NOISE)
-    is_of_motion = [level.key.startswith("motion.") for level in levels]
-    return np.where(is_of_motion, start_point(levels) - longest_fall, -np.inf)
+    for survivor in compiled.one_step.survivors:
+        ratio = np.sqrt(np.diag(survivor.covariance)[compiled.position].sum() / sensor_variance)
+        longest_fall = np.log(max(ratio, _LEAST_MOTION_NOISE) / _LEAST_MOTION_NOISE)
+        is_own = np.array([is_under(level.key, [survivor.key]) for level in levels], bool)
+        lowest[is_own] = start_point(levels)[is_own] - longest_fall
+    return lowest
 
 
 def _score(innovations_at: Callable[[Floats], _TrackInnovations], point: Floats) -> _Scoring:

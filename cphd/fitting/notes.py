@@ -1,13 +1,29 @@
 """What was inferred, in a few plain lines."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.filter_runs import detection_count
-from cphd.fitting.fit_result import Fit
+from cphd.fitting.fit_result import EstimateRow, Fit
 from cphd.fitting.known_keys import ModelKeys
+from cphd.fitting.model_selection import Choice
+from cphd.fitting.parameters import is_under, role_of
+from cphd.fitting.sample import is_pause
+from cphd.models.by_mode import ByMode
+
+# Of the ends of an interval.
+_NOTABLE_RATIO = 4.0
+_UNMEASURED_RATIO = 100.0
+_CHOICES = {
+    "random_walk": "a random walk",
+    "constant_velocity": "steady motion",
+    "division": "targets that divide",
+    "bernoulli": "targets that spawn and go on",
+    "false": "no splitting",
+}
 
 
 def notes_on(
@@ -18,21 +34,49 @@ def notes_on(
     *,
     has_targets: bool,
     has_stale_fixes: bool,
-    group_count: int,
 ) -> tuple[str, ...]:
     """The lines of `Fit.notes`, for a model that was inferred from this sample of the scans."""
-    model = fit.model
+    model: Any = fit.model
     notes = [_scene(model, scans, sample)]
     if has_targets:
         notes += [_motion(model), _sensor(model), _splitting(model, known, has_stale_fixes)]
-        undetermined = fit.parameters["parameter"][~fit.parameters["determined"]]
+        undetermined = [
+            row.parameter for row in map(EstimateRow._make, fit.parameters.to_numpy()) if _matters(row)
+        ]
         if len(undetermined):
             notes.append(f"The data hardly determine: {', '.join(undetermined)}.")
     else:
         notes.append("No targets: the detections are as well explained by clutter alone.")
-    if group_count > 1:
-        notes.append(f"This is from the largest of {group_count:,} groups, and serves them all.")
+    pauses = np.flatnonzero(is_pause(scans.times))
+    if len(pauses) and not model.sensor.report_rate:
+        before, after = scans.labels[pauses[0] : pauses[0] + 2]
+        more = f", and {len(pauses) - 1:,} more times" if len(pauses) > 1 else ""
+        notes.append(
+            f"The table's time jumps from {before} to {after}{more}. If a time there is wrong, mend it."
+        )
     return tuple(notes)
+
+
+def groups_note(count: int, own_count: int) -> str:
+    """For a table of several recordings, of which so many have another model than the largest."""
+    if not own_count:
+        return f"This is from the largest of {count:,} groups, and serves them all."
+    return f"This is from the largest of {count:,} groups. It fits {own_count:,} of them clearly worse, which
+    get other models."
+
+
+def _matters(row: EstimateRow) -> bool:
+    """Whether the doubt about a parameter could change the tracks.
+
+    That of a rare event's rate could not, nor that of a noise which is too small to measure.
+    """
+    sets_gates = is_under(role_of(row.parameter), ["motion.noise_std", "sensor.noise_std", "spawn"])
+    return sets_gates and _NOTABLE_RATIO < row.high / row.low < _UNMEASURED_RATIO
+
+
+def close_rivals_note(rivals: Sequence[Choice]) -> str:
+    options = [f"{_CHOICES[each.value]} (--set {each.key}={each.value})" for each in rivals]
+    return f"In doubt: the data fit about as well with {' or with '.join(options)}."
 
 
 def unused_noise_note(columns: dict[str, str]) -> str:
@@ -65,9 +109,21 @@ def _scene(model: Any, scans: DetectionSeries, sample: DetectionSeries) -> str:
 
 def _motion(model: Any) -> str:
     motion = model.motion
+    survival = f"survival {_percentage(motion.survival_probability, 2)} {_period(model)}"
+    if motion.kind != "switching":
+        return f"Motion: {_single_motion(motion)}; {survival}."
+    first, second = motion.modes.values()
+    (_, entering), (leaving, _) = motion.transition
+    if "hidden" in motion.modes:
+        hiding = f"{entering:.2%} of targets hide in a scan, for {1 / leaving:.1f} scans on average"
+        return f"Motion: {_single_motion(first)}; {hiding}; {survival}."
+    fast = f"{entering / (entering + leaving):.0%} of the time it is {_noise(second.noise_std)}"
+    return f"Motion: {_single_motion(first)}, but {fast}; {survival}."
+
+
+def _single_motion(motion: Any) -> str:
     kind = "a random walk, with steps of" if motion.kind == "random_walk" else "steady, with accelerations of"
-    survival = _percentage(motion.survival_probability, 2)
-    return f"Motion: {kind} {_noise(motion.noise_std)}; survival {survival} {_period(model)}."
+    return f"{kind} {_noise(motion.noise_std)}"
 
 
 def _sensor(model: Any) -> str:
@@ -75,11 +131,20 @@ def _sensor(model: Any) -> str:
     if sensor.report_rate:
         detection = f"a report every {model.time.step / sensor.report_rate:.3g} on average"
     else:
-        detection = f"detection {_percentage(sensor.detection_probability, 1)}"
+        probability = sensor.detection_probability
+        if isinstance(probability, ByMode):
+            probability = probability.values["visible"]
+        detection = f"detection {_percentage(probability, 1)}"
     births = sum(birth.rate or birth.existence for birth in model.birth)
+    entrances = sum(birth.kind == "gaussian" for birth in model.birth)
+    where = (
+        f", many of them at {entrances} entrance{'s' * (entrances > 1)}"
+        if entrances and len(model.birth) > entrances
+        else ""
+    )
     return (
         f"Sensor: noise {_noise(sensor.noise_std)}; {detection}; "
-        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets {_period(model)}."
+        f"{model.clutter.rate:.3g} false detections and {births:.3g} new targets {_period(model)}{where}."
     )
 
 

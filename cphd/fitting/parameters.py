@@ -166,12 +166,18 @@ def free_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
     tables = model.describe()
     parameters = [*_parameters_under("", tables), *_switching_probabilities(model)]
     for name in fixed:
-        is_bias = ".bias" in name and has_key(tables, name.partition(".bias")[0])  # a fit may add one
-        if not (has_key(tables, name) or is_bias):
+        if not (has_key(tables, name) or name in _bias_keys(model)):
             hint = suggestion(name, [parameter.key for parameter in parameters])
             raise InputError(f"cannot fix '{name}': the model has no such key; {hint}")
     held = [*fixed, *_guiding_noises(model)]
     return [parameter for parameter in parameters if not is_under(parameter.key, held)]
+
+
+def _bias_keys(model: Model) -> Iterator[str]:
+    """A fit may add a bias, so these can be fixed even if the model lacks them."""
+    for key, sensor in model._sensors.items():
+        yield f"{key}.bias"
+        yield from (f"{key}.bias.{name}" for name in sensor._detection_columns(model.motion))
 
 
 def _switching_probabilities(model: Model) -> Iterator[Parameter]:

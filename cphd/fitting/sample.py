@@ -1,6 +1,8 @@
 """The part of a large table on which a model is inferred, and the way back from it to the whole table."""
 
+from bisect import bisect_left
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +15,16 @@ from cphd.fitting.parameters import rounded
 from cphd.models.axes import AXES
 from cphd.models.document import changed
 from cphd.models.model import Model
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Bools, Floats
 
 _SAMPLE = 6000  # detections: enough for noises to 2%, and some tens of divisions
 _FEWEST_SCANS = 15
-_REPORT_TIMES = 2000  # the time stamps in a sample of reports
+# Each scan has a cost of its own, so a sparse scene makes do with so many scans, if they hold so many detections.
+_MANY_SCANS = 150
+_SMALL_SAMPLE = 1500
+_PAUSE = 100  # usual intervals
+_REPORTS_EACH = 20  # of a target, in a sample of reports
+_REPORT_TIMES = (500, 2000)  # the fewest and the most time stamps in it
 _MARGIN = 0.02  # of a region, as a share of its extent
 _THINNEST = 0.01  # the extent on any axis for which a margin is reckoned, as a share of the widest
 
@@ -50,33 +57,55 @@ def sample_scans(scans: DetectionSeries) -> SceneSample:
 
 
 def _middle_scans(scans: DetectionSeries) -> slice:
-    totals = np.cumsum([len(points) for points in scans.points])
-    if totals[-1] <= _SAMPLE:
-        return slice(None)
-    first = np.searchsorted(totals, (totals[-1] - _SAMPLE) / 2)
-    last = np.searchsorted(totals, (totals[-1] + _SAMPLE) / 2)
-    first = max(0, min(first, last - _FEWEST_SCANS, len(totals) - _FEWEST_SCANS))
-    return slice(first, max(last + 1, first + _FEWEST_SCANS))
+    """Of the fullest part of the run that has no long pause."""
+    pauses = np.flatnonzero(is_pause(scans.times)) + 1
+    totals = np.cumsum([0, *map(len, scans.points)])
+    start, stop = max(
+        pairwise([0, *pauses.tolist(), len(scans.times)]), key=lambda part: totals[part[1]] - totals[part[0]]
+    )
+    middle = int(np.searchsorted(totals, (totals[start] + totals[stop]) / 2))
+
+    def around(count: int) -> slice:
+        first = max(min(middle - count // 2, stop - count), start)
+        return slice(first, min(first + count, stop))
+
+    def size(count: int) -> int:
+        return int(totals[around(count).stop] - totals[around(count).start])
+
+    count = bisect_left(range(stop - start), _SAMPLE, key=size)
+    enough = bisect_left(range(stop - start), _SMALL_SAMPLE, key=size)
+    return around(max(min(count, max(enough, _MANY_SCANS)), _FEWEST_SCANS))
 
 
-def sample_reports(scans: DetectionSeries) -> DetectionSeries:
-    """The first reports, of targets that report at their own times."""
-    return scans.part(slice(_REPORT_TIMES))
+def is_pause(times: Floats) -> Bools:
+    """For each interval between these distinct times: whether it parts two recordings."""
+    gaps = np.diff(times)
+    return np.asarray(gaps > _PAUSE * np.quantile(gaps, 0.5, method="lower")) if len(gaps) else gaps > 0
 
 
-def region_around(scans: list[Floats]) -> RegionBounds:
-    """A little more than the detections span, in round numbers."""
+def sample_reports(scans: DetectionSeries, gap: float) -> DetectionSeries:
+    """The first reports, of targets that report at their own times, typically `gap` apart."""
+    count = np.searchsorted(scans.times, scans.times[0] + _REPORTS_EACH * gap)
+    return scans.part(slice(int(np.clip(count, *_REPORT_TIMES))))
+
+
+def region_around(scans: list[Floats], least_width: float = 0.0) -> RegionBounds:
+    """A little more than the detections span, and at least so wide on each axis, in round numbers."""
     points = np.concatenate(scans)
     extents = np.ptp(points, axis=0)
     least_extent = _THINNEST * extents.max() if extents.any() else 1.0
-    margins = _MARGIN * np.maximum(extents, least_extent)
+    margins = np.maximum(_MARGIN * np.maximum(extents, least_extent), (least_width - extents) / 2)
     region = {}
     for axis, values, margin in zip(AXES, points.T, margins, strict=False):
-        decimals = 1 - int(np.log10(margin))
+        decimals = 1 - int(np.floor(np.log10(margin)))
         low = round(float(values.min() - margin), decimals)
         high = round(float(values.max() + margin), decimals)
         region[axis] = [low, high]
     return region
+
+
+def volume_of(region: RegionBounds) -> float:
+    return float(np.prod([high - low for low, high in region.values()]))
 
 
 def for_whole_table(
@@ -85,7 +114,7 @@ def for_whole_table(
     """The sample's fit, with the region, the initial targets and the rates of all the `scans`."""
     factors = {
         "clutter.rate": 1 / sample.share,
-        "birth.0.rate": 1 / sample.share,
+        **{f"birth.{index}.rate": 1 / sample.share for index in range(len(fit.model.birth))},
         "initial.0.rate": max(len(scans.points[0]), 1) / max(len(sample.scans.points[0]), 1),
     }
     table = fit.parameters.set_index("parameter")

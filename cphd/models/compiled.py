@@ -109,13 +109,19 @@ class CompiledModel:
     def _dynamics_over(self, interval: Interval) -> Dynamics:
         births = self.one_step.births
         if interval.steps != 1:
-            births = births.over(interval.steps)
+            births = births.over(min(interval.steps, self._mean_life))  # earlier ones would have died
         return replace(
             self.one_step,
             interval=interval,
             transitions=compile_transitions(self.model, interval),
             births=births,
         )
+
+    @property
+    def _mean_life(self) -> float:
+        """In steps; infinite unless survival is one number below 1."""
+        survival = self.model.motion.survival_probability
+        return 1 / (1 - survival) if isinstance(survival, float) and survival < 1 else np.inf
 
     def typical_noise(self, sensor: SensorModel, time: float) -> TypicalNoise:
         """If a sensor's noise depends on the state, its median over the places where targets start."""
@@ -200,6 +206,13 @@ class CompiledModel:
         of_each_mode = survival.values.values() if isinstance(survival, ByMode) else [survival]
         is_immortal = all(each == 1 for each in of_each_mode) and not self.division
         return is_immortal and self.one_step.birth_count.mean == 0
+
+    @property
+    def has_hiding_modes(self) -> bool:
+        """Whether a detection probability may depend on the mode."""
+        return self.modes.width > 0 and any(
+            each.detection_probability.constant is None for each in self.sensors
+        )
 
     @property
     def has_flat_probabilities(self) -> bool:

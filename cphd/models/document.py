@@ -54,17 +54,25 @@ def changed(model: Part, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The model's tables with new values at dotted keys. None removes a key."""
     root = _given_tables(model)
     for key, value in changes.items():
-        *parents, last = key.split(".")
-        table = root
-        for name in parents:
-            table = table.setdefault(name, {}) if isinstance(table, dict) else table[_index(key, table, name)]
-        if not isinstance(table, dict):
-            table[_index(key, table, last)] = _given_tables(value)
-        elif value is None:
-            table.pop(last, None)
-        else:
-            table[last] = _given_tables(value)
+        set_key(root, key, value)
     return root
+
+
+def set_key(root: dict[str, Any], key: str, value: Any) -> None:
+    """Change nested tables at a dotted key, in place."""
+    *parents, last = key.split(".")
+    table: Any = root
+    for name, below in zip(parents, [*parents[1:], last], strict=False):
+        if isinstance(table, dict):
+            table = table.setdefault(name, [{}] if below == "0" else {})
+        else:
+            table = table[_index(key, table, name)]
+    if not isinstance(table, dict):
+        table[_index(key, table, last)] = _given_tables(value)
+    elif value is None:
+        table.pop(last, None)
+    else:
+        table[last] = _given_tables(value)
 
 
 def _given_tables(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """A platform's path, as users give it: rows, named columns, a DataFrame or a file."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 from pydantic import PlainValidator
 
+from cphd.errors import InputError, TrackingWarning
 from cphd.models.axes import AXES
 from cphd.models.part import InvalidKeyError, require_names
 from cphd.models.platform import POSE_COLUMNS
 from cphd.numerics.arrays import Floats
-from cphd.tables.names import Wanted
+from cphd.tables.names import Wanted, listing
 from cphd.tables.table import read_table
 from cphd.tables.times import read_times
 
@@ -22,15 +24,17 @@ NamedColumns = dict[str, tuple[float, ...]]
 
 def _parsed(path: Any) -> Rows | NamedColumns:
     """A file is read at once, so that the model holds its numbers, as checkpoints and studies need."""
-    if isinstance(path, str | PathLike | pd.DataFrame):
+    if isinstance(path, Mapping):
+        require_names("", path, ("time", *POSE_COLUMNS))
+    has_dates = isinstance(path, Mapping) and np.asarray(path.get("time", ())).dtype.kind not in "iuf"
+    if has_dates or isinstance(path, str | PathLike | pd.DataFrame):
         path = _read(path)
     if not isinstance(path, Mapping):
         rows = _numbers(path, "must be rows of a time and a position, a table with named columns, or a file")
         _require_increasing(rows[:, 0])
         return tuple(map(tuple, rows.tolist()))
-    require_names("", path, ("time", *POSE_COLUMNS))
-    if "time" not in path or len(path) < 2:
-        raise ValueError(f"needs the column time, and some of {', '.join(POSE_COLUMNS)}")
+    if not {"time", "x", "y"} <= set(path):
+        raise ValueError("needs the columns time, x and y")
     columns = _numbers(list(path.values()), "its columns must be lists of numbers, all of one length")
     named = dict(zip(path, columns, strict=True))
     _require_increasing(named["time"])
@@ -61,10 +65,22 @@ def _read(source: Any) -> dict[str, Floats]:
     def names_without_header(width: int) -> tuple[str, ...] | None:
         return ("time", *AXES)[:width] if width in (3, 4) else None
 
-    table = read_table(source, Wanted(("time", *AXES[:2]), POSE_COLUMNS[2:]), names_without_header)
+    try:
+        table = read_table(source, Wanted(("time", *AXES[:2]), POSE_COLUMNS[2:]), names_without_header)
+        columns = {"time": read_times(table, None).values}
+    except InputError as error:
+        if "--" not in str(error):
+            raise
+        cure = "But no option reaches a path: name its columns time, x and y, and write dates as 2024-03-14."
+        raise InputError(f"{error} {cure}") from None
     if table.layout:  # its latitude and longitude, say, would pass for x and y
         raise ValueError(f"{table.reading} A path needs columns named x and y, in the state's unit of length")
-    columns = {"time": read_times(table, None).values}
+    if not len(table.cells):
+        raise ValueError(f"{table.source} has no rows")
+    unused = [column for column in table.cells if column not in table.headings]
+    if unused and "heading" not in table.headings:
+        message = f"{table.source}: a path has no use for {listing(unused)}. If one is the heading, name it heading."
+        warnings.warn(message, TrackingWarning, stacklevel=2)
     for name in POSE_COLUMNS:
         if name in table.headings:
             columns[name] = table.numbers(name)

@@ -28,12 +28,15 @@ class _Samples(NamedTuple):
     times: Floats
     values: Floats
 
+    def covers(self, time: float) -> bool:
+        return bool(self.times[0] <= time <= self.times[-1])
+
     def at(self, time: float) -> float:
         return float(np.interp(time, self.times, self.values))
 
     def slope(self, time: float) -> float:
         """That of a leg; at a corner, that of the parabola through it and its neighbours."""
-        if not self.times[0] <= time <= self.times[-1]:
+        if not self.covers(time):
             return 0.0
         row = int(np.searchsorted(self.times, time))
         if self.times[row] != time:
@@ -70,7 +73,7 @@ class Platform:
             if name in self._samples:
                 place[axis] = self._samples[name].at(time)
             if rate in self._samples:
-                velocity[axis] = self._samples[rate].at(time)
+                velocity[axis] = self._samples[rate].at(time) * self._samples[rate].covers(time)
             elif name in self._samples and len(self._samples[name].times) > 1:
                 velocity[axis] = self._samples[name].slope(time)
         heading = self._samples["heading"].at(time) if "heading" in self._samples else 0.0

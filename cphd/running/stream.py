@@ -63,7 +63,7 @@ class Stream:
             times = scan_times(compiled.clock, origin, last, time)
             poses = _with_poses(self.poses, times[-1], given)
             if not self.state:
-                warn_of_frames(compiled, time)
+                warn_of_frames(compiled, time, time)
             warn_of_unknown_velocity(compiled, [index for index in poses if index not in self.poses])
             recursion = recursion_at(poses)
             state = self.state or start(recursion, time, self.rng)

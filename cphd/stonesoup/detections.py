@@ -119,7 +119,7 @@ def _reordering(sensor: SensorModel, table: Any, theirs: Any, polar: tuple[str, 
     """The matrix that puts a vector into our order, unless it needs converting."""
     identity = np.eye(theirs.ndim_meas)
     is_linear = hasattr(theirs, "matrix")
-    fits = not polar
+    fits = not polar and (is_linear or isinstance(table, FunctionSensor))
     if isinstance(table, FunctionSensor) and polar:
         fits = [name == "bearing" for name in polar] == [name in table.angles for name in table.columns]
         fits = fits or (polar[0] == "elevation" and table.columns[1:2] == table.angles[-1:])
@@ -132,8 +132,12 @@ def _reordering(sensor: SensorModel, table: Any, theirs: Any, polar: tuple[str, 
             f"({', '.join(sensor.table_columns)}). Use a sensor of that kind, or give detections in our "
             "order and with no measurement model."
         )
-    if is_linear and isinstance(table, PositionSensor) and table.columns is None:
-        return identity[np.argsort(theirs.mapping)]  # its states have x before y, and y before z
+    position = sensor.context.position_columns
+    if isinstance(table, PositionSensor) and set(sensor.table_columns) <= set(position):
+        # Its states have x before y, and y before z.
+        ranks = np.argsort(np.argsort([position.index(name) for name in sensor.table_columns]))
+        if len(ranks) == len(identity):
+            return identity[np.argsort(theirs.mapping)[ranks]]
     return identity
 
 
@@ -148,6 +152,9 @@ def _from_polar(
             f"a detection's {kind} gives ({', '.join(polar)}), but {sensor.key} has "
             f"({', '.join(sensor.table_columns)}); choose the kind of sensor that has the same"
         )
+    is_slant = kind == "CartesianToBearingRangeRate"  # the other two with no elevation ignore the height
+    if "elevation" not in polar and len(sensor.position) > 2 and is_slant != table._is_slant:
+        raise InputError(f"for a detection's {kind}, set {sensor.key}.slant = {str(is_slant).lower()}")
     roll, pitch, yaw = _three(theirs.rotation_offset)
     if roll or pitch or getattr(table, "site", None):
         raise InputError(f"a detection's {kind} and {sensor.key} must both be level, with z up")

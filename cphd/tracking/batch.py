@@ -21,7 +21,6 @@ from cphd.tracking.association import (
     tracks_of,
 )
 from cphd.tracking.beliefs import Beliefs
-from cphd.tracking.closed_scenes import EndlessGaps
 from cphd.tracking.cues.displacement import has_displacements
 from cphd.tracking.cues.features import cell_cycles, with_feature_odds
 from cphd.tracking.cues.flow import estimate_flow
@@ -31,6 +30,7 @@ from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.initiation import Parents, Starts, StartShares, score_starts
 from cphd.tracking.later_scans import Futures, futures_after_gaps, judges_links_by_futures
 from cphd.tracking.link_scores import LinkScores, score_links
+from cphd.tracking.long_gaps import EndlessGaps, HiddenGaps, breaks_of
 from cphd.tracking.reassignment import reassign
 from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
@@ -41,6 +41,7 @@ from cphd.tracking.tracks import MISS
 
 _MOST_ROUNDS = 8  # most files settle in three
 _LEARNING_ROUNDS = 3  # the least, where each round learns something from the last one's tracks
+_ROUGH_ROUNDS = 2
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _LEAST_RIVAL = -3.0  # the log odds above which a link is a rival to the chosen one
 _RIVAL_MARGIN = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
@@ -56,6 +57,7 @@ class BatchAssociation:
 
     # Set by `associate`:
     hypotheses: AssociationHypotheses
+    unaided_hypotheses: AssociationHypotheses  # without the odds from features, which the model does not have
     start_shares: StartShares  # of the starts among those hypotheses
     division_candidates: Divisions  # the divisions among them
     successors: Ints  # (nodes,)
@@ -70,6 +72,7 @@ class BatchAssociation:
         self.track_of = np.full(graph.node_count, CLUTTER)  # each node's track
         self.divisions = no_divisions(graph)  # those that are accepted
         self._has_ended = np.zeros(graph.node_count, bool)  # where a track did, in any round so far
+        self._has_broken = np.zeros(graph.node_count, bool)  # likewise, or had a gap
         report_rate = graph.compiled.report_rate
         self.reporters = Reporters(graph, report_rate) if report_rate else None
 
@@ -121,6 +124,7 @@ class BatchAssociation:
         )
 
         hypotheses = _hypotheses(graph, self.starts, link_scores, candidates)
+        self.unaided_hypotheses = hypotheses
         self._rival_links = _rivals(graph, link_scores.links)
         if graph.nodes.features.size or len(self.divisions.mothers):
             cycle_lengths = cell_cycles(candidates, self.divisions, self.track_of)
@@ -136,6 +140,7 @@ class BatchAssociation:
         else:
             self.successors = best_successors(hypotheses, accepted)
         self._has_ended |= self.successors == NO_NODE
+        self._has_broken |= breaks_of(graph, self.successors)
 
         # A mother that is missed goes on until she divides.
         mothers = self.divisions.mothers
@@ -157,6 +162,10 @@ class BatchAssociation:
             return self.reporters.behaviours(self.graph, beliefs)
         if self.graph.compiled.is_closed:
             return [(EndlessGaps(self.graph, self._has_ended), beliefs)]
+        if (
+            self.graph.compiled.has_hiding_modes and not self.graph.is_carried_over
+        ):  # live tracks have just one round
+            return [(HiddenGaps(self.graph, self._has_broken), beliefs)]
         return [(GapModel(self.graph), beliefs)]
 
     def smooth(self, about: Beliefs | None = None) -> None:
@@ -259,8 +268,8 @@ class BatchAssociation:
         self.smooth(about=smoothed)
 
 
-def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
-    """Run rounds until the tracks settle."""
+def associate_and_smooth(graph: DetectionGraph, *, is_rough: bool = False) -> BatchAssociation:
+    """Run rounds until the tracks settle. Rough tracks, which serve to choose a model, keep their swaps."""
     filter_parents = Parents(graph.filter_beliefs, graph.nodes_by_scan)
     no_tracks = np.full(graph.node_count, CLUTTER)
     batch = BatchAssociation(graph, score_starts(graph, filter_parents, no_tracks))
@@ -272,7 +281,7 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
         batch.associate(graph.filter_beliefs if number == 1 else batch.node_states())
         batch.smooth()
         batch.rescore_starts()
-        if graph.compiled.modes.width:
+        if not is_rough and graph.compiled.modes.width and not graph.compiled.has_hiding_modes:
             # A past that cannot switch into the mode of its future gives states that mislead the next round.
             batch.mend_swaps()
 
@@ -280,12 +289,18 @@ def associate_and_smooth(graph: DetectionGraph) -> BatchAssociation:
             batch.reporters.search_past(batch.successors)
         if number == 1 or batch.has_flow:
             batch.learn_flow()
-        is_learning = batch.has_flow or len(batch.divisions.mothers) or batch.reporters
-        if (number >= _LEARNING_ROUNDS or not is_learning) and _has_settled(
+        is_learning = (
+            batch.has_flow
+            or len(batch.divisions.mothers)
+            or batch.reporters
+            or graph.compiled.has_hiding_modes
+        )
+        if (number >= (_ROUGH_ROUNDS if is_rough else _LEARNING_ROUNDS) or not is_learning) and _has_settled(
             batch, was_clutter, assumed_starts
         ):
             break
-    batch.mend_swaps()
+    if not is_rough:
+        batch.mend_swaps()
     if (graph.compiled.has_nonlinear_sensor or graph.relinearises_motion) and not graph.compiled.modes.width:
         for _ in range(_RELINEARISATIONS):
             batch.relinearise()

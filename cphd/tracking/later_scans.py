@@ -28,9 +28,8 @@ def judges_links_by_futures(compiled: CompiledModel) -> bool:
 
     Other models gain nothing, and in orbit a track's first states are too far from Gaussian for it.
     """
-    can_hide = any(sensor.detection_probability.constant is None for sensor in compiled.sensors)
     is_linear = all(transition.affine for transition in compiled.one_step.survivors)
-    return compiled.modes.width > 0 and can_hide and is_linear
+    return compiled.has_hiding_modes and is_linear
 
 
 class Futures(NamedTuple):

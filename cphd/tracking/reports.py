@@ -90,7 +90,10 @@ class Reporters:
             return [(moving, beliefs)]
         # The Mahalanobis distance of the velocity from 0.
         velocities = beliefs.means[:, unseen]
-        covariances = beliefs.covariances[:, unseen[:, None], unseen] + 1e-300 * np.eye(len(unseen))
+        covariances = beliefs.covariances[:, unseen[:, None], unseen]
+        # A few particles can leave a covariance singular.
+        sizes = np.einsum("nii->n", covariances) + (velocities**2).sum(axis=1)
+        covariances = covariances + (1e-12 * sizes + 1e-300)[:, None, None] * np.eye(len(unseen))
         solved = np.linalg.solve(covariances, velocities[..., None])[..., 0]
         distances = np.einsum("ni,ni->n", velocities, solved)
         resting_weights = beliefs.weights * _AT_REST * np.exp(-distances / 2)

@@ -8,7 +8,7 @@ from cphd.errors import FunctionFailedError
 from cphd.models.transition import Transition
 from cphd.numerics.arrays import Ints
 from cphd.numerics.gaussians import Gaussians, Moments, TransformedMoments
-from cphd.numerics.records import spans
+from cphd.numerics.records import concatenate_rows, spans, take_rows
 from cphd.numerics.rts import smooth_backwards
 from cphd.recursion.kalman import linearised_about, update_states
 from cphd.tracking.association import CLUTTER
@@ -103,20 +103,23 @@ def filter_forwards(
 
     `first_states` has a state for every row, of which those in each track's first row are read. If `about`
     is given, the sensor is linearised about its states, row by row, in place of the predictions. So is the
-    motion, if the graph says so.
+    motion, if the graph says so. With modes, each row is taken to be in the likeliest of its given state.
     """
     filtered = Moments(first_states.means.copy(), first_states.covariances.copy())
     count, width = filtered.means.shape
+    modes = graph.compiled.modes.of(first_states.means)
     predicted = _zero_moments(count, width, width)
     expected = _zero_moments(count, graph.compiled.detection_width, width)
     for scan, (scan_model, span) in enumerate(zip(graph.scan_models, rows.by_scan, strict=True)):
         going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
         if not len(going_on):
             continue
-        survivor = scan_model.dynamics.survivor
+        survivor = scan_model.dynamics.survivors[0]
         before = rows.earlier[going_on]
         posterior = Moments(filtered.means[before], filtered.covariances[before])
-        if about is not None and graph.relinearises_motion:
+        if graph.compiled.modes.width:
+            prior = _predicted_by_mode(graph, scan, posterior, modes[going_on])
+        elif about is not None and graph.relinearises_motion:
             widened = about.covariances[before] + _LEAST_SPREAD * posterior.covariances
             earlier = Moments(about.means[before], widened)
             prior = linearised_about(earlier, predict_tracks(graph, scan, survivor, earlier), posterior)
@@ -138,6 +141,16 @@ def filter_forwards(
         filtered.means[going_on] = updated.means
         filtered.covariances[going_on] = updated.covariances
     return ForwardPass(filtered, predicted, expected)
+
+
+def _predicted_by_mode(
+    graph: DetectionGraph, scan: int, states: Gaussians, modes: Ints
+) -> TransformedMoments:
+    """Each state moved by the mode that is given for it."""
+    by_mode = [
+        predict_tracks(graph, scan, each, states) for each in graph.scan_models[scan].dynamics.survivors
+    ]
+    return take_rows(concatenate_rows(by_mode), modes * len(modes) + np.arange(len(modes)))
 
 
 def predict_tracks(

@@ -268,3 +268,14 @@ def test_a_track_from_a_birth_that_is_wide_beside_its_range_starts_at_its_detect
     model = RADAR.replace({"initial": birth, "time": {}})
     first = GaussianCPHD(model).run([[[5000, 30]]] * 3).live(0).iloc[0]
     assert first[["x", "y"]].tolist() == pytest.approx([2500, 4330], abs=5)
+
+
+def test_a_doubtful_path_is_warned_of():
+    with pytest.warns(cphd.TrackingWarning, match="no use for 'hdg'"):
+        RADAR.replace({"sensor.path": pd.DataFrame(TURNING).rename(columns={"heading": "hdg"})})
+    dated = RADAR.replace(
+        {"sensor.path": TURNING | {"time": pd.to_datetime(1.7e9 + TIMES, unit="s").to_numpy()}}
+    )
+    assert dated.sensor.path["time"][1] == 1.7e9 + 1
+    with pytest.warns(cphd.TrackingWarning, match="the sensor is taken to rest"):
+        GaussianCPHD(dated).step(1, [])

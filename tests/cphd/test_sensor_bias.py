@@ -96,3 +96,18 @@ def test_of_two_cameras_only_the_difference_is_determined(seed=0):
     table = table.set_index("parameter").loc[["sensors.west.bias.x", "sensors.east.bias.x"]]
     assert not table["determined"].any()
     assert table["estimate"].diff().iloc[1] == pytest.approx(40, abs=5 * 20 * (2 / 120) ** 0.5)
+
+
+def test_two_targets_abreast_in_different_fields_of_view_are_no_bias(seed=0):
+    views = {
+        f"sensors.{name}.detection_probability": cphd.FieldOfView(region={"x": bounds}, inside=0.9)
+        for name, bounds in (("west", (-1e5, 0)), ("east", (0, 1e5)))
+    }
+    pair = [cphd.GaussianBirth(existence=1, mean=[x, 8000, 0, 50], std=0.1) for x in (-200, 200)]
+    world = WORLD.replace(views | {"initial": pair, "motion.noise_std": 0.01})
+    scans = simulate(world, rng=seed).scans
+    assert GaussianCPHD(world).run(scans).tracks()["id"].nunique() == 2
+    with pytest.raises(cphd.InputError, match="nothing is left to fit"):
+        GaussianCPHD(world).fit(scans, fixed=LEVELS)
+    with pytest.raises(cphd.InputError, match="cannot fix"):
+        GaussianCPHD(world).fit(scans, fixed=["sensors.west.bias.baering"])

@@ -169,6 +169,8 @@ def test_a_linear_models_order_and_correlated_noise_are_taken():
     expected = ours.step(1, [[3025, 3985]])
     state = first_state(one_target({"kind": "position"}), detection)
     np.testing.assert_allclose(state.state_vector.ravel(), expected.states[0])
+    swapped = first_state(one_target({"kind": "position", "columns": ["y", "x"]}), detection)
+    np.testing.assert_allclose(swapped.state_vector, state.state_vector)
     np.testing.assert_allclose(state.covar, expected.covariances[0], atol=1e-9)
 
 

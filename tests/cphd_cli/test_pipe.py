@@ -131,3 +131,11 @@ def test_late_rows_are_counted_and_left_out(film, piped, where):
     assert out == expected
     assert f"row {cut + 2}: the time 3 comes too late" in err
     assert f"left out {len(late)} late rows in all" in err
+
+
+def test_a_row_that_is_stamped_far_ahead_waits_for_its_turn(film, piped):
+    stray = film[:1].assign(time=11)
+    cut = (film["time"] < 4).sum()
+    expected, _ = piped(pd.concat([film, stray]).sort_values("time").to_csv(index=False))
+    out, err = piped(pd.concat([film[:cut], stray, film[cut:]]).to_csv(index=False))
+    assert (out, err) == (expected, "")

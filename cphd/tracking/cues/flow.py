@@ -35,23 +35,31 @@ class _Innovations(NamedTuple):
 
 
 class _Neighbourhoods:
-    """The mean innovations around any place."""
+    """The mean innovations around each detected track, which serve every place that is nearest to it."""
 
     def __init__(self, scans: Sequence[_Innovations], limit: Floats) -> None:
         self.errors = [scan.errors.clip(-limit, limit) for scan in scans]
         self._trees = [KDTree(scan.expected) if len(scan.expected) > 2 else None for scan in scans]
+        self.means = list(map(_means_around, self._trees, self.errors))
 
-    def means(self, scan: int, places: Floats) -> Floats:
-        """(n, m, sizes of neighbourhood). The nearest is left out, since it is mostly the target itself."""
+    def at(self, scan: int, places: Floats) -> Floats:
+        """(n, m, sizes of neighbourhood)"""
         tree = self._trees[scan]
         if tree is None:
             return np.zeros((*places.shape, len(_NEIGHBOURS)))
-        _, nearest = tree.query(places, min(_NEIGHBOURS[-1] + 1, tree.n))
-        errors = self.errors[scan][nearest[:, 1:]]  # (n, neighbours, m)
-        counts = np.minimum(_NEIGHBOURS, errors.shape[1])
-        sums = errors.cumsum(axis=1)[:, counts - 1].mT
-        # A few neighbours say less, so in a small scene the missing ones count as still.
-        return sums / np.maximum(counts, np.minimum(_NEIGHBOURS, _NEIGHBOURS[-2]))
+        return self.means[scan][tree.query(places)[1]]
+
+
+def _means_around(tree: KDTree | None, errors: Floats) -> Floats:
+    """(n, m, sizes of neighbourhood), around each of the tree's own points, which is left out."""
+    if tree is None:
+        return np.zeros((*errors.shape, len(_NEIGHBOURS)))
+    _, nearest = tree.query(tree.data, min(_NEIGHBOURS[-1] + 1, tree.n))
+    of_neighbours = errors[nearest[:, 1:]]  # (n, neighbours, m)
+    counts = np.minimum(_NEIGHBOURS, of_neighbours.shape[1])
+    sums = of_neighbours.cumsum(axis=1)[:, counts - 1].mT
+    # A few neighbours say less, so in a small scene the missing ones count as still.
+    return sums / np.maximum(counts, np.minimum(_NEIGHBOURS, _NEIGHBOURS[-2]))
 
 
 class Flow:
@@ -63,7 +71,7 @@ class Flow:
         self._explained = explained  # the share of the innovations' variance
 
     def correct(self, scan: int, scan_model: ScanModel, transition: Transition, predicted: Gaussians) -> None:
-        shifts = self._neighbourhoods.means(scan, scan_model.measure(predicted.means)) @ self._coefficients
+        shifts = self._neighbourhoods.at(scan, scan_model.measure(predicted.means)) @ self._coefficients
         displace(scan_model, predicted, shifts)
         if len(scan_model.sensor.unseen):
             return
@@ -83,12 +91,16 @@ def estimate_flow(
     if len(unclipped) < _NEIGHBOURS[-1]:
         return None
     neighbourhoods = _Neighbourhoods(scans, limit=_CLIP * np.sqrt((unclipped**2).mean(axis=0)))
-    means = [neighbourhoods.means(index, scan.expected) for index, scan in enumerate(scans)]
-    regressors = np.concatenate(means).reshape(-1, len(_NEIGHBOURS))
+    regressors = np.concatenate(neighbourhoods.means).reshape(-1, len(_NEIGHBOURS))
     errors = np.concatenate(neighbourhoods.errors).ravel()
     coefficients = np.linalg.lstsq(regressors, errors)[0]
     explained = 1 - ((errors - regressors @ coefficients) ** 2).sum() / max((errors**2).sum(), 1e-300)
-    if not errors.any() or explained <= max(_LEAST_EXPLAINED, _SIGNIFICANT / len(errors)):
+    if not errors.any():
+        return None
+    # If a few large innovations make up all the variance, only those count. Gaussian ones all do.
+    squares = (errors / abs(errors).max()) ** 2
+    effective_count = min(3 * squares.sum() ** 2 / (squares**2).sum(), len(errors))
+    if explained <= max(_LEAST_EXPLAINED, _SIGNIFICANT / effective_count):
         return None
     return Flow(neighbourhoods, coefficients, float(explained))
 

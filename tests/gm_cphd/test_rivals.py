@@ -1,0 +1,129 @@
+"""Inference on scenes that a plain model gets wrong, and the fit of spawning that births could swallow."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cphd
+from comparisons import score, simulate
+from gm_cphd import GaussianCPHD, infer, link
+
+pytestmark = pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
+
+
+def table_of(points, times=None):
+    """From positions (scans, targets, 2), which are NaN where a target is not seen."""
+    scans, who = np.indices(points.shape[:2]).reshape(2, -1)
+    table = pd.DataFrame(points.reshape(-1, 2), columns=["x", "y"])
+    return (
+        table.assign(time=scans if times is None else times[scans], who=who).dropna().reset_index(drop=True)
+    )
+
+
+def fit_and_links(table, **options):
+    """The fit, the linked table, and the share of the true links that it has."""
+    fit = infer(table.drop(columns="who"), **options)
+    linked = GaussianCPHD(fit.model).run(table).linked()
+    ids = linked.sort_values("time")["track_id"].astype(float).groupby(linked["who"])
+    return fit, linked, (ids.diff() == 0).sum() / (len(table) - table["who"].nunique())
+
+
+def grid(count, spacing):
+    return spacing * np.column_stack(np.divmod(np.arange(count), 5))
+
+
+def test_targets_that_move_among_stuck_ones_get_a_mode(seed=0):
+    rng = np.random.default_rng(seed)
+    steps = rng.standard_normal((20, 20, 2)) * np.where(np.arange(20) < 4, 5.0, 0.0)[:, None]
+    fit, _, found = fit_and_links(
+        table_of(grid(20, 200) + steps.cumsum(axis=0) + rng.normal(0, 0.1, steps.shape))
+    )
+    assert list(fit.model.motion.modes) == ["slow", "fast"]
+    assert found == 1
+
+
+def test_runs_of_misses_become_a_hidden_mode_and_no_spawns(seed=0):
+    rng = np.random.default_rng(seed)
+    points = grid(15, 100) + rng.normal(0, 1, (40, 15, 2)).cumsum(axis=0)
+    for target, first in enumerate(rng.integers(3, 28, 15)):
+        points[first : first + 8, target] = np.nan
+    fit, _, found = fit_and_links(table_of(points))
+    assert "hidden" in fit.model.motion.modes and fit.model.spawn is None
+    assert found == 1
+
+
+def test_targets_that_enter_by_one_door_are_not_each_others_daughters(seed=0):
+    world = cphd.Model(
+        time=cphd.Time(start=0, end=80),
+        motion=cphd.ConstantVelocity(noise_std=0.1, survival_probability=0.96),
+        sensor=cphd.PositionSensor(noise_std=0.1, detection_probability=0.99),
+        birth=cphd.GaussianBirth(rate=0.8, mean=[0, 0, 2, 0], std=[2, 2, 0.5, 1]),
+    )
+    assert infer(simulate(world, rng=seed).detections).model.spawn is None
+
+
+def test_irregular_scans_of_drifting_targets_are_not_taken_for_reports(seed=0):
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(0.6, 1.4, 30).cumsum()
+    starts = np.column_stack([rng.uniform(-400, 100, 90), rng.uniform(0, 40, 90)])
+    points = starts + times[:, None, None] * [13, 0] + rng.normal(0, 0.1, (30, 90, 2))
+    points[(points[:, :, 0] < 0) | (points[:, :, 0] > 100)] = np.nan
+    fit, _, found = fit_and_links(table_of(points, times))
+    assert fit.model.sensor.report_rate is None
+    assert fit.model.birth[0].mean["vx"] == pytest.approx(13, abs=0.5)
+    assert found > 0.98
+
+
+def test_of_aliased_motions_the_slowest_is_taken(seed=0):
+    angles = 2 * np.pi * (np.arange(8) + 0.45 * np.arange(25)[:, None]) / 8
+    points = 50 * np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    assert fit_and_links(table_of(points + np.random.default_rng(seed).normal(0, 0.2, points.shape)))[2] == 1
+
+
+@pytest.mark.parametrize("resolution", [0.01, 0.65])
+def test_the_noise_does_not_fall_below_the_rounding(resolution):
+    places = np.rint(np.random.default_rng(0).uniform(0, 900, (1, 9, 2)) / resolution) * resolution
+    fit, _, found = fit_and_links(table_of(np.tile(places, (12, 1, 1))))
+    assert found == 1
+    assert np.min(list(pd.Series(fit.model.sensor.noise_std))) >= resolution / 2 * (1 - 1e-5)
+
+
+@pytest.mark.parametrize("pause", [86_400, 1e9])
+def test_a_long_pause_parts_two_recordings_and_is_mentioned(pause, seed=0):
+    points = grid(3, 50) + np.random.default_rng(seed).normal(0, 0.3, (30, 3, 2))
+    fit, linked, _ = fit_and_links(table_of(points, np.arange(30) + pause * (np.arange(30) >= 18)))
+    assert linked.groupby("track_id").size().tolist() == [18] * 3 + [12] * 3
+    assert any("time jumps from 17" in note for note in fit.notes)
+
+
+def test_a_group_that_moves_otherwise_gets_a_model_of_its_own(seed=0):
+    rng = np.random.default_rng(seed)
+    wells = [
+        table_of(grid(count, 300) + rng.normal(0, step, (12, count, 2)).cumsum(axis=0)).assign(well=name)
+        for name, count, step in (("a", 12, 0.3), ("b", 10, 0.3), ("c", 10, 9))
+    ]
+    table = pd.concat(wells, ignore_index=True)
+    fit = infer(table, group="well")
+    assert list(fit.group_models) == ["c"]
+    assert link(table, group="well").groupby("track_id").size().tolist() == [12] * 32
+    with pytest.raises(cphd.InputError, match="there is no group 'd'"):
+        GaussianCPHD(fit.model).run_groups(table, "well", models={"d": fit.model})
+
+
+@pytest.mark.slow
+def test_a_fit_widens_the_daughters_spread_before_it_gives_spawning_up(seed=0):
+    world = cphd.Model(
+        time=cphd.Time(start=0, end=50),
+        motion=cphd.RandomWalk(noise_std=1, survival_probability=0.98),
+        sensor=cphd.PositionSensor(noise_std=0.5, detection_probability=0.95),
+        clutter=cphd.Clutter(rate=3, region={"x": (0, 900), "y": (0, 900)}),
+        spawn=cphd.Division(probability=0.03, separation=20, components=[{"std": 1}]),
+        birth=cphd.UniformBirth(rate=0.1),
+        initial=cphd.UniformBirth(rate=40),
+    )
+    scene = simulate(world, rng=seed)
+    guess = world.replace({"spawn": cphd.Division(probability=0.01, separation=4, components=[{"std": 0.5}])})
+    fit = GaussianCPHD(guess).fit(scene.scans)
+    row = fit.parameters.set_index("parameter").loc["spawn.probability"]
+    assert abs(np.log(row["estimate"] / 0.03)) < 1.25 * np.log(row["high"] / row["low"]) < 1  # five errors
+    assert score(GaussianCPHD(fit.model).run(scene.scans).tracks(), scene.truth)["division_f1"] > 0.7
