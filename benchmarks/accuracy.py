@@ -16,7 +16,7 @@ import pandas as pd
 from comparisons import load_scenario, score, simulate
 from cphd import Model, Result, TrackingWarning
 from cphd.fitting.parameters import free_parameters
-from gm_cphd import GaussianCPHD, infer
+from gm_cphd import GaussianCPHD
 
 CUTOFFS = {"cells": 20, "pedestrians": 40, "skin": 20, "embryo": 5}  # the rest are 100
 RADII = {"cells": 10}  # as in the peer's figures; the rest follow the truth's scale
@@ -76,7 +76,6 @@ def paper_rows(runs: int) -> Iterator[list[str]]:
 def trials(case: Path, seeds: int) -> Iterator[tuple[str, list[Result]]]:
     """Each way of tracking a case, and its results."""
     detections = case / "detections.csv"
-    columns = list(pd.read_csv(detections, nrows=0))
     if (case / "model.toml").exists():
         model = Model.from_toml(case / "model.toml")
         yield "given", [GaussianCPHD(model).run(detections)]
@@ -86,14 +85,6 @@ def trials(case: Path, seeds: int) -> Iterator[tuple[str, list[Result]]]:
         )
         fit, seconds = bench.timed(GaussianCPHD(model).fit, detections)
         yield f"fitted in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
-    if {"x", "lat"} & set(columns):
-        fit, seconds = bench.timed(infer, detections)
-        yield f"inferred in {seconds:.0f} s", [GaussianCPHD(fit.model).run(detections)]
-        if features := [name for name in columns if name not in ("time", "z", *fit.model.detection_columns)]:
-            yield (
-                f"the same, with `{', '.join(features)}`",
-                [GaussianCPHD(fit.model).run(detections, features=features)],
-            )
 
 
 def case_rows(folder: Path, seeds: int) -> Iterator[list[str]]:

@@ -75,6 +75,9 @@ def arrivals(
     def slot(time: float) -> float:
         return clock.slot(time, origin or 0.0)[0] if clock.regular else time
 
+    open_scans: dict[float, dict[int, str]] = {}  # by their slots: the rows, by number
+    done = -np.inf  # the slot of the last scan that was given out
+
     def whole_scans(is_whole: Callable[[float], bool]) -> Iterator[Arrival]:
         nonlocal done
         for each in sorted(filter(is_whole, open_scans)):
@@ -82,9 +85,7 @@ def arrivals(
             rows = open_scans.pop(each)
             yield read(min(rows), [rows.get(number, "") for number in range(min(rows), max(rows) + 1)])
 
-    open_scans: dict[float, dict[int, str]] = {}  # by their slots: the rows, by number
-    done = -np.inf  # the slot of the last scan that was given out
-    current = -np.inf  # and that of the last row
+    current = -np.inf  # the slot of the last row
     stamp = None
     origin = clock.start
     outside = False

@@ -12,7 +12,10 @@ from cphd.tables.table import Table
 from cphd.tables.times import Times
 
 _EPOCH_MILLISECONDS = 1e11  # as seconds, this would be the year 5138
-BY_SWEEP = "give the plots of each sweep one time, set regular = false under [time], and widen noise_std by the movement in half a sweep"
+BY_SWEEP = (
+    "give the plots of each sweep one time, set regular = false under [time], and widen noise_std by the "
+    "movement in half a sweep"
+)
 _OWN_STAMPS = 0.9  # distinct times for each row, above which the times are no scans
 _MANY_SCANS = 10_000
 

@@ -96,7 +96,7 @@ def displacements_of(scans: DetectionSeries, least_std: float) -> list[ScanDispl
 
 
 def _to_nearest(pairs: list[ScanPair], least_std: float) -> ScanDisplacement | None:
-    """Where steps are no shorter than the spacing of the targets: the slowest motion, to the nearest detection."""
+    """For steps that rival the targets' spacing: the slowest motion, which goes to the nearest detection."""
     distances = [
         KDTree(after).query(before)[0]
         for before, after, _ in pairs[:_MOST_QUERIES]

@@ -32,7 +32,6 @@ from cphd.models.compiled import CompiledModel
 from cphd.models.model import Model
 from cphd.tracking.batch import BatchAssociation
 from cphd.tracking.graph import DEGREES_OF_FREEDOM
-from cphd.tracking.initiation import NO_PARENT
 
 _MOST_ITERATIONS = 12  # a start that is three times off needs about five
 _HEAVY_TAILS = DEGREES_OF_FREEDOM
@@ -95,9 +94,10 @@ def _spawning_parameters(model: Model, fixed: Sequence[str]) -> list[Parameter]:
 def _has_lost_spawning(last: Iteration, fixed: Sequence[str]) -> bool:
     """Whether spawning is fitted, but explains few of the tracks that begin during the run."""
     batch = last.batch
-    later_starts = np.count_nonzero(batch.graph.nodes.scans[batch.trajectories.rows.first_nodes])
-    daughters = np.count_nonzero(batch.parents != NO_PARENT)
-    return bool(_spawning_parameters(last.start, fixed)) and daughters < _FEW_DAUGHTERS * later_starts
+    return bool(
+        _spawning_parameters(last.start, fixed)
+        and batch.daughter_count < _FEW_DAUGHTERS * batch.later_start_count
+    )
 
 
 def _with_wider_daughters(last: Iteration, fixed: Sequence[str]) -> Iterator[Model]:

@@ -129,7 +129,7 @@ class FirstGuesses:
 def first_guesses(
     scans: DetectionSeries, clock: ModelKeys, known: ModelKeys, least_std: float
 ) -> list[FirstGuesses]:
-    """For each displacement that the scans suggest. They share a region, so that likelihoods can be compared."""
+    """For each displacement that the scans suggest. They share a region, so that they can be compared."""
     # The sensor's noise is guessed at a part of the displacement, and must not start below its least.
     displacements = displacements_of(scans, 3 * least_std)
     # A thinner region would make clutter seem sharper than any target, whose noise starts alike on all axes.

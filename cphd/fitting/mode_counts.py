@@ -1,4 +1,4 @@
-"""The probabilities that belong to modes, by counting along the tracks with each row in its likeliest mode."""
+"""The probabilities that belong to modes, by counting along tracks with each row in its likeliest."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

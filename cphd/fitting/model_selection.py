@@ -8,20 +8,21 @@ convergence.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cphd.fitting.entrances import with_entrances
 from cphd.fitting.expectation_maximisation import Iteration, converge, iterate, summarise
 from cphd.fitting.filter_runs import FilterRuns, detection_count
 from cphd.fitting.first_guess import FirstGuesses, first_guesses
 from cphd.fitting.fit_result import Fit
 from cphd.fitting.known_keys import ModelKeys, fixed_keys, motion_kinds, spawn_kinds
+from cphd.fitting.mode_rivals import with_fast_population, with_hidden_mode
 from cphd.fitting.noise_levels import fit_noise_levels
 from cphd.fitting.parameters import free_parameters, is_under, model_with
-from cphd.fitting.rivals import EVIDENCE, Rival, with_entrances, with_fast_population, with_hidden_mode
+from cphd.fitting.rivals import EVIDENCE, Rival
 from cphd.models.model import Model
-from cphd.tracking.initiation import NO_PARENT
 
 _TRIAL_ITERATIONS = 3  # for each rival
 _FINAL_ITERATIONS = 4  # for the winner, with each kind of tails
@@ -29,7 +30,7 @@ _PATIENCE = 1.5  # a rival is dropped if it would still trail after so many more
 _OPTIMISM = 2.0  # times the gain that the plain tracks promise for a rival: what it might reach
 _MISFIT_PER_START = 0.1  # what splitting gains on each new track merely because no model of births is exact
 _SOME_GAIN = EVIDENCE / 2
-# A short table cannot give much evidence, and whoever tracks it expects targets. So it needs less to have them.
+# A short table cannot give much evidence, and whoever tracks it expects targets. So it needs less.
 _EVIDENCE_PER_DETECTION = 0.15
 _BENEFIT_OF_DOUBT = 6.0
 _AXIS_NOISE_STEPS = 4
@@ -118,18 +119,22 @@ class ModelComparison:
         return candidate
 
 
+def _kind(part: Any) -> str:
+    return str(part.kind)
+
+
 def _choices_of(model: Model) -> list[Choice]:
     """Its splitting; and its motion, if it is as plain as the models in which motions are compared."""
     if model.spawn:
-        return [Choice("spawn.kind", model.spawn.kind)]
-    is_plain = model.motion.kind != "switching" and len(model.birth) <= 1
+        return [Choice("spawn.kind", _kind(model.spawn))]
+    is_plain = _kind(model.motion) != "switching" and len(model.birth) <= 1
     unsplit = Choice("spawn", "false")
-    return [unsplit, Choice("motion.kind", model.motion.kind)] if is_plain else [unsplit]
+    return [unsplit, Choice("motion.kind", _kind(model.motion))] if is_plain else [unsplit]
 
 
 def _close_rivals(best_with: dict[Choice, Candidate], winner: Model) -> list[Choice]:
     """The choices that lost, but not clearly."""
-    motion = next(iter(winner.motion._motions.values())).kind
+    motion = _kind(next(iter(winner.motion._motions.values())))
     scores = {choice: candidate.log_likelihood for choice, candidate in best_with.items()}
     close = []
     for chosen in (Choice("motion.kind", motion), _choices_of(winner)[0]):
@@ -171,9 +176,9 @@ def select_model(
         if unsplit is not plain and unsplit.log_likelihood + EVIDENCE > split.log_likelihood:
             best = unsplit
             # Some targets may split all the same, if the tracks that were daughters still begin.
-            daughters = np.count_nonzero(split.last.batch.parents != NO_PARENT)
-            if split.model.spawn and _later_starts(unsplit) > daughters / 2:
-                best = _with_spawning(comparison, unsplit, [split.model.spawn.kind])
+            daughters = split.last.batch.daughter_count
+            if split.model.spawn and unsplit.last.batch.later_start_count > daughters / 2:
+                best = _with_spawning(comparison, unsplit, [_kind(split.model.spawn)])
 
     last = converge(runs, best.start, best.model, comparison.fixed(best.model), _FINAL_ITERATIONS, best.last)
     fit = summarise(runs, last, comparison.fixed(last.improved), trust_start=False)
@@ -195,22 +200,16 @@ def _best_motion(comparison: ModelComparison) -> Candidate:
 
 
 def _with_other_motion(comparison: ModelComparison, plain: Candidate, split: Candidate) -> Candidate:
-    """Unmodelled splits pass for jumps, which favour a random walk. So a motion that lost narrowly tries again."""
+    """Unmodelled splits pass for jumps, so a motion that lost narrowly without them tries again."""
     gain = split.log_likelihood - plain.log_likelihood
     for choice, other in list(comparison.best_with.items()):
-        is_other_motion = choice.key == "motion.kind" and choice.value != plain.model.motion.kind
+        is_other_motion = choice.key == "motion.kind" and choice.value != _kind(plain.model.motion)
         if is_other_motion and plain.log_likelihood - other.log_likelihood < gain / 2 and split.model.spawn:
             guess = comparison.guesses.with_spawning(
-                split.model.spawn.kind, other.last.batch.trajectories, other.model
+                _kind(split.model.spawn), other.last.batch.trajectories, other.model
             )
             return comparison.best_of([guess], split) if guess else split
     return split
-
-
-def _later_starts(candidate: Candidate) -> int:
-    """The number of its tracks that begin after the first scan."""
-    batch = candidate.last.batch
-    return int(np.count_nonzero(batch.graph.nodes.scans[batch.trajectories.rows.first_nodes]))
 
 
 def _may_win(before: Candidate, after: Candidate, lead: float) -> bool:
@@ -252,7 +251,7 @@ def _with_spawning(comparison: ModelComparison, best: Candidate, kinds: Sequence
         return best
     is_stated = "spawn" in comparison.known
     return comparison.best_of(
-        rivals, None if is_stated else best, EVIDENCE + _MISFIT_PER_START * _later_starts(best)
+        rivals, None if is_stated else best, EVIDENCE + _MISFIT_PER_START * best.last.batch.later_start_count
     )
 
 

@@ -61,8 +61,8 @@ def groups_note(count: int, own_count: int) -> str:
     """For a table of several recordings, of which so many have another model than the largest."""
     if not own_count:
         return f"This is from the largest of {count:,} groups, and serves them all."
-    return f"This is from the largest of {count:,} groups. It fits {own_count:,} of them clearly worse, which
-    get other models."
+    worse = f"It fits {own_count:,} of them clearly worse, which get other models."
+    return f"This is from the largest of {count:,} groups. {worse}"
 
 
 def _matters(row: EstimateRow) -> bool:

@@ -1,4 +1,4 @@
-"""The error of rounding in recorded coordinates. Positions that repeat exactly would otherwise seem noiseless."""
+"""The error of rounding in recorded coordinates, without which repeated positions would seem noiseless."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _SAMPLE = 2000  # detections
 
 
 def rounding_std(compiled: CompiledModel, scans: DetectionSeries) -> float:
-    """Half of the positions' resolution, as of a value that flickers; 0 if the detections are no positions."""
+    """Half of the positions' resolution, as of a value that flickers; 0 if they are no positions."""
     points = np.concatenate(scans.points)
     if not (compiled.measures_position and len(points)):
         return 0.0
@@ -39,7 +39,7 @@ def rounding_std(compiled: CompiledModel, scans: DetectionSeries) -> float:
 
 
 def _lattice_step(points: Floats, finest: float) -> float:
-    """As of pixels that were scaled to another unit; or 0. A few targets that stand in a row make no lattice."""
+    """As of pixels that were scaled to another unit; or 0. A few targets in a row make no lattice."""
     gaps = np.diff(np.sort(points, axis=0), axis=0).ravel()
     gaps = gaps[gaps > finest]
     if len(gaps) < _FEWEST_GAPS:

@@ -19,7 +19,7 @@ from cphd.numerics.arrays import Bools, Floats
 
 _SAMPLE = 6000  # detections: enough for noises to 2%, and some tens of divisions
 _FEWEST_SCANS = 15
-# Each scan has a cost of its own, so a sparse scene makes do with so many scans, if they hold so many detections.
+# Each scan has a cost of its own, so a sparse scene makes do with so many, if they hold so many detections.
 _MANY_SCANS = 150
 _SMALL_SAMPLE = 1500
 _PAUSE = 100  # usual intervals

@@ -79,8 +79,8 @@ def _read(source: Any) -> dict[str, Floats]:
         raise ValueError(f"{table.source} has no rows")
     unused = [column for column in table.cells if column not in table.headings]
     if unused and "heading" not in table.headings:
-        message = f"{table.source}: a path has no use for {listing(unused)}. If one is the heading, name it heading."
-        warnings.warn(message, TrackingWarning, stacklevel=2)
+        message = f"{table.source}: a path has no use for {listing(unused)}."
+        warnings.warn(f"{message} If one is the heading, name it heading.", TrackingWarning, stacklevel=2)
     for name in POSE_COLUMNS:
         if name in table.headings:
             columns[name] = table.numbers(name)

@@ -98,7 +98,10 @@ class ModelTables(Part):
         for name, sensor in (self.sensors or {}).items():
             require_plain_name(f"sensors.{name}", name)
             if sensor.report_rate and len(self.sensors or ()) > 1:
-                cause = "needs a lone sensor; give a detection_probability, and regular = false under [time], and give the rows of each of a sensor's sweeps one time"
+                cause = (
+                    "needs a lone sensor; give a detection_probability, and regular = false under [time], "
+                    "and give the rows of each of a sensor's sweeps one time"
+                )
                 raise InvalidKeyError((f"sensors.{name}.report_rate", cause))
         return self
 

@@ -27,7 +27,7 @@ from cphd.tracking.cues.flow import estimate_flow
 from cphd.tracking.divisions import Divisions, daughter_states, no_divisions, score_divisions
 from cphd.tracking.gating import CandidateLinks, GapModel
 from cphd.tracking.graph import DetectionGraph
-from cphd.tracking.initiation import Parents, Starts, StartShares, score_starts
+from cphd.tracking.initiation import NO_PARENT, Parents, Starts, StartShares, score_starts
 from cphd.tracking.later_scans import Futures, futures_after_gaps, judges_links_by_futures
 from cphd.tracking.link_scores import LinkScores, score_links
 from cphd.tracking.long_gaps import EndlessGaps, HiddenGaps, breaks_of
@@ -88,6 +88,15 @@ class BatchAssociation:
         by_node[self.divisions.firsts] = mothers
         by_node[self.divisions.seconds] = mothers
         return by_node[self.trajectories.rows.first_nodes]
+
+    @property
+    def daughter_count(self) -> int:
+        return int(np.count_nonzero(self.parents != NO_PARENT))
+
+    @property
+    def later_start_count(self) -> int:
+        """The number of tracks that are first detected after the first scan."""
+        return int(np.count_nonzero(self.graph.nodes.scans[self.trajectories.rows.first_nodes]))
 
     def node_states(self) -> Beliefs:
         """At each node: its track's filtered state, or for clutter the filter's own belief."""

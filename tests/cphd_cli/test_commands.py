@@ -315,3 +315,16 @@ def test_a_wrong_file_is_refused_before_any_compiling(cphd, monkeypatch, write):
     assert not waits
     cphd(TRACK)
     assert waits == [["a kernel"]]
+
+
+def test_set_changes_a_whole_model_and_states_part_of_an_inferred_one(cphd):
+    assert "spawned: 0" not in cphd(TRACK).out
+    assert "spawned: 0" in cphd(f"{TRACK} --set spawn=false --set initial.0.rate=4").out
+    printed = cphd(
+        "fit scene/detections.csv --set spawn=false --set motion.kind=random_walk --set birth.0.rate=0.2"
+    )
+    assert "beside what --set states" in printed.out
+    model = Model.from_toml("out/model.toml")
+    assert (model.spawn, model.motion.kind, model.birth[0].rate) == (None, "random_walk", 0.2)
+    assert "with --set: sensor.nois: unknown key" in cphd(f"{TRACK} --set sensor.nois=1", status=2).err
+    assert "Give a key and its value" in cphd(f"{TRACK} --set spawn", status=2).err
