@@ -35,7 +35,7 @@ def tracked(case: Path, features: list[str] | None = None) -> Result:
 
 
 def figures(case: Path, result: Result) -> Figures:
-    """Where the truth labels the detections row for row, their linked ids are scored; otherwise the tracks."""
+    """Where the truth labels the detections row for row, their linked ids are scored, or else the tracks."""
     truth = pd.read_csv(case / "truth.csv")
     linked = result.linked()
     found = result.tracks()

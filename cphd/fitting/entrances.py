@@ -1,4 +1,4 @@
-"""Entrances: births that gather in a few places, whose targets would otherwise seem each other's daughters."""
+"""Entrances: births that gather in a few places, whose targets would else seem each other's daughters."""
 
 import numpy as np
 from scipy.special import logsumexp

@@ -125,7 +125,7 @@ def test_a_warning_that_every_scan_raises_is_shown_once(dividing, film, piped):
 def test_late_rows_are_counted_and_left_out(film, piped, where):
     late = film.query("time == 3")
     others = film.query("time != 3")
-    cut = (others["time"] < 6).sum() + where
+    cut = (others["time"] < 7).sum() + where
     expected, _ = piped(others.to_csv(index=False))
     out, err = piped(pd.concat([others[:cut], late, others[cut:]]).to_csv(index=False))
     assert out == expected

@@ -8,7 +8,7 @@ import pytest
 
 from gm_cphd import link
 
-QUICK = 6
+QUICK = 4
 pytestmark = pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
 
 

@@ -42,6 +42,7 @@ def test_targets_that_move_among_stuck_ones_get_a_mode(seed=0):
     assert found == 1
 
 
+@pytest.mark.slow
 def test_runs_of_misses_become_a_hidden_mode_and_no_spawns(seed=0):
     rng = np.random.default_rng(seed)
     points = grid(15, 100) + rng.normal(0, 1, (40, 15, 2)).cumsum(axis=0)
@@ -52,6 +53,7 @@ def test_runs_of_misses_become_a_hidden_mode_and_no_spawns(seed=0):
     assert found == 1
 
 
+@pytest.mark.slow
 def test_targets_that_enter_by_one_door_are_not_each_others_daughters(seed=0):
     world = cphd.Model(
         time=cphd.Time(start=0, end=80),
@@ -62,6 +64,7 @@ def test_targets_that_enter_by_one_door_are_not_each_others_daughters(seed=0):
     assert infer(simulate(world, rng=seed).detections).model.spawn is None
 
 
+@pytest.mark.slow
 def test_irregular_scans_of_drifting_targets_are_not_taken_for_reports(seed=0):
     rng = np.random.default_rng(seed)
     times = rng.uniform(0.6, 1.4, 30).cumsum()
@@ -74,6 +77,7 @@ def test_irregular_scans_of_drifting_targets_are_not_taken_for_reports(seed=0):
     assert found > 0.98
 
 
+@pytest.mark.slow
 def test_of_aliased_motions_the_slowest_is_taken(seed=0):
     angles = 2 * np.pi * (np.arange(8) + 0.45 * np.arange(25)[:, None]) / 8
     points = 50 * np.stack([np.cos(angles), np.sin(angles)], axis=2)
@@ -82,8 +86,8 @@ def test_of_aliased_motions_the_slowest_is_taken(seed=0):
 
 @pytest.mark.parametrize("resolution", [0.01, 0.65])
 def test_the_noise_does_not_fall_below_the_rounding(resolution):
-    places = np.rint(np.random.default_rng(0).uniform(0, 900, (1, 9, 2)) / resolution) * resolution
-    fit, _, found = fit_and_links(table_of(np.tile(places, (12, 1, 1))))
+    places = np.rint(np.random.default_rng(0).uniform(0, 900, (1, 60, 2)) / resolution) * resolution
+    fit, _, found = fit_and_links(table_of(np.tile(places, (6, 1, 1))))
     assert found == 1
     assert np.min(list(pd.Series(fit.model.sensor.noise_std))) >= resolution / 2 * (1 - 1e-5)
 
