@@ -33,7 +33,8 @@ def check_tracks(
     compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord], tracks: Tracks
 ) -> None:
     """Warn of the gravest kind of doubt, if there is any."""
-    for message in disagreeing_sensors(compiled, scans, tracks):
+    disagreements = list(disagreeing_sensors(compiled, scans, tracks))
+    for message in disagreements:
         warnings.warn(message, TrackingWarning, stacklevel=6)
     reason = shortfall(records, tracks)
     cure = "check the model's noise levels"
@@ -51,8 +52,9 @@ def check_tracks(
     messages = [
         *too_many_unused(compiled, scans, tracks),
         *spoilt_scan(compiled, scans, records, tracks),
-        *contradicted_filter(compiled, scans, records, tracks),
     ]
+    if not disagreements:  # which would be the cause
+        messages += contradicted_filter(compiled, scans, records, tracks)
     for message in messages:
         warnings.warn(message, TrackingWarning, stacklevel=6)
     if not messages:

@@ -30,11 +30,11 @@ def append_csv(table: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
         text = distinct.astype(str)  # as pandas would: Arrow pads dates, and writes 1.7e+12 for epoch times
         table = table.assign(time=text.take(codes))
         quoted = any("," in time for time in text)
-    for name in (
-        name for name in table if name != "time" and table[name].dtype.kind not in "iufb"
-    ):  # a group's
-        codes, distinct = pd.factorize(table[name])
-        table = table.assign(**{name: distinct.astype(str).map(inert).take(codes)})
+    text_columns = [name for name in table if name != "time" and table[name].dtype.kind not in "iufb"]
+    for name in text_columns:  # groups and modes
+        codes, distinct = pd.factorize(table[name])  # a missing cell has the code -1
+        cells = distinct.astype(str).map(inert).array.take(codes, allow_fill=True)
+        table = table.assign(**{name: cells})
         quoted = True
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
     if header:

@@ -208,6 +208,7 @@ def _rescaled(compiled: CompiledModel, key: str, variances: Floats, error: float
     """
     setting = _setting(compiled, key)
     stated = deviations(key, setting, compiled.columns)
+    variances = variances[: len(stated)]  # a mode's columns have no spread
     is_position = np.isin(np.arange(len(stated)), compiled.position)
     is_noisy = stated > 0
     blocks = [is_noisy] if isinstance(setting, float) else [is_noisy & is_position, is_noisy & ~is_position]

@@ -146,7 +146,8 @@ class _Inference:
         changes: ModelKeys = {f"sensor.{key}": value for key, value in self.geodetic_keys.items()}
         if not has_targets:  # so that chance alignments of clutter make no tracks
             changes |= {f"birth.{index}.rate": 0.0 for index in range(len(fit.model.birth))}
-            changes |= {"initial.0.rate": 0.0, "spawn": None}
+            changes |= {f"initial.{index}.rate": 0.0 for index in range(len(fit.model.initial))}
+            changes |= {"spawn": None}
         fit = replace(fit, model=fit.model.replace(changes))
         notes = notes_on(fit, scans, judged, known, has_targets=has_targets, has_stale_fixes=has_stale_fixes)
         if has_targets and close_rivals:

@@ -29,6 +29,7 @@ _FINAL_ITERATIONS = 4  # for the winner, with each kind of tails
 _PATIENCE = 1.5  # a rival is dropped if it would still trail after so many more iterations like its last
 _OPTIMISM = 2.0  # times the gain that the plain tracks promise for a rival: what it might reach
 _MISFIT_PER_START = 0.1  # what splitting gains on each new track merely because no model of births is exact
+_FEWEST_SPLITS = 3  # that could be evidence of splitting
 _SOME_GAIN = EVIDENCE / 2
 # A short table cannot give much evidence, and whoever tracks it expects targets. So it needs less.
 _EVIDENCE_PER_DETECTION = 0.15
@@ -138,11 +139,11 @@ def _close_rivals(best_with: dict[Choice, Candidate], winner: Model) -> list[Cho
     scores = {choice: candidate.log_likelihood for choice, candidate in best_with.items()}
     close = []
     for chosen in (Choice("motion.kind", motion), _choices_of(winner)[0]):
-        if chosen.table == "motion" and scores[chosen] < max(
-            scores[each] for each in scores if each.table == "motion"
-        ):
-            continue  # it won only with splitting, and then clearly
         rivals = [each for each in scores if each != chosen and each.table == chosen.table]
+        if chosen not in scores:
+            continue  # what was stated left no choice
+        if chosen.table == "motion" and any(scores[each] > scores[chosen] for each in rivals):
+            continue  # it won only with splitting, and then clearly
         # Splitting contains its absence, so it is a rival to that only if it gains something.
         least = scores[chosen] + (_SOME_GAIN if chosen.value == "false" else -EVIDENCE)
         close += [each for each in rivals if scores[each] > least]
@@ -164,21 +165,9 @@ def select_model(
     # Or else a richer model would win merely by having been fitted for longer.
     plain = comparison.improved(plain.start, plain.model)
     plain = _with_noise_by_axis(comparison, plain)
-    if plain.model is plain.start:
+    if plain.model is plain.start:  # noise by axis was chosen, and has not been run yet
         plain = comparison.improved(plain.start, plain.model)
-
-    split = _with_spawning(comparison, plain, spawn_kinds(known))
-    if split is not plain:
-        split = _with_other_motion(comparison, plain, split)
-    best = split
-    if "spawn" not in known or known["spawn"] is False:
-        unsplit = _without_splitting(comparison, plain, to_beat=split.log_likelihood - EVIDENCE)
-        if unsplit is not plain and unsplit.log_likelihood + EVIDENCE > split.log_likelihood:
-            best = unsplit
-            # Some targets may split all the same, if the tracks that were daughters still begin.
-            daughters = split.last.batch.daughter_count
-            if split.model.spawn and unsplit.last.batch.later_start_count > daughters / 2:
-                best = _with_spawning(comparison, unsplit, [_kind(split.model.spawn)])
+    best = _best_account_of_new_tracks(comparison, plain)
 
     last = converge(runs, best.start, best.model, comparison.fixed(best.model), _FINAL_ITERATIONS, best.last)
     fit = summarise(runs, last, comparison.fixed(last.improved), trust_start=False)
@@ -197,6 +186,34 @@ def _best_motion(comparison: ModelComparison) -> Candidate:
     if comparison.guesses.has_drift and len(kinds) > 1:  # which a random walk cannot have
         kinds = ("constant_velocity",)
     return comparison.best_of([comparison.guesses.with_motion(kind) for kind in kinds])
+
+
+def _best_account_of_new_tracks(comparison: ModelComparison, plain: Candidate) -> Candidate:
+    """The plain model, or one with splitting, or one with modes or entrances, or one with both."""
+    kinds = spawn_kinds(comparison.known)
+    split = _with_spawning(comparison, plain, kinds)
+    if split is not plain:
+        split = _with_other_motion(comparison, plain, split)
+    unsplit = _without_splitting(comparison, plain, to_beat=split.log_likelihood - EVIDENCE)
+    if unsplit is plain:
+        return split
+    if split is plain:
+        return unsplit
+
+    # Targets that hide may split too. With entrances, they do so only if most new tracks are left unexplained.
+    must_split = "spawn" in comparison.known
+    has_modes = _kind(unsplit.model.motion) == "switching"
+    unexplained = unsplit.last.batch.later_start_count
+    entrances_suffice = unexplained <= split.last.batch.daughter_count / 2
+    split_leads = split.log_likelihood >= unsplit.log_likelihood + EVIDENCE
+    rival = unsplit
+    if has_modes and unexplained >= _FEWEST_SPLITS:
+        rival = _with_spawning(comparison, unsplit, kinds)
+    elif not (has_modes or entrances_suffice or split_leads):
+        rival = _with_spawning(comparison, unsplit, [_kind(split.model.spawn)])
+    if must_split and not rival.model.spawn:
+        return split
+    return split if split.log_likelihood >= rival.log_likelihood + EVIDENCE else rival
 
 
 def _with_other_motion(comparison: ModelComparison, plain: Candidate, split: Candidate) -> Candidate:
@@ -235,9 +252,8 @@ def _without_splitting(comparison: ModelComparison, plain: Candidate, to_beat: f
         may_hide = "detection_probability" not in known.get("sensor", {}) and not comparison.has_stale_fixes
         if best is plain and may_hide:
             best = tried(with_hidden_mode(best.last.batch, best.model, volume))
-    if (
-        "birth" not in known and to_beat > plain.log_likelihood
-    ):  # entrances matter only as a rival to splitting
+    # Entrances matter only as a rival to splitting.
+    if "birth" not in known and not known.get("spawn") and to_beat > plain.log_likelihood:
         best = tried(with_entrances(best.last.batch, best.model, volume))
     return best
 
