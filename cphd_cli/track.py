@@ -129,6 +129,8 @@ def track(
             if scene.model != tracker.model:
                 refuse_overwrite([folder / _MODEL], inputs)
                 scene.model.to_toml(folder / _MODEL)
+            elif folder != out and (folder / _MODEL).exists():
+                print(f"{folder / _MODEL} is from an earlier run, and was not used for this group.")
         reached("Drawing pictures")
         written = [_write_scene(scene, folder, geff, replay) for folder, scene in scenes.items()]
         reached("Writing estimates")

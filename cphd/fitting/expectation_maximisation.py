@@ -127,7 +127,7 @@ def iterate(
     modes = count_modes(batch, [parameter for parameter in free if is_of_modes(parameter)])
     rates = [parameter for parameter in free if not (parameter.is_noise_level or is_of_modes(parameter))]
     events = EventLikelihood(batch, detection_count(runs.scans), rates)
-    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS, runs.rounding_std)
+    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS, runs.rounding)
     spreads = [each for each in fit_daughter_spread(batch, events.marginals) if not is_under(each.key, fixed)]
 
     improved = model_with(model, free, noises.coordinates | modes.coordinates | events.maximise(_RATE_STEPS))

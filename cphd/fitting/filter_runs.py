@@ -7,6 +7,7 @@ import numpy as np
 
 from cphd.estimates.records import FilterRecord
 from cphd.files.scans import DetectionSeries
+from cphd.fitting.resolution import Rounding
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
@@ -28,13 +29,11 @@ class FilterRuns:
         run_filter: RunFilter,
         scans: DetectionSeries,
         progress: Progress | None,
-        rounding_std: float = 0.0,
+        rounding: Rounding,
         *,
         is_rough: bool = False,
     ) -> None:
-        self.rounding_std = (
-            rounding_std  # of the recorded coordinates: the least that the sensor's noise can be
-        )
+        self.rounding = rounding
         self.scans = scans
         self.count = 0
         self._is_rough = is_rough

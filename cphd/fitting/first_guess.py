@@ -14,8 +14,9 @@ from cphd.fitting.displacements import ReportDisplacement, ScanDisplacement, dis
 from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.known_keys import ModelKeys, overlaid, without
 from cphd.fitting.parameters import rounded
+from cphd.fitting.resolution import Rounding
 from cphd.fitting.sample import RegionBounds, region_around, volume_of
-from cphd.models.axes import VELOCITIES
+from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 from cphd.tracking.smoothing import NO_ROW, Trajectories
@@ -34,10 +35,12 @@ class FirstGuesses:
         known: ModelKeys,
         displacement: ScanDisplacement,
         least_extent: float,
+        rounding: Rounding,
     ) -> None:
         self._scans = scans
         self._clock = without(clock, "start", "end")  # which a sample does not share
         self._known = known
+        self._rounding = rounding
         self._dimensions = scans.points[0].shape[1]
         self._displacement = displacement
         self.least_extent = least_extent  # of the region, on each axis
@@ -69,12 +72,21 @@ class FirstGuesses:
                 "noise_std": motion_noise,
                 "survival_probability": 0.97,
             },
-            "sensor": {"kind": "position", "noise_std": 0.45 * move, "detection_probability": 0.9},
+            "sensor": {
+                "kind": "position",
+                "noise_std": self._sensor_std(0.45 * move),
+                "detection_probability": 0.9,
+            },
             "clutter": {"rate": max(detections - targets, 0.02 * detections), "region": self._region},
             "birth": [{"kind": "uniform", "rate": 0.03 * targets, **velocities}],
             "initial": [{"kind": "uniform", "rate": initial_targets, **velocities}],
         }
         return Model(**overlaid(guess, without(self._known, "spawn")))
+
+    def _sensor_std(self, usual: float) -> float | dict[str, float]:
+        """By axis, if the rounding of one exceeds the `usual` noise."""
+        stds = {axis: max(usual, self._rounding.std_of(axis)) for axis in AXES[: self._dimensions]}
+        return stds if max(stds.values()) > usual else usual
 
     def with_velocities_of(self, tracks: Trajectories, model: Model) -> Model:
         """The model with new targets whose velocities are spread like those of the tracks."""
@@ -127,15 +139,15 @@ class FirstGuesses:
 
 
 def first_guesses(
-    scans: DetectionSeries, clock: ModelKeys, known: ModelKeys, least_std: float
+    scans: DetectionSeries, clock: ModelKeys, known: ModelKeys, rounding: Rounding
 ) -> list[FirstGuesses]:
     """For each displacement that the scans suggest. They share a region, so that they can be compared."""
     # The sensor's noise is guessed at a part of the displacement, and must not start below its least.
-    displacements = displacements_of(scans, 3 * least_std)
+    displacements = displacements_of(scans, 3 * rounding.finest_std)
     # A thinner region would make clutter seem sharper than any target, whose noise starts alike on all axes.
     # And a lone target says nothing of how wide the scene is.
     least_extent = displacements[0].std * (_AROUND_LONE_TARGET if is_lone_target(scans) else _THINNEST)
-    return [FirstGuesses(scans, clock, known, each, least_extent) for each in displacements]
+    return [FirstGuesses(scans, clock, known, each, least_extent, rounding) for each in displacements]
 
 
 def guess_for_reports(

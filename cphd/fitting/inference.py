@@ -1,6 +1,6 @@
 """A whole model from a bare table: read it, take a sample, select a model for that, and scale it back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from cphd.fitting.model_selection import select_model
 from cphd.fitting.notes import close_rivals_note, groups_note, notes_on, unused_noise_note
 from cphd.fitting.parameters import rounded
 from cphd.fitting.report_rates import fit_reports
-from cphd.fitting.resolution import rounding_std
+from cphd.fitting.resolution import Rounding, rounding_of
 from cphd.fitting.rivals import EVIDENCE
 from cphd.fitting.sample import for_whole_table, region_around, sample_reports, sample_scans
 from cphd.fitting.table_outline import outline_of
@@ -31,6 +31,7 @@ from cphd.numerics.arrays import Floats
 _FEWEST_SCANS = 3  # with detections
 _REPORT_ITERATIONS = 2
 _GROUP_GAIN = 0.1  # in log-likelihood for each detection, by which a group's own model must win
+_FEWEST_TO_JUDGE = 300  # detections of a group, for their likelihood to show a misfit
 _LEAST_FRESH = 0.98  # the share of distinct fixes below which receivers are taken to repeat their last
 
 
@@ -117,18 +118,20 @@ class _Inference:
         known = self.known
         stated_sensor = known.get("sensor", {})
         has_stale_fixes = bool(self.geodetic_keys) and _has_stale_fixes(self.all_points)
-        least_std = rounding_std(self.reader, scans)
+        rounding = rounding_of(self.reader, scans)
         reports = None
         if "detection_probability" not in stated_sensor and (
             self.geodetic_keys or not self.reader.clock.regular
         ):
-            reports = displacement_between_reports(scans, least_std, is_stated="report_rate" in stated_sensor)
+            reports = displacement_between_reports(
+                scans, rounding.finest_std, is_stated="report_rate" in stated_sensor
+            )
         close_rivals = []
         if reports:
             judged = sample_reports(scans, reports.gap)
             guess = guess_for_reports(judged, reports, region_around(self.all_points), known)
             fit = fit_reports(
-                self._runs(judged, least_std), guess, fixed_keys(guess, known), _REPORT_ITERATIONS
+                self._runs(judged, rounding), guess, fixed_keys(guess, known), _REPORT_ITERATIONS
             )
             has_targets = True
         else:
@@ -137,7 +140,7 @@ class _Inference:
             assumed = sample.known_of(known)
             if has_stale_fixes:
                 assumed.setdefault("spawn", False)  # the jump that follows them would pass for a spawn
-            selected = select_model(self._runs(judged, least_std), self.clock, assumed, has_stale_fixes)
+            selected = select_model(self._runs(judged, rounding), self.clock, assumed, has_stale_fixes)
             region = region_around(self.all_points, selected.least_extent)
             fit = for_whole_table(selected.fit, sample, scans, region, known)
             has_targets = bool(selected.beats_clutter or known.get("birth") or known.get("initial"))
@@ -154,42 +157,64 @@ class _Inference:
             notes += (close_rivals_note(close_rivals),)
         return replace(fit, notes=notes)
 
-    def _runs(self, scans: DetectionSeries, least_std: float) -> FilterRuns:
-        return FilterRuns(self.run_filter, scans, self.progress, least_std, is_rough=True)
+    def _runs(self, scans: DetectionSeries, rounding: Rounding) -> FilterRuns:
+        return FilterRuns(self.run_filter, scans, self.progress, rounding, is_rough=True)
 
     def other_models(
         self, common: Model, largest: DetectionSeries, groups: Mapping[Any, DetectionSeries]
     ) -> dict[Any, Model]:
         """For the groups that the largest's model fits clearly worse than another.
 
-        Only a group whose targets move unlike the largest's is tried. Groups that move alike share a model.
+        A group is tried if its targets move unlike the largest's, or if it is large enough to show that its
+        detections are less likely. Groups share a model where they can, since inference takes seconds.
         """
         if len(groups) == 1 or compile_model(common).report_rate:
             return {}
-        least_std = rounding_std(self.reader, largest)
-        found = [(displacements_of(largest, least_std)[0], common)]
-        models = {}
+        least_std = rounding_of(self.reader, largest).finest_std
+        by_motion = [(displacements_of(largest, least_std)[0], common)]
+        tolerated = self._log_likelihood_per_detection(
+            common, largest
+        )  # the least that needed no other model
+        models: dict[Any, Model] = {}
         for key, scans in sorted(groups.items(), key=lambda item: -detection_count(item[1])):
-            if not _has_enough_scans(scans):
+            if scans is largest or not _has_enough_scans(scans):
                 continue
             displacement = displacements_of(scans, least_std)[0]
-            model = next((model for other, model in found if displacement.is_like(other)), None)
+            model = next((model for other, model in by_motion if displacement.is_like(other)), None)
             if model is None and displacement.is_clear:
                 model = self.fit(scans).model
-                found.append((displacement, model))
-            if model is not None and model is not common and self._is_clearly_better(model, common, scans):
+                by_motion.append((displacement, model))
+            if model is None or (model is common and detection_count(scans) < _FEWEST_TO_JUDGE):
+                continue
+            under_common = self._log_likelihood_per_detection(common, scans)
+            margin = _GROUP_GAIN + EVIDENCE / detection_count(scans)
+            if model is common and under_common < tolerated - margin:
+                model = self._likelier_model(scans, models.values(), to_beat=under_common + margin)
+                if model is None:
+                    tolerated = under_common
+                else:
+                    models[key] = model
+            elif (
+                model is not common
+                and self._log_likelihood_per_detection(model, scans) > under_common + margin
+            ):
                 models[key] = model
         return models
 
-    def _is_clearly_better(self, own: Model, common: Model, scans: DetectionSeries) -> bool:
-        """By the likelihood of the tracks."""
-        runs = self._runs(sample_scans(scans).scans, 0.0)
-        if compile_model(own).report_rate:
-            return False
-        ours, theirs = (
-            track_log_likelihood(runs, model.replace({"time.start": None})) for model in (own, common)
-        )
-        return ours > theirs + EVIDENCE + _GROUP_GAIN * detection_count(runs.scans)
+    def _likelier_model(self, scans: DetectionSeries, found: Iterable[Model], to_beat: float) -> Model | None:
+        """One of those already `found`, or else the group's own; or None if neither is so likely."""
+        for model in {id(model): model for model in found}.values():
+            if self._log_likelihood_per_detection(model, scans) > to_beat:
+                return model
+        own = self.fit(scans).model
+        return own if self._log_likelihood_per_detection(own, scans) > to_beat else None
+
+    def _log_likelihood_per_detection(self, model: Model, scans: DetectionSeries) -> float:
+        """Of the tracks. That of a model of reports cannot be compared, so it is the lowest."""
+        if compile_model(model).report_rate:
+            return -np.inf
+        runs = self._runs(sample_scans(scans).scans, Rounding())
+        return track_log_likelihood(runs, model.replace({"time.start": None})) / detection_count(runs.scans)
 
 
 def _for_position_sensor(known: ModelKeys, geodetic_keys: ModelKeys) -> ModelKeys:

@@ -23,7 +23,7 @@ from cphd.fitting.fit_result import EstimateRow, Fit, parameter_table
 from cphd.fitting.likelihood_search import maximise_likelihood
 from cphd.fitting.parameters import free_parameters, is_under, model_with
 from cphd.fitting.report_rates import fit_reports
-from cphd.fitting.resolution import rounding_std
+from cphd.fitting.resolution import rounding_of
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.models.scan_model import NO_SENSOR
@@ -42,7 +42,7 @@ def fit(
 ) -> Fit:
     """Estimate all parameters but the `fixed`. The two functions are those of a backend."""
     has_levels = bool(free_parameters(model, fixed))
-    runs = FilterRuns(run_filter, scans, progress, rounding_std(compile_model(model), scans))
+    runs = FilterRuns(run_filter, scans, progress, rounding_of(compile_model(model), scans))
 
     def tracks_under(trial: Model) -> Tracks:
         return make_tracks(runs.compiled(trial), scans, runs.records(trial))

@@ -156,7 +156,7 @@ def select_model(
     """The best model of the scans. `clock` is its [time] table, and what is `known` stands."""
     comparisons = [
         ModelComparison(runs, guesses, known, has_stale_fixes)
-        for guesses in first_guesses(runs.scans, clock, known, runs.rounding_std)
+        for guesses in first_guesses(runs.scans, clock, known, runs.rounding)
     ]
     plain, comparison = max(
         ((_best_motion(each), each) for each in comparisons), key=lambda pair: pair[0].log_likelihood
@@ -200,7 +200,7 @@ def _best_account_of_new_tracks(comparison: ModelComparison, plain: Candidate) -
     if split is plain:
         return unsplit
 
-    # Targets that hide may split too. With entrances, they do so only if most new tracks are left unexplained.
+    # Targets that hide may split too. With entrances, only if most new tracks are left unexplained.
     must_split = "spawn" in comparison.known
     has_modes = _kind(unsplit.model.motion) == "switching"
     unexplained = unsplit.last.batch.later_start_count
@@ -287,8 +287,8 @@ def _with_noise_by_axis(comparison: ModelComparison, best: Candidate) -> Candida
     axis_levels = [each for each in free_parameters(by_axis, ()) if is_under(each.key, shared_keys)]
 
     batch = best.last.batch
-    shared = fit_noise_levels(batch, model, shared_levels, _AXIS_NOISE_STEPS, comparison.runs.rounding_std)
-    separate = fit_noise_levels(batch, by_axis, axis_levels, _AXIS_NOISE_STEPS, comparison.runs.rounding_std)
+    shared = fit_noise_levels(batch, model, shared_levels, _AXIS_NOISE_STEPS, comparison.runs.rounding)
+    separate = fit_noise_levels(batch, by_axis, axis_levels, _AXIS_NOISE_STEPS, comparison.runs.rounding)
     needed_gain = EVIDENCE + _AXIS_NOISE_GAIN * len(batch.trajectories.rows.scans)
     if separate.log_likelihood - shared.log_likelihood <= needed_gain:
         return best

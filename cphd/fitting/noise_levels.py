@@ -25,6 +25,7 @@ from cphd.fitting.parameters import (
     model_at,
     start_point,
 )
+from cphd.fitting.resolution import Rounding
 from cphd.models.compiled import compile_model
 from cphd.models.model import Model
 from cphd.numerics.angles import wrap
@@ -73,11 +74,11 @@ def fit_noise_levels(
     model: Model,
     levels: Sequence[Parameter],
     most_steps: int,
-    least_std: float = 0.0,
+    rounding: Rounding,
 ) -> NoiseEstimates:
     """Improve these `levels` of a model, on the tracks of the batch.
 
-    Too few tracks leave them as they are. The sensor's noise does not fall below `least_std`.
+    Too few tracks leave them as they are. The sensor's noise does not fall below that of the `rounding`.
     """
     graph = batch.graph_without_flow
     rows = batch.trajectories.rows
@@ -103,9 +104,10 @@ def fit_noise_levels(
         return _TrackInnovations(residuals, expected.covariances[used])
 
     lowest = _lowest_coordinates(model, levels)
-    is_of_sensor = np.array([is_under(level.role, ["sensor.noise_std"]) for level in levels])
-    if least_std:
-        lowest[is_of_sensor] = np.minimum(point[is_of_sensor], np.log(least_std))
+    for index, level in enumerate(levels):
+        if rounding.finest_std and is_under(level.role, ["sensor.noise_std"]):
+            axis = level.key.rpartition(".")[2]
+            lowest[index] = min(point[index], np.log(rounding.std_of(axis)))
     for _ in range(most_steps):
         scoring = _score(innovations_at, point)
         step, is_vanishing = _scoring_step(scoring, lowest - point)

@@ -57,7 +57,7 @@ def fit_reports(
         batch = runs.associate(model, records)
 
         levels = [parameter for parameter in free_parameters(model, fixed) if parameter.is_noise_level]
-        noises = fit_noise_levels(batch, model, levels, _NOISE_STEPS, runs.rounding_std)
+        noises = fit_noise_levels(batch, model, levels, _NOISE_STEPS, runs.rounding)
         previous = coordinates
         coordinates = dict(noises.coordinates)
         errors = noises.errors | dict.fromkeys(noises.vanishing, VAGUE_ERROR)

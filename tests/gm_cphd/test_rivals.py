@@ -6,6 +6,7 @@ import pytest
 
 import cphd
 from comparisons import score, simulate
+from cphd.files.writing import append_csv
 from gm_cphd import GaussianCPHD, infer, link
 
 pytestmark = pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
@@ -131,3 +132,65 @@ def test_a_fit_widens_the_daughters_spread_before_it_gives_spawning_up(seed=0):
     row = fit.parameters.set_index("parameter").loc["spawn.probability"]
     assert abs(np.log(row["estimate"] / 0.03)) < 1.25 * np.log(row["high"] / row["low"]) < 1  # five errors
     assert score(GaussianCPHD(fit.model).run(scene.scans).tracks(), scene.truth)["division_f1"] > 0.7
+
+
+def dividing_points(rng, count):
+    """(40, 2 count, 2): each target divides once, and goes on as its first daughter."""
+    steps = rng.normal(0, 0.7, (40, 2 * count, 2))
+    points = np.tile(grid(count, 100), (2, 1)) + steps.cumsum(axis=0)
+    for mother, scan in enumerate(rng.integers(3, 15, count)):
+        angle = rng.uniform(0, 2 * np.pi)
+        half = 4 * np.array([np.cos(angle), np.sin(angle)])
+        sister = count + mother
+        points[:, sister] += points[scan, mother] - points[scan, sister] - half
+        points[:scan, sister] = np.nan
+        points[scan:, mother] += half
+    return points
+
+
+def with_runs_of_misses(rng, points):
+    for target, first in enumerate(rng.integers(18, 30, points.shape[1])):
+        points[first : first + 6, target] = np.nan
+    return points
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("known", [None, {"spawn": {"kind": "bernoulli"}}])
+def test_targets_that_hide_keep_their_lineages(known, seed=0):
+    rng = np.random.default_rng(seed)
+    fit, linked, _ = fit_and_links(table_of(with_runs_of_misses(rng, dividing_points(rng, 15))), known=known)
+    assert "hidden" in fit.model.motion.modes
+    assert 13 <= linked["parent_track_id"].nunique() <= 17
+
+
+@pytest.mark.slow
+def test_a_group_that_hides_gets_modes_and_the_others_rows_have_none(tmp_path, seed=0):
+    rng = np.random.default_rng(seed)
+    walks = [grid(count, 100) + rng.normal(0, 1, (40, count, 2)).cumsum(axis=0) for count in (25, 15)]
+    wells = [
+        table_of(walks[0]).assign(well="a"),
+        table_of(with_runs_of_misses(rng, walks[1])).assign(well="b"),
+    ]
+    table = pd.concat(wells, ignore_index=True)
+    fit = infer(table, group="well")
+    tracks = GaussianCPHD(fit.model).run_groups(table, "well", models=fit.group_models).tracks()
+    assert tracks.groupby("well")["id"].nunique().to_dict() == {"a": 25, "b": 15}
+    with open(tmp_path / "tracks.csv", "wb") as file:
+        append_csv(tracks, file, header=True)
+    written = pd.read_csv(tmp_path / "tracks.csv")
+    assert (written["mode"].isna() == (written["well"] == "a")).all()
+
+
+def test_an_axis_that_alone_is_rounded_has_its_own_least_noise(seed=0):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(0, 0.05, (20, 10, 2)).cumsum(axis=0) + np.arange(10)[:, None] * 10.5
+    points[..., 1] = points[..., 1].round()
+    fit, _, found = fit_and_links(table_of(points))
+    assert fit.model.sensor.noise_std["x"] < 0.2 < 0.499 < fit.model.sensor.noise_std["y"]
+    assert found == 1
+
+
+def test_several_births_may_be_all_that_is_stated(seed=0):
+    points = grid(5, 100) + np.random.default_rng(seed).normal(0, 1, (10, 5, 2)).cumsum(axis=0)
+    fit, _, found = fit_and_links(table_of(points), known={"birth": 2 * [{"kind": "uniform", "rate": 0.1}]})
+    assert (len(fit.model.birth), found) == (2, 1)

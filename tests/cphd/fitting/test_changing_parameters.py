@@ -11,6 +11,7 @@ from comparisons import simulate
 from cphd.fitting.expectation_maximisation import converge, iterate, summarise
 from cphd.fitting.filter_runs import FilterRuns
 from cphd.fitting.parameters import free_parameters, largest_change, model_at
+from cphd.fitting.resolution import Rounding
 from gm_cphd import GaussianCPHD, infer
 
 
@@ -37,7 +38,7 @@ def test_targets_in_lanes_are_tracked_and_the_table_describes_the_model(seed):
 
 def test_a_fit_that_falls_back_reports_the_parameters_and_the_start_of_the_earlier_model(dividing):
     model = dividing.replace({"spawn": None, "time.end": 30, "initial.0.rate": 30})
-    runs = FilterRuns(partial(GaussianCPHD._records, 0), simulate(model, rng=0).scans, None)
+    runs = FilterRuns(partial(GaussianCPHD._records, 0), simulate(model, rng=0).scans, None, Rounding())
     earlier = iterate(runs, model, model, ())
     much_worse = model.replace({"motion.noise_std": {"x": 40.0, "y": 50.0}})
 
