@@ -14,7 +14,7 @@ from cphd import Model, TrackingWarning
 
 SCENARIO = bench.scenario("launch")
 NOISES = [5.0, 8.0, 12.0, 16.0, 22.0, 30.0, 42.0]  # that the single model tries, on runs of their own
-FIRST_SEED = 50_000
+FIRST_SEED = 60_000
 BINS = np.linspace(0, 1, 6)  # of stated probability
 
 

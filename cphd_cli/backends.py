@@ -32,9 +32,10 @@ def read_model(file: Path | None, settings: Sequence[str] | None = None) -> Mode
         try:
             return Model(**stated)
         except InvalidKeyError as error:
-            if all(cause.startswith(MISSING) for _, cause in error.problems):
+            wrong = [(key, cause) for key, cause in error.problems if not cause.startswith(MISSING)]
+            if not wrong:
                 return known
-            raise
+            raise InvalidKeyError(*wrong) from error.__cause__  # what is missing would be inferred
     except InputError as error:
         raise InputError(f"{source_of(file, settings)}: {error}") from error.__cause__
 

@@ -55,17 +55,24 @@ def fit(
         fitted = inferred(detections, chosen, source, **reading)
     fitted.model.to_toml(target)
     _print_parameters(fitted)
+    if isinstance(chosen, Model):  # the notes on an inferred model have named the doubts that matter
+        _print_doubts(fitted)
     print(f"Wrote {target}")
 
 
 def _print_parameters(fitted: "Fit") -> None:
-    """The estimates with their intervals, and which of them the data leave open."""
+    """The estimates with their intervals."""
     table = fitted.parameters
     shown = table.drop(columns="determined").rename(columns={"low": "95% low", "high": "95% high"})
     print(shown.set_index("parameter").rename_axis(None).to_string(float_format="{:.4g}".format))
     print(
         f"\nLog-likelihood: {fitted.start_log_likelihood:.2f} at the start, {fitted.log_likelihood:.2f} now"
     )
+
+
+def _print_doubts(fitted: "Fit") -> None:
+    """Which parameters the data leave open."""
+    table = fitted.parameters
     weak = table["parameter"][~table["determined"]].tolist()
     if weak:
         print(f"The data hardly determine: {', '.join(weak)}.")

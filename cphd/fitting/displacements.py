@@ -18,6 +18,7 @@ _TRIED_STDS = np.geomspace(1e-5, 0.2, 50)  # as shares of the scene's width
 _FIRST_SHARE = 0.3
 _LARGEST_SHARE = 0.98
 _SHARE_ITERATIONS = 15
+_FEWEST_FOR_MEDIAN = 8
 _LONE_SHARE = 0.7  # of the scans
 _CLEAR = 20.0  # log odds
 _UNLIKE_STD = 1.7  # as a ratio
@@ -104,7 +105,10 @@ def _to_nearest(pairs: list[ScanPair], least_std: float) -> ScanDisplacement | N
     ]
     if not distances:
         return None
-    return ScanDisplacement(max(float(np.median(np.concatenate(distances))), least_std), _LARGEST_SHARE)
+    steps = np.concatenate(distances)
+    # The median of a few steps can be far too small by chance, and so few cannot correct it in the fit.
+    typical = np.median(steps) if len(steps) >= _FEWEST_FOR_MEDIAN else max(np.median(steps), steps.mean())
+    return ScanDisplacement(max(float(typical), least_std), _LARGEST_SHARE)
 
 
 def displacement_between_scans(pairs: list[ScanPair], volume: float, least_std: float) -> ScanDisplacement:
