@@ -125,6 +125,19 @@ def test_each_benchmark_prints_its_table(command, rows, tmp_path):
     assert "nan" not in printed
 
 
+@pytest.mark.slow
+def test_the_readme_quotes_what_the_recorded_cases_give(shared_data, tmp_path):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    quoted = re.findall(r"(?m)^\| `(\w+)` \|[^|]+\| (0\.\d+) \|[^|]+\| ([\d.]*) \|[^|]+\|$", readme)
+    assert len(quoted) >= 12
+    printed = run(ROOT / "benchmarks" / "inference.py", tmp_path, "--cases", shared_data)
+    for case, edge_f1, division_f1 in quoted:
+        measured = re.search(rf"(?m)^\| `{case}` \| ([\d.]+) \| ([\d.]*) \|", printed)
+        # Rounding differs between processors, and can turn a few links or one division.
+        assert float(measured[1]) == pytest.approx(float(edge_f1), abs=0.0025), case
+        assert float(measured[2] or 0) == pytest.approx(float(division_f1 or 0), abs=0.025), case
+
+
 def test_each_starter_model_tracks_its_own_simulation(tmp_path):
     starters = re.findall(
         r"^```toml\n(.*?)^```", (ROOT / "docs" / "fitting.md").read_text("utf-8"), re.M | re.S
