@@ -108,7 +108,7 @@ def test_particles_track_each_example_scenario(path):
         ("ode.py --runs 1 --scans 3", 6),
         ("modes.py --backends gm --runs 2 --tuning-runs 1 --jobs 1", 3),
         ("sensors.py --runs 2", 6),
-        ("inference.py", 2),
+        ("inference.py", 1),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("long_film.py --targets 30 --scans 10 20", 2),
         ("online_memory.py --scans 50", 10),

@@ -1,8 +1,8 @@
 """A whole model from a bare table: read it, take a sample, select a model for that, and scale it back."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,6 +101,11 @@ def _has_enough_scans(scans: DetectionSeries) -> bool:
     return sum(len(points) > 0 for points in scans.points) >= _FEWEST_SCANS
 
 
+class _GroupModel(NamedTuple):
+    model: Model
+    log_likelihood: float  # of a group's tracks, for each detection
+
+
 @dataclass(frozen=True)
 class _Inference:
     """What holds for all the groups of a table."""
@@ -172,10 +177,10 @@ class _Inference:
             return {}
         least_std = rounding_of(self.reader, largest).finest_std
         by_motion = [(displacements_of(largest, least_std)[0], common)]
-        tolerated = self._log_likelihood_per_detection(
-            common, largest
-        )  # the least that needed no other model
-        models: dict[Any, Model] = {}
+        # The least that needed no other model.
+        tolerated = self._log_likelihood_per_detection(common, largest)
+        by_likelihood: list[_GroupModel] = []
+        models = {}
         for key, scans in sorted(groups.items(), key=lambda item: -detection_count(item[1])):
             if scans is largest or not _has_enough_scans(scans):
                 continue
@@ -184,30 +189,35 @@ class _Inference:
             if model is None and displacement.is_clear:
                 model = self.fit(scans).model
                 by_motion.append((displacement, model))
-            if model is None or (model is common and detection_count(scans) < _FEWEST_TO_JUDGE):
+            moves_otherwise = model is not None and model is not common
+            if not moves_otherwise and detection_count(scans) < _FEWEST_TO_JUDGE:
                 continue
+
             under_common = self._log_likelihood_per_detection(common, scans)
             margin = _GROUP_GAIN + EVIDENCE / detection_count(scans)
-            if model is common and under_common < tolerated - margin:
-                model = self._likelier_model(scans, models.values(), to_beat=under_common + margin)
-                if model is None:
-                    tolerated = under_common
-                else:
-                    models[key] = model
-            elif (
-                model is not common
-                and self._log_likelihood_per_detection(model, scans) > under_common + margin
-            ):
-                models[key] = model
+            if model is not None and moves_otherwise:
+                rival = _GroupModel(model, self._log_likelihood_per_detection(model, scans))
+            elif under_common < tolerated - margin:
+                rival = self._shared_or_own_model(scans, by_likelihood, margin)
+            else:
+                continue
+            if rival.log_likelihood > under_common + margin:
+                models[key] = rival.model
+            elif not moves_otherwise:
+                tolerated = under_common
         return models
 
-    def _likelier_model(self, scans: DetectionSeries, found: Iterable[Model], to_beat: float) -> Model | None:
-        """One of those already `found`, or else the group's own; or None if neither is so likely."""
-        for model in {id(model): model for model in found}.values():
-            if self._log_likelihood_per_detection(model, scans) > to_beat:
-                return model
-        own = self.fit(scans).model
-        return own if self._log_likelihood_per_detection(own, scans) > to_beat else None
+    def _shared_or_own_model(
+        self, scans: DetectionSeries, found: list[_GroupModel], margin: float
+    ) -> _GroupModel:
+        """One `found` that suits this group as it does its own; or else a new one, which joins them."""
+        for other in found:
+            log_likelihood = self._log_likelihood_per_detection(other.model, scans)
+            if abs(log_likelihood - other.log_likelihood) < margin:
+                return _GroupModel(other.model, log_likelihood)
+        model = self.fit(scans).model
+        found.append(_GroupModel(model, self._log_likelihood_per_detection(model, scans)))
+        return found[-1]
 
     def _log_likelihood_per_detection(self, model: Model, scans: DetectionSeries) -> float:
         """Of the tracks. That of a model of reports cannot be compared, so it is the lowest."""

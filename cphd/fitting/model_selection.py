@@ -29,6 +29,7 @@ _FINAL_ITERATIONS = 4  # for the winner, with each kind of tails
 _PATIENCE = 1.5  # a rival is dropped if it would still trail after so many more iterations like its last
 _OPTIMISM = 2.0  # times the gain that the plain tracks promise for a rival: what it might reach
 _MISFIT_PER_START = 0.1  # what splitting gains on each new track merely because no model of births is exact
+_MODES_SHARE = 0.25
 _FEWEST_SPLITS = 3  # that could be evidence of splitting
 _SOME_GAIN = EVIDENCE / 2
 # A short table cannot give much evidence, and whoever tracks it expects targets. So it needs less.
@@ -241,8 +242,11 @@ def _without_splitting(comparison: ModelComparison, plain: Candidate, to_beat: f
     volume = comparison.guesses.volume
     best = plain
 
-    def tried(rival: Rival | None) -> Candidate:
-        if rival is None or best.log_likelihood + _OPTIMISM * rival.gain < to_beat:
+    # Modes can be joined with splitting, so they are run even if they promise only a part of its gain.
+    for_modes = plain.log_likelihood + _MODES_SHARE * (to_beat - plain.log_likelihood)
+
+    def tried(rival: Rival | None, least: float = for_modes) -> Candidate:
+        if rival is None or best.log_likelihood + _OPTIMISM * rival.gain < least:
             return best
         return comparison.best_of([rival.guess], simpler=best)
 
@@ -254,7 +258,7 @@ def _without_splitting(comparison: ModelComparison, plain: Candidate, to_beat: f
             best = tried(with_hidden_mode(best.last.batch, best.model, volume))
     # Entrances matter only as a rival to splitting.
     if "birth" not in known and not known.get("spawn") and to_beat > plain.log_likelihood:
-        best = tried(with_entrances(best.last.batch, best.model, volume))
+        best = tried(with_entrances(best.last.batch, best.model, volume), least=to_beat)
     return best
 
 

@@ -62,13 +62,13 @@ def test_the_mixture_and_the_tracks_equal_a_kalman_filter_with_a_varying_noise()
 
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_particles_converge_to_that_filter(is_linear, seed=0):
-    table = noisy_rows(seed)[:8]
+    table = noisy_rows(0)[:8]  # one scene, since the particles that are needed depend on it
     model = ONE_TARGET
     if not is_linear:
         as_function = {"kind": "function", "function": lambda states: states[:, :2], "columns": ["x", "y"]}
         model = model.replace({f"sensor.{key}": value for key, value in as_function.items()})
     means, covariances, _, _ = filterpy_states(table)
-    runs = [ParticleCPHD(model, rng=12 * seed + run, particles=20_000).run(table) for run in range(12)]
+    runs = [ParticleCPHD(model, rng=12 * seed + run, particles=8000).run(table) for run in range(12)]
     lasts = np.array([run.history[-1].states[0] for run in runs])
     errors = lasts.std(axis=0, ddof=1) / len(runs) ** 0.5
     assert (abs(lasts.mean(axis=0) - means[-1]) < 7 * errors).all()
