@@ -57,7 +57,7 @@ def one_run(model: Model, backend: str, seed: int) -> tuple[list[float], list[bo
 
 
 def calibration_error(rows: pd.DataFrame) -> float:
-    """The mean gap between a mode's stated probability and its frequency, over bins of that probability."""
+    """Half the sum, over the modes and bins of stated probability, of the gaps from the true frequencies."""
     names = list(SCENARIO.model.motion.modes)
     stated = np.concatenate([rows[f"p_{name}"] for name in names])
     is_true = np.concatenate([rows["true_mode"] == name for name in names])

@@ -1,5 +1,6 @@
 """A finished study, as its user sees it."""
 
+import html
 import os
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,8 +12,9 @@ from comparisons.metrics.distances import check_positive
 from comparisons.report.writing import write_report
 from comparisons.study.records import Manifest, RunRecord
 from comparisons.study.store import Store, read_manifest, refuse_conflict
+from comparisons.tables.captions import marks_explained
 from comparisons.tables.catalogue import Tables
-from comparisons.tables.formats import to_text
+from comparisons.tables.formats import to_html, to_text
 from comparisons.tables.sheets import summary_sheet
 from cphd.errors import InputError
 
@@ -80,13 +82,18 @@ class Study:
         return self._tables.table("reliability")
 
     @cached_property
+    def state_errors(self) -> pd.DataFrame:
+        """Over the matched targets: the RMSE of each state column, as rmse_NAME, and the NEES."""
+        return self._tables.table("state_errors")
+
+    @cached_property
     def floor(self) -> pd.DataFrame:
         """On simulations, the known-association bound: the true model's OSPA, filtered and smoothed."""
         return self._tables.table("floor")
 
     @cached_property
     def tracks(self) -> pd.DataFrame:
-        """With `tracks` or `lag`: their OSPA, edge F1, division F1 and CPU time."""
+        """With `tracks` or `lag`: their OSPA, edge F1, division F1, parent F1 and CPU time."""
         return self._tables.table("tracks")
 
     @cached_property
@@ -164,13 +171,27 @@ class Study:
         check_positive("The budget in ms per scan", budget_ms)
         return budget_ms
 
-    def __repr__(self) -> str:
+    def _title(self) -> str:
         done = self._tables.runs_done
         wanted = self._manifest.runs
         count = f"{done} of {wanted}" if done < wanted else str(done)
         runs = f"{count} runs" if wanted > 1 else f"{count} run"
-        table = to_text(summary_sheet(self._tables.summary, self._manifest))
-        return f"{self._manifest.settings.name}, {runs}: mean ± standard error\n\n{table}"
+        return f"{self._manifest.settings.name}, {runs}: mean ± standard error"
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n\n{to_text(summary_sheet(self._tables))}"
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the main table, and the recommendation."""
+        sheet = summary_sheet(self._tables)
+        title = self._title()
+        if sheet.marks:
+            title += f". {marks_explained(sheet, self._tables.manifest)}"
+        parts = [f"<p>{html.escape(title)}</p>", to_html(sheet)]
+        for row in self.recommend().to_dict("records"):
+            lines = [f"At {row['world']}:"] if "world" in row else []
+            parts.append(f"<p>{'<br>'.join(map(html.escape, lines + row['text'].splitlines()))}</p>")
+        return "\n".join(parts)
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:

@@ -35,3 +35,11 @@ class TrackingWarning(UserWarning):
 
 class UnstartedTargetWarning(TrackingWarning):
     """Its own class, so that a study can leave lost targets to its metrics."""
+
+
+class LeftOutWarning(TrackingWarning):
+    """So many rows of a table are left out, as they have no position."""
+
+    def __init__(self, message: str, count: int = 1) -> None:
+        super().__init__(message)
+        self.count = count

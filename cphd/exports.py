@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from cphd.files.writing import write_csv
 from cphd.models.axes import AXES
 from cphd.numerics.arrays import Floats, Ints
 from cphd.result import Result
+from cphd.tables.times import time_between
 
 __all__ = ["ctc_lineage", "geojson_tracks", "napari_tracks", "write_geff"]
 
@@ -160,7 +161,8 @@ def geojson_tracks(tracks: Result | pd.DataFrame) -> dict[str, Any]:
     -------
     dict
         A FeatureCollection with a feature for each track, whose properties are its id, parent and times. A
-        track that crosses the date line is cut there into a MultiLineString.
+        track that crosses the date line is cut there into a MultiLineString. There is one time for each
+        position, through all its lines in turn.
 
     Raises
     ------
@@ -173,30 +175,52 @@ def geojson_tracks(tracks: Result | pd.DataFrame) -> dict[str, Any]:
     features = []
     for _, rows in table.groupby("id"):
         first = json.loads(rows.filter(["id", "parent"]).iloc[:1].to_json(orient="records"))[0]
+        lines = _lines(rows.filter(["lon", "lat", "alt"]).to_numpy(float))
         is_numeric = rows["time"].dtype.kind in "iuf"
         times = (rows["time"] if is_numeric else rows["time"].astype(str)).tolist()
-        geometry = _geometry(rows.filter(["lon", "lat", "alt"]).to_numpy(float))
-        features.append({"type": "Feature", "geometry": geometry, "properties": first | {"times": times}})
+        properties = first | {"times": [_time_of(vertex, times) for line in lines for vertex in line]}
+        features.append({"type": "Feature", "geometry": _geometry(lines), "properties": properties})
     return {"type": "FeatureCollection", "features": features}
 
 
-def _geometry(positions: Floats) -> dict[str, Any]:
-    """Of one track, from its rows of lon, lat and perhaps alt."""
-    if len(positions) == 1:
-        return {"type": "Point", "coordinates": positions[0].tolist()}
-    lines = [[positions[0].tolist()]]
-    for before, after in pairwise(positions):
-        if abs(after[0] - before[0]) > 180:  # end the line at the date line, and begin another beyond it
+class _Vertex(NamedTuple):
+    position: list[float]  # lon, lat and perhaps alt
+    row: int  # of the track: at which it lies, or after which
+    share: float = 0.0  # of the way to the next row
+
+
+def _lines(positions: Floats) -> list[list[_Vertex]]:
+    """Of one track: its rows, cut at the date line, which gives a further vertex on each side."""
+    positions = positions.copy()
+    is_beyond = abs(positions[:, 0]) > 180  # longitudes that run to 360
+    positions[is_beyond, 0] = (positions[is_beyond, 0] + 180) % 360 - 180
+    lines = [[_Vertex(positions[0].tolist(), 0)]]
+    for row, (before, after) in enumerate(pairwise(positions)):
+        if abs(after[0] - before[0]) > 180:
             edge = float(np.copysign(180.0, before[0]))
             unwrapped_change = after[0] + 2 * edge - before[0]
-            share = (edge - before[0]) / (unwrapped_change or 1.0)
+            share = float((edge - before[0]) / (unwrapped_change or 1.0))
             rest = (before + share * (after - before))[1:].tolist()
-            lines[-1].append([edge, *rest])
-            lines.append([[-edge, *rest]])
-        lines[-1].append(after.tolist())
+            lines[-1].append(_Vertex([edge, *rest], row, share))
+            lines.append([_Vertex([-edge, *rest], row, share)])
+        lines[-1].append(_Vertex(after.tolist(), row + 1))
+    return lines
+
+
+def _geometry(lines: list[list[_Vertex]]) -> dict[str, Any]:
+    coordinates = [[vertex.position for vertex in line] for line in lines]
     if len(lines) > 1:
-        return {"type": "MultiLineString", "coordinates": lines}
-    return {"type": "LineString", "coordinates": lines[0]}
+        return {"type": "MultiLineString", "coordinates": coordinates}
+    if len(lines[0]) > 1:
+        return {"type": "LineString", "coordinates": coordinates[0]}
+    return {"type": "Point", "coordinates": coordinates[0][0]}
+
+
+def _time_of(vertex: _Vertex, times: list[Any]) -> Any:
+    """In the form of the rows' `times`."""
+    if not vertex.share:
+        return times[vertex.row]
+    return time_between(times[vertex.row], times[vertex.row + 1], vertex.share)
 
 
 def require_geff() -> None:

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from cphd.diagnostics.filter_checks import check_run, warn_of_cap
+from cphd.diagnostics.filter_checks import check_run, warn_of_cap, warn_of_faults
 from cphd.errors import InputError
 from cphd.estimates.intensity import Intensity
 from cphd.estimates.records import FilterRecord, Scan
-from cphd.files.scans import DetectionSeries, read_groups, read_scans
+from cphd.files.scans import DetectionSeries, read_groups, read_scans, scans_of_table
 from cphd.fitting.fit_result import Fit
 from cphd.fitting.methods import fit
 from cphd.groups import Groups, track_groups
@@ -209,7 +209,7 @@ class Filter(ABC):
             changes no result.
         models : mapping, optional
             Other models for some groups, by their keys in `Groups.results`, as in `Fit.group_models`. They
-            take this filter's numerical settings, and must have its clock and its detections' columns.
+            take this filter's numerical settings, and must have its detections' columns.
         **reading
             The keywords of `run`: `columns`, `date_order`, `features` and `minimum`.
 
@@ -223,12 +223,14 @@ class Filter(ABC):
         InputError
             If a group's column is absent or has a blank, or as `run` does, with the group's name.
         """
-        columns, groups = read_groups(detections, self._recursion.compiled, group, **reading)
+        table = read_groups(
+            detections, self._model, group, reading.pop("columns", None), reading.get("date_order")
+        )
         settings = {self._table: self._model._settings_of(self._table)}
         own = {key: model.replace(settings) for key, model in (models or {}).items()}
-        return track_groups(
-            partial(self._run_afresh, self._randomness), self._model, own, columns, groups, jobs
-        )
+        run = partial(self._run_afresh, self._randomness)
+        read = partial(scans_of_table, detections, **reading)
+        return track_groups(run, read, self._model, own, table, jobs)
 
     @classmethod
     def _made(cls, model: Model, randomness: Randomness) -> Self:
@@ -469,6 +471,7 @@ class Filter(ABC):
         scans = read_scans(
             detections, self._recursion.compiled, columns=columns, date_order=date_order, minimum=minimum
         )
+        warn_of_faults(scans)
         seed = int(self._randomness.generator().integers(2**63))
         run = partial(self._records, seed)
         trace = partial(self._tracks, rng=np.random.default_rng(seed))

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cphd.errors import InputError
-from cphd.files.scans import DetectionSeries
-from cphd.models.compiled import compile_model
+from cphd.files.scans import DetectionSeries, GroupedTable
+from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
 from cphd.result import Result, linked_rows
+from cphd.tables.table import Table
 
 _WORTH_WORKERS = 20_000  # detections: fewer are tracked before a process has started
 
@@ -28,7 +29,7 @@ class Groups:
     Attributes
     ----------
     model : Model
-        The one model on which all groups were run.
+        The model of all the groups that have none of their own.
     results : dict of Result
         Each group's own result, which also has its `history` and `intensity`. The key is the group's value,
         or a tuple of values if there are several columns. Its `tracks()` and `linked()` have the same ids as
@@ -175,10 +176,10 @@ class Groups:
 
 def track_groups(
     run: Callable[[Model, DetectionSeries], Result],
+    read: Callable[[Table, CompiledModel], DetectionSeries],
     model: Model,
     own_models: Mapping[Any, Model],
-    columns: list[str],
-    groups: Mapping[tuple, DetectionSeries],
+    table: GroupedTable,
     jobs: int | None,
 ) -> Groups:
     """Filter and track each group, perhaps in other processes, and name it in its warnings and errors."""
@@ -186,10 +187,12 @@ def track_groups(
 
     if jobs is not None and (not isinstance(jobs, int | np.integer) or jobs < 1):
         raise InputError(f"jobs must be a whole number of at least 1, not {jobs!r}")
+    columns = table.columns
+    models = _model_of_each(table.parts, model, own_models)
+    groups = {key: read(part, compile_model(models[key])) for key, part in table.parts.items()}
     size = sum(len(points) for scans in groups.values() for points in scans.points)
     jobs = jobs or (cpu_count() if size > _WORTH_WORKERS else 1)
     names = {key: ", ".join(f"{c} = {v}" for c, v in zip(columns, key, strict=True)) for key in groups}
-    models = _model_of_each(groups, model, own_models)
     # The table itself stays here.
     tasks = (
         delayed(_tracked)(partial(run, models[key]), replace(scans, origin=None), names[key])
@@ -208,7 +211,7 @@ def track_groups(
 def _model_of_each(
     keys: Iterable[tuple], common: Model, own_models: Mapping[Any, Model]
 ) -> dict[tuple, Model]:
-    """The table was read once, by the common model, so the others must read it alike."""
+    """The table's columns were found once, for the common model, so the others must have the same."""
     models = dict.fromkeys(keys, common)
     for key, own in own_models.items():
         values = key if isinstance(key, tuple) else (key,)
@@ -216,8 +219,7 @@ def _model_of_each(
             raise InputError(f"models: there is no group {key!r} in the table")
         if _reading_of(own) != _reading_of(common):
             raise InputError(
-                f"models: that of the group {key!r} must have the clock and the sensors' columns of the "
-                "filter's"
+                f"models: that of the group {key!r} must have the sensors' columns of the filter's"
             )
         models[values] = own
     return models
@@ -225,10 +227,8 @@ def _model_of_each(
 
 def _reading_of(model: Model) -> tuple:
     compiled = compile_model(model)
-    columns = [
-        (each.key, each.table_columns, each.further_columns, each.schedule) for each in compiled.sensors
-    ]
-    return compiled.clock, compiled.projection, columns
+    columns = [(each.key, each.table_columns, each.further_columns) for each in compiled.sensors]
+    return compiled.projection, columns
 
 
 def _tracked(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cphd.errors import InputError
 
+LONG_GAP = 1000  # steps between two scans that arrive, past which the time is in doubt and the gap is hurried
 MAX_SCANS = 2_000_000  # in one file, or skipped by one online step
 MAX_DETECTIONS_PER_SCAN = 1_000_000
 MAX_DETECTIONS = 50_000_000  # in one file

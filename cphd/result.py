@@ -22,6 +22,7 @@ from cphd.running.stream import seconds_of
 from cphd.tracking.tracks import MISS, Tracks, as_published
 
 _NEGLIGIBLE = 1e-16  # rows of the cardinality table below this, predicted and updated, are left out
+_SHOWN_ESTIMATES = 10  # in a notebook
 
 
 class Result:
@@ -42,6 +43,34 @@ class Result:
         self._run = run
         self._sensor_scans = run.scans
         self._records = records
+
+    def _overview(self) -> dict[str, str]:
+        """What can be said without making the tracks, which may take long."""
+        scans = self.scans
+        counts = scans["count_map"]
+        first, last = scans["time"].iloc[[0, -1]]
+        overview = {
+            "Scans": f"{len(scans):,}, from time {first} to {last}",
+            "Detections": f"{scans['detections'].sum():,}",
+            "Targets": f"{counts.min():,} to {counts.max():,}, and {counts.iloc[-1]:,} at the last scan",
+            "State": ", ".join(self.model.state_columns),
+            "Log-likelihood": f"{self.log_likelihood:.2f}",
+        }
+        if "_tracks" in vars(self):
+            _, first_rows = np.unique(self._tracks.ids, return_index=True)
+            spawned = np.count_nonzero(self._tracks.parents[first_rows])
+            overview["Tracks"] = f"{len(first_rows):,}, of which spawned: {spawned:,}"
+        return overview | {"Tables": "tracks(), linked(), estimates, scans, cardinality, lineage, detections"}
+
+    def __repr__(self) -> str:
+        return "\n".join(["cphd.Result", *(f"  {name}: {text}" for name, text in self._overview().items())])
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the overview, and the last estimates."""
+        overview = pd.Series(self._overview()).to_frame().to_html(header=False)
+        last = self.estimates.tail(min(len(self.history[-1].ids), _SHOWN_ESTIMATES))
+        estimates = f"<p>Estimates at the last scan:</p>\n{last.to_html(index=False)}" if len(last) else ""
+        return f"<p><strong>cphd.Result</strong></p>\n{overview}\n{estimates}"
 
     @property
     def _compiled(self) -> CompiledModel:
@@ -222,7 +251,7 @@ class Result:
         DataFrame
             Every row of the input as it was, and then the track_id and parent_track_id of `tracks()`, which
             are missing where there is none. Columns of the input that have those names are kept as
-            input_track_id and input_parent_track_id.
+            input_track_id and input_parent_track_id. The cells of a text file stay text, numbers included.
         """
         return linked_rows([self])
 

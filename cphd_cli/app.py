@@ -1,6 +1,7 @@
 """The commands, and how their errors and warnings reach the user."""
 
 import atexit
+import errno
 import gc
 import logging
 import os
@@ -15,7 +16,7 @@ import typer
 
 from cphd_cli.compare import compare
 from cphd_cli.fit import fit
-from cphd_cli.progress import listening
+from cphd_cli.progress import discard_output, listening
 from cphd_cli.report import report
 from cphd_cli.score import score
 from cphd_cli.simulate import simulate
@@ -59,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         say = _printer("warning")
         warnings.showwarning = lambda message, *_, **__: say(str(message))
         try:
-            app(arguments, prog_name="cphd")
+            _run(arguments)
         except ValueError as error:
             from cphd.errors import InputError  # here, so that --help loads no numerical library
 
@@ -70,6 +71,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except MemoryError:
             print("cphd: error: there is not enough memory; use fewer particles or rows.", file=sys.stderr)
             sys.exit(_USER_MISTAKE)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    try:
+        try:
+            app(arguments, prog_name="cphd")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        discard_output()
+        cure = "Make room on the disk, or write elsewhere."
+        print(f"cphd: error: cannot write the output: {error.strerror}. {cure}", file=sys.stderr)
+        sys.exit(_USER_MISTAKE)
 
 
 def _set_up_process() -> None:

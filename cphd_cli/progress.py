@@ -1,6 +1,7 @@
 """Progress on standard error: a bar on a terminal, and an occasional line in a log."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -100,3 +101,8 @@ def _line_printer(description: str) -> ShowProgress:
 def _status(description: str, done: int, total: int | None, note: str) -> str:
     count = f"{done}" if total is None else f"{done}/{total}"
     return f"{description}: {count} {note}".rstrip()
+
+
+def discard_output() -> None:
+    """Once standard output has failed; or else Python would complain of it again as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -28,7 +28,7 @@ def score(
     columns: options.Columns = None,
     date_order: options.DateOrder = None,
 ) -> None:
-    """Score estimates or tracks against the truth: OSPA, GOSPA and, with ids, links and lineage."""
+    """Score estimates or tracks against the truth: OSPA, RMSE and, with ids, MOTA, IDF1 and lineage."""
     from comparisons import metrics
 
     scores = metrics.score(

@@ -1,6 +1,7 @@
 """`cphd track`: from a file of detections to tables of estimates and tracks, exports and pictures."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -20,6 +21,8 @@ _LINKED = "linked.csv"
 _LIVE = "live.csv"
 _MODEL = "model.toml"
 _GEFF = "tracks.geff"
+_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # names that Windows keeps for itself
+_LONGEST_NAME = 240  # bytes
 
 
 class _SceneFiles(NamedTuple):
@@ -75,7 +78,7 @@ def track(
     from cphd_cli.backends import check_backend, inferred, make_filter, read_model, source_of
     from cphd_cli.compiling import compile_for_file
     from cphd_cli.pipe import follow
-    from cphd_cli.progress import stages_shown
+    from cphd_cli.progress import discard_output, stages_shown
 
     check_backend(backend, particles)
     if geff:
@@ -90,7 +93,11 @@ def track(
             )
         if features or geff or replay or group:
             raise InputError("--features, --group, --geff and --replay need a file, not standard input.")
-        return follow(make_filter(chosen, source, backend, particles, seed), lag, uncertainty, **reading)
+        try:
+            follow(make_filter(chosen, source, backend, particles, seed), lag, uncertainty, **reading)
+        except BrokenPipeError:  # the reader has had enough
+            discard_output()
+        return
 
     tables = [*_FILTERED, _TRACKS, _LINKED]
     if lag is not None:
@@ -183,11 +190,16 @@ def _folders(groups: "Groups", parent: Path) -> dict[Path, "Result"]:
     for key, result in groups.results.items():
         values = key if isinstance(key, tuple) else [key]
         name = re.sub(r"[^\w-]+", "_", "-".join(map(str, values)))[:80]
-        while name.casefold() in taken:
+        name = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
+        while _folded(name) in taken or _DEVICE.fullmatch(_folded(name)):
             name += "_"
-        taken.add(name.casefold())
+        taken.add(_folded(name))
         folders[parent / name] = result
     return folders
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _write_scene(result: "Result", folder: Path, geff: bool, replay: bool) -> _SceneFiles:

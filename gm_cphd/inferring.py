@@ -45,7 +45,8 @@ def infer(
         The least value in some columns, such as ``{"confidence": 0.5}``. Rows below it, or blank there, are
         left out.
     group : str or sequence of str, default ()
-        Columns that part separate recordings. One model serves all, and comes from the largest.
+        Columns that part separate recordings. The model comes from the largest, and `Fit.group_models`
+        has others for the groups that it does not suit.
 
     Returns
     -------

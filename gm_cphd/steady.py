@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.cardinality import Cardinality, predict
+from cphd.cardinality import Cardinality, predict, predict_poisson
 from cphd.cardinality.distribution import TAIL
 from cphd.errors import InputError
 from cphd.estimates.extraction import Estimates, ExtractionRule, extract_estimates
@@ -42,6 +42,7 @@ class _Constants(NamedTuple):
     offspring_law: Floats
     birth_count: Cardinality
     cap: int
+    is_phd: bool
     sensor: Matrix  # (m, d)
     sensor_noise: Matrix  # (m, m)
     sensor_volume: float
@@ -117,14 +118,18 @@ def _run(
         own = slice(bounds[k], bounds[k + 1])
         observation = Observation(points[own], log_clutter[own], model.newborn, log_floor, False)
         prior = _predicted(model, mixture)
-        predicted_counts, cut = predict(counts, model.offspring_law, model.birth_count, model.cap, TAIL)
+        mass = total_of(prior.weights)
+        if model.is_phd:
+            predicted_counts, cut = predict_poisson(mass, model.cap, TAIL)
+        else:
+            predicted_counts, cut = predict(counts, model.offspring_law, model.birth_count, model.cap, TAIL)
         expected = through_matrix(model.sensor, zeros, model.sensor_noise, prior.means, prior.covariances)
         missed, log_explained, pending = explained(
             prior, observation, expected, model.detection_probability, zeros, model.sensor_volume
         )
         weighing = weigh(
             predicted_counts,
-            total_of(prior.weights),
+            mass,
             missed,
             log_explained,
             observation.log_clutter,
@@ -232,6 +237,7 @@ def _constants(recursion: Recursion) -> _Constants:
         offspring_law=branching.offspring_law,
         birth_count=dynamics.birth_count,
         cap=recursion.cap,
+        is_phd=recursion.is_phd,
         sensor=measurement.matrix,
         sensor_noise=measurement.covariance,
         sensor_volume=scan_model.noise.volume,

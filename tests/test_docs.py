@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from comparisons import load_scenario, score, simulate
+from comparisons.scenarios import builtin_scenarios
 from cphd import Model
 from gm_cphd import GaussianCPHD
 from smc_cphd import ParticleCPHD
@@ -43,6 +44,7 @@ def code_of(page):
     return code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_python_blocks_of_a_page_run(page, tmp_path):
     script, folder = tmp_path / f"{page.stem}_page.py", tmp_path / "empty"
@@ -71,17 +73,19 @@ def test_the_reference_has_exactly_the_public_names():
     assert listed == {module: sorted(importlib.import_module(module).__all__) for module in PUBLIC}
 
 
+@pytest.mark.slow
 def test_new_dynamics_are_compared_on_both_backends_in_25_lines(tmp_path):
     example = ROOT / "examples" / "own_dynamics.py"
     assert len(example.read_text(encoding="utf-8").splitlines()) <= 25
-    assert {"gm", "smc"} <= set(run(example, tmp_path).split())
+    assert {"GM-CPHD,", "SMC-CPHD,"} <= set(run(example, tmp_path).split())
 
 
+@pytest.mark.slow
 def test_lorenz_63_with_spawning_is_compared_on_both_backends_in_15_lines(tmp_path):
     example = ROOT / "examples" / "lorenz.py"
     _, *code = filter(None, example.read_text(encoding="utf-8").splitlines())
     assert len(code) <= 15
-    assert {"gm", "smc"} <= set(run(example, tmp_path).split())
+    assert {"GM-CPHD,", "SMC-CPHD,"} <= set(run(example, tmp_path).split())
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
@@ -109,6 +113,7 @@ def test_particles_track_each_example_scenario(path):
         ("modes.py --backends gm --runs 2 --tuning-runs 1 --jobs 1", 3),
         ("sensors.py --runs 2", 6),
         ("inference.py", 1),
+        ("gallery.py --scenarios vo-ma --runs 2 --out .", 2),
         ("scaling.py --targets 50 --scans 3 --repeats 1", 2),
         ("long_film.py --targets 30 --scans 10 20", 2),
         ("online_memory.py --scans 50", 10),
@@ -136,6 +141,34 @@ def test_the_readme_quotes_what_the_recorded_cases_give(shared_data, tmp_path):
         # Rounding differs between processors, and can turn a few links or one division.
         assert float(measured[1]) == pytest.approx(float(edge_f1), abs=0.0025), case
         assert float(measured[2] or 0) == pytest.approx(float(division_f1 or 0), abs=0.025), case
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_tutorial_leads_from_its_equation_to_a_pdf(tmp_path):
+    blocks = re.findall(
+        r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.M | re.S
+    )
+    names = {"python": "capsule.py", "toml": "capsule.toml", "latex": "paper.tex"}
+    for language, text in blocks:
+        if language != "sh":
+            (tmp_path / names[language]).write_text(text, encoding="utf-8")
+            continue
+        for command in text.replace("--runs 100", "--runs 2 --jobs 1").splitlines():
+            run("-m", tmp_path, "cphd_cli", *command.split()[1:])
+    subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=batchmode", "paper"], cwd=tmp_path, check=True
+    )
+    assert "SMC-PHD, Bernoulli spawning" in (tmp_path / "study" / "tables" / "summary-table.tex").read_text(
+        "utf-8"
+    )
+
+
+def test_the_contents_list_every_page_and_the_gallery_every_scenario():
+    contents, gallery = ((ROOT / "docs" / name).read_text("utf-8") for name in ("index.md", "gallery.md"))
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md"}
+    assert set(re.findall(r"(?m)^- \[.*?\]\((.*?)\)", contents)) == pages
+    assert set(re.findall(r"images/gallery/(.*?)\.png", gallery)) == set(builtin_scenarios())
 
 
 def test_each_starter_model_tracks_its_own_simulation(tmp_path):

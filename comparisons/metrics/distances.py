@@ -122,7 +122,7 @@ def gospa(estimates: ArrayLike, truth: ArrayLike, *, cutoff: float, order: float
 
 
 def hellinger(p: ArrayLike, q: ArrayLike) -> float:
-    """Give the Hellinger distance between two distributions of a count: |sqrt(p) - sqrt(q)| / sqrt(2).
+    """Give the Hellinger distance between two distributions of a count: ``|sqrt(p) - sqrt(q)| / sqrt(2)``.
 
     Parameters
     ----------

@@ -10,16 +10,17 @@ import pandas as pd
 
 from comparisons.metrics.alignment import Alignment, align
 from comparisons.metrics.distances import check_positive, set_distances
+from comparisons.metrics.identity import clear_mot, identity_f1
 from comparisons.metrics.lineage import (
     SPAWN_SCANS,
     TrackRows,
     edge_scores,
-    identity_switches,
     link_scores,
     matched_rows,
+    parent_scores,
     spawn_scores,
 )
-from comparisons.metrics.matching import Indices
+from comparisons.metrics.matching import Indices, match_scans
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.states import read_states
 from cphd.models.earth import GEODETIC, centred
@@ -78,9 +79,10 @@ def score(
     -------
     Series
         The means over scans of ospa_position, gospa and its parts, count_error and count_error_absolute, and
-        the number of scans. If both tables have id, also link_f1, edge_f1 and identity_switches; if both have
-        parent, spawn_f1 and division_f1. Each F1 comes with its precision and recall, and a ratio that would
-        be 0 / 0 is left out. ``attrs["notes"]`` has sentences on how the tables were compared.
+        the number of scans; and rmse, the root mean square distance of the pairs that OSPA matches. If both
+        tables have id, also link_f1, edge_f1, identity_switches, mota and idf1; if both have parent,
+        spawn_f1, division_f1 and parent_f1. Each NAME_f1 comes with its precision and recall, and a ratio
+        that would be 0 / 0 is left out. ``attrs["notes"]`` has sentences on how the tables were compared.
 
     Raises
     ------
@@ -91,7 +93,7 @@ def score(
     Warns
     -----
     TrackingWarning
-        If the tables share no time.
+        If the tables share no time, or seem to hold several recordings.
 
     See Also
     --------
@@ -126,8 +128,15 @@ def score(
     if len(ours.scans) and len(theirs.scans) and not np.isin(ours.scans, theirs.scans).any():
         message = f"{names[0]} and {names[1]} share no time; check that both use the same clock and unit."
         warnings.warn(message, TrackingWarning, stacklevel=2)
+    if shared := [name for name in tables[0].attrs["recordings"] if name in tables[1].attrs["recordings"]]:
+        message = (
+            f"The column '{shared[0]}' seems to part separate recordings. They were scored as one scene, so "
+            "a target can be matched with one of another recording. Score the rows of each on their own."
+        )
+        warnings.warn(message, TrackingWarning, stacklevel=2)
 
     scores = _mean_distances(ours, theirs, cutoff, order)
+    later = _rmse(ours, theirs, cutoff, order)  # these follow the others, whose order was released
     unit = "in metres " if _is_geodetic(position) else ""
     notes = [f"Distances are {unit}on {', '.join(position)}, with cut-off {cutoff:g} and order {order:g}."]
     notes += _time_notes(times, int(scores["scans"]))
@@ -139,12 +148,15 @@ def score(
         spawn_radius = spawn_radius or _SPAWN_RADII * usual
         matches = matched_rows(ours, theirs, link_radius)
         scores |= link_scores(ours, theirs, matches)
-        scores["identity_switches"] = identity_switches(ours, theirs, link_radius)
+        of_clear_mot = clear_mot(ours, theirs, link_radius)
+        scores["identity_switches"] = of_clear_mot.pop("identity_switches")
+        later |= of_clear_mot | {"idf1": identity_f1(ours, theirs, link_radius)}
         notes.append(f"Links and identities are matched within {link_radius:g}.")
         if ours.parents is None or theirs.parents is None:
             notes.append("Spawns are not scored: that needs a parent column in both tables.")
         else:
             scores |= spawn_scores(ours, theirs, spawn_radius)
+            later |= parent_scores(ours, theirs, matches)
             notes.append(
                 f"{len(ours.spawns[0])} estimated and {len(theirs.spawns[0])} true spawn events are "
                 f"matched within {spawn_radius:g} and {SPAWN_SCANS} scans."
@@ -155,7 +167,7 @@ def score(
         if not isinstance(source, str | os.PathLike):
             said = said.replace("the DataFrame", f"The table of {name}")
         notes.append(said)
-    result = pd.Series(scores, dtype=float, name="score")
+    result = pd.Series(scores | later, dtype=float, name="score")
     result.attrs["notes"] = notes
     return result
 
@@ -230,6 +242,14 @@ def _mean_distances(estimates: TrackRows, truth: TrackRows, cutoff: float, order
     per_scan["count_error"] = np.array([len(a) - len(b) for a, b in zip(ours, theirs, strict=True)])
     per_scan["count_error_absolute"] = np.abs(per_scan["count_error"])
     return {key: float(values.sum()) / count for key, values in per_scan.items()} | {"scans": count}
+
+
+def _rmse(estimates: TrackRows, truth: TrackRows, cutoff: float, order: float) -> dict[str, float]:
+    shared = np.intersect1d(estimates.scans, truth.scans)
+    ours = [estimates.positions[estimates.span(scan)] for scan in shared]
+    theirs = [truth.positions[truth.span(scan)] for scan in shared]
+    costs = match_scans(ours, theirs, cutoff, order).costs  # (distance / cutoff)^order
+    return {"rmse": cutoff * float(np.sqrt(np.mean(costs ** (2 / order))))} if len(costs) else {}
 
 
 def _time_notes(times: Alignment, count: int) -> list[str]:

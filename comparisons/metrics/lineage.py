@@ -1,12 +1,13 @@
-"""Scores of identity and descent: links, identity switches, spawns, edges and divisions."""
+"""Scores of identity and descent: links, spawns, edges, divisions and parents."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 from scipy.spatial import KDTree
 
 from comparisons.metrics.matching import Indices, Points, match
@@ -17,7 +18,7 @@ _NEAR = 1 / 3  # of the distance between neighbours: well short of half-way to t
 # In a sparse, slow scene the radius is so many typical displacements, but at least a share of that distance.
 _DISPLACEMENTS = 5
 _LEAST_SHARE = 1 / 5
-_INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
+INCLUSIVE = 1 + 1e-9  # "within" a radius includes the radius itself
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,14 @@ class TrackRows:
         return order[:-1][linked], order[1:][linked]
 
     @cached_property
+    def parent_of_id(self) -> Indices:
+        """Some files name the parent on one row only."""
+        assert self.ids is not None and self.parent_ids is not None
+        parent_of_id = np.full(self.ids.max(initial=-1) + 1, -1)
+        np.maximum.at(parent_of_id, self.ids, self.parent_ids)
+        return parent_of_id
+
+    @cached_property
     def predecessors(self) -> Indices:
         """The row before each in its track or, for the first, its parent's latest; or -1."""
         assert self.ids is not None
@@ -51,8 +60,7 @@ class TrackRows:
         before[order[1:][same]] = order[:-1][same]
         if self.parent_ids is None or not len(order):
             return before
-        parent_of_id = np.full(self.ids.max() + 1, -1)
-        np.maximum.at(parent_of_id, self.ids, self.parent_ids)
+        parent_of_id = self.parent_of_id
         firsts = np.flatnonzero((before < 0) & (parent_of_id[self.ids] >= 0))  # of the daughters
         parents = parent_of_id[self.ids[firsts]]
         # In `order`, the rows are sorted by the key id * span + scan.
@@ -62,6 +70,33 @@ class TrackRows:
         is_parents = (latest >= 0) & (self.ids[order[latest]] == parents)
         before[firsts] = np.where(is_parents, order[latest], -1)
         return before
+
+    @cached_property
+    def successor_counts(self) -> Indices:
+        """(r,): how many rows have each as their predecessor."""
+        before = self.predecessors
+        return np.bincount(before[before >= 0], minlength=len(before))
+
+    @cached_property
+    def follows_split(self) -> np.ndarray:
+        """(r,): whether each row's predecessor has other successors too."""
+        return (self.predecessors >= 0) & (self.successor_counts[self.predecessors] > 1)
+
+    @cached_property
+    def splits(self) -> dict[int, list[int]]:
+        """The successors of each row that has several."""
+        successors = defaultdict(list)
+        for row in np.flatnonzero(self.follows_split).tolist():
+            successors[int(self.predecessors[row])].append(row)
+        return dict(successors)
+
+    @cached_property
+    def branches(self) -> Indices:
+        """(r,): a code that rows share if they follow each other with no split between."""
+        before = self.predecessors
+        rows = np.flatnonzero((before >= 0) & ~self.follows_split)
+        edges = csr_array((np.ones(len(rows)), (before[rows], rows)), shape=(len(before), len(before)))
+        return connected_components(edges, directed=False)[1]
 
     @cached_property
     def scale(self) -> float | None:
@@ -103,7 +138,7 @@ def matched_rows(estimates: TrackRows, truth: TrackRows, radius: float) -> Indic
     for scan in np.intersect1d(estimates.scans, truth.scans):
         ours = estimates.span(scan)
         theirs = truth.span(scan)
-        rows, columns, _ = match(estimates.positions[ours], truth.positions[theirs], radius * _INCLUSIVE)
+        rows, columns, _ = match(estimates.positions[ours], truth.positions[theirs], radius * INCLUSIVE)
         matches[ours][rows] = theirs.start + columns
     return matches
 
@@ -121,9 +156,9 @@ def edge_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dic
     scores = _f1("edge", int(right.sum()), int((ours >= 0).sum()), int((theirs >= 0).sum()))
     if estimates.parents is None or truth.parents is None:
         return scores
-    successors = np.bincount(ours[ours >= 0], minlength=len(ours))
+    successors = estimates.successor_counts
     right_successors = np.bincount(ours[right], minlength=len(ours))
-    true_successors = np.bincount(theirs[theirs >= 0], minlength=len(theirs))
+    true_successors = truth.successor_counts
     divides = successors > 1
     is_exact = (right_successors == successors) & (np.append(true_successors, 0)[matches] == successors)
     true_divisions = int((true_successors > 1).sum())
@@ -139,32 +174,71 @@ def link_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dic
     return _f1("link", int(right), len(before), len(truth.links[0]))
 
 
-def identity_switches(estimates: TrackRows, truth: TrackRows, radius: float) -> int:
-    """How often a true target is matched to another id than it last was.
+def parent_scores(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dict[str, float]:
+    """Whether splits part the right targets, whenever they are said to happen.
 
-    As in CLEAR MOT, a pair stays matched while it is within the radius, so a near pass is no switch.
+    A split into n branches counts n - 1 times. Branches are right together if they follow different
+    branches of one true split. No ids are compared, so it does not matter which branch keeps the parent's.
     """
-    assert estimates.ids is not None and truth.ids is not None
-    radius *= _INCLUSIVE
-    last = np.full(truth.ids.max(initial=-1) + 1, -1)  # by true id: the id that it last matched
-    switches = 0
-    for scan in np.intersect1d(estimates.scans, truth.scans):
-        ours = estimates.span(scan)
-        theirs = truth.span(scan)
-        ids = estimates.ids[ours]
-        true_ids = truth.ids[theirs]
-        positions = estimates.positions[ours]
-        true_positions = truth.positions[theirs]
-        _, rows, columns = np.intersect1d(ids, last[true_ids], return_indices=True)
-        kept = np.linalg.norm(positions[rows] - true_positions[columns], axis=1) < radius
-        free = np.delete(np.arange(len(ids)), rows[kept])
-        true_free = np.delete(np.arange(len(true_ids)), columns[kept])
-        rows, columns, _ = match(positions[free], true_positions[true_free], radius)
-        new = ids[free[rows]]
-        targets = true_ids[true_free[columns]]
-        switches += int(np.count_nonzero((last[targets] >= 0) & (last[targets] != new)))
-        last[targets] = new
-    return switches
+    followed = _followed_branches(estimates, truth, matches)
+    true_split_of = {  # by the branches that leave it
+        branch: row
+        for row, successors in truth.splits.items()
+        for branch in truth.branches[successors].tolist()
+    }
+    found = Counter[int]()  # by true split
+    right_of_ours = 0
+    for successors in estimates.splits.values():
+        pairs_of = defaultdict(list)  # (our branch, true branch), by true split
+        for branch in estimates.branches[successors].tolist():
+            for true_branch in followed[branch]:
+                if true_branch in true_split_of:
+                    pairs_of[true_split_of[true_branch]].append((branch, true_branch))
+        shares = {split: _distinct_pairs(*np.transpose(pairs)) - 1 for split, pairs in pairs_of.items()}
+        found.update(shares)
+        right_of_ours += min(sum(shares.values()), len(successors) - 1)
+    right_of_true = sum(min(count, len(truth.splits[split]) - 1) for split, count in found.items())
+    right = min(right_of_ours, right_of_true)
+    return _f1("parent", right, _added_by_splits(estimates), _added_by_splits(truth))
+
+
+def _followed_branches(estimates: TrackRows, truth: TrackRows, matches: Indices) -> dict[int, set[int]]:
+    """For each of our branches: its commonest true match, and the true ones whose commonest match it is."""
+    is_matched = matches >= 0
+    pairs, first_rows, counts = np.unique(
+        np.column_stack([estimates.branches[is_matched], truth.branches[matches[is_matched]]]),
+        axis=0,
+        return_index=True,
+        return_counts=True,
+    )
+    # The commonest comes last, so a dict keeps it. Of equals the earliest does, so that no id decides.
+    pairs = pairs[np.lexsort((-first_rows, counts))]
+    followed = defaultdict(set, {ours: {theirs} for ours, theirs in dict(pairs.tolist()).items()})
+    best_follower = dict(pairs[:, ::-1].tolist())
+    for theirs, ours in best_follower.items():
+        followed[ours].add(theirs)
+
+    # One split may be found in two steps. The short branch between them follows what its successors do.
+    best_followers = set(best_follower.values())
+    for row in sorted(estimates.splits, reverse=True):
+        branch = int(estimates.branches[row])
+        if branch not in best_followers:
+            for successor in estimates.branches[estimates.splits[row]].tolist():
+                followed[branch] |= followed[successor]
+    return followed
+
+
+def _distinct_pairs(first: Indices, second: Indices) -> int:
+    """How many of the pairs (first[i], second[i]) can be chosen with no member twice."""
+    if not len(first):
+        return 0
+    ends = first.astype(np.int32), second.astype(np.int32)
+    graph = csr_array((np.ones(len(first)), ends))
+    return int(np.count_nonzero(maximum_bipartite_matching(graph) >= 0))
+
+
+def _added_by_splits(rows: TrackRows) -> int:
+    return sum(len(successors) - 1 for successors in rows.splits.values())
 
 
 def spawn_scores(estimates: TrackRows, truth: TrackRows, radius: float) -> dict[str, float]:
@@ -175,11 +249,9 @@ def spawn_scores(estimates: TrackRows, truth: TrackRows, radius: float) -> dict[
     if len(scans) and len(true_scans):
         tree = KDTree(positions)
         true_tree = KDTree(true_positions)
-        near = tree.sparse_distance_matrix(true_tree, radius * _INCLUSIVE, output_type="ndarray")
+        near = tree.sparse_distance_matrix(true_tree, radius * INCLUSIVE, output_type="ndarray")
         near = near[np.abs(scans[near["i"]] - true_scans[near["j"]]) <= SPAWN_SCANS]
-        ends = near["i"].astype(np.int32), near["j"].astype(np.int32)
-        graph = csr_array((np.ones(len(near)), ends), shape=(len(scans), len(true_scans)))
-        right = int(np.count_nonzero(maximum_bipartite_matching(graph) >= 0))
+        right = _distinct_pairs(near["i"], near["j"])
     return _f1("spawn", right, len(scans), len(true_scans))
 
 

@@ -29,8 +29,9 @@ def match(a: Points, b: Points, cutoff: float, order: float = 2) -> tuple[Indice
         tree_a = KDTree(a)
         tree_b = KDTree(b)
         if tree_a.count_neighbors(tree_b, cutoff) <= _DENSE_SHARE * pairs:
-            rows, columns = _assign_near(tree_a, tree_b, cutoff, order)
-            return _within(a, b, rows, columns, cutoff)
+            near = tree_a.sparse_distance_matrix(tree_b, cutoff, output_type="ndarray")
+            chosen = assign(near["i"], near["j"], (near["v"] / cutoff) ** order, unmatched_cost=1)
+            return _within(a, b, near["i"][chosen], near["j"][chosen], cutoff)
     cost = cdist(a, b)
     np.minimum(cost, cutoff, out=cost)
     cost /= cutoff
@@ -39,19 +40,28 @@ def match(a: Points, b: Points, cutoff: float, order: float = 2) -> tuple[Indice
     return _within(a, b, rows, columns, cutoff)
 
 
-def _assign_near(tree_a: KDTree, tree_b: KDTree, cutoff: float, order: float) -> tuple[Indices, Indices]:
-    near = tree_a.sparse_distance_matrix(tree_b, cutoff, output_type="ndarray")
-    m = tree_a.n
-    n = tree_b.n
-    # Each row also gets a column of its own, at the cut-off's cost, which stands for "unmatched".
+def match_most(a: Points, b: Points, radius: float) -> tuple[Indices, Indices]:
+    """As many pairs of rows within the radius as there can be; of such matchings, that of least squares."""
+    near = KDTree(a).sparse_distance_matrix(KDTree(b), radius, output_type="ndarray")
+    chosen = assign(near["i"], near["j"], (near["v"] / radius) ** 2, unmatched_cost=len(a) + 1)
+    return near["i"][chosen], near["j"][chosen]
+
+
+def assign(rows: Indices, columns: Indices, costs: np.ndarray, unmatched_cost: float) -> Indices:
+    """The edges of the cheapest matching, in order of row, where a row may also stay unmatched at a cost."""
+    if not len(rows):
+        return np.empty(0, np.intp)
+    row_count = rows.max() + 1
+    column_count = columns.max() + 1
+    # Each row also gets a column of its own, which stands for "unmatched".
     # Every cost is raised by 1, because the solver reads 0 as "no edge".
-    own = np.arange(m)
-    cost = np.concatenate([1 + (near["v"] / cutoff) ** order, np.full(m, 2.0)])
-    edge_rows = np.concatenate([near["i"], own]).astype(np.int32)
-    edge_columns = np.concatenate([near["j"], n + own]).astype(np.int32)
-    graph = csr_array((cost, (edge_rows, edge_columns)), shape=(m, n + m))
-    rows, columns = min_weight_full_bipartite_matching(graph)
-    return rows[columns < n], columns[columns < n]
+    own = np.arange(row_count)
+    all_costs = 1.0 + np.append(costs, np.full(row_count, unmatched_cost))
+    ends = np.append(rows, own).astype(np.int32), np.append(columns, column_count + own).astype(np.int32)
+    graph = csr_array((all_costs, ends), shape=(row_count, column_count + row_count))
+    _, column_of_row = min_weight_full_bipartite_matching(graph)
+    chosen = np.flatnonzero(column_of_row[rows] == columns)
+    return chosen[np.argsort(rows[chosen])]
 
 
 def _within(
@@ -84,6 +94,13 @@ def match_scans(a: list[Points], b: list[Points], cutoff: float, order: float = 
         rows, columns, distances = match(points_a, points_b, cutoff, order)
         parts.append(Matches(np.full(len(rows), scan), rows, columns, (distances / cutoff) ** order))
     return concatenate_rows(parts)
+
+
+def matched_rows_of_scans(a: list[Points], b: list[Points], matches: Matches) -> tuple[Indices, Indices]:
+    """The rows of each pair, counted through all scans."""
+    starts_a = np.cumsum([0, *map(len, a)])
+    starts_b = np.cumsum([0, *map(len, b)])
+    return starts_a[matches.scans] + matches.a, starts_b[matches.scans] + matches.b
 
 
 def _pad(scans: list[Points], sizes: list[int], fill: float) -> Points:

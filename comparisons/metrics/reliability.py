@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from comparisons.metrics.matching import Indices, Points, match_scans
+from comparisons.metrics.matching import Indices, Points, match_scans, matched_rows_of_scans
 
 HELD_SCANS = 3  # matched in so many scans, a target was had, not met by chance
 LOST_SCANS = 10  # unmatched in so many at the end of its life, it is lost for good
@@ -22,11 +22,7 @@ def reliability(
     matches = match_scans(estimates, truth, cutoff)
     if not len(matches.scans):
         return {}
-    # The rows of each pair, counted through all scans.
-    starts = np.cumsum([0, *map(len, estimates)])
-    true_starts = np.cumsum([0, *map(len, truth)])
-    ours = starts[matches.scans] + matches.a
-    theirs = true_starts[matches.scans] + matches.b
+    ours, theirs = matched_rows_of_scans(estimates, truth, matches)
 
     # An error e is covered if e' P^-1 e is within the 95% point of chi-squared.
     errors = np.concatenate(estimates)[ours] - np.concatenate(truth)[theirs]  # (pairs, axes)
@@ -38,7 +34,7 @@ def reliability(
 
     distinct, target_of_row = np.unique(np.concatenate(ids), return_inverse=True)
     last_alive = np.zeros(len(distinct), np.intp)
-    np.maximum.at(last_alive, target_of_row, np.repeat(np.arange(len(truth)), np.diff(true_starts)))
+    np.maximum.at(last_alive, target_of_row, np.repeat(np.arange(len(truth)), list(map(len, truth))))
     last_matched = np.zeros(len(distinct), np.intp)
     np.maximum.at(last_matched, target_of_row[theirs], matches.scans)
     was_held = np.bincount(target_of_row[theirs], minlength=len(distinct)) >= HELD_SCANS

@@ -55,7 +55,7 @@ def _curve(worlds: Sequence[WorldResults], metric: str, title: str, caption: str
             if with_truth:
                 true_count = mean(mean(world.scores["count_true"]).value).value
                 axes.plot(times, true_count, color="black", linewidth=1, drawstyle="steps-mid", zorder=1.9)
-            set_title(axes, (world.entry.label, backend), len(backends))
+            set_title(axes, (world.entry.label, backend.upper()), len(backends))
             axes.set(xlabel=time_label, ylabel=style.metric_axis(metric))
             axes.margins(x=0.01)
     if metric != "log_likelihood":

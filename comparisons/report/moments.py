@@ -83,7 +83,7 @@ def _draw(world: WorldResults, record: RunRecord, row: list[Axes], style: Style)
         axes.set(
             xlim=(low[0], high[0]),
             xlabel=style.column_axis(columns[0]),
-            title=f"{world.entry.filters[number].backend}, {title}",
+            title=f"{world.entry.filters[number].backend.upper()}, {title}",
         )
         axes.xaxis.set_major_locator(MaxNLocator(4))
 

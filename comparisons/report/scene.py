@@ -1,4 +1,4 @@
-"""Pictures of the first run: trajectories with estimates, and detections against time."""
+"""Pictures of the first run: trajectories with estimates or tracks, and detections against time."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -52,13 +52,23 @@ def _trajectories(
     for index, axes in zip(shown, grid[0], strict=True):
         label = world.labels[index]
         colour = style.colours[label]
-        estimates = example[f"example_estimates_{index}"]  # rows of time and position
-        _dots(axes, plotted(estimates[:, 0], estimates[:, 1:]), color=colour, alpha=0.5, linewidth=0)
-        handles.append(Line2D([], [], color=colour, ls="", marker="o", label=f"{label}: estimates"))
+        name = world.names[index]
+        tracks = example.get(f"example_tracks_{index}")  # rows as in the truth
+        if tracks is None:
+            estimates = example[f"example_estimates_{index}"]  # rows of time and position
+            _dots(axes, plotted(estimates[:, 0], estimates[:, 1:]), color=colour, alpha=0.5, linewidth=0)
+            handles.append(Line2D([], [], color=colour, ls="", marker="o", label=f"{name}: estimates"))
+        else:
+            lines = _lines(tracks[:, 1], plotted(tracks[:, 0], tracks[:, 2:]))
+            width = 2.5 if len(lines) <= _MOST_TRACKS_WITH_ENDS else 0.8
+            axes.add_collection(LineCollection(lines, color=colour, alpha=0.7, linewidth=width))
+            axes.autoscale_view()
+            handles.append(Line2D([], [], color=colour, linewidth=2.5, label=f"{name}: tracks"))
         if truth is not None:
             truth_handles = _tracks(axes, truth[:, 1], plotted(truth[:, 0], truth[:, 2:]), ends=True)
-        set_title(axes, [label], len(shown) + 1)  # a map may be narrower than its share
+        set_title(axes, [name], len(shown) + 1)  # a map may be narrower than its share
         axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.label_outer()
         axes.xaxis.set_major_locator(MaxNLocator(4))
     extent = grid[0, 0].dataLim
     if is_map and 0.4 * extent.width < extent.height < 1.6 * extent.width:
@@ -66,7 +76,9 @@ def _trajectories(
             axes.set_aspect("equal")
         figure.set_layout_engine("compressed", h_pad=0.08, w_pad=0.12)
     add_legend(figure, handles + truth_handles)
-    caption = f"{where} The estimates of all scans, from the best filter of each backend."
+    figure.draw_without_rendering()  # with equal axes, one pass of the layout can cut off the titles
+    what = "smoothed tracks" if f"example_tracks_{shown[0]}" in example else "estimates of all scans"
+    caption = f"{where} The {what}, from the best filter of each backend."
     return Picture("trajectories", "Trajectories", caption, figure)
 
 
@@ -98,6 +110,16 @@ def _dots(axes: Axes, points: np.ndarray, **appearance: Any) -> None:
     )
 
 
+def _lines(ids: np.ndarray, points: np.ndarray, period: float = 0) -> list[np.ndarray]:
+    """The points of each id, which are in order of time."""
+    order = np.argsort(ids, kind="stable")
+    points = points[order]
+    cut = np.diff(ids[order]) != 0
+    if period:  # an angle that wraps round is not joined across the panel
+        cut |= np.abs(np.diff(points[:, 1])) > period / 2
+    return np.split(points, np.flatnonzero(cut) + 1)
+
+
 def _tracks(
     axes: Axes, ids: np.ndarray, points: np.ndarray, *, ends: bool = False, period: float = 0
 ) -> list[Line2D]:
@@ -105,13 +127,7 @@ def _tracks(
     if not ids.any():
         axes.plot(*points.T, ".", color="black", markersize=1.5, rasterized=True)
         return [Line2D([], [], color="black", ls="", marker=".", label="truth")]
-    order = np.argsort(ids, kind="stable")
-    ids = ids[order]
-    points = points[order]
-    cut = np.diff(ids) != 0
-    if period:  # an angle that wraps round is not joined across the panel
-        cut |= np.abs(np.diff(points[:, 1])) > period / 2
-    tracks = np.split(points, np.flatnonzero(cut) + 1)
+    tracks = _lines(ids, points, period)
     few = len(tracks) <= _MOST_TRACKS_WITH_ENDS
     appearance = _TRUTH if few else _TRUTH | {"linewidth": 0.25}
     axes.add_collection(LineCollection(tracks, **appearance))

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from comparisons.study.filter_names import filter_names
 from comparisons.study.records import Manifest
 from comparisons.tables.headings import heading, with_unit
 from comparisons.tables.results import WorldResults
@@ -54,8 +56,15 @@ class Style:
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
-        filters = manifest.settings.worlds[0].filters
+        # A sweep can change which filters a world has, and what they are called.
+        worlds = manifest.settings.worlds
+        filters = list({entry.label: entry for world in worlds for entry in world.filters}.values())
+        names = defaultdict(list)
+        for world in worlds:
+            for entry, name in zip(world.filters, filter_names(world.filters), strict=True):
+                names[entry.label].append(name)
         self.backends = list(dict.fromkeys(entry.backend for entry in filters))
+        self.names = {label: " or ".join(dict.fromkeys(own)) for label, own in names.items()}
         self.colours = {}
         self.dashes = {}
         self.markers = {}
@@ -68,14 +77,15 @@ class Style:
 
     def line(self, label: str) -> Line2D:
         """A filter's entry in the legend of curves."""
-        line = Line2D([], [], color=self.colours[label], label=label, linewidth=2)
+        line = Line2D([], [], color=self.colours[label], label=self.names[label], linewidth=2)
         if self.dashes[label]:
             line.set_dashes(self.dashes[label])
         return line
 
     def point(self, label: str) -> Line2D:
         """A filter's entry in the legend of a scatter plot."""
-        return Line2D([], [], color=self.colours[label], label=label, ls="", marker=self.markers[label], ms=7)
+        marker = self.markers[label]
+        return Line2D([], [], color=self.colours[label], label=self.names[label], ls="", marker=marker, ms=7)
 
     def metric_axis(self, metric: str) -> str:
         label = heading(metric, self.manifest)

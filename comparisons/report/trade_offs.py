@@ -21,6 +21,7 @@ from comparisons.tables.statistics import mean
 
 _GOLDEN = 0.618034  # its multiples spread dots evenly, with no randomness
 _TALLEST = 40  # inches
+_LONGEST_TICK = 24  # characters to a line; a value such as a file's path would leave no room for the axes
 _BARS = "Bars are 95% intervals of each mean; the paired differences are a sharper test."
 
 
@@ -104,7 +105,7 @@ def spread(worlds: Sequence[WorldResults], style: Style) -> Iterator[Picture]:
             )
             axes.scatter(scores[world.empty], heights[world.empty], fc="none", ec="0.4", lw=0.8, **dots)
             axes.plot(mean(scores).value, row, "|", color="black", ms=18, mew=2)
-        axes.set_yticks(range(len(world.labels)), [textwrap.shorten(label, 40) for label in world.labels])
+        axes.set_yticks(range(len(world.labels)), [textwrap.shorten(name, 60) for name in world.names])
         axes.set(ylim=(len(world.labels) - 0.4, -0.6), xlabel=style.metric_axis(metric))
         set_title(axes, [world.entry.label])
     if any(world.empty.any() for world in worlds):
@@ -138,6 +139,8 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
     if all(type(value) in (int, float) for value in values.values()):
         values = dict(sorted(values.items(), key=lambda item: item[1]))
     slots = {text: slot for slot, text in enumerate(values)}
+    ticks = [textwrap.fill(text, _LONGEST_TICK) for text in slots]
+    widest = min(max(map(len, slots)), _LONGEST_TICK)
 
     figure, all_axes = _wrapped_panels(len(series))
     for (title, lines), axes in zip(series.items(), all_axes, strict=True):
@@ -149,10 +152,10 @@ def _sweep(points: list[_Point], key: str, criterion: str, style: Style) -> Pict
             axes.plot([x for x, _ in row], [point.score for _, point in row], color=colour, linewidth=1)
             placed += row
         _scatter(axes, [x for x, _ in placed], [point for _, point in placed], style)
-        crowded = len(slots) * max(map(len, slots)) > 70 / min(len(series), 2)
+        crowded = len(slots) * widest > 70 / min(len(series), 2)
         rotation = 30 if crowded else 0
         alignment = "right" if crowded else "center"
-        axes.set_xticks(range(len(slots)), slots, rotation=rotation, ha=alignment)
+        axes.set_xticks(range(len(slots)), ticks, rotation=rotation, ha=alignment)
         axes.set(xlabel=key, ylabel=style.metric_axis(criterion), xlim=(-0.4, len(slots) - 0.6))
         set_title(axes, [title], min(len(series), 2))
     add_legend(figure, [style.point(label) for label in dict.fromkeys(point.entry.label for point in points)])

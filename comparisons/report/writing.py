@@ -2,13 +2,15 @@
 
 import base64
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
 
-from comparisons.tables import formats
+from comparisons.tables import formats, latex
+from comparisons.tables.captions import caption, marks_explained
 from comparisons.tables.catalogue import KINDS, Tables
 from comparisons.tables.sheets import FormattedTable, make_sheet, summary_sheet
 from cphd.disk.atomic import atomic_path
@@ -17,14 +19,20 @@ from cphd.disk.encoding import printable
 PAGE = "report.html"
 _TOP_TABLES = ("summary", "per_scan", "per_run")
 _SHOWN_TABLES = ("summary", *KINDS, "failures")
-_LEADING = ("particles", "reliability", "tracks", "floor")  # shown before the figures
-_FORMATS = ("csv", "md", "tex")
+_LEADING = ("particles", "reliability", "state_errors", "tracks", "floor")  # shown before the figures
+_ENDINGS = (".csv", ".md", ".tex", "-table.tex")  # of a table's files
+_OF_SUMMARY = (
+    "Accuracy and cost of each filter, averaged over scans. The Hellinger distance is from the predicted or "
+    "updated distribution of the number of targets to the true number, and the count error is the most "
+    "probable number minus the true one."
+)
+_OF_SUMMARY_WITHOUT_TRUTH = "The log-likelihood that each filter gives the detections, and its cost."
 
 
 def table_paths(folder: Path) -> list[Path]:
     """The files of a report that could be mistaken for an input."""
     top = [folder / f"{name}.csv" for name in _TOP_TABLES]
-    return top + [folder / "tables" / f"{name}.{suffix}" for name in _SHOWN_TABLES for suffix in _FORMATS]
+    return top + [folder / "tables" / f"{name}{ending}" for name in _SHOWN_TABLES for ending in _ENDINGS]
 
 
 def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
@@ -34,10 +42,10 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
     for name, frame in zip(_TOP_TABLES, (tables.summary, tables.per_scan(), tables.per_run()), strict=True):
         _write(folder / f"{name}.csv", formats.to_csv(frame))
     frames = {name: tables.table(name) for name in KINDS} | {"failures": tables.failures}
-    sheets = {"summary": summary_sheet(tables.summary, tables.manifest)}
-    sheets |= {name: make_sheet(frame, tables.manifest) for name, frame in frames.items() if len(frame)}
+    sheets = {"summary": summary_sheet(tables)}
+    sheets |= {name: make_sheet(frame, tables) for name, frame in frames.items() if len(frame)}
     for name, frame in ({"summary": tables.summary} | frames).items():
-        _write_table(folder / "tables" / name, frame, sheets.get(name))
+        _write_table(folder / "tables", name, frame, sheets.get(name), tables)
 
     pictures = save_figures(tables, budget_ms, folder / "figures")
     images = {}  # as text, so that the page needs no other file
@@ -53,7 +61,8 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
         runs_done=tables.runs_done,
         recommendations=tables.recommendation(budget_ms).to_dict("records"),
         warnings=tables.warnings,
-        sheets=sheets,
+        tables={name: formats.to_html(sheet, f"table-{name}") for name, sheet in sheets.items()},
+        marks=marks_explained(sheets["summary"], tables.manifest) if sheets["summary"].marks else "",
         kinds=KINDS,
         leading=_LEADING,
         pictures=pictures,
@@ -63,15 +72,34 @@ def write_report(tables: Tables, folder: Path, budget_ms: float | None) -> Path:
     return folder / PAGE
 
 
-def _write_table(stem: Path, frame: pd.DataFrame, sheet: FormattedTable | None) -> None:
+def _write_table(
+    folder: Path, name: str, frame: pd.DataFrame, sheet: FormattedTable | None, tables: Tables
+) -> None:
     """In every format; or with no sheet, remove any that an earlier report left."""
+    paths = [folder / f"{name}{ending}" for ending in _ENDINGS]
     if sheet is None:  # such as the failures of an earlier attempt
-        for suffix in _FORMATS:
-            stem.with_suffix(f".{suffix}").unlink(missing_ok=True)
+        for path in paths:
+            path.unlink(missing_ok=True)
         return
-    texts = formats.to_csv(frame), formats.to_markdown(sheet), formats.to_latex(sheet)
-    for suffix, text in zip(_FORMATS, texts, strict=True):
-        _write(stem.with_suffix(f".{suffix}"), text)
+    settings = tables.manifest.settings
+    label = "tab:" + re.sub(r"[^A-Za-z0-9]+", "-", f"{settings.name}-{name}")
+    words = caption(_explanation(name, settings.has_truth), sheet, tables.manifest, tables.runs_done)
+    texts = (
+        formats.to_csv(frame),
+        formats.to_markdown(sheet),
+        latex.to_tabular(sheet),
+        latex.to_table(sheet, words, label),
+    )
+    for path, text in zip(paths, texts, strict=True):
+        _write(path, text)
+
+
+def _explanation(name: str, has_truth: bool) -> str:
+    if name in KINDS:
+        return f"{KINDS[name].title}. {KINDS[name].caption}"
+    if name == "failures":
+        return "The runs in which a filter failed."
+    return _OF_SUMMARY if has_truth else _OF_SUMMARY_WITHOUT_TRUTH
 
 
 def _write(path: Path, text: str) -> None:

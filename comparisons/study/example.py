@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from comparisons.study.cases import Case
 from comparisons.study.plan import World
+from comparisons.study.tracking import time_indices
 from cphd.models.compiled import compile_model
 from cphd.numerics.angles import wrap
 
@@ -13,9 +15,12 @@ MAX_DETECTIONS_SHOWN = 100_000
 
 
 def example_arrays(
-    world: World, case: Case, estimates: Mapping[int, Sequence[np.ndarray]]
+    world: World,
+    case: Case,
+    estimates: Mapping[int, Sequence[np.ndarray]],
+    tracks: Mapping[int, pd.DataFrame],
 ) -> dict[str, np.ndarray]:
-    """Rows (time, coordinates) of detections and estimates; rows (time, id, coordinates) of the truth."""
+    """Rows (time, position) of detections and estimates; rows (time, id, position) of truth and tracks."""
     model = world.models[0] if isinstance(world.source, Case) else world.source.model
     sensor = compile_model(model, case.scans.poses).sensors[0]
     truth = case.truth
@@ -26,6 +31,9 @@ def example_arrays(
         detections = detections[np.linspace(0, len(detections) - 1, MAX_DETECTIONS_SHOWN).astype(int)]
     arrays = {"example_detections": detections}
     arrays |= {f"example_estimates_{number}": _rows(times, rows) for number, rows in estimates.items()}
+    for number, table in tracks.items():
+        columns = table[["id", *world.entry.position_columns]].to_numpy(float)
+        arrays[f"example_tracks_{number}"] = np.column_stack([times[time_indices(table, case)], columns])
     if truth is None:
         return arrays
     positions = _rows(times, truth.select(world.entry.position_columns))

@@ -16,7 +16,14 @@ from comparisons.backends import BACKENDS
 from comparisons.scenarios import Scenario
 from comparisons.scenarios.variants import own_name
 from comparisons.study.cases import Case, simulated_case
-from comparisons.study.records import PARTICLES, FilterEntry, Settings, WorldEntry, show_settings
+from comparisons.study.records import (
+    PARTICLES,
+    STAND_IN_FOR,
+    FilterEntry,
+    Settings,
+    WorldEntry,
+    show_settings,
+)
 from comparisons.study.sweeps import MAX_CONFIGURATIONS, Axis, Sweep, grid, read_axes
 from cphd import Model
 from cphd.disk.encoding import printable
@@ -159,6 +166,8 @@ def _world(scenario: Scenario, recording: Case | None, point: Point, filters: li
     for choice in filters:
         whose = f"model {choice.name!r} (choose others with --models)"
         model = _changed(choice.model, shared + choice.point, whose)
+        removed = _keys_for_particles(model) if choice.backend == "gm" else []
+        model = model.replace(dict.fromkeys(removed)) if removed else model
         _check_filter(choice.backend, choice.name, model, actual)
         models.append(model)
         entries.append(
@@ -166,7 +175,7 @@ def _world(scenario: Scenario, recording: Case | None, point: Point, filters: li
                 backend=choice.backend,
                 model=choice.name,
                 settings=_values(choice.point),
-                description=model.describe(),
+                description=model.describe() | ({STAND_IN_FOR: removed} if removed else {}),
             )
         )
     entry = WorldEntry(
@@ -178,6 +187,15 @@ def _world(scenario: Scenario, recording: Case | None, point: Point, filters: li
         sensor_columns=list(compile_model(actual).sensors[0].measurement.columns),
     )
     return World(entry, source, tuple(models))
+
+
+def _keys_for_particles(model: Model) -> list[str]:
+    """Those without which the model is its Gaussian stand-in."""
+    keys = compile_model(model).non_gaussian_parts()
+    samplers = [
+        f"{key}.sampler" for key, sensor in model._sensors.items() if getattr(sensor, "sampler", None)
+    ]
+    return list(dict.fromkeys(keys + samplers))
 
 
 def _words(given: str | Iterable[Any]) -> list[Any]:

@@ -6,7 +6,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-FORMAT_VERSION = 2  # 1 lacks the fields that have defaults here, and totals, floor and moments
+# Version 1 lacks the fields that have defaults here, and totals, floor and moments. Version 2 lacks the
+# totals nees, rmse_* and parent_f1*, the example's tracks, and stand-ins.
+FORMAT_VERSION = 3
+STAND_IN_FOR = "stand_in_for"  # in a filter's description: the keys that its backend could not run
 PARTICLES = "smc.particles"
 EVENTS = ("spawn", "birth", "death")
 AGREEMENT = ("ospa_position", "hellinger_updated", "same_count")
@@ -19,6 +22,7 @@ class TrackScoreNames(NamedTuple):
     edge_f1: str
     division_f1: str
     seconds: str  # of CPU time
+    parent_f1: str
 
     @property
     def accuracy(self) -> tuple[str, ...]:
@@ -26,12 +30,19 @@ class TrackScoreNames(NamedTuple):
 
     @property
     def totals(self) -> tuple[str, ...]:
-        return self.edge_f1, self.division_f1, self.seconds
+        return self.edge_f1, self.division_f1, self.seconds, self.parent_f1
 
 
 # For batch association and smoothing, and for fixed-lag smoothing.
-TRACK_SCORES = TrackScoreNames("ospa_tracks", "edge_f1", "division_f1", "tracks_seconds")
-LIVE_SCORES = TrackScoreNames("ospa_live", "edge_f1_live", "division_f1_live", "live_seconds")
+TRACK_SCORES = TrackScoreNames("ospa_tracks", "edge_f1", "division_f1", "tracks_seconds", "parent_f1")
+LIVE_SCORES = TrackScoreNames(
+    "ospa_live", "edge_f1_live", "division_f1_live", "live_seconds", "parent_f1_live"
+)
+
+
+def rmse_name(column: str) -> str:
+    """Of the score of one state column."""
+    return f"rmse_{column}"
 
 
 def show_settings(settings: dict[str, Any]) -> str:
@@ -59,12 +70,17 @@ class FilterEntry(_Frozen):
     description: dict[str, Any]
 
     @property
+    def is_stand_in(self) -> bool:
+        return STAND_IN_FOR in self.description
+
+    @property
     def label(self) -> str:
         short = {
             key.removeprefix("filter.").removeprefix(f"{self.backend}."): value
             for key, value in self.settings.items()
         }
-        return f"{self.backend} {self.model}" + (f" ({show_settings(short)})" if short else "")
+        details = ", ".join(filter(None, ["Gaussian stand-in" * self.is_stand_in, show_settings(short)]))
+        return f"{self.backend} {self.model}" + (f" ({details})" if details else "")
 
 
 class WorldEntry(_Frozen):

@@ -21,14 +21,16 @@ from threadpoolctl import ThreadpoolController
 from comparisons.backends import BACKENDS
 from comparisons.metrics import hellinger, score_scans
 from comparisons.metrics.distances import set_distances
+from comparisons.metrics.matching import match_scans, matched_rows_of_scans
 from comparisons.metrics.reliability import reliability
+from comparisons.metrics.state_errors import state_errors
 from comparisons.scenarios import Scenario
-from comparisons.study.cases import Case
+from comparisons.study.cases import Case, ScoredTruth
 from comparisons.study.events import TrueSpawn, confirmation_delays, find_events
 from comparisons.study.example import example_arrays
 from comparisons.study.floor import floor_arrays
 from comparisons.study.plan import Plan, World
-from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord, TrackScoreNames
+from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, RunRecord, TrackScoreNames, rmse_name
 from comparisons.study.reports import alive, by_step
 from comparisons.study.tracking import track_scores
 from cphd import Model, Result, Scan
@@ -64,6 +66,7 @@ class _RunEstimates(NamedTuple):
 
     history: History
     positions: list[np.ndarray]  # K of (n, position columns)
+    tracks: pd.DataFrame | None  # smoothed, if they are scored
 
 
 class _Scored(NamedTuple):
@@ -121,6 +124,8 @@ class Runner:
         for kind in self._track_kinds:
             metrics.append(kind.names.ospa)
             totals += kind.names.totals
+        if truth:
+            totals += ["nees", *map(rmse_name, truth.columns)]
         count = len(world.models)
         arrays, spawns = _blank_arrays(case, count, len(metrics), len(totals))
 
@@ -152,7 +157,8 @@ class Runner:
             arrays |= floor_arrays(world.source.model, case.known, run, seed + 1, settings.cutoff)
         if run == 0:
             positions = {number: estimates.positions for number, estimates in kept.items()}
-            arrays |= example_arrays(world, case, positions)
+            tracks = {number: each.tracks for number, each in kept.items() if each.tracks is not None}
+            arrays |= example_arrays(world, case, positions, tracks)
         if case.known and _reporting(world.models[0]):
             arrays |= by_step(arrays, world.models[0].time.step)
         return RunRecord(index, run, seed, errors, messages, metrics, arrays, totals)
@@ -176,7 +182,11 @@ class Runner:
             covariances = np.concatenate([scan.covariances for scan in history])
             spreads = covariances[:, chosen[:, None], chosen]
             totals = reliability(positions, spreads, true_positions, case.truth.ids, cutoff)
+            matches = match_scans(positions, true_positions, cutoff)
+            rows = matched_rows_of_scans(positions, true_positions, matches)
+            totals |= _state_scores(history, covariances, model, case.truth, *rows)
 
+        tracks = None
         for kind in self._track_kinds:
             table, tracking_seconds = _timed(partial(_of_a_copy, kind.make, result), self.tick)
             of_tracks = track_scores(table, case, columns, cutoff)
@@ -184,7 +194,10 @@ class Runner:
             totals[kind.names.edge_f1] = of_tracks.edge_f1
             totals[kind.names.division_f1] = of_tracks.division_f1
             totals[kind.names.seconds] = tracking_seconds
-        return _Scored(_RunEstimates(history, positions), np.column_stack(scores), totals, seconds)
+            totals[kind.names.parent_f1] = of_tracks.parent_f1
+            if kind.names == TRACK_SCORES:
+                tracks = table
+        return _Scored(_RunEstimates(history, positions, tracks), np.column_stack(scores), totals, seconds)
 
     @property
     def _track_kinds(self) -> list[_TrackKind]:
@@ -218,6 +231,25 @@ def _blank_arrays(
         "delays": np.full((filter_count, daughter_count), np.nan),
     }
     return arrays, spawns
+
+
+def _state_scores(
+    history: History,
+    covariances: np.ndarray,
+    model: Model,
+    truth: ScoredTruth,
+    rows: np.ndarray,
+    true_rows: np.ndarray,
+) -> dict[str, float]:
+    """NEES and each RMSE, over these matched rows, in the columns that both the filter and the truth have."""
+    if not len(rows):
+        return {}
+    columns = [name for name in model.state_columns if name in truth.columns]
+    own = np.array([model.state_columns.index(name) for name in columns])
+    states = np.concatenate([scan.states for scan in history])[rows][:, own]
+    true_states = np.concatenate(truth.select(columns))[true_rows]
+    errors = state_errors(states, covariances[rows][:, own[:, None], own], true_states, columns)
+    return {"nees": errors.nees} | {rmse_name(name): value for name, value in errors.rmse.items()}
 
 
 def _reporting(model: Model) -> bool:

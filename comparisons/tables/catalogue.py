@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from comparisons.metrics.reliability import LOST_SCANS
+from comparisons.metrics.state_errors import MOST_NEES
 from comparisons.study.records import Manifest, RunRecord
 from comparisons.tables import frames, particles, problems
 from comparisons.tables.recommendation import recommend
@@ -38,8 +39,17 @@ KINDS = {
         frames.reliability,
         needs_truth=True,
     ),
+    "state_errors": Kind(
+        "Errors by state column",
+        "The root mean square error (RMSE) of each state column, over the targets that are matched in "
+        "position. The normalised estimation error squared (NEES) is of the columns that have an RMSE; for "
+        "a consistent filter it equals their number, and a greater value means overconfidence. One "
+        f"estimate counts for at most {MOST_NEES} times that number.",
+        frames.state_errors,
+        needs_truth=True,
+    ),
     "floor": Kind(
-        "The floor",
+        "The floor: the known-association bound",
         "The true model with known associations: which targets exist, and which detection is whose. "
         "Filtered, it bounds the estimates; smoothed, the tracks. What is left to gain is paired, on the "
         "runs that have a floor.",
@@ -47,8 +57,9 @@ KINDS = {
     ),
     "tracks": Kind(
         "Tracks and families",
-        "Position OSPA, and the F1 of links and of divisions, for smoothed or live tracks. "
-        "CPU time is for a run, on top of the filter's.",
+        "Position OSPA and F1 scores of smoothed or live tracks. Edge F1 scores the links from scan to scan. "
+        "Division F1 needs the right parent at the exact scan, and parent F1 only the right parent. CPU time "
+        "is for a run, on top of the filter's.",
         frames.tracks,
     ),
     "track_differences": Kind(

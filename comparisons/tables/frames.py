@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comparisons.study.records import AGREEMENT, EVENTS, LIVE_SCORES, TRACK_SCORES, show_value
+from comparisons.study.records import AGREEMENT, EVENTS, LIVE_SCORES, TRACK_SCORES, rmse_name, show_value
 from comparisons.tables.results import WorldResults
 from comparisons.tables.statistics import mean, paired_difference
 
@@ -16,6 +16,7 @@ HEADLINE = (*ACCURACY, "count_error", "cpu_seconds")
 GOSPA = ("gospa", "gospa_localisation", "gospa_missed", "gospa_false")
 RELIABILITY = ("coverage", "lost_share")
 OF_TRACKS = (*TRACK_SCORES.accuracy, *LIVE_SCORES.accuracy)
+PARENT_SCORES = (TRACK_SCORES.parent_f1, LIVE_SCORES.parent_f1)
 EVENT_SCANS = 6  # "just after" an event, counting its own scan
 SETTLING_SCANS = 20  # after an event or the start, before the scene counts as quiet
 
@@ -78,7 +79,9 @@ def _later_columns(world: WorldResults) -> pd.DataFrame:
         names += LIVE_SCORES.accuracy
     absent = np.full(world.finished.shape, np.nan)
     columns = with_errors(dict.fromkeys(names, absent) | world.run_means, names)
-    return pd.DataFrame(columns | {"empty_runs": world.empty.sum()})
+    last = [name for name in ("nees", *PARENT_SCORES) if name in world.totals]
+    of_last = with_errors(dict.fromkeys(last, absent) | world.run_means, last)
+    return pd.DataFrame(columns | {"empty_runs": world.empty.sum()} | of_last)
 
 
 def _cell(value: Any) -> Any:
@@ -97,9 +100,10 @@ def per_run(world: WorldResults) -> pd.DataFrame:
     columns = identity(world, len(world.records))
     for name in ("run", "seed"):
         columns[name] = [getattr(record, name) for record in world.records] * len(world.labels)
-    for name, values in world.run_means.items():
+    last = [*PARENT_SCORES, *_state_scores(world)]  # after the released columns
+    for name in sorted(world.run_means, key=lambda name: name in last):
         if name not in RELIABILITY:
-            columns[name] = values.T.ravel()
+            columns[name] = world.run_means[name].T.ravel()
     return pd.DataFrame(columns)[world.finished.T.ravel()]
 
 
@@ -163,16 +167,35 @@ def differences(world: WorldResults) -> pd.DataFrame:
 
 def track_differences(world: WorldResults) -> pd.DataFrame:
     """The paired differences of the tracks' scores."""
-    metrics = [name for name in OF_TRACKS if name in world.run_means]
+    metrics = [name for name in (*OF_TRACKS, *PARENT_SCORES) if name in world.run_means]
     return _paired(world, metrics) if metrics else pd.DataFrame()
 
 
 def tracks(world: WorldResults) -> pd.DataFrame:
     """The scores of the smoothed and the live tracks."""
-    columns = with_errors(world.run_means, (*TRACK_SCORES, *LIVE_SCORES))
+    names = sorted((*TRACK_SCORES, *LIVE_SCORES), key=lambda name: name in PARENT_SCORES)
+    columns = with_errors(world.run_means, names)
     if not columns:
         return pd.DataFrame()
     return pd.DataFrame(identity(world) | columns)
+
+
+def state_errors(world: WorldResults) -> pd.DataFrame:
+    """The RMSE of each state column, and the NEES, over the targets that were matched."""
+    columns = with_errors(world.run_means, _state_scores(world))
+    # The NEES of a consistent filter is its number of columns, so show that number where filters differ.
+    counts = sum(np.isfinite(columns[name]) for name in _rmse_names(world) if name in columns)
+    if np.ptp(counts) > 0:
+        columns["state_columns"] = np.asarray(counts)
+    return pd.DataFrame(identity(world) | columns) if columns else pd.DataFrame()
+
+
+def _state_scores(world: WorldResults) -> list[str]:
+    return [*_rmse_names(world), "nees"]
+
+
+def _rmse_names(world: WorldResults) -> list[str]:
+    return [name for name in world.totals if name.startswith(rmse_name(""))]
 
 
 def reliability(world: WorldResults) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What columns and axes are called, with their units."""
 
-from comparisons.study.records import Manifest
+from comparisons.study.records import Manifest, rmse_name
 
 # In braces, the unit that follows the name if the scenario gives one.
 _HEADINGS = {
@@ -22,6 +22,9 @@ _HEADINGS = {
     "ospa_live": "OSPA live{position}",
     "edge_f1": "Edge F1",
     "division_f1": "Division F1",
+    "parent_f1": "Parent F1",
+    "parent_f1_live": "Parent F1, live",
+    "nees": "NEES",
     "edge_f1_live": "Edge F1, live",
     "division_f1_live": "Division F1, live",
     "tracks_seconds": "CPU tracks (s)",
@@ -41,13 +44,19 @@ _HEADINGS = {
 
 def heading(column: str, manifest: Manifest) -> str:
     """What a column is called in tables and on axes."""
+    if state_column := column.partition(rmse_name(""))[2]:
+        return with_unit(f"RMSE {state_column}", manifest.units.get(state_column))
     world = manifest.settings.worlds[0]
-    position = _unit_of(world.position_columns, manifest)
+    position = position_unit(manifest)
     velocity = _unit_of(world.velocity_columns, manifest)
     area = f"{position}²" if position else ""
     units = {"position": position, "velocity": velocity, "area": area}
     template = _HEADINGS.get(column, column.replace("_", " ").capitalize())
     return template.format(**{name: with_unit("", unit) for name, unit in units.items()})
+
+
+def position_unit(manifest: Manifest) -> str:
+    return _unit_of(manifest.settings.worlds[0].position_columns, manifest)
 
 
 def _unit_of(columns: list[str], manifest: Manifest) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from comparisons.study.records import PARTICLES, FilterEntry
 from comparisons.tables.ranking import CRITERIA
 from comparisons.tables.results import WorldResults
-from comparisons.tables.statistics import MIN_SAMPLES, Mean, mean, paired_difference
+from comparisons.tables.statistics import MIN_SAMPLES, Mean, mean, paired_difference, to_figures
 
 _ABOUT = 1.25  # costs within this factor count as equal
 _NEGLIGIBLE = 0.02  # of the score: a smaller difference does not count, however sure it is
@@ -164,7 +164,7 @@ def _at_equal_cost(sweep: _ParticleSweep, mixture: int) -> str:
     else:
         finding = "they are level"
     name = CRITERIA[sweep.world.criterion].name
-    both = f"{name} {score[rival]:#.4g} against the mixture's {score[mixture]:#.4g}"
+    both = f"{name} {to_figures(score[rival], 4)} against the mixture's {to_figures(score[mixture], 4)}"
     if affordable:
         return f"At equal CPU time {finding}: {count:,} particles cost about as much, and have {both}."
     return (

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from comparisons.study.filter_names import filter_names
 from comparisons.study.records import Manifest, RunRecord, WorldEntry
 
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
@@ -18,18 +19,18 @@ class _WarningKind(NamedTuple):
     runs: set[int]
 
 
-def _name(world: WorldEntry, index: int) -> str:
-    return world.filters[index].label + (f" at {world.label}" if world.settings else "")
+def _at(world: WorldEntry) -> str:
+    return f" at {world.label}" if world.settings else ""
 
 
 def failures(manifest: Manifest, records: Sequence[RunRecord]) -> pd.DataFrame:
     """One row for each filter that failed in each run."""
-    rows = [
-        (_name(manifest.settings.worlds[record.world], index), record.run, record.seed, error)
-        for record in records
-        for index, error in enumerate(record.errors)
-        if error
-    ]
+    rows = []
+    for record in records:
+        world = manifest.settings.worlds[record.world]
+        for entry, error in zip(world.filters, record.errors, strict=True):
+            if error:
+                rows.append((entry.label + _at(world), record.run, record.seed, error))
     return pd.DataFrame(rows, columns=["filter", "run", "seed", "error"])
 
 
@@ -48,14 +49,16 @@ def failure_messages(table: pd.DataFrame) -> list[str]:
 def warning_messages(manifest: Manifest, records: Sequence[RunRecord]) -> list[str]:
     """One message per kind of warning; those that differ only in their numbers are one kind."""
     kinds: dict[str, _WarningKind] = {}
+    worlds = manifest.settings.worlds
+    names = [[name + _at(world) for name in filter_names(world.filters)] for world in worlds]
     for record in records:
         for index, messages in enumerate(record.warnings):
             for message in messages:
                 kind = kinds.setdefault(_NUMBER.sub("#", message), _WarningKind(message, {}, set()))
-                kind.filters[_name(manifest.settings.worlds[record.world], index)] = None
+                kind.filters[names[record.world][index]] = None
                 kind.runs.add(record.run)
     total = len({record.run for record in records})
     return [
-        f"In {len(kind.runs)} of {total} runs, for {', '.join(kind.filters)}: {kind.first_message}"
+        f"In {len(kind.runs)} of {total} runs, for {'; '.join(kind.filters)}: {kind.first_message}"
         for kind in kinds.values()
     ]

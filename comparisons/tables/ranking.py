@@ -26,6 +26,8 @@ CRITERIA = {
     "ospa_live": Criterion("live tracks' OSPA", 1),
     "edge_f1_live": Criterion("live edge F1", -1),
     "division_f1_live": Criterion("live division F1", -1),
+    "parent_f1": Criterion("parent F1", -1),
+    "parent_f1_live": Criterion("live parent F1", -1),
 }
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from comparisons.study.filter_names import filter_names
 from comparisons.study.records import LIVE_SCORES, TRACK_SCORES, Manifest, RunRecord, Settings, WorldEntry
 from comparisons.tables.ranking import CRITERIA, criterion
 from cphd.errors import InputError
@@ -23,6 +24,11 @@ class WorldResults:
     @cached_property
     def labels(self) -> list[str]:
         return [entry.label for entry in self.entry.filters]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """For readers; the labels are for programs."""
+        return filter_names(self.entry.filters)
 
     @property
     def times(self) -> np.ndarray:
@@ -86,11 +92,19 @@ class WorldResults:
     def run_means(self) -> dict[str, np.ndarray]:
         """Per metric, the mean over scans, (R, F); and the scores and times of whole runs."""
         means = {name: values.mean(axis=2) for name, values in self.scores.items()}
-        for index, name in enumerate(self.records[0].totals):
-            values = self.stack("totals")[..., index]
+        for name in self.totals:
+            values = np.array([self._total(record, name) for record in self.records])
             if not np.isnan(values).all():
                 means[name] = values
         return means | {"cpu_seconds": self.stack("cpu_seconds")}
+
+    @cached_property
+    def totals(self) -> list[str]:
+        """The scores of whole runs that every run has. Runs that an earlier release stored have fewer."""
+        return [name for name in self.records[0].totals if all(name in run.totals for run in self.records)]
+
+    def _total(self, record: RunRecord, name: str) -> np.ndarray:
+        return record.arrays["totals"][:, record.totals.index(name)]
 
     @property
     def ms_per_scan(self) -> np.ndarray:

@@ -40,6 +40,11 @@ def mean(samples: np.ndarray) -> Mean:
         return Mean(value, np.where(count > 1, np.sqrt(variance / count), np.nan), count)
 
 
+def to_figures(value: float | np.ndarray, count: int) -> str:
+    """For a sentence: with so many significant figures, trailing zeros included."""
+    return f"{value:#.{count}g}".removesuffix(".")
+
+
 def paired_difference(world: WorldResults, metric: str, first: int, second: int) -> Mean:
     """The first filter's mean minus the second's, over the runs that both finished."""
     over_runs = mean(world.run_means[metric][:, first] - world.run_means[metric][:, second])

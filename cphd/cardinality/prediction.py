@@ -20,7 +20,7 @@ from cphd.cardinality.windows import add_scaled, bounds_above, compose, multiply
 from cphd.errors import InputError
 from cphd.limits import MAX_TARGETS, TOO_MANY_TARGETS
 from cphd.numerics.arrays import Floats
-from cphd.numerics.kernel import kernel, total_of
+from cphd.numerics.kernel import kernel, subroutine, total_of
 
 _PAST_LIMIT = f"the model predicts {TOO_MANY_TARGETS}"
 
@@ -108,7 +108,22 @@ def predict(
     first, last = bounds_above(born.probabilities, 0, len(born.probabilities), tail)
     births = born.probabilities[first:last]
     offset, law = multiply(offset + born.offset + first, law, births, max_targets, tail)
+    return _normalised(offset, law, max_targets)
 
+
+@kernel
+def predict_poisson(mass: float, max_targets: int, tail: float) -> tuple[Cardinality, float]:
+    """As `predict`, for the PHD filter, which keeps of the count only its mean: the intensity's mass.
+
+    Under this prior and Poisson clutter, the CPHD's update of the intensity is exactly the PHD filter's.
+    """
+    offset, law = poisson(mass, max_targets, tail)
+    return _normalised(offset, law, max_targets)
+
+
+@subroutine
+def _normalised(offset: int, law: Floats, max_targets: int) -> tuple[Cardinality, float]:
+    """A window that lacks the counts above `max_targets`, and the probability that those had."""
     kept = total_of(law)
     if not kept > 0:
         if max_targets < MAX_TARGETS:

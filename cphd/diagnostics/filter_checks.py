@@ -37,9 +37,15 @@ def warn_of_cap(model: ModelTables, records: list[FilterRecord], *, stacklevel: 
     warnings.warn(message, TrackingWarning, stacklevel=stacklevel)
 
 
+def warn_of_faults(scans: DetectionSeries, *, stacklevel: int = 3) -> None:
+    for message in scans.faults:
+        warnings.warn(message, TrackingWarning, stacklevel=stacklevel)
+
+
 def check_run(compiled: CompiledModel, scans: DetectionSeries, records: list[FilterRecord]) -> None:
     """The checks at the end of a run. `track_checks` goes on once there are tracks."""
-    for message in (*scans.faults, *_dropped_scans(compiled, scans, records)):
+    warn_of_faults(scans, stacklevel=4)
+    for message in _dropped_scans(compiled, scans, records):
         warnings.warn(message, TrackingWarning, stacklevel=3)
     warn_of_frames(compiled, float(scans.times[0]), float(scans.times[-1]))
     _warn_of_unstarted(compiled, scans, records)

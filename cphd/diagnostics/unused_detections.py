@@ -31,7 +31,9 @@ def too_many_unused(compiled: CompiledModel, scans: DetectionSeries, tracks: Tra
     """Far more detections on no track than the model has clutter; or nearly all, whatever it has."""
     total = sum(map(len, scans.points))
     unused = total - int((tracks.detections != MISS).sum())
-    if unused <= _MANY * total:
+    entries = (*compiled.model.birth, *compiled.model.initial)
+    expects_no_targets = bool(entries) and all(entry.rate == 0 for entry in entries)
+    if unused <= _MANY * total or expects_no_targets:
         return
     expected = sum(scan_model.clutter.rate for scan_model in scans.scan_models(compiled))
     is_nearly_all = total >= _FEWEST and unused >= _NEARLY_ALL * total
@@ -41,7 +43,7 @@ def too_many_unused(compiled: CompiledModel, scans: DetectionSeries, tracks: Tra
         return
     cure = (
         own_times_cure(compiled, scans)
-        or "Check the units, the noise levels, the births' speeds and clutter.rate"
+        or "Check the units, the noise levels, clutter.rate, and the spread of births and initial targets"
     )
     yield (
         f"{unused:,} of {total:,} detections are on no track and were taken for clutter, where the model "

@@ -11,7 +11,7 @@ from cphd.errors import InputError
 from cphd.limits import MAX_DETECTIONS_PER_SCAN, MAX_SCANS
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Floats
-from cphd.tables.names import Wanted
+from cphd.tables.names import Wanted, metres_in_unit
 from cphd.tables.table import LARGEST
 
 
@@ -45,8 +45,12 @@ def _is_plain(scan: Any, width: int) -> bool:
 def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:
     """One scan as a fresh (n, m) array. A flat list is one point, or n points if m is 1."""
     width = len(columns)
+    units = np.ones(width)
     if isinstance(points, pd.DataFrame) and len(points):
-        positions = Wanted(tuple(columns)).match([str(name) for name in points.columns], where)
+        header = [str(name) for name in points.columns]
+        positions = Wanted(tuple(columns)).match(header, where)
+        if "alt" in columns:
+            units[columns.index("alt")] = metres_in_unit(header[positions["alt"]])
         points = (
             points.iloc[:, [positions[name] for name in columns]].astype(object).to_numpy(na_value=np.nan)
         )
@@ -73,6 +77,7 @@ def check_points(points: Any, columns: Sequence[str], where: str) -> Floats:
             f"{where}, row {row}: {columns[column]} is {array[row, column]}, but it must be finite and "
             f"within {LARGEST:g}. Mend it, or leave the detection out."
         )
+    array *= units
     return array
 
 

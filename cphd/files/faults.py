@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from cphd.files.fixes import far_fixes
 from cphd.models.compiled import CompiledModel
 from cphd.numerics.arrays import Floats, Ints
-from cphd.tables.names import Wanted
+from cphd.tables.names import Wanted, names_a_recording
 from cphd.tables.table import Table
 
-_GROUP_WORDS = re.compile(
-    r"\b(wells?|site|fov|field|position|pos|stage|movie|film|video|series|seq|sequence|scene|experiment|exp|"
-    r"sample|file|filename|stack|replicate|rep|plate|dish|chamber|run|trial|condition|recording|group|clip)\b"
-)
 _LEAST_SCANS = 3  # of each group
 _MOST_GROUPS = 2000
 _JUMP = 3.0  # times the usual distance to the next scan's nearest detection
@@ -28,9 +25,11 @@ def faults_of(
     """`rows` are the table's detections in order of scan; `scan` and `points` are theirs."""
     if not len(rows):
         return ()
+    is_on_map = all(sensor.projection for sensor in compiled.sensors)
     return (
         *_repeats(table, rows, scan, points),
         *_depth(table, compiled),
+        *(far_fixes(table, compiled.projection, rows, points) if is_on_map and compiled.projection else ()),
         *_units(table, compiled, points),
         *_groups(table, rows, scan, points),
     )
@@ -98,12 +97,11 @@ def _groups(table: Table, rows: Ints, scan: Ints, points: Floats) -> Iterator[st
         visits = np.unique(scan * count + own)
         if np.median(np.bincount(visits % count)) < _LEAST_SCANS:
             continue
-        words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)).lower()
-        named = _GROUP_WORDS.search(words)
+        named = names_a_recording(column)
         shared = len(visits) > len(np.unique(scan))
         in_blocks = np.count_nonzero(np.diff(codes)) == count - 1
         if shared:  # with one row at a time, it is an id
-            likely = (named or in_blocks) and len(rows) > (1 if named else 1.5) * len(visits) - bool(named)
+            likely = (named or in_blocks) and len(rows) > (1 if named else 1.5) * len(visits) - named
         else:
             changes = scan[1:][np.diff(own) != 0]
             likely = len(changes) == count - 1 and (named or _jumps(scan, points, changes))

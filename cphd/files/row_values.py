@@ -10,12 +10,14 @@ from cphd.models.platform import POSE_COLUMNS
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.angles import wrap
 from cphd.numerics.arrays import Bools, Floats, Ints
+from cphd.tables.names import metres_in_unit
 from cphd.tables.table import LARGEST, Table
 
 # Is given a heading, the rows in which that column is wrong, and a complaint. It names the first of them.
 Refuse = Callable[[str, Bools, str], NoReturn]
 
 _HEADING = POSE_COLUMNS.index("heading")
+_UP = 2  # the place of the altitude
 _UNEQUAL = 3.0  # standard deviations of the sensor's noise by which one scan's poses may differ
 
 
@@ -74,6 +76,8 @@ def table_row_values(table: Table, compiled: CompiledModel, points: Floats, sens
         rows = np.flatnonzero(sensors == sensor.index)
         own = table.rows(rows)
         columns = {heading: own.numbers(heading) for heading in sensor.further_columns}
+        if sensor.projection and (heading := sensor.noise_columns.get(_UP)):
+            columns[heading] = columns[heading] * metres_in_unit(own.headings[heading])
         values = row_values(compiled, sensor, columns, ~np.isnan(points[rows, 0]), own.refuse)
         noises = _with_rows(noises, len(points), rows, values.noises)
         poses = _with_rows(poses, len(points), rows, values.poses)

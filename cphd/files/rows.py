@@ -4,19 +4,21 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from cphd.errors import InputError, TrackingWarning
-from cphd.files.sensor_scans import BEYOND_A_POLE, from_table_columns
+from cphd.errors import InputError, LeftOutWarning
+from cphd.files.fixes import without_no_fixes
+from cphd.files.sensor_scans import from_table_columns
 from cphd.limits import MAX_GROUPS
 from cphd.models.compiled import CompiledModel
 from cphd.models.part import suggestion
 from cphd.numerics.arrays import Floats, Ints
 from cphd.tables.numbers import CellError
 from cphd.tables.table import Table
-from cphd.tables.times import Times
+from cphd.tables.times import Times, shared_time_form
 
 
 def _sensors(table: Table, names: tuple[str, ...]) -> Ints:
@@ -40,19 +42,22 @@ def coordinates(
     compiled: CompiledModel,
     minimum: Mapping[str, float] | None,
     *,
-    one_scan: bool = False,
+    is_part: bool = False,
 ) -> tuple[Floats, Ints]:
-    """Each row's point and sensor. The point is NaN if it is left out, or only marks an empty scan."""
+    """Each row's point and sensor. The point is NaN if it is left out, or only marks an empty scan.
+
+    A table that `is_part` of a longer one may well have no detection at all.
+    """
     sensors = _sensors(table, compiled.sensor_names)
     points = np.full((len(table.cells), compiled.detection_width), np.nan)
-    may_be_empty = one_scan or bool(compiled.sensor_names)
+    may_be_empty = is_part or bool(compiled.sensor_names)
     markers_needed = may_be_empty or not compiled.clock.regular
     for sensor in compiled.sensors:
         rows = np.flatnonzero(sensors == sensor.index)
         own = table.rows(rows) if len(compiled.sensors) > 1 else table
         values = _own_coordinates(own, times.values[rows], sensor.table_columns, markers_needed, may_be_empty)
-        if sensor.projection and (abs(values[:, 0]) > 90).any():
-            own.refuse("lat", abs(values[:, 0]) > 90, BEYOND_A_POLE)
+        if sensor.projection:
+            values = without_no_fixes(own, values, sensor.projection)
         whole = ~np.isnan(values).any(axis=1)
         points[rows[whole]] = from_table_columns(compiled, sensor, values[whole])
     blank = np.isnan(points).all()
@@ -63,7 +68,7 @@ def coordinates(
             raise InputError(f"minimum: the least {name} must be a number, not {least!r}.")
         values = table.numbers(table.column(name, "for a minimum"))
         points[~(values >= least)] = np.nan
-        if len(points) and np.isnan(points).all() and not (one_scan or blank):
+        if len(points) and np.isnan(points).all() and table.whole is None and not (is_part or blank):
             most = f" Its largest is {np.nanmax(values):g}." if np.isfinite(values).any() else ""
             raise InputError(f"{table.source}: no row is left with {name} of at least {least:g}.{most}")
     return points, sensors
@@ -87,17 +92,23 @@ def _own_coordinates(
     if count:
         rows = "rows" if count > 1 else "row"
         first = int(skipped.argmax())
-        warnings.warn(
-            f"{table.place(first)}: {names[blank[first].argmax()]} is missing. Left out {count:,} "
-            f"{rows} with missing coordinates.",
-            TrackingWarning,
-            stacklevel=2,
+        message = (
+            f"{table.place(first)}: {names[blank[first].argmax()]} is missing. Left out {count:,} {rows} "
+            "with missing coordinates."
         )
+        warnings.warn(LeftOutWarning(message, count), stacklevel=2)
     return points
 
 
-def split_by(table: Table, group: Sequence[str]) -> tuple[list[str], dict[tuple, Table]]:
-    columns = [table.column(name, "to group by") for name in ([group] if isinstance(group, str) else group)]
+def split_by(
+    table: Table, group: Sequence[str], date_order: str | None
+) -> tuple[list[str], dict[tuple, Table]]:
+    """The group's columns, and the rows of each combination of their values, in order of appearance."""
+    group = [group] if isinstance(group, str) else group
+    columns = [table.column(name, "to group by") for name in group]
+    if "date" in columns and "date" in table.headings:  # so it is no part of the time
+        table = table.with_ordinary("date")
+        columns = [table.column(name, "to group by") for name in group]
     if not columns or len(set(columns)) < len(columns) or not len(table.cells):
         raise InputError(f"{table.source}: name each column to group by once, in a table that has rows.")
     for column in columns:
@@ -108,7 +119,7 @@ def split_by(table: Table, group: Sequence[str]) -> tuple[list[str], dict[tuple,
         distinct, codes = table.text(column)
         if "" in distinct:
             table.refuse(column, np.array(distinct)[codes] == "", "so its group is unknown. Fill it in.")
-    codes, keys = pd.MultiIndex.from_frame(table.cells[columns]).factorize()
+    codes, keys = pd.MultiIndex.from_arrays(list(map(table.as_written, columns))).factorize()
     if len(keys) > MAX_GROUPS:
         raise InputError(
             f"{table.source}: {len(keys):,} groups are past the limit of {MAX_GROUPS:,}; is that the right "
@@ -116,5 +127,7 @@ def split_by(table: Table, group: Sequence[str]) -> tuple[list[str], dict[tuple,
         )
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes))
-    parts = (table.rows(rows) for rows in np.split(order, ends[:-1]))
+    parts = [table.rows(rows) for rows in np.split(order, ends[:-1])]
+    time_form = table.time_form.completed_by(shared_time_form(parts, date_order))
+    parts = [replace(part, time_form=time_form) for part in parts]
     return columns, dict(zip(keys.tolist(), parts, strict=True))

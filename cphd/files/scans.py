@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -178,7 +178,7 @@ def read_scans(
         source = np.array(source, dtype=object)
     if is_table(source):
         table = detection_table(source, compiled.model, own_names(columns))
-        return _from_table(source, table, compiled, date_order, features, minimum)
+        return scans_of_table(source, table, compiled, date_order, features, minimum)
     return _from_arrays(source, compiled)
 
 
@@ -237,40 +237,39 @@ def detection_table(source: Any, model: ModelTables, own: dict[str, str]) -> Tab
     wanted = wanted_by(model, own)
     names = wanted.required
     table = read_table(source, wanted, lambda width: names if width == len(names) else None, insist=True)
-    if table.layout:
-        logging.getLogger("cphd.files").info(table.reading)
+    logging.getLogger("cphd.files").info(table.reading)
     return table
+
+
+class GroupedTable(NamedTuple):
+    """A table that holds several recordings."""
+
+    columns: list[str]  # the headings of those that part them
+    parts: dict[tuple, Table]  # by their values in those columns, in order of appearance
 
 
 def read_groups(
     source: Any,
-    compiled: CompiledModel,
+    model: ModelTables,
     group: Sequence[str],
-    *,
-    columns: Mapping[str, str] | None = None,
-    date_order: str | None = None,
-    features: Sequence[str] = (),
-    minimum: Mapping[str, float] | None = None,
-) -> tuple[list[str], dict[tuple, DetectionSeries]]:
-    """The headings of the group's columns, and the scans of each of their values, in order of appearance."""
+    columns: Mapping[str, str] | None,
+    date_order: str | None,
+) -> GroupedTable:
+    """`scans_of_table` then reads each part, for a model with these columns and any clock."""
     if not is_table(source):
         raise InputError("group: this is a column, so give the detections as a file or a DataFrame.")
-    table = detection_table(source, compiled.model, own_names(columns))
-    names, parts = split_by(table, group)
-    return names, {
-        values: _from_table(source, part, compiled, date_order, features, minimum)
-        for values, part in parts.items()
-    }
+    return GroupedTable(*split_by(detection_table(source, model, own_names(columns)), group, date_order))
 
 
-def _from_table(
+def scans_of_table(
     source: Any,
     table: Table,
     compiled: CompiledModel,
-    date_order: str | None,
-    features: Sequence[str],
-    minimum: Mapping[str, float] | None,
+    date_order: str | None = None,
+    features: Sequence[str] = (),
+    minimum: Mapping[str, float] | None = None,
 ) -> DetectionSeries:
+    """The scans in a table that was read from `source`."""
     times = read_times(table, date_order)
     points, sensors = coordinates(table, times, compiled, minimum)
     further = table_row_values(table, compiled, points, sensors)
@@ -349,15 +348,20 @@ def _feature(table: Table, name: str) -> Floats:
     return values
 
 
+def nearest_rows(offsets: Floats, scan: Ints) -> Ints:
+    """For each scan that has rows, in order: the row whose time has the least offset from it."""
+    order = np.lexsort((offsets, abs(offsets), scan))
+    return order[np.unique(scan[order], return_index=True)[1]]
+
+
 def _labels(times: Times, scan_times: Floats, scan: Ints) -> np.ndarray:
     """A scan is called what its row nearest in time calls it."""
     rows = np.flatnonzero(scan >= 0)
-    offsets = times.values[rows] - scan_times[scan[rows]]
-    rows = rows[np.lexsort((offsets, abs(offsets), scan[rows]))]
-    used, first = np.unique(scan[rows], return_index=True)
+    nearest = rows[nearest_rows(times.values[rows] - scan_times[scan[rows]], scan[rows])]
+    used = scan[nearest]
     if len(used) == len(scan_times):
-        return times.labels[rows[first]]
+        return times.labels[nearest]
     empty = np.setdiff1d(np.arange(len(scan_times)), used)
     written = times.write(scan_times[empty])
-    labels = np.concatenate([times.labels[rows[first]], written]) if len(used) else written
+    labels = np.concatenate([times.labels[nearest], written]) if len(used) else written
     return labels[np.argsort(np.concatenate([used, empty]))]

@@ -12,14 +12,13 @@ import pandas as pd
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.files.arrays import check_points, split_further_columns
+from cphd.files.fixes import BEYOND_A_POLE, NO_FIX, is_no_fix
 from cphd.files.row_values import UNEQUAL_POSES, RowValues, poses_by_scan, row_values
 from cphd.models.compiled import CompiledModel
 from cphd.models.part import suggestion
 from cphd.models.scan_model import NO_SENSOR
 from cphd.models.sensor_model import SensorModel
 from cphd.numerics.arrays import Bools, Floats
-
-BEYOND_A_POLE = "but a latitude lies between -90 and 90. If lat and lon are swapped, exchange them."
 
 
 class SensorScan(NamedTuple):
@@ -107,6 +106,10 @@ def _checked(
         coordinates = coordinates[is_detection]
     values = check_points(coordinates, sensor.table_columns, where)
     if sensor.projection:
+        # As with NaN, leaving it out would change the rows to which live tracks refer.
+        wrong = np.flatnonzero(is_no_fix(values, sensor.projection))
+        if len(wrong):
+            raise InputError(f"{where}, row {wrong[0]}: {NO_FIX}. Leave the detection out.")
         wrong = np.flatnonzero(abs(values[:, 0]) > 90)
         if len(wrong):
             raise InputError(f"{where}, row {wrong[0]}: lat is {values[wrong[0], 0]:g}, {BEYOND_A_POLE}")

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cphd.files.arrays import points_by_scan
-from cphd.files.sensor_scans import BEYOND_A_POLE
+from cphd.files.fixes import centre_of, is_no_fix, without_no_fixes
 from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.earth import GEODETIC
-from cphd.tables.names import Wanted, own_names
+from cphd.tables.names import Wanted, names_a_recording, own_names
 from cphd.tables.numbers import BLANKS, tidy
 from cphd.tables.sources import is_table
 from cphd.tables.table import IDENTITIES, Table, read_table
@@ -32,7 +32,8 @@ def read_states(
     Built-in state columns, and a model's own if given as `names`, are found in any spelling. Positions
     must be complete; other columns are NaN where they hold no number. An array has rows (time, x) or
     (time, x, y), and arrays for each scan hold positions at times 1, 2, ... Rows with no id, among rows that
-    have one, are left out. attrs["notes"] says how the table was read.
+    have one, are left out. attrs["notes"] says how the table was read, and attrs["recordings"] lists the
+    columns that seem to part recordings which share their times.
     """
     own = own_names(columns)
     if not is_table(source):
@@ -61,14 +62,27 @@ def read_states(
         if not (len(values) and np.isnan(values).all()):
             states[name] = values
     if "lon" in states and "lat" in states:
-        beyond_a_pole = abs(states["lat"]) > 90
-        if beyond_a_pole.any():
-            table.refuse("lat", beyond_a_pole, BEYOND_A_POLE)
+        places = np.column_stack([states["lat"], states["lon"]])
+        origin = centre_of(places)
+        without_no_fixes(table, places, origin)  # which warns of them, and refuses a wrong latitude
+        has_fix = ~is_no_fix(places, origin)
+        table = table.rows(has_fix)
+        states = {name: values[has_fix] for name, values in states.items()}
     frame = pd.DataFrame(states)
+    recordings = [name for name in table.cells if _parts_recordings(table, name, frame["time"])]
     if "id" in frame:
-        _refuse_repeats(table, frame)
+        _refuse_repeats(table, frame, recordings)
     frame.attrs["notes"] = notes
+    frame.attrs["recordings"] = recordings
     return frame
+
+
+def _parts_recordings(table: Table, column: str, times: pd.Series) -> bool:
+    if column in table.headings or not names_a_recording(column):
+        return False
+    is_measured = table.is_numeric(column) and (table.numbers(column) % 1 > 0).any()
+    _, codes = table.text(column)
+    return not is_measured and pd.Series(codes).groupby(times).nunique().max() > 1
 
 
 def _stacked(source: Any) -> pd.DataFrame:
@@ -100,9 +114,12 @@ def _identity(cell: str) -> int | str | None:
     return int(whole[1]) if whole else cell
 
 
-def _refuse_repeats(table: Table, frame: pd.DataFrame) -> None:
+def _refuse_repeats(table: Table, frame: pd.DataFrame, recordings: list[str]) -> None:
     repeated = frame.duplicated(["time", "id"]).to_numpy()
     if repeated.any():
         time, target = (frame[name].iloc[repeated.argmax()] for name in ("time", "id"))
         first = table.cells.index[((frame["time"] == time) & (frame["id"] == target)).to_numpy(bool).argmax()]
-        table.refuse("id", repeated, f"which repeats the time and id of row {first}. Keep one of the two.")
+        advice = "Keep one of the two."
+        if recordings:
+            advice = f"If '{recordings[0]}' parts separate recordings, give the rows of each on their own."
+        table.refuse("id", repeated, f"which repeats the time and id of row {first}. {advice}")

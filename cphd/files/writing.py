@@ -1,5 +1,6 @@
 """Tables as CSV files."""
 
+import csv
 from typing import BinaryIO
 
 import pandas as pd
@@ -7,11 +8,7 @@ import pyarrow
 import pyarrow.csv
 
 from cphd.disk.atomic import PathLike, atomic_path
-
-
-def inert(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text that looks like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+from cphd.tables.escaping import escaped, escaped_table, holds_carriage_return
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
@@ -33,18 +30,21 @@ def append_csv(table: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
     text_columns = [name for name in table if name != "time" and table[name].dtype.kind not in "iufb"]
     for name in text_columns:  # groups and modes
         codes, distinct = pd.factorize(table[name])  # a missing cell has the code -1
-        cells = distinct.astype(str).map(inert).array.take(codes, allow_fill=True)
+        cells = escaped(pd.Series(distinct.astype(str))).array.take(codes, allow_fill=True)
         table = table.assign(**{name: cells})
         quoted = True
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
     if header:
-        file.write(table[:0].rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())
+        file.write(escaped_table(table[:0]).to_csv(index=False, lineterminator="\n").encode())
     pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), file, options)
 
 
 def write_rows(table: pd.DataFrame, path: PathLike) -> None:
     """Write atomically a user's own rows, whose cells may be anything and whose headings may repeat."""
+    # The csv module may leave a lone carriage return unquoted.
+    has_return = any(holds_carriage_return(cells) for _, cells in table.items())
+    quoting = csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL
     with atomic_path(path) as temporary:
-        table.rename(columns=inert).to_csv(
-            temporary, index=False, lineterminator="\n", errors="backslashreplace"
+        escaped_table(table).to_csv(
+            temporary, index=False, lineterminator="\n", errors="backslashreplace", quoting=quoting
         )

@@ -11,6 +11,7 @@ from cphd.fitting.parameters import is_under, rounded
 from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.model import Model
 from cphd.models.noise import deviations
+from cphd.models.tables import ModelTables
 from cphd.numerics.arrays import Floats
 from cphd.numerics.densities import log_ring
 from cphd.numerics.records import take_rows
@@ -60,11 +61,10 @@ def stated_spread(model: Model, key: str) -> float:
 def widened_spreads(model: Model, factor: float, fixed: Sequence[str]) -> dict[str, Any]:
     """By key, the model's spreads that can be fitted, with the position's times a factor."""
     compiled = compile_model(model)
-    spawn = model.spawn
-    if spawn is None or len(spawn.components) > 1 or spawn.components[0].std is None:
+    if not _has_one_spread(model):
         return {}
     variances = np.full(len(compiled.columns), np.nan)
-    stated = deviations(_COMPONENT_STD, spawn.components[0].std, compiled.columns)
+    stated = deviations(_COMPONENT_STD, _setting(compiled, _COMPONENT_STD), compiled.columns)
     variances[compiled.position] = (factor * stated[compiled.position]) ** 2
     changes = {_COMPONENT_STD: _rescaled(compiled, _COMPONENT_STD, variances, 0.0).setting}
     if compiled.division and compiled.division.separation:
@@ -75,10 +75,14 @@ def widened_spreads(model: Model, factor: float, fixed: Sequence[str]) -> dict[s
 def fit_daughter_spread(batch: BatchAssociation, marginals: Marginals) -> list[SpreadEstimate]:
     """Nothing is estimated unless the spawning has just one component, and that is given by `std`."""
     compiled = batch.graph.compiled
-    spawn = compiled.model.spawn
-    if spawn is None or len(spawn.components) > 1 or spawn.components[0].std is None:
+    if not _has_one_spread(compiled.model):
         return []
     return _fit_divisions(batch, marginals) if compiled.division else _fit_spawns(batch)
+
+
+def _has_one_spread(model: ModelTables) -> bool:
+    spawn = model.spawn
+    return spawn is not None and len(spawn.components) == 1 and spawn.components[0].std is not None
 
 
 def _fit_spawns(batch: BatchAssociation) -> list[SpreadEstimate]:

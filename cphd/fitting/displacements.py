@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import gamma
 
 from cphd.files.scans import DetectionSeries
+from cphd.fitting.evidence import EVIDENCE
 from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.parameters import rounded
 from cphd.fitting.sample import region_around, volume_of
@@ -25,10 +26,9 @@ _UNLIKE_STD = 1.7  # as a ratio
 _UNLIKE_SHARE = 0.25
 _MOST_AGREEING = 100  # proposals that vote for a drift
 _AS_COMMON = 1.2  # times the least radius that holds them
-# A drift must multiply the log odds by so much and add so much more, be so many deviations long, and serve so
-# many of the detections that have a successor without it.
+# A drift must multiply the log odds by so much and add the usual evidence, be so many deviations long, and
+# serve so many of the detections that have a successor without it.
 _DRIFT_GAIN = 1.2
-_DRIFT_EVIDENCE = 12.0
 _DRIFT_STEP = 2.0
 _DRIFTING_SHARE = 0.8
 
@@ -88,12 +88,13 @@ def displacements_of(scans: DetectionSeries, least_std: float) -> list[ScanDispl
     found = displacement_between_scans(pairs, volume_of(region_around(points)), least_std)
     if found.drift is not None:
         found = found._replace(drift=np.eye(len(extents))[:, axes] @ found.drift)
-    if found.is_clear and not is_lone_target(scans):
+    is_lone = is_lone_target(scans)
+    if found.is_clear and not is_lone:
         return [found]
     nearest = _to_nearest(pairs, least_std)
     if nearest is None:
         return [found]
-    return [nearest] if is_lone_target(scans) else [found, nearest]
+    return [nearest] if is_lone else [found, nearest]
 
 
 def _to_nearest(pairs: list[ScanPair], least_std: float) -> ScanDisplacement | None:
@@ -124,8 +125,7 @@ def displacement_between_scans(pairs: list[ScanPair], volume: float, least_std: 
     drifting = _without_drift(moved, volume, least_std)
     step = np.linalg.norm(drift) * np.median([pair.duration for pair in pairs])
     is_clear = (
-        drifting.log_odds > _DRIFT_GAIN * still.log_odds + _DRIFT_EVIDENCE
-        and step > _DRIFT_STEP * drifting.std
+        drifting.log_odds > _DRIFT_GAIN * still.log_odds + EVIDENCE and step > _DRIFT_STEP * drifting.std
     )
     return (
         drifting._replace(drift=drift)

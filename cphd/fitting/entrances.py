@@ -1,10 +1,12 @@
 """Entrances: births that gather in a few places, whose targets would else seem each other's daughters."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import logsumexp
 
+from cphd.fitting.evidence import EVIDENCE
 from cphd.fitting.parameters import rounded
-from cphd.fitting.rivals import EVIDENCE, Rival
 from cphd.models.document import changed
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats
@@ -16,7 +18,12 @@ _FEWEST_ENTERING = 8  # tracks, for each entrance
 _ENTRANCE_ITERATIONS = 30
 
 
-def with_entrances(batch: BatchAssociation, model: Model, volume: float) -> Rival | None:
+class Entrances(NamedTuple):
+    guess: Model
+    gain: float  # in log-likelihood, as far as the tracks without them can tell
+
+
+def with_entrances(batch: BatchAssociation, model: Model, volume: float) -> Entrances | None:
     """Gaussian births beside the uniform one, if tracks gather where they begin."""
     compiled = batch.graph.compiled
     rows = batch.trajectories.rows
@@ -49,7 +56,7 @@ def with_entrances(batch: BatchAssociation, model: Model, volume: float) -> Riva
                 "std": [rounded(value, 3) for value in np.sqrt(variances)],
             }
             births.append(birth | {key: uniform[key] for key in ["modes"] if key in uniform})
-    return Rival(model.replace({"birth": births}), best_gain)
+    return Entrances(model.replace({"birth": births}), best_gain)
 
 
 def _gaussians_beside_uniform(

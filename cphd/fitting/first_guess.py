@@ -12,12 +12,14 @@ from scipy.spatial import KDTree
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.displacements import ReportDisplacement, ScanDisplacement, displacements_of, is_lone_target
 from cphd.fitting.filter_runs import detection_count
-from cphd.fitting.known_keys import ModelKeys, overlaid, without
+from cphd.fitting.known_keys import ModelKeys, motion_kinds, overlaid, without
+from cphd.fitting.mode_rivals import has_fast_mode
 from cphd.fitting.parameters import rounded
 from cphd.fitting.resolution import Rounding
 from cphd.fitting.sample import RegionBounds, region_around, volume_of
 from cphd.models.axes import AXES, VELOCITIES
 from cphd.models.model import Model
+from cphd.models.part import InvalidKeyError
 from cphd.numerics.arrays import Floats
 from cphd.tracking.smoothing import NO_ROW, Trajectories
 
@@ -50,8 +52,21 @@ class FirstGuesses:
         self.has_drift = self._displacement.drift is not None
         self._speed = self._displacement.std / clock["step"]
 
-    def with_motion(self, kind: str) -> Model:
-        """A model with this kind of motion, in which nothing splits."""
+    def plain_models(self) -> list[Model]:
+        """One for each kind of motion that agrees with what is known. Nothing splits in them."""
+        models = []
+        refusals = []
+        for kind in motion_kinds(self._known):
+            try:
+                models.append(self._with_motion(kind))
+            except InvalidKeyError as refusal:  # a stated mean, say, has the columns of the other kind
+                refusals.append(refusal)
+        if not models:
+            raise refusals[0]
+        with_velocity = [model for model in models if model.motion.velocity_columns]
+        return with_velocity if self.has_drift and with_velocity else models
+
+    def _with_motion(self, kind: str) -> Model:
         move = self._displacement.std
         detections = detection_count(self._scans) / len(self._scans.times)  # in a scan
         targets = max(self._displacement.share * detections, 0.1)
@@ -84,9 +99,9 @@ class FirstGuesses:
         return Model(**overlaid(guess, without(self._known, "spawn")))
 
     def _sensor_std(self, usual: float) -> float | dict[str, float]:
-        """By axis, if the rounding of one exceeds the `usual` noise."""
+        """By axis, if one is rounded more than the others, or by more than the `usual` noise."""
         stds = {axis: max(usual, self._rounding.std_of(axis)) for axis in AXES[: self._dimensions]}
-        return stds if max(stds.values()) > usual else usual
+        return stds if self._rounding.coarser_stds or max(stds.values()) > usual else usual
 
     def with_velocities_of(self, tracks: Trajectories, model: Model) -> Model:
         """The model with new targets whose velocities are spread like those of the tracks."""
@@ -119,7 +134,8 @@ class FirstGuesses:
         guess: ModelKeys = {"kind": kind, "probability": probability}
         if kind == "division":
             guess["separation"] = gap
-            guess["midpoint_std"] = self._state_std(model, move)
+            if not has_fast_mode(model):  # or else each mode's own noise serves
+                guess["midpoint_std"] = self._state_std(model, move)
         daughter_std = self._state_std(model, gap / 3 if kind == "division" else gap / 1.5)
         guess["components"] = [{"transition": "motion", "std": daughter_std}]
         changes: ModelKeys = {"spawn": overlaid(guess, stated)}

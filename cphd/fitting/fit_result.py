@@ -48,8 +48,9 @@ class Fit:
         undetermined parameters, or else that there are no targets; and the number of groups, if there are
         several. It is empty if the model was given.
     group_models : dict
-        If a model was inferred for several groups: those that it fits clearly worse, by their keys in
-        `Groups.results`, each with a better model. Pass this to `Filter.run_groups` as `models`.
+        If a model was inferred for several groups: those that it fits clearly worse, or whose scans have
+        other intervals, by their keys in `Groups.results`, each with a better model.
+        Pass this to `Filter.run_groups` as `models`.
     """
 
     model: Model

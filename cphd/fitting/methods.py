@@ -42,7 +42,7 @@ def fit(
 ) -> Fit:
     """Estimate all parameters but the `fixed`. The two functions are those of a backend."""
     has_levels = bool(free_parameters(model, fixed))
-    runs = FilterRuns(run_filter, scans, progress, rounding_of(compile_model(model), scans))
+    runs = FilterRuns(run_filter, scans, progress, rounding_of(compile_model(model), scans.points))
 
     def tracks_under(trial: Model) -> Tracks:
         return make_tracks(runs.compiled(trial), scans, runs.records(trial))

@@ -1,12 +1,18 @@
-"""Guesses at models with two modes: a population that moves faster, and targets that hide."""
+"""Guesses at models with two modes: a population that moves faster or rests, and targets that hide.
+
+Each is offered only if the plain tracks give a sign of it, so that a plain scene pays for no more runs.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.displacements import ScanPair, displacement_between_scans
+from cphd.fitting.evidence import EVIDENCE, MISFIT_PER_START
 from cphd.fitting.known_keys import ModelKeys
 from cphd.fitting.parameters import rounded
-from cphd.fitting.rivals import EVIDENCE, Rival
 from cphd.models.document import changed
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
@@ -20,8 +26,13 @@ from cphd.tracking.tracks import MISS
 
 _FASTER = 3.0  # times the plain model's innovations: the steps of a second population
 _LEAST_LINKABLE = 0.3  # the share of the unlinked detections that such steps must link
+_RESTING_RATIO = 6.0  # of two populations' steps: heavy tails alone give about 3
+_LEAST_POPULATION = 0.15  # as a share of the steps
+_MIXTURE_ITERATIONS = 30
+_SWITCHING = 0.1  # a first guess at the probability of leaving the rarer mode
 _LONGEST_HIDING = 20  # scans across which a return is sought
 _FEWEST_RETURNS = 3
+_SIGN_OF_HIDING = EVIDENCE / 2  # log odds, under a vague law of the gaps that a fitted mode improves on
 _WHEN_HIDDEN = 1e-3  # the detection probability
 
 
@@ -39,9 +50,13 @@ def _scaled(noise_std: float | dict[str, float], factor: float) -> float | dict[
     return rounded(noise_std * factor, 3)
 
 
+def has_fast_mode(model: Model) -> bool:
+    return "fast" in model.motion._modes.names
+
+
 def with_fast_population(
     batch: BatchAssociation, model: Model, scans: DetectionSeries, volume: float
-) -> Rival | None:
+) -> Model | None:
     """Two modes, if the detections that are left unlinked follow each other by longer steps."""
     graph = batch.graph
     compiled = graph.compiled
@@ -68,27 +83,82 @@ def with_fast_population(
     share = min(fast.share * unlinked / total, 0.5)
     noise_std = model.describe()["motion"]["noise_std"]
     modes = {"slow": {}, "fast": {"noise_std": _scaled(noise_std, step / np.sqrt(step_variance))}}
-    leaving = rounded(0.1 * share / (1 - share), 3)
     changes = {
-        "motion": _as_modes(model, modes, [[1 - leaving, leaving], [0.1, 0.9]]),
+        "motion": _as_modes(model, modes, _switching_with(share)),
         "motion.survival_probability": 0.99,
         "clutter.rate": rounded(max(1 - fast.share, 0.1) * (model.clutter.rate if model.clutter else 0), 3),
     }
-    return Rival(model.replace(changes), fast.log_odds)
+    return model.replace(changes)
 
 
-def with_hidden_mode(batch: BatchAssociation, model: Model, volume: float) -> Rival | None:
+def with_resting_population(batch: BatchAssociation, model: Model, least_std: float) -> Model | None:
+    """Two modes, if the steps of the tracks are of two very different lengths."""
+    nodes = batch.graph.nodes
+    linked = np.flatnonzero(batch.successors > np.arange(batch.graph.node_count))
+    steps = nodes.points[batch.successors[linked]] - nodes.points[linked]
+    steps = steps[:, steps.any(axis=0)]  # a constant axis has no say
+    if not steps.size:
+        return None
+    mixture = _two_scales(steps, 2 * least_std**2)  # a step has the rounding errors of two detections
+    ratio = np.sqrt(mixture.fast_variance / mixture.slow_variance)
+    rarer = min(mixture.fast_share, 1 - mixture.fast_share)
+    if ratio < _RESTING_RATIO or rarer < _LEAST_POPULATION or mixture.log_odds < 2 * EVIDENCE:
+        return None
+    tables = model.describe()
+    noise_std = tables["motion"]["noise_std"]
+    faster = mixture.fast_share**-0.5  # the plain noise is an average over both populations
+    modes = {
+        "slow": {"noise_std": _scaled(noise_std, faster / ratio)},
+        "fast": {"noise_std": _scaled(noise_std, faster)},
+    }
+    return model.replace({"motion": _as_modes(model, modes, _switching_with(mixture.fast_share))})
+
+
+class _TwoScales(NamedTuple):
+    slow_variance: float
+    fast_variance: float
+    fast_share: float
+    log_odds: float  # against one scale
+
+
+def _two_scales(steps: Floats, least_variance: float) -> _TwoScales:
+    """A mixture of N(0, v I) with two variances v, fitted to steps (n, axes) by expectation-maximisation."""
+    axes = steps.shape[1]
+    squares = (steps**2).sum(axis=1)[:, None]
+
+    def log_densities(variances: Floats) -> Floats:
+        return -(squares / variances + axes * np.log(variances)) / 2
+
+    overall = squares.mean() / axes + least_variance
+    variances = np.maximum(overall * np.array([0.05, 2.0]), least_variance)
+    shares = np.full(2, 0.5)
+    for _ in range(_MIXTURE_ITERATIONS):
+        log_parts = log_densities(variances) + np.log(shares)  # (n, 2)
+        memberships = softmax(log_parts, axis=1) + 1e-12
+        shares = memberships.mean(axis=0)
+        variances = np.maximum((memberships * squares).mean(axis=0) / shares / axes, least_variance)
+    log_odds = logsumexp(log_parts, axis=1).sum() - log_densities(np.array([overall])).sum()
+    return _TwoScales(variances[0], variances[1], shares[1], log_odds)
+
+
+def _switching_with(fast_share: float) -> list[list[float]]:
+    """A chain over slow and fast that spends this share of its time in the second."""
+    starting = rounded(_SWITCHING * min(fast_share / (1 - fast_share), 1), 3)
+    stopping = rounded(_SWITCHING * min((1 - fast_share) / fast_share, 1), 3)
+    return [[1 - starting, starting], [stopping, 1 - stopping]]
+
+
+def with_hidden_mode(batch: BatchAssociation, model: Model, volume: float) -> Model | None:
     """A mode that is hardly ever detected, if tracks begin where others that ended lately would have gone."""
     gaps, log_odds = _returns(batch, volume)
     rows = batch.trajectories.rows
-    gain = float(log_odds.sum())
-    if len(gaps) < _FEWEST_RETURNS or gain < 2 * EVIDENCE:
+    needed = _SIGN_OF_HIDING + MISFIT_PER_START * batch.later_start_count
+    if len(gaps) < _FEWEST_RETURNS or log_odds.sum() < needed:
         return None
     hiding = rounded(min(len(gaps) / len(rows.scans), 0.3), 3)
     returning = rounded(min(1 / np.mean(gaps), 0.5), 3)
-    left = max(
-        1 - len(gaps) / batch.later_start_count, 0.1
-    )  # the share of the births and deaths that are still needed
+    # The share of the births and deaths that are still needed.
+    left = max(1 - len(gaps) / batch.later_start_count, 0.1)
     tables = model.describe()
     changes = {
         "motion": _as_modes(
@@ -102,7 +172,7 @@ def with_hidden_mode(batch: BatchAssociation, model: Model, volume: float) -> Ri
         "birth.0.rate": rounded(left * tables["birth"][0]["rate"], 3),
         "birth.0.modes": {"visible": 1.0},
     }
-    return Rival(model.replace(changes), gain)
+    return model.replace(changes)
 
 
 def _returns(batch: BatchAssociation, volume: float) -> tuple[Ints, Floats]:

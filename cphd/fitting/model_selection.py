@@ -1,7 +1,7 @@
 """Model selection, by greedy forward search on the likelihood of the tracks.
 
 The kind of motion is chosen first. Richer models are then proposed, and one replaces the best so far only if
-it is clearly likelier. Splitting must also beat the `rivals` that explain new tracks in other ways. Models
+it is clearly likelier. Splitting must also beat the rivals that explain new tracks in other ways. Models
 are compared after a few iterations of expectation-maximisation each, and only the winner is fitted to
 convergence.
 """
@@ -13,23 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.fitting.entrances import with_entrances
+from cphd.fitting.evidence import EVIDENCE, MISFIT_PER_START
 from cphd.fitting.expectation_maximisation import Iteration, converge, iterate, summarise
 from cphd.fitting.filter_runs import FilterRuns, detection_count
 from cphd.fitting.first_guess import FirstGuesses, first_guesses
 from cphd.fitting.fit_result import Fit
-from cphd.fitting.known_keys import ModelKeys, fixed_keys, motion_kinds, spawn_kinds
-from cphd.fitting.mode_rivals import with_fast_population, with_hidden_mode
+from cphd.fitting.known_keys import ModelKeys, fixed_keys, spawn_kinds
+from cphd.fitting.mode_rivals import with_fast_population, with_hidden_mode, with_resting_population
 from cphd.fitting.noise_levels import fit_noise_levels
 from cphd.fitting.parameters import free_parameters, is_under, model_with
-from cphd.fitting.rivals import EVIDENCE, Rival
 from cphd.models.model import Model
 
 _TRIAL_ITERATIONS = 3  # for each rival
 _FINAL_ITERATIONS = 4  # for the winner, with each kind of tails
 _PATIENCE = 1.5  # a rival is dropped if it would still trail after so many more iterations like its last
-_OPTIMISM = 2.0  # times the gain that the plain tracks promise for a rival: what it might reach
-_MISFIT_PER_START = 0.1  # what splitting gains on each new track merely because no model of births is exact
-_MODES_SHARE = 0.25
+_OPTIMISM = 2.0  # times the gain that the plain tracks promise for entrances: what they might reach
+_CLOSE_MOTION = 1.0  # in log-likelihood for each detection: by so much a motion may trail, and yet get modes
 _FEWEST_SPLITS = 3  # that could be evidence of splitting
 _SOME_GAIN = EVIDENCE / 2
 # A short table cannot give much evidence, and whoever tracks it expects targets. So it needs less.
@@ -45,14 +44,18 @@ class Candidate(NamedTuple):
     start: Model  # its first guess
     model: Model
     last: Iteration  # the latest evidence: of this model or, if it has had no iteration, of its forerunner
-
-    @classmethod
-    def after(cls, last: Iteration) -> "Candidate":
-        return cls(last.start, last.improved, last)
+    gain: float = np.inf  # in log-likelihood, by the latest iteration; unknown until there have been two
 
     @property
     def log_likelihood(self) -> float:
         return self.last.log_likelihood
+
+    def may_reach(self, lead: float) -> bool:
+        """Whether further iterations may bring it near that log-likelihood."""
+        if self.model.spawn and self.last.batch.daughter_count < _FEWEST_SPLITS:
+            # It gains only by giving its splitting up.
+            return self.log_likelihood >= lead
+        return self.log_likelihood + _PATIENCE * max(self.gain, 0) + EVIDENCE > lead
 
 
 class Choice(NamedTuple):
@@ -68,7 +71,8 @@ class Choice(NamedTuple):
 
 class SelectedModel(NamedTuple):
     fit: Fit
-    beats_clutter: bool  # whether it explains the detections clearly better than clutter alone does
+    beats_clutter: bool  # whether it explains the detections better than clutter alone does
+    is_clutter_close: bool  # whether it does so only by the benefit of the doubt
     least_extent: float  # of the region, on each axis
     close_rivals: list[Choice]
 
@@ -95,22 +99,38 @@ class ModelComparison:
         A `simpler` model stays unless it loses by the `margin`.
         """
         to_beat = simpler.log_likelihood + margin if simpler else -np.inf
-        rivals = [self.improved(guess, guess) for guess in guesses]
-        for _ in range(_TRIAL_ITERATIONS - 1):
-            improved = [self.improved(rival.start, rival.model) for rival in rivals]
-            lead = max(to_beat, *(rival.log_likelihood for rival in improved))
-            rivals = [
-                after for before, after in zip(rivals, improved, strict=True) if _may_win(before, after, lead)
-            ]
-            simpler_may_win = lead < to_beat + EVIDENCE
-            contenders = len(rivals) + 1 if simpler_may_win else len(rivals)
-            if contenders <= 1:
+        rivals = [self.started(guess) for guess in guesses]
+        for iteration in range(1, _TRIAL_ITERATIONS):
+            lead = max([to_beat, *(rival.log_likelihood for rival in rivals)])
+            rivals = [rival for rival in rivals if rival.may_reach(lead)]
+            is_simpler_beaten = lead >= to_beat + EVIDENCE
+            is_decided = not rivals or (len(rivals) == 1 and is_simpler_beaten)
+            if iteration > 1 and is_decided:
                 break
+            rivals = [self.improved(rival) for rival in rivals]
         if simpler and all(rival.log_likelihood <= to_beat for rival in rivals):
             return simpler
         return max(rivals, key=lambda rival: rival.log_likelihood)
 
-    def improved(self, start: Model, model: Model) -> Candidate:
+    def simpler_unless_beaten(self, simpler: Candidate, richer: Candidate) -> Candidate:
+        """The simpler is fitted further for as long as it may catch up."""
+        needed = richer.log_likelihood - EVIDENCE
+        for _ in range(_TRIAL_ITERATIONS):
+            if simpler.log_likelihood > needed or not simpler.may_reach(richer.log_likelihood):
+                break
+            simpler = self.improved(simpler)
+        return simpler if simpler.log_likelihood > needed else richer
+
+    def started(self, guess: Model) -> Candidate:
+        """After its first iteration."""
+        return self._iterated(guess, guess)
+
+    def improved(self, before: Candidate) -> Candidate:
+        """After one more iteration."""
+        after = self._iterated(before.start, before.model)
+        return after._replace(gain=after.log_likelihood - before.log_likelihood)
+
+    def _iterated(self, start: Model, model: Model) -> Candidate:
         last = iterate(self.runs, start, model, self.fixed(model))
         candidate = Candidate(
             start, self.guesses.with_velocities_of(last.batch.trajectories, last.improved), last
@@ -125,11 +145,15 @@ def _kind(part: Any) -> str:
     return str(part.kind)
 
 
+def _has_modes(model: Model) -> bool:
+    return _kind(model.motion) == "switching"
+
+
 def _choices_of(model: Model) -> list[Choice]:
     """Its splitting; and its motion, if it is as plain as the models in which motions are compared."""
     if model.spawn:
         return [Choice("spawn.kind", _kind(model.spawn))]
-    is_plain = _kind(model.motion) != "switching" and len(model.birth) <= 1
+    is_plain = not _has_modes(model) and len(model.birth) <= 1
     unsplit = Choice("spawn", "false")
     return [unsplit, Choice("motion.kind", _kind(model.motion))] if is_plain else [unsplit]
 
@@ -143,8 +167,13 @@ def _close_rivals(best_with: dict[Choice, Candidate], winner: Model) -> list[Cho
         rivals = [each for each in scores if each != chosen and each.table == chosen.table]
         if chosen not in scores:
             continue  # what was stated left no choice
-        if chosen.table == "motion" and any(scores[each] > scores[chosen] for each in rivals):
-            continue  # it won only with splitting, and then clearly
+        is_plain = not (winner.spawn or _has_modes(winner))
+        if (
+            chosen.table == "motion"
+            and not is_plain
+            and any(scores[each] > scores[chosen] for each in rivals)
+        ):
+            continue  # it won only with splitting or modes, and then clearly
         # Splitting contains its absence, so it is a rival to that only if it gains something.
         least = scores[chosen] + (_SOME_GAIN if chosen.value == "false" else -EVIDENCE)
         close += [each for each in rivals if scores[each] > least]
@@ -159,15 +188,14 @@ def select_model(
         ModelComparison(runs, guesses, known, has_stale_fixes)
         for guesses in first_guesses(runs.scans, clock, known, runs.rounding)
     ]
-    plain, comparison = max(
-        ((_best_motion(each), each) for each in comparisons), key=lambda pair: pair[0].log_likelihood
-    )
+    best_motions = [(each.best_of(each.guesses.plain_models()), each) for each in comparisons]
+    plain, comparison = max(best_motions, key=lambda pair: pair[0].log_likelihood)
     guesses = comparison.guesses
     # Or else a richer model would win merely by having been fitted for longer.
-    plain = comparison.improved(plain.start, plain.model)
+    plain = comparison.improved(plain)
     plain = _with_noise_by_axis(comparison, plain)
     if plain.model is plain.start:  # noise by axis was chosen, and has not been run yet
-        plain = comparison.improved(plain.start, plain.model)
+        plain = comparison.improved(plain)
     best = _best_account_of_new_tracks(comparison, plain)
 
     last = converge(runs, best.start, best.model, comparison.fixed(best.model), _FINAL_ITERATIONS, best.last)
@@ -176,45 +204,41 @@ def select_model(
     count = detection_count(runs.scans)
     clutter_alone = count * (np.log(count / len(runs.scans.times) / guesses.volume) - 1)
     margin = min(EVIDENCE, _EVIDENCE_PER_DETECTION * count - _BENEFIT_OF_DOUBT)
-    beats_clutter = bool(last.log_likelihood > clutter_alone + margin)
+    has_links = bool((last.batch.successors > np.arange(last.batch.graph.node_count)).any())
     return SelectedModel(
-        fit, beats_clutter, guesses.least_extent, _close_rivals(comparison.best_with, fit.model)
+        fit=fit,
+        beats_clutter=has_links and bool(last.log_likelihood > clutter_alone + margin),
+        is_clutter_close=bool(last.log_likelihood <= clutter_alone + EVIDENCE),
+        least_extent=guesses.least_extent,
+        close_rivals=_close_rivals(comparison.best_with, fit.model),
     )
-
-
-def _best_motion(comparison: ModelComparison) -> Candidate:
-    kinds = motion_kinds(comparison.known)
-    if comparison.guesses.has_drift and len(kinds) > 1:  # which a random walk cannot have
-        kinds = ("constant_velocity",)
-    return comparison.best_of([comparison.guesses.with_motion(kind) for kind in kinds])
 
 
 def _best_account_of_new_tracks(comparison: ModelComparison, plain: Candidate) -> Candidate:
     """The plain model, or one with splitting, or one with modes or entrances, or one with both."""
-    kinds = spawn_kinds(comparison.known)
-    split = _with_spawning(comparison, plain, kinds)
-    if split is not plain:
-        split = _with_other_motion(comparison, plain, split)
-    unsplit = _without_splitting(comparison, plain, to_beat=split.log_likelihood - EVIDENCE)
-    if unsplit is plain:
-        return split
+    split = _with_spawning(comparison, plain, spawn_kinds(comparison.known))
     if split is plain:
-        return unsplit
-
-    # Targets that hide may split too. With entrances, only if most new tracks are left unexplained.
+        return _with_modes(comparison, plain)
+    split = _with_other_motion(comparison, plain, split)
+    rival = _with_entrances(comparison, _with_modes(comparison, plain), split)
     must_split = "spawn" in comparison.known
-    has_modes = _kind(unsplit.model.motion) == "switching"
-    unexplained = unsplit.last.batch.later_start_count
-    entrances_suffice = unexplained <= split.last.batch.daughter_count / 2
-    split_leads = split.log_likelihood >= unsplit.log_likelihood + EVIDENCE
-    rival = unsplit
-    if has_modes and unexplained >= _FEWEST_SPLITS:
-        rival = _with_spawning(comparison, unsplit, kinds)
-    elif not (has_modes or entrances_suffice or split_leads):
-        rival = _with_spawning(comparison, unsplit, [_kind(split.model.spawn)])
+    if rival is not plain:
+        both = _with_spawning(comparison, rival, _spawn_kinds_beside(comparison, rival, split))
+        rival = both if must_split else comparison.simpler_unless_beaten(rival, both)
     if must_split and not rival.model.spawn:
         return split
-    return split if split.log_likelihood >= rival.log_likelihood + EVIDENCE else rival
+    return comparison.simpler_unless_beaten(rival, split)
+
+
+def _spawn_kinds_beside(comparison: ModelComparison, unsplit: Candidate, split: Candidate) -> Sequence[str]:
+    """Those worth trying together with modes or entrances, for the new tracks that these leave."""
+    unexplained = unsplit.last.batch.later_start_count
+    if _has_modes(unsplit.model):
+        return spawn_kinds(comparison.known) if unexplained >= _FEWEST_SPLITS else ()
+    entrances_suffice = unexplained <= split.last.batch.daughter_count / 2
+    if entrances_suffice or split.log_likelihood >= unsplit.log_likelihood + EVIDENCE:
+        return ()
+    return (_kind(split.model.spawn),)
 
 
 def _with_other_motion(comparison: ModelComparison, plain: Candidate, split: Candidate) -> Candidate:
@@ -230,36 +254,40 @@ def _with_other_motion(comparison: ModelComparison, plain: Candidate, split: Can
     return split
 
 
-def _may_win(before: Candidate, after: Candidate, lead: float) -> bool:
-    """Whether a rival that made this progress in one iteration may yet come near the leading likelihood."""
-    gain = max(after.log_likelihood - before.log_likelihood, 0)
-    return after.log_likelihood + _PATIENCE * gain + EVIDENCE > lead
-
-
-def _without_splitting(comparison: ModelComparison, plain: Candidate, to_beat: float) -> Candidate:
-    """The best with modes or entrances, as far as nothing is stated of them. Hopeless ones are not run."""
+def _with_modes(comparison: ModelComparison, plain: Candidate) -> Candidate:
+    """Two speeds, or else a hidden mode, if nothing that was stated stands in their way."""
     known = comparison.known
-    volume = comparison.guesses.volume
-    best = plain
+    if {"birth", "initial"} & set(known) or set(known.get("motion", {})) - {"dimensions"}:
+        return plain
+    # A plain model may explain only the targets that rest, and those hardly tell one motion from another.
+    least = plain.log_likelihood - _CLOSE_MOTION * detection_count(comparison.runs.scans)
+    walk = comparison.best_with.get(Choice("motion.kind", "random_walk"))
+    bases = [plain]
+    if walk and plain.model.motion.velocity_columns and walk.log_likelihood > least:
+        bases.append(walk)
+    guesses = [guess for base in bases if (guess := _with_two_speeds(comparison, base))]
+    best = comparison.best_of(guesses, simpler=plain) if guesses else plain
+    # After stale fixes, tracks are joined in a way of their own, which modes would turn off.
+    if best is not plain or "detection_probability" in known.get("sensor", {}) or comparison.has_stale_fixes:
+        return best
+    hidden = with_hidden_mode(plain.last.batch, plain.model, comparison.guesses.volume)
+    return comparison.best_of([hidden], simpler=plain) if hidden else plain
 
-    # Modes can be joined with splitting, so they are run even if they promise only a part of its gain.
-    for_modes = plain.log_likelihood + _MODES_SHARE * (to_beat - plain.log_likelihood)
 
-    def tried(rival: Rival | None, least: float = for_modes) -> Candidate:
-        if rival is None or best.log_likelihood + _OPTIMISM * rival.gain < least:
-            return best
-        return comparison.best_of([rival.guess], simpler=best)
+def _with_two_speeds(comparison: ModelComparison, plain: Candidate) -> Model | None:
+    batch = plain.last.batch
+    fast = with_fast_population(batch, plain.model, comparison.runs.scans, comparison.guesses.volume)
+    return fast or with_resting_population(batch, plain.model, comparison.runs.rounding.finest_std)
 
-    if not {"motion", "birth", "initial"} & set(known):
-        best = tried(with_fast_population(best.last.batch, best.model, comparison.runs.scans, volume))
-        # After stale fixes, tracks are joined in a way of their own, which modes would turn off.
-        may_hide = "detection_probability" not in known.get("sensor", {}) and not comparison.has_stale_fixes
-        if best is plain and may_hide:
-            best = tried(with_hidden_mode(best.last.batch, best.model, volume))
-    # Entrances matter only as a rival to splitting.
-    if "birth" not in known and not known.get("spawn") and to_beat > plain.log_likelihood:
-        best = tried(with_entrances(best.last.batch, best.model, volume), least=to_beat)
-    return best
+
+def _with_entrances(comparison: ModelComparison, unsplit: Candidate, split: Candidate) -> Candidate:
+    """They matter only as a rival to splitting, so they are not run unless they may match it."""
+    if "birth" in comparison.known or "spawn" in comparison.known:
+        return unsplit
+    entrances = with_entrances(unsplit.last.batch, unsplit.model, comparison.guesses.volume)
+    if entrances is None or not unsplit.may_reach(split.log_likelihood - _OPTIMISM * entrances.gain):
+        return unsplit
+    return comparison.best_of([entrances.guess], simpler=unsplit)
 
 
 def _with_spawning(comparison: ModelComparison, best: Candidate, kinds: Sequence[str]) -> Candidate:
@@ -269,10 +297,11 @@ def _with_spawning(comparison: ModelComparison, best: Candidate, kinds: Sequence
     rivals = [guess for guess in guesses if guess is not None]
     if not rivals:
         return best
-    is_stated = "spawn" in comparison.known
-    return comparison.best_of(
-        rivals, None if is_stated else best, EVIDENCE + _MISFIT_PER_START * best.last.batch.later_start_count
-    )
+    if "spawn" in comparison.known:
+        return comparison.best_of(rivals)
+    margin = EVIDENCE + MISFIT_PER_START * best.last.batch.later_start_count
+    winner = comparison.best_of(rivals, best, margin)
+    return winner if winner.last.batch.daughter_count else best  # or else it won by its further iterations
 
 
 def _with_noise_by_axis(comparison: ModelComparison, best: Candidate) -> Candidate:

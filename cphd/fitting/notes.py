@@ -1,6 +1,6 @@
 """What was inferred, in a few plain lines."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from cphd.fitting.parameters import is_under, role_of
 from cphd.fitting.sample import is_pause
 from cphd.models.by_mode import ByMode
 
+CLOSE_CLUTTER_NOTE = "In doubt: clutter alone explains the table about as well, so the tracks may be chance."
+_MOST_NAMED = 8  # groups
 # Of the ends of an interval.
 _NOTABLE_RATIO = 4.0
 _UNMEASURED_RATIO = 100.0
@@ -57,12 +59,16 @@ def notes_on(
     return tuple(notes)
 
 
-def groups_note(count: int, own_count: int) -> str:
-    """For a table of several recordings, of which so many have another model than the largest."""
-    if not own_count:
-        return f"This is from the largest of {count:,} groups, and serves them all."
-    worse = f"It fits {own_count:,} of them clearly worse, which get other models."
-    return f"This is from the largest of {count:,} groups. {worse}"
+def groups_note(count: int, with_other_models: Collection[Any]) -> str:
+    """For a table of so many recordings, of which these have another model than the largest."""
+    if not with_other_models:
+        return f"This is from the largest of {count:,} groups, and is used for them all."
+    names = [str(key) for key in with_other_models]
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return (
+        f"This is from the largest of {count:,} groups. Other models serve those that it fits clearly worse, "
+        f"or that have other intervals between scans: {', '.join(names[:_MOST_NAMED])}{more}."
+    )
 
 
 def _matters(row: EstimateRow) -> bool:
@@ -77,6 +83,13 @@ def _matters(row: EstimateRow) -> bool:
 def close_rivals_note(rivals: Sequence[Choice]) -> str:
     options = [f"{_CHOICES[each.value]} (--set {each.key}={each.value})" for each in rivals]
     return f"In doubt: the data fit about as well with {' or with '.join(options)}."
+
+
+def unused_height_note(heading: str) -> str:
+    return (
+        f"Not used: {heading}, as many of its cells are blank. To use it and leave those rows out, give "
+        "--set motion.dimensions=3."
+    )
 
 
 def unused_noise_note(columns: dict[str, str]) -> str:

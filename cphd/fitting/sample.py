@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cphd.files.fixes import is_far_fix
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.fit_result import Fit
@@ -15,6 +16,7 @@ from cphd.fitting.parameters import rounded
 from cphd.models.axes import AXES
 from cphd.models.document import changed
 from cphd.models.model import Model
+from cphd.models.switching import SwitchingMotion
 from cphd.numerics.arrays import Bools, Floats
 
 _SAMPLE = 6000  # detections: enough for noises to 2%, and some tens of divisions
@@ -40,6 +42,24 @@ class SceneSample(NamedTuple):
         if self.share < 1:
             return without(known, "time", "clutter", "birth", "initial")
         return without(known, "time")
+
+
+def has_enough_scans(scans: DetectionSeries) -> bool:
+    """For a model to be inferred."""
+    return sum(len(points) > 0 for points in scans.points) >= 3
+
+
+def size_for_inference(scans: DetectionSeries) -> tuple[bool, int]:
+    """By which the group is chosen that says most about a model."""
+    return has_enough_scans(scans), detection_count(scans)
+
+
+def without_far_fixes(scans: DetectionSeries) -> DetectionSeries:
+    """One wild fix would make the region, and so every density, wrong by orders of magnitude."""
+    is_far = is_far_fix(np.concatenate(scans.points))
+    if not is_far.any():
+        return scans
+    return scans.with_only(np.split(~is_far, np.cumsum([len(points) for points in scans.points])[:-1]))
 
 
 def sample_scans(scans: DetectionSeries) -> SceneSample:
@@ -123,5 +143,7 @@ def for_whole_table(
         if key in table.index:
             table.loc[key, ["start", "estimate", "low", "high"]] *= factor
             changes[key] = rounded(table["estimate"][key], 6)
-    model = Model(**overlaid(changed(fit.model, changes), without(known, "spawn")))
+    # With modes, all that was stated of the motion is in each of them.
+    dropped = ["spawn", "motion"] if isinstance(fit.model.motion, SwitchingMotion) else ["spawn"]
+    model = Model(**overlaid(changed(fit.model, changes), without(known, *dropped)))
     return replace(fit, model=model, parameters=table.reset_index())

@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cphd.errors import TrackingWarning
-from cphd.fitting.parameters import rounded
+from cphd.files.fixes import centre_of, is_no_fix
+from cphd.fitting.clocks import clock_of
 from cphd.models.axes import AXES
-from cphd.models.clock import JITTER
-from cphd.models.earth import GEODETIC, middle_of
-from cphd.numerics.arrays import Floats
-from cphd.tables.layouts import DEGREES
-from cphd.tables.names import Wanted, own_names, plain
+from cphd.models.earth import GEODETIC
+from cphd.tables.names import Wanted, has_geographic_position, own_names, plain
 from cphd.tables.sources import is_table
 from cphd.tables.table import Table, read_table
 from cphd.tables.times import read_times
 
-_SPARSEST_GRID = 10  # scans of a regular clock for each time that the table has
+_LEAST_HEIGHTS = 0.9  # the share of the rows that must have one, as the others are left out
 _NOISE_WORDS = (
     "std",
     "sd",
@@ -38,6 +36,7 @@ class Outline(NamedTuple):
     clock: dict[str, Any]  # the model's [time] table
     origin: tuple[float, float] | None = None  # of a table in latitude and longitude
     noise_columns: dict[str, str] | None = None  # by axis, headings that look like each row's noise
+    unused_height: str | None = None  # the heading of a z or an altitude that has too many blanks
 
 
 def outline_of(
@@ -50,26 +49,27 @@ def outline_of(
     is_geodetic = sensor_kind == "geodetic" or "lat" in headings
     table = _read(source, headings, is_geodetic=is_geodetic)
     is_undecided = not (is_geodetic or sensor_kind or "x" in headings)
-    if is_undecided and table.layout == DEGREES:
+    if is_undecided and has_geographic_position(table.header):
         is_geodetic = True
         table = _read(source, headings, is_geodetic=True)
 
     axes = [name for name in (GEODETIC if is_geodetic else AXES) if name in table.headings]
     points = np.column_stack([table.numbers(name) for name in axes])
-    points = points[np.isfinite(points[:, :2]).all(axis=1)]
-    dimensions = len(axes)
-    if dimensions == 3:
-        is_flat = len(np.unique(points[:, 2])) <= 1  # as 2D tools export a plane
-        lacks_altitudes = is_geodetic and np.isnan(points[:, 2]).any()
-        if is_flat or lacks_altitudes:
-            dimensions = 2
+    origin = centre_of(points) if is_geodetic else None
+    if origin:
+        points = points[~is_no_fix(points, origin)]
+    unused_height = None
+    if len(axes) == 3:
+        heights = points[np.isfinite(points[:, :2]).all(axis=1), 2]
+        given = heights[np.isfinite(heights)]
+        if len(np.unique(given)) <= 1:  # as 2D tools export a plane
+            axes.pop()
+        elif len(given) < _LEAST_HEIGHTS * len(heights):
+            unused_height = table.headings[axes.pop()]
 
-    clock = _clock(np.unique(read_times(table, date_order).values))
-    noise_columns = _noise_columns(table, axes[:dimensions])
-    if not is_geodetic:
-        return Outline(dimensions, clock, noise_columns=noise_columns)
-    places = points[abs(points[:, 0]) <= 90]
-    return Outline(dimensions, clock, middle_of(places) if len(places) else (0.0, 0.0), noise_columns)
+    with warnings.catch_warnings(action="ignore", category=TrackingWarning):  # reading the scans repeats them
+        clock = clock_of(np.unique(read_times(table, date_order).values))
+    return Outline(len(axes), clock, origin, _noise_columns(table, axes), unused_height)
 
 
 def _noise_columns(table: Table, axes: list[str]) -> dict[str, str]:
@@ -106,22 +106,3 @@ def _read(source: Any, headings: Mapping[str, str], *, is_geodetic: bool) -> Tab
 
     with warnings.catch_warnings(action="ignore", category=TrackingWarning):  # reading the scans repeats them
         return read_table(source, Wanted(names[:required], names[required:], own), names_without_header)
-
-
-def _clock(times: Floats) -> dict[str, Any]:
-    """The [time] table for these distinct times, in order: the roundest step of a grid that fits, if any."""
-    gaps = np.diff(times)
-    if not len(gaps):
-        return {"step": 1.0}
-    for rough_step in (np.quantile(gaps, 0.5, method="lower"), gaps.min()):
-        slots = np.cumsum(np.rint(np.append(0, gaps) / rough_step))
-        if not np.diff(slots).all() or slots[-1] >= _SPARSEST_GRID * len(times):
-            continue
-        exact_step = (times[-1] - times[0]) / slots[-1]
-        for figures in (3, 6, 15):
-            step = rounded(exact_step, figures)
-            offsets = (times - times[0]) / step - slots
-            tolerance = JITTER if step == exact_step else JITTER / 2
-            if np.ptp(offsets) <= tolerance + 1e-9:
-                return {"step": step}
-    return {"step": rounded(np.median(gaps), 6), "regular": False}

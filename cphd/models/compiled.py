@@ -109,7 +109,7 @@ class CompiledModel:
     def _dynamics_over(self, interval: Interval) -> Dynamics:
         births = self.one_step.births
         if interval.steps != 1:
-            births = births.over(min(interval.steps, self._mean_life))  # earlier ones would have died
+            births = births.over(min(interval.steps, self.mean_life))  # earlier ones would have died
         return replace(
             self.one_step,
             interval=interval,
@@ -118,7 +118,7 @@ class CompiledModel:
         )
 
     @property
-    def _mean_life(self) -> float:
+    def mean_life(self) -> float:
         """In steps; infinite unless survival is one number below 1."""
         survival = self.model.motion.survival_probability
         return 1 / (1 - survival) if isinstance(survival, float) and survival < 1 else np.inf

@@ -14,6 +14,7 @@ from cphd.disk.encoding import decode, printable
 from cphd.errors import InputError
 from cphd.models.functions import REFERENCE, locate_function
 from cphd.models.part import InvalidKeyError, Part
+from cphd.tables.fields import with_plain_line_ends
 
 FORMAT_VERSION = 1
 # Levels of tables and lists: far more than a model has, and far fewer than Python's stack holds.
@@ -64,7 +65,7 @@ def set_key(root: dict[str, Any], key: str, value: Any) -> None:
     table: Any = root
     for name, below in zip(parents, [*parents[1:], last], strict=False):
         if isinstance(table, dict):
-            table = table.setdefault(name, [{}] if below == "0" else {})
+            table = table.setdefault(name, [{}] if below.isdecimal() else {})
         else:
             table = table[_index(key, table, name)]
     if not isinstance(table, dict):
@@ -119,7 +120,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
     try:
-        return parse_toml(decode(raw).replace("\xa0", " "))
+        return parse_toml(with_plain_line_ends(decode(raw)).replace("\xa0", " "))
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 

@@ -39,7 +39,17 @@ def centred(places: Floats) -> Floats:
 def middle_of(places: Floats) -> tuple[float, float]:
     """The latitude and longitude amid some places, wherever the date line runs."""
     points = centred(places[:, :2])
-    x, y, z = (points.min(axis=0) + points.max(axis=0)) / 2
+    return _below((points.min(axis=0) + points.max(axis=0)) / 2)
+
+
+def median_of(places: Floats) -> tuple[float, float]:
+    """Like `middle_of`, but a few wild places do not move it."""
+    return _below(np.median(centred(places[:, :2]), axis=0))
+
+
+def _below(point: Floats) -> tuple[float, float]:
+    """The latitude and longitude of an Earth-centred point, to three decimals."""
+    x, y, z = point
     # On the ellipsoid, tan(latitude) = z / ((1 - e^2) sqrt(x^2 + y^2)).
     across = np.hypot(x, y) * (1 - _ellipsoid().es)
     latitude = float(np.degrees(np.arctan2(z, across)))

@@ -105,8 +105,10 @@ class OffspringModel:
         rate = self._rate(states, time)
         if steps != 1:
             # A longer interval makes an event more likely, not larger; a Poisson process just accumulates.
+            # In a pause that outlasts the mean life 1 / (1 - s), a daughter must survive the rest of it.
+            mean_life = 1 / np.maximum(1 - survival, 1e-300)
+            spawning = (1 - (1 - spawning) ** steps) * survival ** np.maximum(steps - mean_life, 0)
             survival = survival**steps
-            spawning = 1 - (1 - spawning) ** steps
             if self._is_poisson_process:
                 rate = rate * steps
         return OffspringLaws(survival, spawning, rate, self._sizes, self._replaces_parent)

@@ -25,10 +25,15 @@ class CardinalitySettings(Part):
         How states are extracted. With "places", the default, each estimate is the heaviest peak of one
         target's hypothesis. "heaviest" is the paper's rule: the heaviest components, or groups of particles,
         as they are.
+    filter : {"cphd", "phd"}, optional
+        The recursion: by default "cphd". "phd" is the PHD filter with spawning, as a baseline. It takes the
+        predicted number of targets to be Poisson, and so carries only their mean from scan to scan. It
+        ignores `max_targets`.
     """
 
     max_targets: Annotated[int, Field(ge=1, le=MAX_TARGETS)] | None = None
     estimates: Literal["places", "heaviest"] | None = None  # "places" if absent, as in stored descriptions
+    filter: Literal["cphd", "phd"] | None = None  # likewise "cphd"
 
 
 def _split(value: Any) -> Any:

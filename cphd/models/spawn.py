@@ -237,7 +237,8 @@ class Division(Spawn):
 
     They appear at m + e and m - e. The midpoint m is a component's transition of the mother, plus noise of
     `midpoint_std`. e is the component's noise, plus half of `separation` in a random direction of the
-    position. A target that does not divide survives with the motion's probability.
+    position. A target that does not divide survives with the motion's probability. Tracks weigh both
+    daughters together with their mother, which the filter cannot.
 
     Parameters
     ----------

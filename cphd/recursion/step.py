@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from cphd.cardinality import Cardinality, Update, predict, update, update_in_bursts
+from cphd.cardinality import Cardinality, Update, predict, predict_poisson, update, update_in_bursts
 from cphd.cardinality.distribution import DEEP_TAIL, TAIL
 from cphd.errors import ImpossibleScanError, InputError
 from cphd.limits import MAX_TARGETS
@@ -139,7 +139,10 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
         self.compiled = compiled
         self.representation = representation
         self.splits_parts: bool = getattr(representation, "splits_parts", False)
-        self.cap = compiled.model.cardinality.max_targets or MAX_TARGETS
+        settings = compiled.model.cardinality
+        self.is_phd = settings.filter == "phd"
+        # Under a cap the count would not be Poisson.
+        self.cap = MAX_TARGETS if self.is_phd else settings.max_targets or MAX_TARGETS
         self._undetected_targets = UndetectedTargets(compiled) if compiled.has_uniform_birth else None
         self._no_newborn = Newborn.none(compiled.width)
 
@@ -203,7 +206,10 @@ class Recursion(Generic[IntensityType, PredictedType, PendingUpdate]):
         log_floor = first_floor(representation.tolerance, clutter.log_background)
         tail = TAIL
         for attempt in range(1, _MOST_ATTEMPTS + 1):
-            predicted, cut = predict(previous.cardinality, offspring_law, birth_count, self.cap, tail)
+            if self.is_phd:
+                predicted, cut = predict_poisson(float(mass), self.cap, tail)
+            else:
+                predicted, cut = predict(previous.cardinality, offspring_law, birth_count, self.cap, tail)
             observation = Observation(points, log_clutter, newborn, log_floor, surprising=attempt > 1)
             missed, log_explained, pending = representation.explain(intensity, scan_model, observation, rng)
             all_missed = missed + undetected_missed

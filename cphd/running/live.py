@@ -1,6 +1,6 @@
 """Live tracks: fixed-lag smoothing while the scans still arrive."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from cphd.diagnostics.filter_checks import warn_of_cap
 from cphd.estimates.records import FilterRecord
 from cphd.files.sensor_scans import SensorScans
+from cphd.models.clock import Time
 from cphd.models.compiled import CompiledModel
 from cphd.models.model import Model
 from cphd.numerics.arrays import Floats, Ints
@@ -113,7 +114,7 @@ class LiveTracker:
         rng_before = state.rng.bit_generator.state
         due: list[DueTracks] = []
 
-        def follow(compiled: CompiledModel, scans: SensorScans, records: list[FilterRecord]) -> None:
+        def follow(compiled: CompiledModel, scans: SensorScans, records: list[FilterRecord]) -> bool:
             nonlocal state, check
             if compiled is not check.compiled:  # the rows gave a new pose
                 state = state.under(self._make_smoother, compiled)
@@ -123,15 +124,16 @@ class LiveTracker:
             # The caller is above this function, the stream's step and our own.
             check = check.with_time(scans, records).after_report(reported, stacklevel=5)
             warn_of_cap(self._model, records, stacklevel=5)
+            return any(len(each.rows.ids) for each in reported)
 
         try:
-            self._stream.step(self._recursion_at, time, points, follow)
+            self._stream.step(self._recursion_at, time, points, follow, self.lag)
         except BaseException:
             state.rng.bit_generator.state = rng_before
             raise
         self._state = state
         self._check = check
-        return [_live_scan(self._compiled, each) for each in due]
+        return _with_skipped([_live_scan(self._compiled, each) for each in due], self._compiled.clock)
 
     def flush(self) -> list[LiveScan]:
         """Report the scans that still wait, by what is known now. More steps may follow.
@@ -157,6 +159,17 @@ class LiveTracker:
         checkpoint.save(
             Path(path), self._backend, checkpoint.Checkpoint(self._model, self._stream, live=self._state)
         )
+
+
+def _with_skipped(scans: list[LiveScan], clock: Time) -> list[LiveScan]:
+    """With the scans in the middle of a long gap, which have no tracks, as the one before them has none."""
+    filled = scans[:1]
+    for scan in scans[1:]:
+        last = filled[-1]
+        steps = round((scan.time - last.time) / clock.step) if clock.regular else 1
+        filled += [replace(last, time=last.time + step * clock.step) for step in range(1, steps)]
+        filled.append(scan)
+    return filled
 
 
 def _live_scan(compiled: CompiledModel, due: DueTracks) -> LiveScan:

@@ -20,6 +20,7 @@ from cphd.models.platform import RecordedPoses
 from cphd.numerics.arrays import Floats
 from cphd.recursion.protocol import Generator
 from cphd.recursion.step import Recursion
+from cphd.running.long_gaps import EmptyScans
 from cphd.running.loop import FilterState, observe, start
 from cphd.tables.instants import epoch_seconds
 
@@ -46,11 +47,13 @@ class Stream:
         recursion_at: RecursionAt,
         time: Any,
         points: Any,
-        then: Callable[[CompiledModel, SensorScans, list[FilterRecord]], None] | None = None,
+        then: Callable[[CompiledModel, SensorScans, list[FilterRecord]], bool] | None = None,
+        lag: int = 0,
     ) -> list[FilterRecord]:
         """Take in one time's scans, after any skipped times, and pass each to `then`.
 
-        An error changes nothing.
+        That returns whether it had tracks to report, which it does `lag` times later. The middle of a long
+        gap with nothing to report is passed over. An error changes nothing.
         """
         compiled = recursion_at({}).compiled
         time = seconds_of(time)
@@ -67,7 +70,8 @@ class Stream:
             warn_of_unknown_velocity(compiled, [index for index in poses if index not in self.poses])
             recursion = recursion_at(poses)
             state = self.state or start(recursion, time, self.rng)
-            for scan_time in times:
+            empty_scans = EmptyScans(times, lag, compiled.mean_life)
+            for scan_time in empty_scans:
                 scans = with_empty_scans(
                     given if scan_time == times[-1] else SensorScans(), compiled, scan_time
                 )
@@ -77,8 +81,7 @@ class Stream:
                         recursion, state, scan_time, scan.points, self.rng, sensor_index, scan.noises
                     )
                     records.append(record)
-                if then:
-                    then(recursion.compiled, scans, records)
+                empty_scans.note(records, has_tracks=bool(then and then(recursion.compiled, scans, records)))
         except BaseException:
             self.rng.bit_generator.state = rng_before
             raise

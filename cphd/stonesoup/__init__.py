@@ -9,6 +9,7 @@ from cphd.estimates.records import Scan
 from cphd.filter import Filter
 from cphd.models.compiled import compile_model
 from cphd.running.live import LiveScan
+from cphd.running.stamps import Stamps
 from cphd.stonesoup.detections import sensor_scans
 from cphd.tables.instants import epoch_seconds
 
@@ -67,6 +68,8 @@ class CPHDTracker(Tracker):
         self._due: list[LiveScan] = []
         self._compiled = compile_model(self.filter.model)
         self._zone: datetime.tzinfo | None = None
+        self._stamps = Stamps[datetime.datetime](self._compiled.clock)
+        self._reported_time: datetime.datetime | None = None
 
     @property
     def tracks(self) -> set[Track]:
@@ -85,7 +88,7 @@ class CPHDTracker(Tracker):
         while not self._due:
             scan = next(self._scans, None)
             if scan is not None:
-                self._due = self._live.step(*self._checked(*scan))
+                self._due = self._live_step(*scan)
                 continue
             self._due = self._live.flush()
             if not self._due:
@@ -107,7 +110,8 @@ class CPHDTracker(Tracker):
         Returns
         -------
         time : datetime
-            The time of the tracks: this scan's or, with a lag, that of so many scans ago.
+            The time of the tracks: this scan's or, with a lag, that of so many scans ago. Until there is one,
+            it is a time before the first scan.
         tracks : set of Track
             The tracks at that time. With a lag, there are none until that many more scans have come.
 
@@ -118,9 +122,15 @@ class CPHDTracker(Tracker):
         """
         if self._live is None:
             return self._extended(self.filter.step(*self._checked(time, detections)), time)
-        for scan in self._live.step(*self._checked(time, detections)):
-            time, _ = self._extended(scan)
-        return time, self.tracks
+        for scan in self._live_step(time, detections):
+            self._extended(scan)
+        if self._reported_time is not None:
+            return self._reported_time, self.tracks
+        # No scan is so old yet. The times that lead up to the first keep those that are returned in order.
+        first_time, count = self._stamps.oldest_and_count()
+        return first_time - (self.lag + 1 - count) * datetime.timedelta(
+            seconds=self._compiled.clock.step
+        ), set()
 
     def flush(self) -> set[Track]:
         """Report the scans that still wait, after the last `update_tracker` with a lag.
@@ -137,6 +147,13 @@ class CPHDTracker(Tracker):
                 flushed |= tracks
         return flushed
 
+    def _live_step(self, time: datetime.datetime, detections: Iterable[Any]) -> list[LiveScan]:
+        assert self._live is not None
+        seconds, points = self._checked(time, detections)
+        due = self._live.step(seconds, points)
+        self._stamps.add(seconds, time)
+        return due
+
     def _checked(self, time: datetime.datetime, detections: Iterable[Any]) -> tuple[float, Any]:
         """A scan's time and points, as `Filter.step` takes them."""
         self._zone = time.tzinfo
@@ -147,10 +164,12 @@ class CPHDTracker(Tracker):
         self, scan: Scan | LiveScan, time: datetime.datetime | None = None
     ) -> tuple[datetime.datetime, set[Track]]:
         """Add a scan's states to their tracks, which become the current ones."""
-        if time is None:
+        time = time or self._stamps.take(scan.time)
+        if time is None:  # the detector skipped this scan
             seconds = epoch_seconds(self.epoch) + scan.time
             time = datetime.datetime.fromtimestamp(seconds, self._zone or datetime.UTC)
             time = time.replace(tzinfo=self._zone)
+        self._reported_time = time
         earlier = self._current
         self._current = {}
         for row, (target, parent) in enumerate(zip(scan.ids.tolist(), scan.parents.tolist(), strict=True)):

@@ -48,6 +48,11 @@ class DateForm(NamedTuple):
     date: str  # for strftime; empty for times of day alone
     example: re.Match[str]
 
+    @property
+    def order(self) -> str | None:
+        """Of day, month and year, if the date could be read in another."""
+        return next((order for order, formats in _ORDERED_FORMATS.items() if self.date in formats), None)
+
     def write(self, seconds: Floats) -> list[str]:
         """Times like the example, and finer where they need it."""
         example = self.example

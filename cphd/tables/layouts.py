@@ -19,6 +19,12 @@ class Layout(NamedTuple):
     columns: Mapping[str, Recipe]
     subheaders: int = 0  # further rows of names and units that may follow the header
     placeholder: float | None = None  # what it writes in x, y and z when it has no such thing
+    date_order: str | None = None  # in which it writes its dates
+
+    @property
+    def is_geographic(self) -> bool:
+        """Whether it has a latitude and a longitude, which can also stand in for y and x."""
+        return "lat" in self.columns
 
 
 def _corners(name: str, left: str, top: str, right: str, bottom: str) -> Layout:
@@ -31,13 +37,32 @@ def _sized(name: str, left: str, top: str, width: str, height: str, **more: Reci
     return Layout(name, (left, top, width, height), centre | more, placeholder=-1)
 
 
-DEGREES = "degrees, taken as a plane"
+def _geographic(name: str, marks: tuple[str, ...], **more: Recipe) -> Layout:
+    columns = {"lat": _LATITUDE, "lon": _LONGITUDE, "x": _LONGITUDE, "y": _LATITUDE}
+    return Layout(name, (_LATITUDE[-1], _LONGITUDE[-1], *marks), columns | more)
+
+
+DEGREES = "latitude and longitude"
+DEGREES_AS_PLANE = "degrees, taken as a plane"  # that layout, where they stand in for y and x
+_LATITUDE = ("lat|latitude", "(?:location|decimal|gps|position)?lat(?:itude)?(?:dd|wgs84)?")
+_LONGITUDE = (
+    "lon|long|lng|longitude",
+    "(?:location|decimal|gps|position)?(?:lon|long|lng|longitude)(?:dd|wgs84)?",
+)
 _BOX = "(?:bb|bbox|box)?"
 _TIME = "time|t|frames?|frame(?:id|no|number|index)|timepoint|timestamp"
 _SLICES = {"time": ("frame", "slice")}
 
 # The first that fits is taken. scikit-image and napari count rows first, so their last axis is x.
 LAYOUTS = (
+    _geographic(
+        "Movebank",
+        ("locationlat",),
+        time="timestamp",
+        id=("individuallocalidentifier", "taglocalidentifier"),
+    ),
+    _geographic("MarineCadastre AIS", ("basedatetime",), time="basedatetime", id="mmsi"),
+    _geographic("Danish AIS", ("typeofmobile",), time="timestamp", id="mmsi")._replace(date_order="dmy"),
     Layout(
         "TrackMate spots",
         ("positionx", "positiony", "frame", "quality|positiont|TRACK_ID"),
@@ -124,9 +149,5 @@ LAYOUTS = (
             )
         ),
     ),
-    Layout(
-        DEGREES,
-        ("lat|latitude", "lon|long|lng|longitude"),
-        {"x": "lon|long|lng|longitude", "y": "lat|latitude"},
-    ),
+    _geographic(DEGREES, ()),
 )

@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import product
 
 from cphd.errors import InputError
-from cphd.tables.layouts import LAYOUTS, Layout, Recipe
+from cphd.tables.layouts import DEGREES, LAYOUTS, Layout, Recipe
 
 HEADER_ROWS = 200  # the header is looked for this far down
 _OF_A_LAYOUT = 1000  # the score that settles it
@@ -32,12 +32,41 @@ _USUAL = {
 _UNIT = re.compile(
     r"\s*[(\[].*[)\]]$|(?<=\w)[\s_/]+(s|sec|ms|us|ns|utc|m|km|cm|mm|um|μm|px|pixels|deg|degrees|rad|radians)$"
 )
+_METRES = {"ft|feet|foot": 0.3048, "kft": 304.8, "km|kilomet(?:re|er)s?": 1000.0}  # in one of each unit
+_IN_FEET = {name + unit for name in ("alt", "altitude") for unit in ("ft", "feet", "kft")}
+_OF_DAY = {"hour", "hr", "hhmm", "hhmmss", "timeofday"}  # beside a date, these are the time
+_OF_RECORDINGS = re.compile(
+    r"\b(wells?|site|fov|field|position|pos|stage|movie|film|video|series|seq|sequence|scene|experiment|exp|"
+    r"sample|file|filename|stack|replicate|rep|plate|dish|chamber|run|trial|condition|recording|group|clip)\b"
+)
+DATE_HEADINGS = {"date", "utcdate", "dateutc", "gpsdate", "yyyymmdd"}
 
 
 @lru_cache(maxsize=4096)
 def plain(heading: str) -> str:
     """A heading without its case, spacing, punctuation and unit."""
     return re.sub(r"[\W_]", "", _UNIT.sub("", _folded(heading)))
+
+
+def metres_in_unit(heading: str) -> float:
+    """Of the unit of length that a heading names: 1 if it names none."""
+    for unit, metres in _METRES.items():
+        if found := re.search(
+            rf"(?:alt(?:itude)?|[\W_])(10+)? ?(?:{unit})(?![a-z])",
+            re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).lower(),
+        ):
+            return metres * int(found[1] or 1)
+    return 1.0
+
+
+def names_a_recording(heading: str) -> bool:
+    """Whether a heading has a word for one of several recordings, such as "well" or "run"."""
+    return bool(_OF_RECORDINGS.search(" ".join(_words(heading))))
+
+
+def _words(heading: str) -> list[str]:
+    """In lower case, also from a heading in camel case."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading)]
 
 
 def _folded(heading: str) -> str:
@@ -58,9 +87,10 @@ class Wanted:
     def score(self, header: Sequence[str]) -> int:
         """How much a row looks like the header."""
         headings = {plain(heading) for heading in header} - {""}
-        headings |= {"time"} if "date" in headings else set()
+        headings |= {"time"} if DATE_HEADINGS & headings else set()
+        own = {name: heading for name, heading in self.own.items() if not heading.isdecimal()}  # no numbers
         return _OF_A_LAYOUT * (layout_of(tuple(header)) is not None) + sum(
-            not headings.isdisjoint({plain(self.own.get(name, name)), *_spellings(name)})
+            not headings.isdisjoint({plain(own.get(name, name)), *_spellings(name)})
             for name in (*self.required, *self.optional)
         )
 
@@ -123,27 +153,45 @@ class Wanted:
         take("id", [next(iter(terms)) for terms in offered.get("id", [])] or spelt(_OF_TRACKS.split()))
         if "id" in found and plain(header[next(iter(found["id"]))]) == "trackid":
             take("parent", spelt({"parenttrackid"}))
+        takes_degrees = "y" in names and "lat" not in names and not {"x", "y"} & set(self.own)
+        if takes_degrees and has_geographic_position(header):
+            for axis in "xy":
+                take(axis, [next(iter(terms)) for terms in offered[axis]])
         for name in names:
             form = str if name in alike else plain
             take(name, (i for i, heading in enumerate(header) if form(heading) == form(name)))
         for name in names:
             if name not in alike:
                 take(name, spelt(_spellings(name)))
+        take("alt", spelt(_IN_FEET))
         for name, choices in offered.items():
             if name in names and name not in found and len(choices) == 1 and len(choices[0]) > 1:
                 found[name] = choices[0]
             take(name, [next(iter(terms)) for terms in choices])
-        dates = [i for i in spelt({"date"})[:1] if not any(i in terms for terms in found.values())]
+        dates = [i for i in spelt(DATE_HEADINGS)[:1] if not any(i in terms for terms in found.values())]
         if dates:
+            take("time", spelt(_OF_DAY))
             found.setdefault("date" if "time" in found else "time", {dates[0]: 1})
         missing = [name for name in self.required if name not in found]
         if strict and missing:
+            # Whoever has a heading of their own for x has one for y, which would otherwise be left out.
+            lacks_both = "x" in missing and "y" in self.optional and "y" not in found
             raise InputError(
                 f"{source}: there is no column {', '.join(missing)}; the columns are "
                 f"{listing(header, missing)}. Rename yours, or give --columns "
-                f"{','.join(f'{name}=YOURS' for name in missing)}."
+                f"{','.join(f'{name}=YOURS' for name in missing)}"
+                f"{', and likewise for y and z if you have them' if lacks_both else ''}."
             )
         return found
+
+
+def has_geographic_position(header: Sequence[str]) -> bool:
+    """Whether the position is the latitude and longitude. A table's own x and y together go first."""
+    layout = layout_of(tuple(header))
+    if layout is None or not layout.is_geographic:
+        return False
+    headings = set(map(plain, header))
+    return layout.name != DEGREES or not all(headings & _spellings(axis) for axis in "xy")
 
 
 def _positions(pattern: str, header: Sequence[str]) -> list[int]:
@@ -184,9 +232,8 @@ def listing(header: Sequence[str], sought: Sequence[str] = ()) -> str:
     spellings = {spelling for name in sought for spelling in _spellings(name)}
 
     def likeness(heading: str) -> float:
-        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading)
         nearest = max((SequenceMatcher(None, plain(heading), s).ratio() for s in spellings), default=0)
-        return (not spellings.isdisjoint(word.lower() for word in words)) + nearest * (nearest > 0.7)
+        return (not spellings.isdisjoint(_words(heading))) + nearest * (nearest > 0.7)
 
     ordered = sorted(header, key=likeness, reverse=True)
     shown = [f"'{heading[:40]}'" for heading in ordered[:20]]

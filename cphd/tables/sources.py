@@ -18,6 +18,11 @@ from cphd.tables.names import HEADER_ROWS, Wanted, listing
 from cphd.tables.sheet import Sheet, check_length, check_title
 from cphd.tables.text import text_sheet
 
+# The first bytes of each kind of file.
+GZIP = b"\x1f\x8b"
+WORKBOOK = b"PK\x03\x04"
+PARQUET = b"PAR1"
+
 
 def is_table(source: Any) -> bool:
     """Whether this is one table, rather than an array for each scan."""
@@ -33,16 +38,16 @@ def open_sheet(source: Any, wanted: Wanted) -> Sheet:
     name = os.fspath(source)
     try:
         raw = Path(name).expanduser().read_bytes()
-        if raw.startswith(b"\x1f\x8b"):
+        if raw.startswith(GZIP):
             raw = gzip.decompress(raw)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"{name}: cannot read the file: {cause}. Check its name and that it is whole."
         ) from None
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(WORKBOOK):
         return _workbook_sheet(raw, name, wanted)
-    if raw.startswith(b"PAR1"):
+    if raw.startswith(PARQUET):
         return _parquet_sheet(raw, name)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected workbook. Save it as plain xlsx or CSV.")
@@ -56,10 +61,47 @@ def _memory_sheet(source: Any) -> Sheet:
         check_length("the array", len(source))
         return Sheet("the array", None, pd.DataFrame(source))
     try:
-        frame = source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source)
+        frame = _frame_of(source)
     except ValueError as error:
         raise InputError(f"The table must map column names to columns of one length: {error}") from None
     return _frame_sheet(frame, "the DataFrame", first_row=0)
+
+
+def _frame_of(source: Any) -> pd.DataFrame:
+    """Whole numbers stay exact where some are missing. pandas alone would round them through floats."""
+    if isinstance(source, Mapping):
+        return pd.DataFrame({name: _exact(cells) for name, cells in source.items()})
+    if not hasattr(source, "to_pandas"):
+        return pd.DataFrame(source)
+    if not hasattr(source, "__arrow_c_stream__"):
+        return source.to_pandas()
+    import pyarrow
+
+    table = source if isinstance(source, pyarrow.Table) else pyarrow.table(source)
+    # An index cannot be told to keep its integers, so one that has blanks stays a column.
+    index = [
+        name
+        for name in (table.schema.pandas_metadata or {}).get("index_columns", ())
+        if isinstance(name, str)
+    ]
+    has_blank_index = any(table[name].null_count for name in index)
+    frame = table.to_pandas(integer_object_nulls=True, ignore_metadata=has_blank_index)
+    for position in np.flatnonzero(frame.dtypes == np.dtype(object)).tolist():
+        cells = frame.iloc[:, position]
+        if any(isinstance(cell, np.ndarray) for cell in cells.dropna().iloc[:1]):  # printing would shorten it
+            cells = cells.map(np.ndarray.tolist, na_action="ignore")
+        frame.isetitem(position, _exact(cells.to_numpy()))
+    return frame
+
+
+def _exact(cells: Any) -> Any:
+    """A column of whole numbers and None as nullable integers; any other as it is."""
+    if not (isinstance(cells, list | tuple | np.ndarray) and pd.api.types.infer_dtype(cells) == "integer"):
+        return cells
+    if getattr(cells, "dtype", object) != np.dtype(object) or not pd.isna(list(cells)).any():
+        return cells
+    is_huge = any(cell >= 2**63 for cell in cells if not pd.isna(cell))
+    return pd.array(list(cells), dtype="UInt64" if is_huge else "Int64")
 
 
 def _frame_sheet(frame: pd.DataFrame, source: str, first_row: int) -> Sheet:
@@ -79,7 +121,7 @@ def _parquet_sheet(raw: bytes, source: str) -> Sheet:
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw))
         check_length(source, file.metadata.num_rows)
-        return _frame_sheet(file.read().to_pandas(), source, first_row=1)
+        return _frame_sheet(_frame_of(file.read()), source, first_row=1)
     except (OSError, pyarrow.ArrowException) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}). Write it again.") from None
 

@@ -2,19 +2,28 @@
 
 import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from cphd.errors import InputError, TrackingWarning
 from cphd.numerics.arrays import Bools, Floats
-from cphd.tables.layouts import DEGREES, Layout
-from cphd.tables.names import Terms, Wanted, layout_of, listing, plain
+from cphd.tables.layouts import DEGREES, DEGREES_AS_PLANE, Layout
+from cphd.tables.names import (
+    Terms,
+    Wanted,
+    has_geographic_position,
+    layout_of,
+    listing,
+    metres_in_unit,
+    plain,
+)
 from cphd.tables.numbers import CellError, Notation, tidy
 from cphd.tables.sheet import Sheet
 from cphd.tables.sources import open_sheet
@@ -25,6 +34,20 @@ _CONFIDENCE = ("confidence", "conf")
 _MOT = "frame id bb_left bb_top bb_width bb_height confidence"
 
 Value = TypeVar("Value")
+
+
+class TimeForm(NamedTuple):
+    """How times are written, in matters that some rows alone leave in doubt."""
+
+    date_order: str | None = None
+    # Of a time of day as one number beside a date: 2 for hh, 4 for hhmm and 6 for hhmmss. 0 means that there
+    # is only a date, as one number.
+    digits: int | None = None
+
+    def completed_by(self, other: "TimeForm") -> "TimeForm":
+        return TimeForm(
+            self.date_order or other.date_order, other.digits if self.digits is None else self.digits
+        )
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,9 @@ class Table:
     semicolons: bool
     sheet: Sheet | None = None  # as it was opened
     layout: str | None = None  # the tool's, if it said which column is which
+    positions: Mapping[str, int] = field(default_factory=dict)  # of the columns in the sheet
+    time_form: TimeForm = field(default_factory=TimeForm)  # as its layout or its source's other rows show it
+    whole: "Table | None" = None  # from which these rows were taken
 
     @property
     def reading(self) -> str:
@@ -48,8 +74,27 @@ class Table:
         columns = ", ".join(f"{name} = {self.headings[name]}" for name in order)
         return f"{self.source} is read{f' as {self.layout}' if self.layout else ''} with {columns}."
 
-    def rows(self, rows: np.ndarray) -> "Table":
-        return replace(self, cells=self.cells.iloc[rows])
+    def rows(self, rows: np.ndarray | slice) -> "Table":
+        return replace(self, cells=self.cells.iloc[rows], whole=self.whole or self)
+
+    def with_ordinary(self, name: str) -> "Table":
+        """With a wanted column as one of the others, under its own heading."""
+        heading = self.headings[name]
+        return replace(
+            self,
+            cells=self.cells.rename(columns={name: heading}),
+            headings={other: title for other, title in self.headings.items() if other != name},
+            positions={**self.positions, heading: self.positions[name]},
+        )
+
+    def as_written(self, column: str) -> pd.Series:
+        """A column of a text as text, unless its numbers would be written again just as they were."""
+        cells = self.cells[column]
+        if self.sheet is None or self.sheet.verbatim is None or cells.dtype.kind == "O":
+            return cells
+        written = self.sheet.verbatim()[self.positions[column]].loc[cells.index].str.strip()
+        again = pyarrow.array(cells).cast(pyarrow.string()).to_pandas().set_axis(cells.index)
+        return cells if again.fillna("").eq(written.fillna("")).all() else written
 
     def column(self, name: str, purpose: str) -> str:
         """The one that a user means by a heading or by our name."""
@@ -132,6 +177,8 @@ class Table:
 
     @cached_property
     def _notation(self) -> Notation:
+        if self.whole is not None:
+            return self.whole._notation
         columns = [c for c in self.cells if c not in IDENTITIES and not self.is_numeric(c)]
         # Unknown columns, such as notes, have a say only if no coordinate is known by name.
         known = [column for column in columns if column in self.headings]
@@ -178,10 +225,24 @@ def read_table(
     layout_name = None
     if layout and any(name in terms and name not in wanted.own for name in layout.columns):
         layout_name = layout.name
-    if layout_name == DEGREES and not plain(headings.get("x", "")).startswith("l"):
-        layout_name = None  # it has an x of its own, so the longitude does not stand in for one
-    table = Table(sheet.source, cells, headings, header, sheet.semicolons, opened, layout_name)
-    return _with_sums(table, sums, positions)
+    if layout_name == DEGREES and "lat" not in terms:
+        layout_name = DEGREES_AS_PLANE if has_geographic_position(header) else None
+    time_form = TimeForm(layout.date_order if layout else None)
+    table = Table(
+        sheet.source, cells, headings, header, sheet.semicolons, opened, layout_name, positions, time_form
+    )
+    return _with_altitude_in_metres(_with_sums(table, sums))
+
+
+def _with_altitude_in_metres(table: Table) -> Table:
+    metres = metres_in_unit(table.headings.get("alt", ""))
+    if metres == 1:
+        return table
+    # Like a box's centre, it becomes a sum of the table's own columns, which stay as they are.
+    values = metres * table.numbers("alt")
+    formula = f"{table.headings['alt']} * {metres:g}"
+    table = table.with_ordinary("alt")
+    return replace(table, cells=table.cells.assign(alt=values), headings=table.headings | {"alt": formula})
 
 
 def _split_subheaders(
@@ -241,11 +302,11 @@ def _usable(header: list[str], body: pd.DataFrame, layout: Layout | None) -> lis
     return usable
 
 
-def _with_sums(table: Table, sums: dict[str, Terms], positions: dict[str, int]) -> Table:
+def _with_sums(table: Table, sums: dict[str, Terms]) -> Table:
     """With the columns that are made of several, such as a box's centre."""
     if not sums:
         return table
-    names = {position: name for name, position in positions.items()}
+    names = {position: name for name, position in table.positions.items()}
     values = {}
     headings = dict(table.headings)
     for name, terms in sums.items():

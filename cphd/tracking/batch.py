@@ -269,7 +269,10 @@ class BatchAssociation:
         return changed
 
     def relinearise(self) -> None:
-        """Smooth again with the model linearised about the smoothed states."""
+        """Smooth again with the model linearised about the smoothed states.
+
+        With a linear motion and the extended form, this is a Gauss-Newton step towards batch least squares.
+        """
         smoothed = self.trajectories.smoothed
         # At a first detection, sigma points have already allowed for the error of linearising. A Jacobian
         # has not, and would bind the track to that error.

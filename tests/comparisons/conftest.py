@@ -28,9 +28,12 @@ def results_of():
 
 @pytest.fixture(scope="session")
 def made_up_study():
-    """A study from, per model name or number of particles, each run's or scan's score, and its ms."""
+    """A study from, per model name or number of particles, each run's or scan's score, and its ms.
 
-    def make(filters, *, metric="ospa_position", recorded=False, events=None):
+    `totals` has, for each run, the whole run's scores by name, which all filters share.
+    """
+
+    def make(filters, *, metric="ospa_position", recorded=False, events=None, totals=None):
         given = [np.asarray(values, float) for values, _ in filters.values()]
         scores = np.stack([v if v.ndim == 2 else np.repeat(v[:, None], 4, axis=1) for v in given], axis=1)
         runs, count, scans = scores.shape
@@ -77,7 +80,9 @@ def made_up_study():
                 "delays": np.empty((count, 0)),
             }
             errors = ["broke" if flag else "" for flag in failed]
-            records.append(RunRecord(0, run, run, errors, [[]] * count, [metric], arrays))
+            own = totals[run] if totals else {}
+            arrays["totals"] = np.tile(list(own.values()), (count, 1))
+            records.append(RunRecord(0, run, run, errors, [[]] * count, [metric], arrays, totals=list(own)))
         return Study(manifest, records)
 
     return make

@@ -70,6 +70,21 @@ def test_a_given_step_gathers_rows_that_jitter_one_by_one():
         score(dots([0, 1.4, 2.7]), dots([0]), step=1)
 
 
+def test_tables_that_hold_several_wells_warn():
+    wells = pd.concat([dots([0, 1]).assign(well=name) for name in ("A1", "A2")])
+    with pytest.warns(TrackingWarning, match="'well' seems to part separate recordings"):
+        score(wells, wells)
+    with pytest.raises(InputError, match=r"repeats the time and id.*'well' parts separate recordings"):
+        score(wells.assign(id=1), wells.assign(id=1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("other", [{"well": "A1"}, {"sample": [0, 0, 1, 1]}, {"pos_error": [0.1, 0.2] * 2}])
+def test_a_column_that_parts_no_scan_is_no_cause_for_a_warning(other):
+    table = dots([0, 0, 1, 1], x=[0, 50] * 2).assign(**other)
+    assert score(table, table)["ospa_position"] == 0
+
+
 def test_tables_on_different_clocks_warn():
     with pytest.warns(TrackingWarning, match="share no time"):
         score(dots(np.arange(10) + 1000), dots(np.arange(10)))
@@ -174,3 +189,10 @@ def test_edges_and_divisions_are_counted_exactly(ours, edge, division):
 def test_default_radii_follow_the_scale_of_the_truth(unit, error, f1):
     ours, truth = (DIVIDED.assign(x=unit * (DIVIDED["x"] + shift)) for shift in (error, 0))
     assert score(ours, truth)["edge_f1"] == f1
+
+
+@pytest.mark.parametrize("separator", ["\t", ", ", "; "])
+def test_a_first_row_may_end_in_an_empty_cell_under_a_heading_of_two_words(separator, write):
+    path = write("time,x,y,cell label\n0,10.5,20.5,\n1,11.5,21.5,mitotic\n".replace(",", separator))
+    truth = pd.DataFrame({"time": [0, 1], "x": [10.5, 11.5], "y": [20.5, 21.5]})
+    assert score(path, truth)["ospa_position"] == 0

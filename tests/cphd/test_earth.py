@@ -75,7 +75,9 @@ def test_with_no_model_degrees_are_recognised_and_geojson_is_cut_at_the_date_lin
     for feature in written["features"]:
         first, second = feature["geometry"]["coordinates"]
         assert abs(first[-1][0]) == 180 and second[0] == [-first[-1][0], first[-1][1]]
-        assert len(feature["properties"]["times"]) == 50
+        times = feature["properties"]["times"]
+        assert len(times) == len(first) + len(second) == 52
+        assert times[len(first) - 2] < times[len(first) - 1] == times[len(first)] < times[len(first) + 1]
 
 
 def test_altitude_noises_by_name_and_a_field_of_view_in_degrees():
@@ -112,8 +114,8 @@ def test_a_latitude_past_a_pole_and_swapped_columns_are_named(write):
     for read in (pacific.run, infer, lambda path: score(path, path)):
         with pytest.raises(InputError, match=r"row 3: lat is '179', but a latitude .* swapped"):
             read(path)
-    with pytest.raises(InputError, match="row 0: lat is 91"):
-        pacific.step(20, [[91, 0]])
+    with pytest.raises(InputError, match="row 0: lat is 95"):
+        pacific.step(20, [[95, 0]])
     with pytest.raises(InputError, match="--columns lat=lon,lon=lat"):
         europe.run(write("time,lat,lon\n20,-5,45\n40,-5,45\n"))
 

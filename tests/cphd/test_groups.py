@@ -60,7 +60,9 @@ def test_the_command_writes_the_column_and_a_folder_for_each(wells, tmp_path, mo
         main(["track", "wells.csv", "--model", "model.toml", "--group", "well", "--min", "x=5"])
     for name in ("tracks", "estimates", "scans", "cardinality"):
         assert set(pd.read_csv(f"out/{name}.csv")["well"]) == {"B/2", "b_2", "'=C,3"}
-    assert pd.read_csv("out/linked.csv")["well"].tolist() == wells[1]["well"].tolist()
+    assert (
+        pd.read_csv("out/linked.csv")["well"].tolist() == wells[1]["well"].replace("=C,3", "'=C,3").tolist()
+    )
     assert len({path.parent.name.lower() for path in tmp_path.glob("out/groups/*/family.png")}) == 3
 
 

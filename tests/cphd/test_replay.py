@@ -100,6 +100,7 @@ def test_a_large_run_is_thinned_with_a_notice(opened, film, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_line_a_bearing_and_an_empty_run_have_pages(opened, plane):
     scene = simulate("bearings", rng=0)
     assert "bearing" in opened(GaussianCPHD(scene.model).run(scene.scans.points[:8])).inner_text("#readings")

@@ -186,3 +186,19 @@ def test_a_measurement_model_that_does_not_fit_is_refused(sensor, message):
     theirs = nonlinear.CartesianToBearingRange(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2))
     with pytest.raises(InputError, match=message):
         first_state(one_target(sensor), Detection([0.9, 5000], measurement_model=theirs))
+
+
+def test_with_a_lag_states_keep_the_detections_own_stamps_and_no_time_comes_twice(scene):
+    epoch = datetime.datetime(2024, 3, 14, 10)
+    model = scene.model.replace({"time": None})
+    stamps = [epoch + datetime.timedelta(seconds=scan + 0.07 * (scan % 3)) for scan in range(1, 11)]
+    tracker = CPHDTracker(GaussianCPHD(model), lag=3)
+    returned = []
+    found = set()
+    for stamp, points in zip(stamps, scene.scans.points, strict=False):
+        time, tracks = tracker.update_tracker(stamp, {Detection(point, timestamp=stamp) for point in points})
+        returned.append(time)
+        found |= tracks
+    found |= tracker.flush()
+    assert returned[3:] == stamps[:-3] and sorted(set(returned)) == returned
+    assert {state.timestamp for track in found for state in track} == set(stamps)

@@ -65,8 +65,10 @@ def test_paper_prints_the_table_and_its_recorded_command_gives_it_again(capsys):
     printed = capsys.readouterr().out
     summary = pd.read_csv("out/paper/summary.csv")
     assert summary["filter"].tolist() == ["gm a & b", "gm birth", "smc a & b", "smc birth"]
-    row = next(line for line in printed.splitlines() if line.startswith("smc birth")).split()
-    assert float(row[2]) == pytest.approx(summary["ospa_position"][3], abs=0.5)
+    row = next(
+        line for line in printed.splitlines() if line.startswith("SMC-CPHD, spontaneous birth")
+    ).split()
+    assert float(row[3]) == pytest.approx(summary["ospa_position"][3], abs=0.5)
     assert "Hellinger" in printed
 
     command = json.loads(Path("out/paper/study.json").read_text())["command"]
@@ -112,6 +114,7 @@ def test_a_mistake_exits_with_2_and_names_its_subject(command, capsys):
     assert command.split()[-1] in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("interruption", ["Ctrl-C", "kill"])
 def test_a_stopped_command_leaves_no_workers_and_resumes_to_the_same_results(interruption, capsys):

@@ -1,6 +1,7 @@
 """cphd track - in a pipe."""
 
 import io
+import os
 import signal
 import subprocess
 import sys
@@ -9,7 +10,10 @@ import pandas as pd
 import pytest
 
 from comparisons import simulate
+from cphd import Model
+from cphd.running.loop import observe
 from cphd_cli import main
+from gm_cphd import GaussianCPHD
 
 
 @pytest.fixture
@@ -64,8 +68,11 @@ def test_dates_come_back_as_they_were_written(dividing, film, piped):
     ("row", "message"),
     [
         ("9,oops,1", "x is 'oops'"),
-        ("time,x,y", "one line of headings"),
-        ("s,m,m", "no row of units"),
+        ("time,x,y", "time is 'time'"),
+        ("s,m,m", "time is 's'"),
+        ("link lost", "time is 'link lost'"),
+        ('9,"1,1', "never closed"),
+        ("8.3,1,1", "not a whole number of steps"),
         ("9.5,1,1", "not a whole number of steps"),
     ],
 )
@@ -73,7 +80,7 @@ def test_a_bad_row_is_named_after_what_was_taken_in_is_reported(film, piped, row
     early = film.query("time <= 8")
     out, err = piped(f"{early.to_csv(index=False)}{row}\n", status=2)
     assert f"standard input, row {len(early) + 2}" in err and message in err
-    assert pd.read_csv(io.StringIO(out))["time"].max() >= 7
+    assert pd.read_csv(io.StringIO(out))["time"].max() == 8
 
 
 @pytest.mark.parametrize(
@@ -82,7 +89,8 @@ def test_a_bad_row_is_named_after_what_was_taken_in_is_reported(film, piped, row
         ("", "--lag 1", "a whole --model"),
         ("", "--model model.toml", "needs --lag"),
         ("", "--model model.toml --lag 0", "is empty"),
-        ("1,2,3\n", "--model model.toml --lag 0", "there is no column time"),
+        ("a,b,c\n1,2,3\n", "--model model.toml --lag 0", "there is no column time"),
+        ("PAR1 and more", "--model model.toml --lag 0", "Give it by its name"),
     ],
 )
 def test_what_a_pipe_lacks_is_named(film, piped, text, arguments, message):
@@ -90,7 +98,7 @@ def test_what_a_pipe_lacks_is_named(film, piped, text, arguments, message):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-@pytest.mark.parametrize("ending", ["interrupt", "closed"])
+@pytest.mark.parametrize("ending", ["SIGINT", pytest.param("SIGTERM", marks=pytest.mark.slow), "closed"])
 def test_rows_come_while_the_pipe_is_open_and_it_ends_quietly(film, ending):
     command = [sys.executable, "-m", "cphd_cli", "track", "-", "--model", "model.toml", "--lag", "1"]
     with subprocess.Popen(
@@ -101,17 +109,18 @@ def test_rows_come_while_the_pipe_is_open_and_it_ends_quietly(film, ending):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        process.stdin.write(film.query("time <= 2").to_csv(index=False) + "\n")
+        # The last scan is still open, and its last row is cut short.
+        process.stdin.write(film.query("time <= 3").to_csv(index=False) + "4,1")
         process.stdin.flush()
         assert [process.stdout.readline().split(",")[0] for _ in range(2)] == ["time", "1"]
-        if ending == "interrupt":
-            process.send_signal(signal.SIGINT)
-            assert process.stdout.read().splitlines()[-1].startswith("2,")
-        else:
+        if ending == "closed":
             process.stdout.close()
+        else:
+            process.send_signal(getattr(signal, ending))
+            assert process.stdout.read().splitlines()[-1].startswith("3,")
         process.stdin.close()
         assert "Error" not in process.stderr.read()
-        assert process.wait() == (130 if ending == "interrupt" else 0)
+        assert process.wait() == {"SIGINT": 130, "SIGTERM": 143, "closed": 0}[ending]
 
 
 @pytest.mark.filterwarnings("default")
@@ -138,4 +147,43 @@ def test_a_row_that_is_stamped_far_ahead_waits_for_its_turn(film, piped):
     cut = (film["time"] < 4).sum()
     expected, _ = piped(pd.concat([film, stray]).sort_values("time").to_csv(index=False))
     out, err = piped(pd.concat([film[:cut], stray, film[cut:]]).to_csv(index=False))
-    assert (out, err) == (expected, "")
+    assert out == expected and "warning" not in err
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("blank", ["", "\n"])
+def test_a_wild_stamp_within_a_scan_costs_only_its_row(dividing, film, piped, blank):
+    dividing.replace({"time": None}).to_toml("model.toml")
+    lines = film.to_csv(index=False).splitlines(keepends=True)
+    out, err = piped("".join([*lines[:40], f"900000,1,1\n{blank}", *lines[40:]]))
+    assert out == piped("".join(lines))[0]
+    assert "row 41: the time 900000 is far ahead" in err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+def test_a_long_pause_is_crossed_in_few_steps_and_gives_the_files_tracks(dividing, film, piped, monkeypatch):
+    dividing.replace({"time": None, "birth": [{"kind": "uniform", "rate": 0.5}]}).to_toml("model.toml")
+    steps = []
+    monkeypatch.setattr("cphd.running.stream.observe", lambda *given: steps.append(1) or observe(*given))
+    film = film.query("time <= 8")
+    after = film["time"] > 4
+    out, err = piped(film.assign(time=film["time"] + 500_000 * after).to_csv(index=False))
+    assert len(steps) < 1000 and "after 500,001 empty scans" in err
+
+    film.assign(time=film["time"] + 900 * after).to_csv("film.csv", index=False)
+    expected = GaussianCPHD(Model.from_toml("model.toml")).run("film.csv").live(2)
+    expected.loc[expected["time"] > 500, "time"] += 500_000 - 900
+    assert expected["time"].max() == 500_008
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, check_dtype=False)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no device that is always full")
+def test_a_full_disk_is_named(film):
+    command = [sys.executable, "-m", "cphd_cli", "track", "-", "--model", "model.toml", "--lag", "1"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            command, input=film.to_csv(index=False), stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert done.returncode == 2
+    assert done.stderr.splitlines()[-1].startswith("cphd: error: cannot write the output: No space")

@@ -101,6 +101,7 @@ def test_what_cannot_be_inferred_is_refused(table, known, message):
         infer(pd.DataFrame(table), known=known)
 
 
+@pytest.mark.slow
 def test_skin_with_no_model(shared_data):
     detections, truth = (shared_data / "skin" / name for name in ("detections.csv", "truth.csv"))
     tracker = GaussianCPHD(infer(detections).model)

@@ -1,12 +1,17 @@
 """Inference on scenes that a plain model gets wrong, and the fit of spawning that births could swallow."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import cphd
 from comparisons import score, simulate
+from cphd.files.scans import read_scans
 from cphd.files.writing import append_csv
+from cphd.fitting.resolution import rounding_of
+from cphd.models.compiled import compile_model
 from gm_cphd import GaussianCPHD, infer, link
 
 pytestmark = pytest.mark.filterwarnings("ignore::cphd.TrackingWarning")
@@ -134,9 +139,9 @@ def test_a_fit_widens_the_daughters_spread_before_it_gives_spawning_up(seed=0):
     assert score(GaussianCPHD(fit.model).run(scene.scans).tracks(), scene.truth)["division_f1"] > 0.7
 
 
-def dividing_points(rng, count):
+def dividing_points(rng, count, step=0.7):
     """(40, 2 count, 2): each target divides once, and goes on as its first daughter."""
-    steps = rng.normal(0, 0.7, (40, 2 * count, 2))
+    steps = rng.normal(0, step, (40, 2 * count, 2))
     points = np.tile(grid(count, 100), (2, 1)) + steps.cumsum(axis=0)
     for mother, scan in enumerate(rng.integers(3, 15, count)):
         angle = rng.uniform(0, 2 * np.pi)
@@ -188,6 +193,118 @@ def test_an_axis_that_alone_is_rounded_has_its_own_least_noise(seed=0):
     fit, _, found = fit_and_links(table_of(points))
     assert fit.model.sensor.noise_std["x"] < 0.2 < 0.499 < fit.model.sensor.noise_std["y"]
     assert found == 1
+
+
+@pytest.mark.parametrize("is_geodetic", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_few_slices_of_a_stack_do_not_break_tracks(is_geodetic, seed=0):
+    rng = np.random.default_rng(seed)
+    table = table_of(grid(10, 100) + rng.normal(0, 0.5, (20, 10, 2)).cumsum(axis=0))
+    # Each target sways about the boundary between two slices.
+    table["z"] = 12.5 * np.rint(table["who"] % 3 + 0.5 + rng.normal(-0.15, 0.1, len(table)))
+    if is_geodetic:
+        table = table.assign(lat=50 + table.pop("y") / 111e3, lon=table.pop("x") / 71e3, alt=table.pop("z"))
+    fit, linked, found = fit_and_links(table)
+    assert (found, linked["track_id"].nunique()) == (1, 10)
+    assert fit.model.sensor.noise_std["z"] >= 6.24
+
+
+def test_exact_lanes_are_not_taken_for_rounding(seed=0):
+    rng = np.random.default_rng(seed)
+    along = rng.uniform(0, 5, 12) + rng.normal(0, 0.3, (20, 12)).cumsum(axis=0)
+    points = np.stack([along, np.tile(3.5 * np.arange(12), (20, 1))], axis=2)
+    points[rng.random((20, 12)) < 0.05] = np.nan
+    table = table_of(points)
+    reader = compile_model(infer(table).model)
+    assert rounding_of(reader, read_scans(table, reader).points).std_of("y") < 0.01
+
+
+@pytest.mark.slow
+def test_targets_that_stop_and_go_keep_their_lineages(seed=0):
+    rng = np.random.default_rng(seed)
+    is_moving = ((rng.random((40, 28)) < 0.1).cumsum(axis=0) + np.arange(28)) % 2
+    points = dividing_points(rng, 14, np.where(is_moving, 1.5, 0.1)[:, :, None])
+    fit, linked, _ = fit_and_links(table_of(points))
+    assert list(fit.model.motion.modes) == ["slow", "fast"]
+    assert 12 <= linked["parent_track_id"].nunique() <= 14
+
+
+@pytest.mark.slow
+def test_targets_that_rest_exactly_and_then_wander_keep_their_tracks(seed=0):
+    rng = np.random.default_rng(seed)
+    is_moving = ((rng.random((30, 10)) < 0.1).cumsum(axis=0) + np.arange(10)) % 2
+    steps = rng.normal(0, 2, (30, 10, 2)) * is_moving[:, :, None]
+    table = table_of(grid(10, 100) + rng.random((10, 2)) + steps.cumsum(axis=0))
+    assert fit_and_links(table, known={"motion": {"dimensions": 2}})[2] > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("largest", "other", "known"),
+    [
+        (np.cumsum(np.resize([0.6, 1.0, 1.45], 20)), 600 * np.arange(15), None),
+        (np.arange(20), 5 * np.arange(5), None),
+        (10 * np.arange(20), 50 * np.arange(10), {"time": {"step": 10}}),
+    ],
+)
+def test_a_slower_group_keeps_its_tracks(largest, other, known, seed=0):
+    rng = np.random.default_rng(seed)
+    wells = [
+        table_of(grid(6, 100) + rng.normal(0, 1, (len(times), 6, 2)).cumsum(axis=0), times).assign(well=well)
+        for well, times in enumerate([largest, other])
+    ]
+    linked = link(pd.concat(wells), group="well", known=known)
+    assert linked.groupby("track_id").size().tolist() == [20] * 6 + [len(other)] * 6
+
+
+@pytest.mark.slow
+def test_a_few_targets_that_hide_are_not_taken_for_daughters(seed=0):
+    rng = np.random.default_rng(seed)
+    _, linked, _ = fit_and_links(table_of(with_runs_of_misses(rng, dividing_points(rng, 4))))
+    assert (linked["track_id"].nunique(), linked["parent_track_id"].nunique()) == (12, 4)
+
+
+@pytest.mark.slow
+def test_no_lineage_crosses_a_pause_that_no_target_survives(seed=0):
+    times = np.arange(40) + 1e6 * (np.arange(40) >= 30)
+    table = table_of(dividing_points(np.random.default_rng(seed), 10), times)
+    linked = link(table, known={"spawn": {"kind": "bernoulli"}})
+    assert linked["parent_track_id"][table["time"] > 30].isna().all()
+    assert linked["parent_track_id"][table["time"] < 30].nunique() == 10
+
+
+@pytest.mark.slow
+def test_groups_may_be_scanned_at_other_intervals_and_in_turn(seed=0):
+    rng = np.random.default_rng(seed)
+    schedules = {
+        "a": 10 * np.arange(20),
+        "b": 3 + 10 * np.arange(15),
+        "c": 50 * np.arange(12),
+        "d": [1, 8, 23],
+    }
+    wells = [
+        table_of(grid(6, 100) + rng.normal(0, 1, (len(times), 6, 2)).cumsum(axis=0), np.array(times))
+        for times in schedules.values()
+    ]
+    table = pd.concat([well.assign(well=name) for name, well in zip(schedules, wells, strict=True)])
+    fit = infer(table, group="well")
+    assert (fit.model.time.step, fit.group_models["c"].time.step) == (10, 50)
+    assert fit.notes[-1].endswith("between scans: c, d.")
+    linked = GaussianCPHD(fit.model).run_groups(table, "well", models=fit.group_models).linked()
+    assert linked.groupby("track_id").size().tolist() == np.repeat([20, 15, 12, 3], 6).tolist()
+
+
+def test_a_stated_birth_chooses_the_motion_that_has_its_columns(seed=0):
+    points = grid(5, 100) + np.random.default_rng(seed).normal(0, 1, (10, 5, 2)).cumsum(axis=0)
+    birth = {"kind": "gaussian", "rate": 0.1, "mean": [0, 0], "std": [5, 5]}
+    fit, _, found = fit_and_links(table_of(points), known={"birth": birth})
+    assert (fit.model.motion.kind, found) == ("random_walk", 1)
+
+
+def test_clutter_alone_gets_no_advice_about_a_model_that_nobody_wrote(seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"time": np.arange(20).repeat(6), "x": rng.random(120), "y": rng.random(120)})
+    with warnings.catch_warnings(action="error"):
+        assert link(table)["track_id"].isna().all()
 
 
 def test_several_births_may_be_all_that_is_stated(seed=0):

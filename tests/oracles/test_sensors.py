@@ -122,6 +122,7 @@ def mixed():
     return simulate(model, rng=2)
 
 
+@pytest.mark.slow
 def test_sensors_of_several_kinds_work_in_steps_tracks_and_live_tracks(backend, mixed, tmp_path):
     result, tracker, live = (
         backend(mixed.model).run(mixed.detections),

@@ -39,9 +39,12 @@ def written(small_model, tmp_path_factory):
 def test_every_table_and_figure_is_written_in_each_format(written):
     study, folder = written
     tables = ("summary", "differences", "phases", "confirmation", "gospa", "cost", "reliability", "floor")
+    tables += ("state_errors",)
     figures = ["accuracy_cost", "trajectories", "detections", "count_map", "ospa_position", "ospa_velocity"]
     figures += ["hellinger_predicted", "hellinger_updated", "spread", "intensities"]
-    assert set(os.listdir(folder / "tables")) == {f"{n}.{s}" for n in tables for s in ("csv", "md", "tex")}
+    assert set(os.listdir(folder / "tables")) == {
+        n + s for n in tables for s in (".csv", ".md", ".tex", "-table.tex")
+    }
     assert set(os.listdir(folder / "figures")) == {f"{n}.{s}" for n in figures for s in ("png", "pdf")}
     for name in tables:
         stored = pd.read_csv(folder / "tables" / f"{name}.csv").select_dtypes("number")
@@ -73,14 +76,15 @@ def test_the_page_loads_in_a_browser(written, tmp_path, width):
         "images": 10,
         "opening": "Recommendation",
         "bold": 0,
-        "filters": [f"{backend} {name}" for backend in ("gm", "smc") for name in NAMES],
+        "filters": [f"{backend}-CPHD, {name}" for backend in ("GM", "SMC") for name in NAMES],
     }
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_every_latex_table_compiles(written, tmp_path):
     shutil.copytree(written[1] / "tables", tmp_path, dirs_exist_ok=True)
-    inputs = "".join(rf"\input{{{path.stem}}}\par" for path in tmp_path.glob("*.tex"))
+    tabulars = [path for path in tmp_path.glob("*.tex") if not path.stem.endswith("-table")]
+    inputs = "".join(rf"\input{{{path.stem}}}\par" for path in tabulars)
     (tmp_path / "main.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{inputs}\end{{document}}"
     )
@@ -101,14 +105,16 @@ def test_a_filter_has_one_colour_of_its_own_in_every_figure_of_a_sweep(small_mod
         (text.get_text().removesuffix(": estimates"), to_hex(handle.get_color()))
         for figure in figures.values()
         for text, handle in zip(figure.legends[0].texts, figure.legends[0].legend_handles, strict=True)
-        if text.get_text().startswith(("gm", "smc"))
+        if text.get_text().startswith(("GM", "SMC"))
     }
     assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == 3
     first_world = study.per_scan.query("world == 'clutter.rate=1'")
     *lines, floor = figures["ospa_position"].axes[0].lines
     assert floor.get_ydata().mean() == pytest.approx(study.floor["ospa_position"][0])
     for line in lines:
-        label = next(label for label, colour in pairs if colour == to_hex(line.get_color()))
+        name = next(name for name, colour in pairs if colour == to_hex(line.get_color()))
+        world = study._tables.worlds[0]
+        label = world.labels[world.names.index(name)]
         assert (
             line.get_ydata().tolist() == first_world[first_world["filter"] == label]["ospa_position"].tolist()
         )

@@ -54,6 +54,7 @@ def dask(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_cluster_gets_the_users_functions_survives_a_kill_and_equals_a_local_run(
     dask, small_model, results_of, tmp_path, monkeypatch

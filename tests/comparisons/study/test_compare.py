@@ -97,7 +97,7 @@ def test_a_filters_warning_is_given_once_for_all_runs():
     with pytest.warns(TrackingWarning) as caught:
         compare("paper", backends="gm", models={"a": capped, "b": capped}, runs=3, jobs=1)
     (message,) = [str(warning.message) for warning in caught if "max_targets" in str(warning.message)]
-    assert message.startswith("In 3 of 3 runs, for gm a, gm b: ")
+    assert message.startswith("In 3 of 3 runs, for GM-CPHD, a; GM-CPHD, b: ")
 
 
 def test_compilation_that_the_warm_up_misses_is_not_timed(small_model, monkeypatch):
@@ -130,6 +130,7 @@ def test_a_failing_filter_is_reported_with_its_seed_and_costs_nothing_else(study
     np.testing.assert_array_equal(mixed.per_run.query("model == 'ok'")[METRICS], expected)
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_worker_costs_only_itself(study, small_model):
     doomed = study.per_run["seed"][2]
     its_positions = np.concatenate(simulate(small_model, rng=int(doomed)).truth_states)[:, 0]

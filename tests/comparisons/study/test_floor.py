@@ -1,5 +1,7 @@
 """The floor: the bound that known associations give."""
 
+import re
+
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
@@ -118,4 +120,5 @@ def test_the_recommendation_says_when_a_filter_is_below_the_floor(small_model, m
     gain = study.floor.set_index("floor")["left_to_gain"]["filtered"]
     text = study.recommend()["text"][0]
     assert (gain < 0) == (shift > 0)
-    assert (f"is below it by {-gain:#.2g}, with a standard error" in text) == (shift > 0)
+    stated = re.findall(r"beats that filtered floor by (\S+) \(standard error", text)
+    assert [float(margin) for margin in stated] == ([float(f"{-gain:.2g}")] if shift > 0 else [])

@@ -120,7 +120,7 @@ def test_a_stored_version_1_study_stays_readable():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(json.dumps({"version": 3}), "version 3.*Upgrade"), ("{", "damaged"), ('{"version": 1}', "damaged")],
+    [(json.dumps({"version": 4}), "version 4.*Upgrade"), ("{", "damaged"), ('{"version": 1}', "damaged")],
 )
 def test_a_newer_or_damaged_manifest_is_refused(tmp_path, text, message):
     (tmp_path / "study.json").write_text(text)
@@ -145,6 +145,16 @@ def test_a_changed_function_does_not_resume_the_old_study(stored, small_model):
     assert stored(drifting(0))[1] == 4
     with pytest.raises(InputError, match=r"different settings: .*motion\.function"):
         stored(drifting(3))
+
+
+def test_the_stored_study_of_version_3_opens_whole(tmp_path):
+    sample = Path(__file__).with_name("version_3")
+    study = load_study(sample)
+    for name in ("summary", "state_errors"):
+        stored = pd.read_csv(sample / f"{name}.csv")
+        pd.testing.assert_frame_equal(getattr(study, name), stored, check_dtype=False)
+    page = write_report(study._tables, tmp_path, None).read_text("utf-8")
+    assert "GM-PHD, Bernoulli spawning (Gaussian stand-in)" in page and "Parent F1" in page
 
 
 def test_the_stored_study_of_version_2_opens_whole(tmp_path):

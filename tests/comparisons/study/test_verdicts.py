@@ -115,4 +115,4 @@ def test_the_ladder_is_read_as_a_person_would(made_up_study):
     text = made_up_study(filters).recommend()["text"][0]
     assert "400 particles match the mixture" in text and "More stop helping measurably at 1,600" in text
     assert "At equal CPU time the mixture is better: 100 particles" in text
-    assert text.startswith("Backend smc is the better")
+    assert text.startswith("Use SMC-CPHD, m (") and "on the Gaussian mixture is measurably worse" in text

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
-from comparisons.tables.formats import to_csv, to_latex, to_markdown
+from comparisons.tables.formats import to_csv, to_markdown
+from comparisons.tables.latex import to_table, to_tabular
 from comparisons.tables.sheets import FormattedTable
 
 NAMES = [
@@ -43,7 +44,7 @@ def test_csv_disarms_formulas_and_keeps_numbers():
 
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs pdflatex")
 def test_latex_compiles_and_shows_names_as_typed(tmp_path):
-    (tmp_path / "table.tex").write_text(to_latex(sheet([*NAMES, "λ"])), encoding="utf-8")
+    (tmp_path / "table.tex").write_text(to_tabular(sheet([*NAMES, "λ"])), encoding="utf-8")
     (tmp_path / "main.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"
     )
@@ -51,3 +52,13 @@ def test_latex_compiles_and_shows_names_as_typed(tmp_path):
     text = subprocess.check_output(["pdftotext", "-layout", "main.pdf", "-"], cwd=tmp_path, encoding="utf-8")
     for shown in ("<b>", "b & 50%", "=1+1", "[x](y)", "input{nothing}", "a--b", "λ"):
         assert shown in text
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_a_table_of_very_many_floats_compiles(tmp_path):
+    table = to_table(sheet(["a wide name " * 6] * 3000), "Long.", "tab:long")
+    assert table.count(r"\begin{table*}") > 60
+    (tmp_path / "main.tex").write_text(
+        rf"\documentclass[twocolumn]{{article}}\usepackage{{booktabs}}\begin{{document}}{table}\end{{document}}"
+    )
+    subprocess.run(["pdflatex", "-halt-on-error", "-interaction=batchmode", "main"], cwd=tmp_path, check=True)

@@ -28,7 +28,9 @@ def test_the_cheapest_is_chosen_only_among_those_that_the_test_cannot_tell_from_
     assert (row.most_accurate, row.cheapest_as_good) == ("gm best", "gm near")
     assert not row.clear_winner
     assert row.too_few_runs
-    assert "too few to tell whether gm near and gm best differ" in row.text
+    assert row.text.startswith("Use GM-CPHD, near: no filter is measurably better")
+    assert "too few to tell whether GM-CPHD, near and GM-CPHD, best differ" in row.text
+    assert row.text.count("ms per scan") == 2  # each filter's figures stand once
 
 
 @pytest.mark.parametrize(("budget", "choice"), [(10, "gm a"), (4, "gm b"), (2, "gm c"), (0.5, None)])
@@ -36,7 +38,7 @@ def test_the_budget_limits_the_choice(made_up_study, budget, choice):
     study = made_up_study({"a": (SCENES, 9), "b": (SCENES + 1, 3), "c": (SCENES + 2, 1)})
     row = advice(study, budget_ms=budget)
     assert row.best_within_budget == choice
-    assert ("No filter stays within" in row.text) == (choice is None)
+    assert row.text.startswith(f"Use GM-CPHD, {choice[-1]}:" if choice else "No filter stays within")
 
 
 def test_a_budget_must_be_positive(made_up_study):
@@ -75,5 +77,14 @@ def test_failures_are_mentioned_and_a_filter_without_results_is_passed_over(made
     study = made_up_study({"dead": (SCENES * np.nan, 1), "a": (SCENES, 2), "b": (SCENES + 1, 3)})
     row = advice(study)
     assert row.most_accurate == "gm a"
-    assert "failed for gm dead" in row.text
+    assert "failed for GM-CPHD, dead" in row.text
     assert study.summary["runs"].tolist() == [0, 40, 40]
+
+
+@pytest.mark.parametrize(("rivals_error", "is_warned"), [(30, True), (80, False)])
+def test_a_bad_run_is_named_unless_it_was_hard_for_every_filter(made_up_study, rivals_error, is_warned):
+    is_bad = np.arange(len(SCENES)) == 7
+    filters = {"a": (np.where(is_bad, 90, SCENES), 1), "b": (np.where(is_bad, rivals_error, SCENES + 5), 2)}
+    text = advice(made_up_study(filters)).text
+    assert text.startswith("Use GM-CPHD, a")
+    assert ("did badly in 1 of 40 runs" in text and "With the seed 7," in text) == is_warned

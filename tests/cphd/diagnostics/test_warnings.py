@@ -29,6 +29,12 @@ def said(table, model=MODEL):
     return " | ".join(str(warning.message) for warning in caught)
 
 
+def test_fitting_names_the_faults_of_the_table_too():
+    table = film().query("time <= 8")
+    with pytest.warns(UserWarning, match="3 rows repeat"):
+        GaussianCPHD(MODEL).fit(pd.concat([table, table.iloc[40:43]]), fixed=["motion", "sensor"])
+
+
 def dart(table):
     times = np.arange(8, 15)
     # Its lane is cleared first, or a target that it passes could take one of its detections.

@@ -66,6 +66,7 @@ def test_one_certain_targets_covariances_are_filterpys():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "turning"])
 def test_95_percent_regions_hold_the_truth_about_that_often(backend, name):
     scenario, inside = load_scenario(name), {"estimates": [], "tracks": []}

@@ -133,6 +133,30 @@ def test_the_users_own_names_beat_the_usual_ones(write, plane):
     assert_clean(read_scans(path, plane, columns={"time": "bild", "x": "Ost", "y": "x"}))
 
 
+@pytest.mark.parametrize("separator", [",", ", ", "\t", ";"])
+def test_unknown_headings_of_several_words_are_listed_whole(separator, write, plane):
+    path = write(f"Frame,Cell X (um),Cell Y (um)\n{BODY}".replace(",", separator))
+    with pytest.raises(InputError, match=r"no column x, y; the columns are 'Cell . \(um\)', 'Cell . \(um\)'"):
+        read_scans(path, plane)
+    assert_clean(read_scans(path, plane, columns={"x": "Cell X (um)", "y": "Cell Y (um)"}))
+
+
+@pytest.mark.parametrize("separator", [",", "\t", ";"])
+@pytest.mark.parametrize("below", ["", "\n", "# a comment\n"])
+def test_spaces_in_a_label_do_not_make_spaces_the_separator(separator, below, write, plane):
+    path = write(
+        f"Frame, Cell X, Cell Y, Sample\n{below}1, 20, 70, plate 3 B2\n".replace(", ", separator + " ")
+    )
+    with pytest.raises(InputError, match=r"no column x, y; the columns are 'Cell .', 'Cell .'"):
+        read_scans(path, plane)
+    assert read_scans(path, plane, columns={"x": "Cell X", "y": "Cell Y"}).points[0].tolist() == [[20, 70]]
+
+
+def test_numbers_joined_by_commas_may_be_one_cell_between_spaces(write, plane):
+    path = write("time x y bbox(a,b,c,d)\n1 10.5 20.5 1,2,3,4\n")
+    assert read_scans(path, plane).points[0].tolist() == [[10.5, 20.5]]
+
+
 def test_own_names_reveal_the_code_page(write, plane):
     assert_clean(read_scans(write(f"Время,x,y\n{BODY}".encode("cp1251")), plane, columns={"time": "Время"}))
 

@@ -55,6 +55,10 @@ EXPORTS = [
     ("corner and size", "frame;left;top;width;height", "{f};{l};{t};4;10"),
     ("centre and size", "frame,x_center,y_center,width,height", "{f},{x},{y},4,10"),
     ("degrees", "time,latitude,longitude", "{f},{y},{x}"),
+    ("latitude", "X,time,latitude,longitude", "{n},{f},{y},{x}"),
+    ("Movebank", "X,Y,timestamp,location.long,location.lat", "{n},1,{f},{x},{y}"),
+    ("MarineCadastre", "mmsi,base_date_time,longitude,latitude", "{id},{f},{x},{y}"),
+    ("Danish", "# Timestamp,Type of mobile,MMSI,Latitude,Longitude", "{f},Class A,{id},{y},{x}"),
 ]
 
 

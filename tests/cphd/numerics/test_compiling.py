@@ -73,6 +73,7 @@ def test_kernels_compile_once_and_again_when_what_they_import_changes(run, tmp_p
     assert "compiling" in run(7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "damage"),
     [
@@ -102,6 +103,7 @@ def test_a_damaged_index_is_replaced_when_only_a_callee_reads_it(run, tmp_path):
     assert not index.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "error"),
     [("one_more()", "TypeError"), ("one_more('text')", "TypingError"), ("one_more(2**70)", "Exception")],

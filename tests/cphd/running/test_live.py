@@ -203,3 +203,39 @@ def test_a_wrong_lag_or_checkpoint_is_refused(plane):
             GaussianCPHD(plane).live(lag)
     with pytest.raises(InputError, match="not by a live tracker"):
         GaussianCPHD.load_live(STORED / "gm-1.npz", plane)
+
+
+@pytest.mark.slow
+def test_a_long_gap_reports_every_scan_and_ends_as_a_whole_run_does(dividing):
+    model = dividing.replace({"time": None, "birth": [{"kind": "uniform", "rate": 0.5}]})
+    times = [1, 2, 3, 3000, 3001, 3002]
+    tracker = GaussianCPHD(model)
+    live = tracker.live(1)
+    reported = [scan for time in times for scan in live.step(time, [[50, 50]])] + live.flush()
+    assert [scan.time for scan in reported] == list(range(1, 3003))
+    last = [tracker.step(time, [[50, 50]]) for time in times][-1]
+    whole = tracker.run({"time": times, "x": [50] * 6, "y": [50] * 6}).history[-1]
+    assert last.updated.mean == pytest.approx(whole.updated.mean, rel=1e-9)
+
+
+def test_a_long_gap_is_skipped_though_unseen_births_keep_their_estimates(plane):
+    times_run = []
+
+    def nearly_blind(states, time):
+        times_run.append(time)
+        return np.full(len(states), 0.01)
+
+    model = plane.replace(
+        {
+            "spawn": None,
+            "motion.survival_probability": 0.9,
+            "sensor.detection_probability": nearly_blind,
+            "birth": [{"kind": "gaussian", "rate": 0.5, "mean": [0] * len(plane.state_columns), "std": 1}],
+        }
+    )
+    tracker = GaussianCPHD(model)
+    tracker.step(1, [[0, 0]])
+    last = tracker.step(5000, [])
+    assert len(last.ids) and len(set(times_run)) < 1000
+    # The fixed point of n = (0.9 n + 0.5) (1 - 0.01).
+    assert last.updated.mean == pytest.approx(0.5 * 0.99 / (1 - 0.9 * 0.99), rel=1e-6)
