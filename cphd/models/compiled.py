@@ -26,6 +26,7 @@ from cphd.numerics.cubature import cube_points
 from cphd.numerics.gaussians import Gaussian
 
 _TYPICAL_PLACES = 9  # in the region of uniform births
+_MOST_DURATIONS = 1000  # whose dynamics are kept: bounds the memory of an endless stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,20 @@ class CompiledModel:
         interval = self.clock.interval(previous_time, time)
         if interval.steps == 1:
             return self.step_from(previous_time)
-        return self._dynamics_over(interval._replace(held=self.one_step.interval.held))
+        interval = interval._replace(held=self.one_step.interval.held)
+        if self.one_step.depends_on_time:
+            return self._dynamics_over(interval)
+        # Time stamps have a finite resolution, so the same durations recur.
+        known = self._dynamics_by_duration
+        if interval.duration not in known:
+            if len(known) >= _MOST_DURATIONS:
+                known.clear()
+            known[interval.duration] = self._dynamics_over(interval._replace(start=0.0))
+        return known[interval.duration]
+
+    @cached_property
+    def _dynamics_by_duration(self) -> dict[float, Dynamics]:
+        return {}
 
     def step_from(self, time: float) -> Dynamics:
         """What happens in one step of the clock that begins at this time."""
