@@ -78,16 +78,20 @@ class DetectionSeries:
     def noises_of(self, scan: int) -> Floats | None:
         return None if self.noises is None else self.noises[scan]
 
-    def part(self, chosen: slice) -> "DetectionSeries":
-        """Some consecutive scans, which are no longer tied to a table or its features."""
+    def part(self, chosen: slice | Bools) -> "DetectionSeries":
+        """Some of the scans, which are no longer tied to a table or its features."""
+        scans = np.arange(len(self.times))[chosen].tolist()
         return DetectionSeries(
             times=self.times[chosen],
-            points=self.points[chosen],
+            points=[self.points[scan] for scan in scans],
             labels=self.labels[chosen],
             sensors=None if self.sensors is None else self.sensors[chosen],
-            noises=None if self.noises is None else self.noises[chosen],
+            noises=None if self.noises is None else [self.noises[scan] for scan in scans],
             poses=self.poses,
         )
+
+    def without_empty_scans(self) -> "DetectionSeries":
+        return self.part(np.array([len(points) > 0 for points in self.points]))
 
     def with_only(self, kept: Sequence[Bools]) -> "DetectionSeries":
         """Of each scan, the detections that are marked."""

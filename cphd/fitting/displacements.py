@@ -8,10 +8,8 @@ from scipy.special import gamma
 
 from cphd.files.scans import DetectionSeries
 from cphd.fitting.evidence import EVIDENCE
-from cphd.fitting.filter_runs import detection_count
-from cphd.fitting.parameters import rounded
 from cphd.fitting.sample import region_around, volume_of
-from cphd.numerics.arrays import Floats
+from cphd.numerics.arrays import Floats, Ints
 
 _MOST_QUERIES = 3000  # about so many detections have their neighbours looked at
 _NEIGHBOURS = 12  # that measure the local density
@@ -31,11 +29,6 @@ _AS_COMMON = 1.2  # times the least radius that holds them
 _DRIFT_GAIN = 1.2
 _DRIFT_STEP = 2.0
 _DRIFTING_SHARE = 0.8
-
-_LATER_REPORTS = 500  # among which a report's successor is sought
-_FEWEST_STAMPS_APART = 2.0  # a target's reports, or else the time stamps are scans
-_MOST_REPORTS_PER_STAMP = 20  # on average, likewise
-_SCANNED_SHARE = 0.5  # of the detections with a successor at the next stamp, likewise
 
 
 class ScanDisplacement(NamedTuple):
@@ -63,14 +56,8 @@ class ScanPair(NamedTuple):
     before: Floats  # (n, axes)
     after: Floats
     duration: float
-
-
-class ReportDisplacement(NamedTuple):
-    """From a target's report to its next."""
-
-    gap: float  # the typical time
-    distance: float  # the typical distance
-    speed: float  # of the faster targets
+    # More detections of about that time, if `after` has too few to show where the scene is crowded.
+    surroundings: Floats | None = None
 
 
 def is_lone_target(scans: DetectionSeries) -> bool:
@@ -79,15 +66,20 @@ def is_lone_target(scans: DetectionSeries) -> bool:
     return bool((counts == 1).mean() >= _LONE_SHARE and counts.max() == 1)
 
 
+def varying_axes(scans: DetectionSeries) -> Ints:
+    """Those on which the detections differ, or all if there is none."""
+    extents = np.ptp(np.concatenate(scans.points), axis=0)
+    return np.flatnonzero(extents) if extents.any() else np.arange(len(extents))
+
+
 def displacements_of(scans: DetectionSeries, least_std: float) -> list[ScanDisplacement]:
     """Between consecutive scans, on the axes that are not constant. Where it is in doubt, there are two."""
-    extents = np.ptp(np.concatenate(scans.points), axis=0)
-    axes = np.flatnonzero(extents) if extents.any() else np.arange(len(extents))
+    axes = varying_axes(scans)
     points = [own[:, axes] for own in scans.points]
     pairs = list(map(ScanPair, points[:-1], points[1:], np.diff(scans.times).tolist()))
     found = displacement_between_scans(pairs, volume_of(region_around(points)), least_std)
     if found.drift is not None:
-        found = found._replace(drift=np.eye(len(extents))[:, axes] @ found.drift)
+        found = found._replace(drift=np.eye(scans.points[0].shape[1])[:, axes] @ found.drift)
     is_lone = is_lone_target(scans)
     if found.is_clear and not is_lone:
         return [found]
@@ -100,9 +92,9 @@ def displacements_of(scans: DetectionSeries, least_std: float) -> list[ScanDispl
 def _to_nearest(pairs: list[ScanPair], least_std: float) -> ScanDisplacement | None:
     """For steps that rival the targets' spacing: the slowest motion, which goes to the nearest detection."""
     distances = [
-        KDTree(after).query(before)[0]
-        for before, after, _ in pairs[:_MOST_QUERIES]
-        if len(before) and len(after)
+        KDTree(pair.after).query(pair.before)[0]
+        for pair in pairs[:_MOST_QUERIES]
+        if len(pair.before) and len(pair.after)
     ]
     if not distances:
         return None
@@ -137,7 +129,7 @@ def displacement_between_scans(pairs: list[ScanPair], volume: float, least_std: 
 def _commonest_velocity(pairs: list[ScanPair]) -> Floats:
     """Of those that would take a detection to one of its neighbours in the next scan."""
     proposals = []
-    for before, after, duration in pairs:
+    for before, after, duration, _ in pairs:
         _, nearest = KDTree(after).query(before, range(1, min(_NEIGHBOURS, len(after)) + 1))
         proposals.append(((after[nearest] - before[:, None]) / duration).reshape(-1, before.shape[1]))
     velocities = np.concatenate(proposals)
@@ -181,54 +173,15 @@ def _neighbours_in_next_scan(pairs: list[ScanPair], volume: float) -> tuple[Floa
     unit_ball = np.pi ** (dimensions / 2) / gamma(dimensions / 2 + 1)
     distances = []
     densities = []
-    for before, after, _ in pairs:
+    for before, after, _, surroundings in pairs:
         nearest, _ = KDTree(after).query(before, _NEIGHBOURS)
+        distances.append(nearest)
+        share = 1.0  # of the detections that measure the density, which are in the next scan
+        if surroundings is not None:
+            nearest, _ = KDTree(surroundings).query(before, _NEIGHBOURS)
+            share = len(after) / len(surroundings)
         ball = unit_ball * np.maximum(nearest[:, -1], 1e-100) ** dimensions
         # One neighbour bounds the ball, and another may be the successor.
-        local_density = (_NEIGHBOURS - 2) / ball
-        distances.append(nearest)
+        local_density = share * (_NEIGHBOURS - 2) / ball
         densities.append(np.maximum(local_density, len(after) / volume))
     return np.concatenate(distances), np.concatenate(densities)
-
-
-def displacement_between_reports(
-    scans: DetectionSeries, least_std: float, *, is_stated: bool
-) -> ReportDisplacement | None:
-    """None unless the detections are reports at the targets' own times.
-
-    They are if that `is_stated`, or if a detection's nearest successor typically comes several stamps later,
-    and no drift explains that.
-    """
-    if detection_count(scans) > _MOST_REPORTS_PER_STAMP * len(scans.times) and not is_stated:
-        return None
-    gaps, distances = _to_next_reports(scans)
-    if not len(gaps):
-        return None
-    gap = np.median(gaps)
-    if gap < _FEWEST_STAMPS_APART * np.median(np.diff(scans.times)) and not is_stated:
-        return None
-    between_stamps = displacements_of(scans, least_std)[0]
-    is_crowded = detection_count(scans) > 2 * len(scans.times)
-    if is_crowded and between_stamps.share > _SCANNED_SHARE and not is_stated:
-        return None
-    distance = np.median(distances[distances > 0]) if distances.any() else 1.0
-    speed = max(np.quantile(distances / gaps, 0.9), distance / gap)
-    return ReportDisplacement(gap=rounded(gap, 2), distance=float(distance), speed=rounded(speed, 2))
-
-
-def _to_next_reports(scans: DetectionSeries) -> tuple[Floats, Floats]:
-    """The times (n,) and distances (n,) from n reports to what seems to be the same target's next."""
-    times = np.repeat(scans.times, [len(points) for points in scans.points])
-    points = np.concatenate(scans.points)
-    stride = 1 + len(times) // _MOST_QUERIES
-    queries = np.arange(0, len(times) - 1, stride)[:, None]
-    later = np.minimum(queries + np.arange(1, _LATER_REPORTS + 1), len(times) - 1)  # (queries, later reports)
-    gaps = times[later] - times[queries]
-    distances = np.where(gaps > 0, np.linalg.norm(points[later] - points[queries], axis=2), np.inf)
-
-    # Of a target at rest, any later report may be the nearest. The first that is about as near is its next.
-    successors = (distances <= 2 * distances.min(axis=1, keepdims=True)).argmax(axis=1)
-    rows = np.arange(len(queries))
-    gaps = gaps[rows, successors]
-    distances = distances[rows, successors]
-    return gaps[gaps > 0], distances[gaps > 0]

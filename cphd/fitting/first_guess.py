@@ -10,11 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cphd.files.scans import DetectionSeries
-from cphd.fitting.displacements import ReportDisplacement, ScanDisplacement, displacements_of, is_lone_target
+from cphd.fitting.displacements import ScanDisplacement, displacements_of, is_lone_target
 from cphd.fitting.filter_runs import detection_count
 from cphd.fitting.known_keys import ModelKeys, motion_kinds, overlaid, without
 from cphd.fitting.mode_rivals import has_fast_mode
 from cphd.fitting.parameters import rounded
+from cphd.fitting.report_times import ReportDisplacement
 from cphd.fitting.resolution import Rounding
 from cphd.fitting.sample import RegionBounds, region_around, volume_of
 from cphd.models.axes import AXES, VELOCITIES

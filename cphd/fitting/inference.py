@@ -10,7 +10,7 @@ import numpy as np
 from cphd.errors import ImpossibleScanError, InputError
 from cphd.files.scans import DetectionSeries, read_groups, read_scans, scans_of_table
 from cphd.fitting.clocks import clocks_of_groups
-from cphd.fitting.displacements import ScanDisplacement, displacement_between_reports, displacements_of
+from cphd.fitting.displacements import ScanDisplacement, displacements_of
 from cphd.fitting.expectation_maximisation import track_log_likelihood
 from cphd.fitting.filter_runs import FilterRuns, Progress, RunFilter, detection_count
 from cphd.fitting.first_guess import guess_for_reports
@@ -28,6 +28,7 @@ from cphd.fitting.notes import (
 )
 from cphd.fitting.parameters import rounded
 from cphd.fitting.report_rates import fit_reports
+from cphd.fitting.report_times import ReportDisplacement, displacement_between_reports
 from cphd.fitting.resolution import Rounding, rounding_of
 from cphd.fitting.sample import (
     for_whole_table,
@@ -156,17 +157,9 @@ class _Inference:
     def fit(self, scans: DetectionSeries) -> Fit:
         """The model of one recording, with notes."""
         known = self.known
-        stated_sensor = known.get("sensor", {})
         has_stale_fixes = bool(self.geodetic_keys) and _has_stale_fixes(self.all_points)
         rounding = rounding_of(self.reader, scans.points).at_least(self.shared_rounding)
-        reports = None
-        may_be_reports = (
-            self.geodetic_keys or "report_rate" in stated_sensor or not self.clock.get("regular", True)
-        )
-        if may_be_reports and "detection_probability" not in stated_sensor:
-            reports = displacement_between_reports(
-                scans, rounding.finest_std, is_stated="report_rate" in stated_sensor
-            )
+        reports = self._as_reports(scans, rounding)
         doubts = []
         if reports:
             judged = sample_reports(scans, reports.gap)
@@ -200,6 +193,19 @@ class _Inference:
         if has_targets:
             notes += tuple(doubts)
         return replace(fit, notes=notes)
+
+    def _as_reports(self, scans: DetectionSeries, rounding: Rounding) -> ReportDisplacement | None:
+        """None if the detections come in scans, or if what is known says so."""
+        sensor = self.known.get("sensor", {})
+        is_stated = "report_rate" in sensor
+        is_regular = self.clock.get("regular", True)
+        # Splitting can only be inferred in scans, and a grid of times allows them.
+        needs_scans = is_regular and (self.known.get("spawn") or self.known.get("time", {}).get("regular"))
+        if "detection_probability" in sensor or (needs_scans and not is_stated):
+            return None
+        return displacement_between_reports(
+            scans, rounding.finest_std, is_regular=is_regular, is_stated=is_stated
+        )
 
     def _runs(self, scans: DetectionSeries, rounding: Rounding) -> FilterRuns:
         return FilterRuns(self.run_filter, scans, self.progress, rounding, is_rough=True)

@@ -105,8 +105,9 @@ def is_pause(times: Floats) -> Bools:
 
 def sample_reports(scans: DetectionSeries, gap: float) -> DetectionSeries:
     """The first reports, of targets that report at their own times, typically `gap` apart."""
-    count = np.searchsorted(scans.times, scans.times[0] + _REPORTS_EACH * gap)
-    return scans.part(slice(int(np.clip(count, *_REPORT_TIMES))))
+    stamps = scans.without_empty_scans()
+    count = np.searchsorted(stamps.times, stamps.times[0] + _REPORTS_EACH * gap)
+    return stamps.part(slice(int(np.clip(count, *_REPORT_TIMES))))
 
 
 def region_around(scans: list[Floats], least_width: float = 0.0) -> RegionBounds:
