@@ -42,6 +42,9 @@ from cphd.tracking.tracks import MISS
 _MOST_ROUNDS = 8  # most files settle in three
 _LEARNING_ROUNDS = 3  # the least, where each round learns something from the last one's tracks
 _ROUGH_ROUNDS = 2
+# Among reports, the first round seeks the usual gaps and the second the long ones. More only trade the
+# reports of targets that lie side by side, and never settle.
+_REPORT_ROUNDS = 2
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _LEAST_RIVAL = -3.0  # the log odds above which a link is a rival to the chosen one
 _RIVAL_MARGIN = 8.0  # ... unless it is this far below the best link, as all are where clutter is rare
@@ -287,7 +290,8 @@ def associate_and_smooth(graph: DetectionGraph, *, is_rough: bool = False) -> Ba
     batch = BatchAssociation(graph, score_starts(graph, filter_parents, no_tracks))
     if batch.reporters:
         batch.reporters.search_usual_gaps()
-    for number in range(1, _MOST_ROUNDS + 1):
+    most_rounds = _REPORT_ROUNDS if batch.reporters and not graph.compiled.model.spawn else _MOST_ROUNDS
+    for number in range(1, most_rounds + 1):
         was_clutter = batch.track_of == CLUTTER
         assumed_starts = batch.starts.log_masses
         batch.associate(graph.filter_beliefs if number == 1 else batch.node_states())
