@@ -175,7 +175,7 @@ class Modes:
         means = np.hstack([gaussians.means[rows, :size] + offsets[rows, modes], self.indicators[modes]])
         return SeparatedModes(rows, modes, probabilities[rows, modes], means, within[rows])
 
-    def in_places(self, weighted: Any) -> Mixture:
+    def rows_by_mode(self, weighted: Any) -> Mixture:
         """Weighted Gaussians as K rows each. Row i K + k has the part of the i-th that is in mode k."""
         if not self.width:
             return Mixture(weighted.weights.copy(), weighted.means.copy(), weighted.covariances.copy())
@@ -184,8 +184,8 @@ class Modes:
         count = len(weighted.weights) * self.count
         return collapse(parts.rows * self.count + parts.modes, count, weights, parts.means, parts.covariances)
 
-    def places(self, rows: Ints) -> Ints:
-        """The K rows of `in_places` for each of these."""
+    def mode_rows(self, rows: Ints) -> Ints:
+        """The K rows of `rows_by_mode` for each of these."""
         return (rows[:, None] * self.count + np.arange(self.count)).ravel()
 
     def in_each(self, states: Floats) -> list[Floats]:

@@ -76,6 +76,24 @@ def factors_of(matrices: Matrices) -> Floats:
 
 
 @kernel
+def inverse_factors_of(matrices: Matrices) -> Floats:
+    """L^-1 (n, d, d), which whitens. A direction with no variance of its own gets a zero row."""
+    size = matrices.shape[1]
+    inverses = np.empty(matrices.shape)
+    factor = new_factor(size)
+    column = np.empty(size)
+    for index in upto(len(matrices)):
+        factorise(matrices, index, factor)
+        for b in upto(size):
+            for a in upto(size):
+                column[a] = a == b
+            whiten(factor, column)
+            for a in upto(size):
+                inverses[index, a, b] = column[a]
+    return inverses
+
+
+@kernel
 def log_normal_density(residuals: Matrix, covariances: Matrices) -> Floats:
     """log N(residuals[i]; 0, covariances[i]), with one covariance for all if only one is given."""
     count, size = residuals.shape

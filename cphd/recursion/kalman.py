@@ -100,7 +100,7 @@ def update_states(
     return Moments(scan_model.bounds.clip(means), covariances)
 
 
-def with_excess(expected: TransformedMoments, excess: Floats | None) -> TransformedMoments:
+def with_added_noise(expected: TransformedMoments, excess: Floats | None) -> TransformedMoments:
     """Row for row, for detections whose noise exceeds the sensor's by so much (n, m, m)."""
     return expected if excess is None else expected._replace(covariances=expected.covariances + excess)
 

@@ -8,7 +8,7 @@ from cphd.models.scan_model import ScanModel
 from cphd.numerics.arrays import Floats
 from cphd.numerics.gaussians import Gaussian, Moments, TransformedMoments, condition, unscented
 from cphd.numerics.triangular import log_normal_density
-from cphd.recursion.kalman import predict_detections, with_excess
+from cphd.recursion.kalman import predict_detections, with_added_noise
 
 
 class Initiation(NamedTuple):
@@ -69,7 +69,7 @@ def _located(scan_model: ScanModel, unseen_prior: Gaussian) -> Moments:
 def _given_rates(scan_model: ScanModel, located: Moments) -> tuple[Moments, Floats]:
     """The Kalman update by the columns that did not serve to locate the targets; and their densities."""
     size = scan_model.measurement.locating_width
-    whole = with_excess(predict_detections(scan_model, located), scan_model.noise_excess)
+    whole = with_added_noise(predict_detections(scan_model, located), scan_model.noise_excess)
     expected = TransformedMoments(
         whole.means[:, size:].copy(),
         whole.covariances[:, size:, size:].copy(),

@@ -28,9 +28,9 @@ from cphd.tracking.divisions import Divisions, daughter_states, no_divisions, sc
 from cphd.tracking.gating import CandidateLinks, GapModel
 from cphd.tracking.graph import DetectionGraph
 from cphd.tracking.initiation import NO_PARENT, Parents, Starts, StartShares, score_starts
-from cphd.tracking.later_scans import Futures, futures_after_gaps, judges_links_by_futures
+from cphd.tracking.later_scans import LaterScans, later_scans_after_gaps, scores_links_by_later_scans
 from cphd.tracking.link_scores import LinkScores, score_links
-from cphd.tracking.long_gaps import EndlessGaps, HiddenGaps, breaks_of
+from cphd.tracking.long_gaps import HiddenGaps, UnlimitedGaps, breaks_of
 from cphd.tracking.reassignment import reassign
 from cphd.tracking.reports import Reporters
 from cphd.tracking.siblings import has_siblings, successors_with_siblings
@@ -132,7 +132,7 @@ class BatchAssociation:
         division_scores = score_divisions(graph, beliefs)
         candidates = division_scores.candidates
         link_scores = score_links(
-            graph, self._behaviours(beliefs), division_scores.seen_dividing, self._futures()
+            graph, self._behaviours(beliefs), division_scores.seen_dividing, self._later_scans()
         )
 
         hypotheses = _hypotheses(graph, self.starts, link_scores, candidates)
@@ -159,21 +159,21 @@ class BatchAssociation:
         self._coasts = link_scores.coasts
         self._coasts[mothers] = self.divisions.scans - 1 - graph.nodes.scans[mothers]
 
-    def _futures(self) -> Futures | None:
+    def _later_scans(self) -> LaterScans | None:
         """Of the last round's tracks, where links are judged by them."""
         compiled = self.graph.compiled
-        if (self.track_of == CLUTTER).all() or not judges_links_by_futures(compiled):
+        if (self.track_of == CLUTTER).all() or not scores_links_by_later_scans(compiled):
             return None
         nodes = np.arange(self.graph.node_count)
         starts = collapse(nodes.repeat(compiled.modes.count), len(nodes), *self.starts.states)
-        return futures_after_gaps(self.graph, self.trajectories, starts)
+        return later_scans_after_gaps(self.graph, self.trajectories, starts)
 
     def _behaviours(self, beliefs: Beliefs) -> list[tuple[GapModel, Beliefs]]:
         """How the target at each node may behave until its next detection."""
         if self.reporters:
             return self.reporters.behaviours(self.graph, beliefs)
         if self.graph.compiled.is_closed:
-            return [(EndlessGaps(self.graph, self._has_ended), beliefs)]
+            return [(UnlimitedGaps(self.graph, self._has_ended), beliefs)]
         if (
             self.graph.compiled.has_hiding_modes and not self.graph.is_carried_over
         ):  # live tracks have just one round
@@ -209,9 +209,9 @@ class BatchAssociation:
         """The starts' states, with these in place of those at these nodes."""
         modes = self.graph.compiled.modes
         changed = Mixture._make(field.copy() for field in self.starts.states)
-        given = modes.in_places(Mixture(np.ones(len(nodes)), states.means, states.covariances))
+        given = modes.rows_by_mode(Mixture(np.ones(len(nodes)), states.means, states.covariances))
         for field, values in zip(changed, given, strict=True):
-            field[modes.places(nodes)] = values
+            field[modes.mode_rows(nodes)] = values
         return changed
 
     def _smoothed(

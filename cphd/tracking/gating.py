@@ -14,7 +14,7 @@ from cphd.numerics.arrays import Bools, Floats, Ints
 from cphd.numerics.gating import Pairs, detections_of
 from cphd.numerics.gaussians import Moments, TransformedMoments
 from cphd.numerics.records import take_rows
-from cphd.recursion.kalman import mean_detection_probability, update_states, with_excess
+from cphd.recursion.kalman import mean_detection_probability, update_states, with_added_noise
 from cphd.recursion.row_gating import gate_detections
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.graph import DetectionGraph
@@ -49,7 +49,7 @@ class GapModel:
         """Whether to go on looking for each target if this scan misses it."""
         return entered > scan - self._longest
 
-    def held_up(self, missed: Beliefs) -> Beliefs:
+    def reweighted(self, missed: Beliefs) -> Beliefs:
         """The targets that go on being missed, with the weights by which their later links are scored."""
         return missed
 
@@ -110,7 +110,7 @@ def follow_through_misses(
         if has_modes:
             undetected, entered = _merged_over_modes(undetected, entered, graph.scan_count)
 
-        undetected = gap_model.held_up(undetected)
+        undetected = gap_model.reweighted(undetected)
         is_followed = gap_model.is_followed(scan, undetected, entered)
         dropped = undetected.rows(np.flatnonzero(~is_followed)) if gap_model.returns_after_drop else None
         (kept,) = (is_followed & (undetected.weights > least_weight)).nonzero()
@@ -165,7 +165,9 @@ def updated_along(
     """The Kalman update along each of these links."""
     sources = gated.sources[links]
     nodes = gated.links.nodes[links]
-    expected = with_excess(take_rows(gated.expected, sources), graph.noise_excess(prediction.scan, nodes))
+    expected = with_added_noise(
+        take_rows(gated.expected, sources), graph.noise_excess(prediction.scan, nodes)
+    )
     priors = prediction.detected.rows(sources)
     return update_states(graph.scan_models[prediction.scan], priors, expected, graph.nodes.points, nodes)
 

@@ -23,7 +23,7 @@ from cphd.recursion.kalman import (
     linearised_about,
     predict_detections,
     predict_states,
-    with_excess,
+    with_added_noise,
 )
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.nodes import Nodes
@@ -168,7 +168,7 @@ class DetectionGraph:
         expected = predict_detections(self.scan_models[scan], states if about is None else about, self.form)
         if about is not None:
             expected = linearised_about(about, expected, states)
-        return expected if nodes is None else with_excess(expected, self.noise_excess(scan, nodes))
+        return expected if nodes is None else with_added_noise(expected, self.noise_excess(scan, nodes))
 
     def apply_cues(self, scan: int, transition: Transition, predicted: Gaussians) -> None:
         """Correct, in place, what a transition predicted for this scan."""

@@ -57,7 +57,7 @@ class Starts(NamedTuple):
     """For each node, were it a target's first detection."""
 
     log_masses: Floats  # (nodes,), the intensity of first detections there
-    states: Mixture  # the part of that intensity in each mode, in the rows of `Modes.in_places`
+    states: Mixture  # the part of that intensity in each mode, in the rows of `Modes.rows_by_mode`
     parents: Ints  # (nodes,), the owner that most likely spawned it, or NO_PARENT
     shares: StartShares
 

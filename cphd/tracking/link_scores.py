@@ -11,7 +11,7 @@ from cphd.numerics.records import concatenate_rows, log_sums
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.gating import CandidateLinks, GapModel, follow_through_misses, gate_scan, no_links
 from cphd.tracking.graph import DetectionGraph
-from cphd.tracking.later_scans import Futures
+from cphd.tracking.later_scans import LaterScans
 
 LEAST_LINK = 1e-5  # the least probability of surviving unseen for which a gap is bridged
 UNMODELLED = 1e-9  # the odds of a start or an end that the model rules out: one slip must not cost a track
@@ -29,7 +29,7 @@ def score_links(
     graph: DetectionGraph,
     behaviours: Sequence[tuple[GapModel, Beliefs]],
     seen_dividing: Floats,
-    futures: Futures | None,
+    later_scans: LaterScans | None,
 ) -> LinkScores:
     """Follow the target at each node to its next detection.
 
@@ -47,8 +47,8 @@ def score_links(
             widening = gap_model.gate_widening(prediction.detected)
             gated = gate_scan(graph, prediction, LEAST_LINK, gap_model.degrees_of_freedom, widening)
             if gated is not None:
-                if futures:
-                    gated.links.log_masses[:] += futures.log_odds(graph, prediction, gated)
+                if later_scans:
+                    gated.links.log_masses[:] += later_scans.log_odds(graph, prediction, gated)
                 links.append(gated.links)
             owners.append(prediction.detected.owners)
             chances.append(prediction.detected.weights)

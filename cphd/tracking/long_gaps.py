@@ -39,7 +39,7 @@ class HiddenGaps(GapModel):
         return super().is_followed(scan, beliefs, entered) & (is_short | self._has_broken[beliefs.owners])
 
 
-class EndlessGaps(GapModel):
+class UnlimitedGaps(GapModel):
     """`has_ended` (nodes,) marks the nodes from which a target is followed for ever."""
 
     def __init__(self, graph: DetectionGraph, has_ended: Bools) -> None:
@@ -49,7 +49,7 @@ class EndlessGaps(GapModel):
     def is_followed(self, scan: int, beliefs: Beliefs, entered: Ints) -> Bools:
         return super().is_followed(scan, beliefs, entered) | self._has_ended[beliefs.owners]
 
-    def held_up(self, missed: Beliefs) -> Beliefs:
+    def reweighted(self, missed: Beliefs) -> Beliefs:
         """Further misses cost nothing: the target would have had them too, had its track ended."""
         least = np.where(self._has_ended[missed.owners] & (missed.weights > 0), 2 * LEAST_LINK, 0.0)
         return missed.with_weights(np.maximum(missed.weights, least))

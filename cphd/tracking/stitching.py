@@ -17,7 +17,7 @@ from cphd.numerics.densities import log_student
 from cphd.numerics.gaussians import deviations_of
 from cphd.numerics.matching import best_matching
 from cphd.numerics.records import concatenate_rows, last_rows, take_rows
-from cphd.recursion.kalman import predict_detections, predict_states, with_excess
+from cphd.recursion.kalman import predict_detections, predict_states, with_added_noise
 from cphd.tracking.batch import BatchAssociation
 from cphd.tracking.beliefs import Beliefs, join_beliefs
 from cphd.tracking.cues.displacement import has_displacements
@@ -162,7 +162,7 @@ def _score_returns(
         new = np.tile(begun, len(ended))
         detections = fragments.first_detections[new] - first_detections[scan]
         points = scan_model.detections[detections]
-        expected = with_excess(
+        expected = with_added_noise(
             predict_detections(scan_model, old, form), scan_model.with_only(detections).noise_excess
         )
         silences = scan - fragments.last_scans[old.owners]

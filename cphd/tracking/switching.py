@@ -19,10 +19,10 @@ from cphd.numerics.gaussians import Gaussians, Mixture, Moments, TransformedMome
 from cphd.numerics.records import concatenate_rows, log_sums, take_rows
 from cphd.numerics.rts import smooth_backwards
 from cphd.numerics.triangular import log_normal_density
+from cphd.numerics.two_filter import backward_likelihoods, given_later_scans
 from cphd.recursion.kalman import branch_gaussians, mean_detection_probability, update_states
 from cphd.tracking.beliefs import Beliefs
 from cphd.tracking.graph import DetectionGraph
-from cphd.tracking.later_scans import given_later_scans
 from cphd.tracking.link_scores import UNMODELLED
 from cphd.tracking.smoothing import NO_ROW, Trajectories, TrajectoryRows, predict_tracks
 from cphd.tracking.tracks import MISS
@@ -75,9 +75,9 @@ def _first_states(graph: DetectionGraph, rows: TrajectoryRows, start_states: Mix
     states = Mixture(np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width)))
     first_rows = np.flatnonzero(rows.earlier == NO_ROW)
     nodes = rows.first_nodes[rows.tracks[first_rows]]
-    first = take_rows(start_states, modes.places(nodes))
+    first = take_rows(start_states, modes.mode_rows(nodes))
     weights = first.weights.reshape(-1, modes.count)
-    places = modes.places(first_rows)
+    places = modes.mode_rows(first_rows)
     states.weights[places] = (weights / weights.sum(axis=1, keepdims=True)).ravel()
     states.means[places] = first.means
     states.covariances[places] = first.covariances
@@ -91,7 +91,7 @@ def _pairs_into(
     scan_model = graph.scan_models[scan]
     mode_count = graph.compiled.modes.count
     row_of = np.repeat(going_on, mode_count)
-    places = graph.compiled.modes.places(rows.earlier[going_on])
+    places = graph.compiled.modes.mode_rows(rows.earlier[going_on])
     earlier = take_rows(filtered, places)
     surviving = branch_gaussians(scan_model, earlier.weights, earlier).weights
 
@@ -133,9 +133,10 @@ def _log_likelihoods(
 
 def _smooth_sources(pairs: _ModePairs, filtered: Mixture, smoothed: Mixture) -> None:
     """One step backwards, in place."""
-    at_targets = take_rows(smoothed, pairs.targets)
-    states, log_evidence = given_later_scans(pairs.updated, take_rows(filtered, pairs.targets), at_targets)
-    weights = at_targets.weights * _shares(pairs.log_weights + log_evidence, pairs.targets)
+    targets, target_of = np.unique(pairs.targets, return_inverse=True)
+    likelihoods = backward_likelihoods(take_rows(filtered, targets), take_rows(smoothed, targets))
+    states, log_evidence = given_later_scans(pairs.updated, take_rows(likelihoods, target_of))
+    weights = smoothed.weights[pairs.targets] * _shares(pairs.log_weights + log_evidence, pairs.targets)
     later = Mixture(weights, states.means, states.covariances)
 
     # As tracks of two rows each: first all the earlier states, and then all the later ones.

@@ -22,13 +22,13 @@ _LEFT_OF_INITIAL = 1e-9  # the share of the initial targets that a later part of
 
 class UniformStarts(NamedTuple):
     log_masses: Floats  # (nodes,), the intensity of first detections of uniform births
-    states: Mixture  # in the rows of `Modes.in_places`; the weights of a node sum to 1
+    states: Mixture  # in the rows of `Modes.rows_by_mode`; the weights of a node sum to 1
 
 
 def as_filtered(compiled: CompiledModel, nodes: Nodes) -> UniformStarts:
     ones = np.ones(len(nodes.scans))
     return UniformStarts(
-        nodes.log_newborn.copy(), compiled.modes.in_places(nodes.beliefs().with_weights(ones))
+        nodes.log_newborn.copy(), compiled.modes.rows_by_mode(nodes.beliefs().with_weights(ones))
     )
 
 
@@ -47,7 +47,7 @@ def by_mode(
         if len(newborn.log_masses):
             own = np.arange(*np.searchsorted(nodes.scans, [scan, scan + 1]))
             log_masses[own] = np.maximum(log_masses[own], newborn.log_masses)
-            places = compiled.modes.places(own)
+            places = compiled.modes.mode_rows(own)
             states.weights[places] = newborn.shares.ravel()
             states.means[places] = newborn.means
             states.covariances[places] = newborn.covariances
