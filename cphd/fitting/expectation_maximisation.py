@@ -38,6 +38,7 @@ _HEAVY_TAILS = DEGREES_OF_FREEDOM
 _LIGHT_TAILS = 200.0  # degrees of freedom: as good as Gaussian
 # The work of one maximisation step. More would be spent on tracks that are about to change.
 _NOISE_STEPS = 3
+_LAST_NOISE_STEP = 0.1  # in a logarithm: the next would be about a tenth of it
 _RATE_STEPS = 3
 _SETTLED_COORDINATE = 0.02  # an iteration's change in every logarithm and logit
 # A fit in which daughters are a smaller share of the new tracks restarts, with this share of its births, and
@@ -127,7 +128,7 @@ def iterate(
     modes = count_modes(batch, [parameter for parameter in free if is_of_modes(parameter)])
     rates = [parameter for parameter in free if not (parameter.is_noise_level or is_of_modes(parameter))]
     events = EventLikelihood(batch, detection_count(runs.scans), rates)
-    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS, runs.rounding)
+    noises = fit_noise_levels(batch, model, noise_levels, _NOISE_STEPS, runs.rounding, _LAST_NOISE_STEP)
     spreads = [each for each in fit_daughter_spread(batch, events.marginals) if not is_under(each.key, fixed)]
 
     improved = model_with(model, free, noises.coordinates | modes.coordinates | events.maximise(_RATE_STEPS))

@@ -42,6 +42,7 @@ class FilterRuns:
         self._run_filter = run_filter
         self._progress = progress
         self._best = -math.inf
+        self._past_runs: list[tuple[Model, float]] = []  # each with its log-likelihood
 
     def compiled(self, model: Model) -> CompiledModel:
         """With the sensors where the detections say that they were."""
@@ -49,7 +50,9 @@ class FilterRuns:
 
     def records(self, model: Model) -> list[FilterRecord]:
         records = self._run_filter(model, self.scans)
-        self._report(scan_log_likelihoods(records))
+        log_likelihoods = scan_log_likelihoods(records)
+        self._past_runs.append((model, float(log_likelihoods.sum())))
+        self._report(log_likelihoods)
         return records
 
     def log_likelihoods(self, model: Model) -> Floats:
@@ -57,6 +60,10 @@ class FilterRuns:
         return scan_log_likelihoods(self.records(model))
 
     def log_likelihood(self, model: Model) -> float:
+        """The filter's, of all scans. A model that has been run already is not run again."""
+        for past, log_likelihood in self._past_runs:
+            if past is model:
+                return log_likelihood
         return float(self.log_likelihoods(model).sum())
 
     def log_likelihoods_in_parallel(self, models: Sequence[Model]) -> Iterator[Floats]:

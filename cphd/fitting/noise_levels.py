@@ -75,10 +75,12 @@ def fit_noise_levels(
     levels: Sequence[Parameter],
     most_steps: int,
     rounding: Rounding,
+    last_step: float = _SETTLED,
 ) -> NoiseEstimates:
     """Improve these `levels` of a model, on the tracks of the batch.
 
     Too few tracks leave them as they are. The sensor's noise does not fall below that of the `rounding`.
+    The search ends after a step that changes no logarithm by `last_step`.
     """
     graph = batch.graph_without_flow
     rows = batch.trajectories.rows
@@ -112,7 +114,7 @@ def fit_noise_levels(
         scoring = _score(innovations_at, point)
         step, is_vanishing = _scoring_step(scoring, lowest - point)
         point = point + step
-        if abs(step).max() < _SETTLED:
+        if abs(step).max() < last_step:
             break
     return NoiseEstimates(
         coordinates=by_key(levels, point),

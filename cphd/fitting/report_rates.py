@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cphd.fitting.filter_runs import FilterRuns, detection_count, scan_log_likelihoods
+from cphd.fitting.filter_runs import FilterRuns, detection_count
 from cphd.fitting.fit_result import Fit, parameter_table
 from cphd.fitting.noise_levels import fit_noise_levels
 from cphd.fitting.parameters import VAGUE_ERROR, Parameter, free_parameters, largest_change, model_with
@@ -50,11 +50,8 @@ def fit_reports(
     free = free_parameters(start, fixed)
     model = start
     coordinates: dict[str, float] = {}
-    for iteration in range(most_iterations):
-        records = runs.records(model)
-        if iteration == 0:
-            start_log_likelihood = float(scan_log_likelihoods(records).sum())
-        batch = runs.associate(model, records)
+    for _ in range(most_iterations):
+        batch = runs.associate(model, runs.records(model))
 
         levels = [parameter for parameter in free_parameters(model, fixed) if parameter.is_noise_level]
         noises = fit_noise_levels(batch, model, levels, _NOISE_STEPS, runs.rounding)
@@ -73,7 +70,7 @@ def fit_reports(
         if largest_change(previous, coordinates) < _SETTLED:
             break
     table = parameter_table(fitted, coordinates, errors)
-    return Fit(model, table, runs.log_likelihood(model), start_log_likelihood)
+    return Fit(model, table, runs.log_likelihood(model), runs.log_likelihood(start))
 
 
 def _count_events(batch: BatchAssociation, detections: int) -> dict[str, _PoissonCount]:

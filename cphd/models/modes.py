@@ -148,6 +148,8 @@ class Modes:
 
     def joined(self, marginals: Gaussians, laws: Floats) -> Moments:
         """With the columns of a mode that is independent of the rest, and has these laws (n or 1, K)."""
+        if not self.width:
+            return Moments(marginals.means.copy(), marginals.covariances.copy())
         count, size = marginals.means.shape
         later = np.broadcast_to(laws[:, 1:], (count, self.width))
         covariances = np.zeros((count, size + self.width, size + self.width))

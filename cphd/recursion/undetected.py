@@ -93,6 +93,9 @@ class UndetectedTargets:
             first_cell = grid.cells.stop
         sizes = [len(grid.centres) for grid in self._grids.values()]
         self._divisors = np.repeat(np.multiply(sizes, len(sizes)), sizes)  # of the births, for each cell
+        count = compiled.modes.count
+        self._least_flows = _LEAST_FLOW * np.eye(count)
+        self._mode_pairs = tuple(np.indices((count, count)).reshape(2, -1))  # entered, and left
 
     def initial(self) -> UndetectedIntensity:
         size = len(self._compiled.primary_sensor.unseen)
@@ -181,17 +184,16 @@ class UndetectedTargets:
         modes = self._compiled.modes
         born = modes.with_one_mode_each(births.mixture)
         born_modes = modes.of(born.means)
-        flows = flows + _LEAST_FLOW * np.eye(modes.count)
-        entered, left = np.indices(flows.shape).reshape(2, -1)
-        own = modes.marginals(
-            concatenate_rows([born, Mixture(flows.ravel(), carried.means[left], carried.covariances[left])])
-        )
+        flows = flows + self._least_flows
+        entered, left = self._mode_pairs
+        born_moments = modes.marginals(born)
+        carried_moments = modes.marginals(carried)
         merged = collapse(
-            np.append(born_modes, entered),
+            np.concatenate([born_modes, entered]),
             modes.count,
-            np.append(born.weights, flows),
-            np.ascontiguousarray(own.means),
-            np.ascontiguousarray(own.covariances),
+            np.concatenate([born.weights, flows.ravel()]),
+            np.concatenate([born_moments.means, carried_moments.means[left]]),
+            np.concatenate([born_moments.covariances, carried_moments.covariances[left]]),
         )
         unseen = modes.joined(merged, np.eye(modes.count))
         born_masses = np.bincount(born_modes, born.weights, modes.count)[:, None] / self._divisors

@@ -30,6 +30,7 @@ class TrajectoryRows(NamedTuple):
     nodes: Ints  # (rows,), or MISS
     earlier: Ints  # (rows,), the same track's row a scan before, or NO_ROW
     by_scan: list[slice]
+    going_on: list[Ints]  # for each scan, those of its rows that have an earlier one
     first_nodes: Ints  # (tracks,)
     keys: Ints  # (rows,), scan * track count + track: ascending
 
@@ -85,12 +86,14 @@ def lay_out_rows(graph: DetectionGraph, track_of: Ints, leads: Ints, coasts: Int
     new_place = np.argsort(order)
     scans = scans[order]
     tracks = tracks[order]
+    (going_on,) = (ages[order] > 0).nonzero()
     return TrajectoryRows(
         scans=scans,
         tracks=tracks,
         nodes=nodes[order],
         earlier=np.where(ages[order] > 0, new_place[order - 1], NO_ROW),
         by_scan=spans(scans, graph.scan_count),
+        going_on=[going_on[span] for span in spans(scans[going_on], graph.scan_count)],
         first_nodes=first_nodes,
         keys=scans * len(first_nodes) + tracks,
     )
@@ -110,8 +113,7 @@ def filter_forwards(
     modes = graph.compiled.modes.of(first_states.means)
     predicted = _zero_moments(count, width, width)
     expected = _zero_moments(count, graph.compiled.detection_width, width)
-    for scan, (scan_model, span) in enumerate(zip(graph.scan_models, rows.by_scan, strict=True)):
-        going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
+    for scan, (scan_model, going_on) in enumerate(zip(graph.scan_models, rows.going_on, strict=True)):
         if not len(going_on):
             continue
         survivor = scan_model.dynamics.survivors[0]

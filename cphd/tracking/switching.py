@@ -47,8 +47,7 @@ def smooth_switching_tracks(
     mode_count = graph.compiled.modes.count
     filtered = _first_states(graph, rows, start_states)
     steps = []
-    for scan, span in enumerate(rows.by_scan):
-        going_on = span.start + np.flatnonzero(rows.earlier[span] != NO_ROW)
+    for scan, going_on in enumerate(rows.going_on):
         if len(going_on):
             pairs = _pairs_into(graph, scan, rows, going_on, filtered)
             shares = _shares(pairs.log_weights, pairs.targets // mode_count)
