@@ -31,6 +31,7 @@ from cphd.running.stream import Stream
 FORMAT_VERSION = 4
 _FORMAT = "cphd checkpoint"
 _GENERATORS = (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
+_IF_ABSENT = {"cardinality.filter": "cphd", "cardinality.estimates": "places"}  # what the key then means
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -154,7 +155,11 @@ def _with_stored_settings(header: Header, model: Model) -> Model:
     model = model.replace({name: stored.get(name) for name in settings_tables()})
     # Version 1 identified functions in another way.
     current = tables(model, identify_in_version_1) if header["format_version"] == 1 else model.describe()
-    changed = [key for key, _, _ in differences(stored, current)]
+    changed = [
+        key
+        for key, old, new in differences(stored, current)
+        if (old, new) not in [(None, _IF_ABSENT.get(key)), (_IF_ABSENT.get(key), None)]
+    ]
     if changed and header.get("first_model") != current:
         raise InputError(f"saved with another model, which differs at {', '.join(changed)}")
     return model

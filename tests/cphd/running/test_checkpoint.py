@@ -54,6 +54,13 @@ def test_checkpoints_of_every_version_open(plane, kind, name, version):
     np.testing.assert_allclose(scan.states[:, :2], family(21), atol=1)
 
 
+def test_stating_a_default_does_not_make_another_model(plane):
+    stated = plane.replace({"cardinality.filter": "cphd", "cardinality.estimates": "places"})
+    assert len(GaussianCPHD.load(STORED / "gm-2.npz", stated).step(21, family(21)).ids) == 3
+    with pytest.raises(InputError, match=r"differs at cardinality\.filter"):
+        GaussianCPHD.load(STORED / "gm-2.npz", plane.replace({"cardinality.filter": "phd"}))
+
+
 def test_a_checkpoint_that_does_not_fit_is_refused(plane, tmp_path):
     with pytest.raises(InputError, match=r"differs at clutter\.rate"):
         GaussianCPHD.load(STORED / "gm-1.npz", plane.replace({"clutter.rate": 3}))
