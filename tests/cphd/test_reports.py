@@ -6,6 +6,8 @@ import pytest
 from comparisons import compare, score, simulate
 from cphd import Model
 from cphd.models.compiled import compile_model
+from cphd.numerics.gaussians import Moments
+from cphd.recursion.kalman import predict_states
 from gm_cphd import GaussianCPHD, infer
 
 SPEEDS = {"kind": "uniform", "std": {"vx": 4, "vy": 4}}
@@ -41,6 +43,20 @@ def test_others_reports_do_not_change_a_targets_motion():
     np.testing.assert_allclose(
         second.affine[0] @ first.covariance @ second.affine[0].T + second.covariance, whole.covariance
     )
+
+
+def test_equal_intervals_share_their_dynamics_unless_the_motion_depends_on_time():
+    compiled = compile_model(MODEL)
+    assert compiled.dynamics(0, 3) is compiled.dynamics(5, 8)
+    assert compiled.dynamics(5, 9).interval.duration == 4
+
+    def noise_std(states, dt, time):
+        return np.full((len(states), 2), 1.0 + time)
+
+    varying = compile_model(MODEL.replace({"motion.noise_std": noise_std}))
+    at_rest = Moments(np.zeros((1, 4)), np.zeros((1, 4, 4)))
+    early, late = (predict_states(varying.dynamics(start, start + 3).survivor, at_rest) for start in (0, 5))
+    np.testing.assert_allclose(late.covariances, 36 * early.covariances)
 
 
 def test_all_are_tracked_and_no_table_grows_with_the_targets(backend, scene):
