@@ -20,6 +20,7 @@ from cphd.fitting.known_keys import ModelKeys, checked, fixed_keys, without
 from cphd.fitting.model_selection import select_model
 from cphd.fitting.notes import (
     CLOSE_CLUTTER_NOTE,
+    REPORTS_ON_GRID_NOTE,
     close_rivals_note,
     groups_note,
     notes_on,
@@ -168,6 +169,8 @@ class _Inference:
                 self._runs(judged, rounding), guess, fixed_keys(guess, known), _REPORT_ITERATIONS
             )
             has_targets = True
+            if self.clock.get("regular", True) and "report_rate" not in known.get("sensor", {}):
+                doubts.append(REPORTS_ON_GRID_NOTE)
         else:
             sample = sample_scans(scans)
             judged = sample.scans
@@ -198,13 +201,18 @@ class _Inference:
         """None if the detections come in scans, or if what is known says so."""
         sensor = self.known.get("sensor", {})
         is_stated = "report_rate" in sensor
-        is_regular = self.clock.get("regular", True)
-        # Splitting can only be inferred in scans, and a grid of times allows them.
-        needs_scans = is_regular and (self.known.get("spawn") or self.known.get("time", {}).get("regular"))
-        if "detection_probability" in sensor or (needs_scans and not is_stated):
+        if "detection_probability" in sensor:
+            return None
+        # Latitudes and longitudes are often reports, whatever their clock.
+        expects_scans = self.clock.get("regular", True) and not self.geodetic_keys
+        # Stated splitting counts as a word for scans, since it cannot be inferred among reports.
+        asks_for_scans = self.known.get("time", {}).get("regular") or (
+            expects_scans and self.known.get("spawn")
+        )
+        if asks_for_scans and not is_stated:
             return None
         return displacement_between_reports(
-            scans, rounding.finest_std, is_regular=is_regular, is_stated=is_stated
+            scans, rounding.finest_std, expects_scans=expects_scans, is_stated=is_stated
         )
 
     def _runs(self, scans: DetectionSeries, rounding: Rounding) -> FilterRuns:

@@ -15,6 +15,9 @@ from cphd.fitting.sample import is_pause
 from cphd.models.by_mode import ByMode
 
 CLOSE_CLUTTER_NOTE = "In doubt: clutter alone explains the table about as well, so the tracks may be chance."
+REPORTS_ON_GRID_NOTE = (
+    "If each time stamp is instead a scan of all the targets, give --set time.regular=true."
+)
 _MOST_NAMED = 8  # groups
 # Of the ends of an interval.
 _NOTABLE_RATIO = 4.0

@@ -12,6 +12,9 @@ Form = Literal["auto", "linear", "extended", "unscented"]
 Proposal = Literal["steered", "bootstrap"]
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 
+# These keys default to None, so that a model without them keeps the description that was stored with it.
+MEANING_IF_ABSENT = {"cardinality.estimates": "places", "cardinality.filter": "cphd"}
+
 
 class CardinalitySettings(Part):
     """Settings of the count's distribution, and of state extraction.
@@ -32,8 +35,8 @@ class CardinalitySettings(Part):
     """
 
     max_targets: Annotated[int, Field(ge=1, le=MAX_TARGETS)] | None = None
-    estimates: Literal["places", "heaviest"] | None = None  # "places" if absent, as in stored descriptions
-    filter: Literal["cphd", "phd"] | None = None  # likewise "cphd"
+    estimates: Literal["places", "heaviest"] | None = None
+    filter: Literal["cphd", "phd"] | None = None
 
 
 def _split(value: Any) -> Any:

@@ -100,9 +100,9 @@ def update_states(
     return Moments(scan_model.bounds.clip(means), covariances)
 
 
-def with_added_noise(expected: TransformedMoments, excess: Floats | None) -> TransformedMoments:
-    """Row for row, for detections whose noise exceeds the sensor's by so much (n, m, m)."""
-    return expected if excess is None else expected._replace(covariances=expected.covariances + excess)
+def with_added_noise(expected: TransformedMoments, noises: Floats | None) -> TransformedMoments:
+    """Row for row, for detections whose noise exceeds the sensor's by `noises` (n, m, m)."""
+    return expected if noises is None else expected._replace(covariances=expected.covariances + noises)
 
 
 @cache

@@ -20,7 +20,7 @@ from cphd.models.compiled import CompiledModel, compile_model
 from cphd.models.document import differences, tables
 from cphd.models.identity import identify_in_version_1
 from cphd.models.model import Model
-from cphd.models.settings import settings_tables
+from cphd.models.settings import MEANING_IF_ABSENT, settings_tables
 from cphd.recursion.step import Posterior
 from cphd.recursion.undetected import UndetectedIntensity
 from cphd.running.lag import LagState, MakeSmoother, WaitingTime
@@ -31,7 +31,6 @@ from cphd.running.stream import Stream
 FORMAT_VERSION = 4
 _FORMAT = "cphd checkpoint"
 _GENERATORS = (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
-_IF_ABSENT = {"cardinality.filter": "cphd", "cardinality.estimates": "places"}  # what the key then means
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -158,7 +157,7 @@ def _with_stored_settings(header: Header, model: Model) -> Model:
     changed = [
         key
         for key, old, new in differences(stored, current)
-        if (old, new) not in [(None, _IF_ABSENT.get(key)), (_IF_ABSENT.get(key), None)]
+        if (old, new) not in [(None, MEANING_IF_ABSENT.get(key)), (MEANING_IF_ABSENT.get(key), None)]
     ]
     if changed and header.get("first_model") != current:
         raise InputError(f"saved with another model, which differs at {', '.join(changed)}")

@@ -42,8 +42,9 @@ from cphd.tracking.tracks import MISS
 _MOST_ROUNDS = 8  # most files settle in three
 _LEARNING_ROUNDS = 3  # the least, where each round learns something from the last one's tracks
 _ROUGH_ROUNDS = 2
-# Among reports, the first round seeks the usual gaps and the second the long ones. More only trade the
-# reports of targets that lie side by side, and never settle.
+# Among reports with no spawning, the first round seeks the usual gaps and the second the long ones. Further
+# rounds cost as much again. They mend about one link in a hundred among crowded movers, but break as many
+# among targets that rest side by side, where they never settle.
 _REPORT_ROUNDS = 2
 _RELINEARISATIONS = 3  # a fourth changes states by far less than their uncertainty
 _LEAST_RIVAL = -3.0  # the log odds above which a link is a rival to the chosen one
