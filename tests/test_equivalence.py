@@ -90,6 +90,7 @@ def on_the_earth(model, detections):
     return model.replace({"sensor.kind": "geodetic", "sensor.origin": ORIGIN}), table
 
 
+@pytest.mark.slow
 def test_a_lone_sensor_may_have_a_name(scene, tracker):
     model, detections = scene
     assert_same_tracks(
@@ -153,6 +154,7 @@ def test_whole_or_in_stretches(scene, monkeypatch):
     assert np.sum(ids[earlier] != ids[later]) <= binom.isf(1e-4, is_sure.sum(), 0.001)
 
 
+@pytest.mark.slow
 def test_alone_or_in_a_group(scene, tracker):
     model, detections = scene
     mirrored = detections.assign(x=-detections["x"])

@@ -77,6 +77,7 @@ def test_what_cannot_be_fitted_is_refused(plane, fixed, message):
         GaussianCPHD(plane).fit([[], [], []], fixed=fixed)
 
 
+@pytest.mark.slow
 def test_a_low_detection_probability_and_divisions_are_found_without_bias(dividing):
     world = dividing.replace({"time.end": 14, "sensor.detection_probability": 0.8, "initial.0.rate": 300})
     world = world.replace({"clutter": {"rate": 20, "region": {"x": [0, 1500], "y": [0, 1500]}}})

@@ -37,6 +37,7 @@ def test_each_group_is_tracked_as_if_alone_under_ids_of_its_own(backend, wells):
         assert (linked[linked["well"] == well]["track_id"] - shift).equals(alone.linked()["track_id"])
 
 
+@pytest.mark.slow
 def test_processes_change_nothing_and_their_warnings_name_the_group(wells):
     model, table = wells
     table = table.query("well != 'b_2' or not 6 <= time <= 9")

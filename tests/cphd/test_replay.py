@@ -89,6 +89,7 @@ def test_a_reader_can_slide_play_zoom_and_pick_a_family(opened, film):
     assert page.evaluate(span) == pytest.approx(panned) and page.inner_text("#notice") == ""
 
 
+@pytest.mark.slow
 def test_a_large_run_is_thinned_with_a_notice(opened, film, monkeypatch):
     monkeypatch.setattr(replay, "_MOST_ROWS", 40)
     monkeypatch.setattr(replay, "_MOST_AT_ONCE", 4)

@@ -60,6 +60,7 @@ def test_a_stated_bias_undoes_a_shift_of_the_detections(make, has_uniform_birth)
 
 
 @pytest.mark.parametrize(("name", "column", "size"), [("east", "bearing", 2), ("west", "range", -400)])
+@pytest.mark.slow
 def test_a_biased_sensor_is_named_and_fitted(name, column, size, seed=0):
     scans = simulate(WORLD.replace({f"sensors.{name}.bias": {column: size}}), rng=seed).scans
     model = WORLD.replace(UNIFORM)

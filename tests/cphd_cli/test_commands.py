@@ -106,6 +106,7 @@ def test_track_writes_what_the_library_gives(flags, backend, cphd, tmp_path):
     assert len(list((tmp_path / "out").iterdir())) == 11
 
 
+@pytest.mark.slow
 def test_a_process_of_its_own_writes_the_same_files_and_reports_errors_plainly(cphd, tmp_path):
     import matplotlib  # noqa: F401  # once it is loaded, pictures are drawn without a second process
 
@@ -226,6 +227,7 @@ def test_absurdly_nested_toml_is_a_users_mistake(cphd, tmp_path, text):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems allow only valid names")
+@pytest.mark.slow
 def test_file_names_need_not_be_utf_8(cphd, tmp_path):
     odd = os.fsdecode(b"caf\xe9")
     (tmp_path / "scene").rename(tmp_path / odd)

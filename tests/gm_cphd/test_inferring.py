@@ -34,6 +34,7 @@ def test_the_shipped_film_gives_its_own_model(dividing):
     assert "divide" in "".join(fit.notes)
 
 
+@pytest.mark.slow
 def test_units_and_the_clock_do_not_matter():
     table = pd.read_csv(FILM / "detections.csv").query("time <= 30")
     minutes = pd.Timestamp("2024-05-01") + pd.to_timedelta(5 * table["time"], unit="min")
@@ -57,6 +58,7 @@ def test_steady_targets_that_never_split_get_no_parents(plane):
     assert inferred > given - 0.01
 
 
+@pytest.mark.slow
 def test_pure_clutter_gets_no_tracks():
     rng = np.random.default_rng(0)
     scans = [rng.uniform(0, 500, (rng.poisson(15), 2)) for _ in range(40)]

@@ -172,6 +172,7 @@ def is_confidently_wrong(seed):
 
 @pytest.mark.filterwarnings("error::cphd.TrackingWarning")
 @pytest.mark.parametrize("in_stretches", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_satellite_that_sheds_a_piece_is_within_its_stated_uncertainty(in_stretches, monkeypatch):
     if in_stretches:
         monkeypatch.setattr("cphd.tracking.long_runs._STRETCH", 1)
@@ -244,6 +245,7 @@ def test_live_tracks_warn_once_and_also_after_a_restart(tmp_path):
 
 
 @pytest.mark.parametrize("lag", [25, len(TIMES)])
+@pytest.mark.slow
 def test_the_warning_of_live_tracks_points_at_the_caller(lag):
     scans = manoeuvring()[1]
     live = GaussianCPHD(TELESCOPE).live(lag=lag)

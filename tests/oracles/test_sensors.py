@@ -188,6 +188,7 @@ def test_two_bearings_give_under_a_fifth_of_ones_error():
     assert two < one / 5
 
 
+@pytest.mark.slow
 def test_a_study_shows_the_count_following_the_break_up():
     study = compare("break-up", backends="gm", models=["birth", "zip"], runs=2, jobs=1)
     errors = study.per_scan.query("time >= 120").groupby("model")["count_error_absolute"].mean()

@@ -46,6 +46,7 @@ def test_a_run_can_be_repeated_by_hand_from_its_seed(study, small_model):
         assert row.log_likelihood * 12 == pytest.approx(result.log_likelihood)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_jobs_but_on_the_seed(study, small_model, results_of):
     parallel = compare(small_model, runs=6, seed=3, jobs=2)
     pd.testing.assert_frame_equal(results_of(parallel), results_of(study), check_exact=True)

@@ -191,6 +191,7 @@ def test_a_model_that_only_particles_can_run_is_compared_with_its_stand_in(jumpi
 
 
 @pytest.mark.filterwarnings("error:constrained_layout")
+@pytest.mark.slow
 def test_a_sweep_may_have_a_stand_in_in_only_some_worlds(jumping, tmp_path):
     code = tmp_path / "jumps.py"
     code.write_text(inspect.getsource(jump))

@@ -82,6 +82,7 @@ def test_the_notes_say_when_repeated_fixes_stop_the_search_for_splitting():
     assert "Splitting: none; where fixes are repeated it is not looked for." in notes
 
 
+@pytest.mark.slow
 def test_a_scene_is_inferred_alike_alone_and_as_the_largest_group():
     detections = simulate(wanderers(), rng=0).detections.dropna()
     groups = pd.concat([detections.query("time < 10").assign(well="A"), detections.assign(well="B")])
@@ -91,6 +92,7 @@ def test_a_scene_is_inferred_alike_alone_and_as_the_largest_group():
     assert together.model == alone.model
 
 
+@pytest.mark.slow
 def test_a_scene_whose_clock_is_a_scan_later_is_fitted_and_inferred_alike():
     model = wanderers().replace({"spawn": CLUSTERS})
     detections = simulate(model, rng=0).detections

@@ -37,6 +37,7 @@ def test_only_rows_that_are_sparser_than_the_schedule_are_warned_of():
 
 @pytest.mark.filterwarnings("error::cphd.TrackingWarning")
 @pytest.mark.parametrize("schedule", [{"every": 2}, {"windows": [[1, 20], [28, 55]]}])
+@pytest.mark.slow
 def test_scans_without_a_look_are_neither_misses_nor_free_of_clutter(schedule):
     model = scheduled(schedule, SPAWNING)
     table = GaussianCPHD(model).fit(simulate(model, rng=0).detections).parameters.set_index("parameter")

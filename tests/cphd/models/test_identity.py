@@ -92,6 +92,7 @@ def test_equal_functions_agree_and_changed_ones_differ(make):
     assert identify_function(make(0)) == identify_function(make(0)) != identify_function(make(1))
 
 
+@pytest.mark.slow
 def test_identities_are_the_same_in_another_process():
     code = "from test_identity import *\nfor make in MAKERS.values(): print(identify_function(make(0)))"
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), *sys.path])}

@@ -65,6 +65,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_kernels_compile_once_and_again_when_what_they_import_changes(run, tmp_path):
     assert "They are kept" in run()
     assert run() == ""
@@ -145,6 +146,7 @@ def test_kernels_work_when_the_disk_is_full(run):
     assert "compiling" in run(before="import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))")
 
 
+@pytest.mark.slow
 def test_workers_compile_ahead_for_the_process_that_waits(run):
     ahead = (
         "import logging; logging.basicConfig(); logging.getLogger('cphd.progress').setLevel('DEBUG')\n"
@@ -186,6 +188,7 @@ pickle.dump([(result.log_likelihood, result.tracks()) for result in results], sy
 
 
 @pytest.mark.parametrize("radar", [False, True])
+@pytest.mark.slow
 def test_both_backends_give_the_same_results_without_a_compiler(plane, radar):
     from comparisons.backends import BACKENDS
 

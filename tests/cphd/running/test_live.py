@@ -104,6 +104,7 @@ def test_one_certain_target_gets_filterpys_fixed_lag_smoother(plane, lag):
         np.testing.assert_allclose(scan.covariances, smoothed[1][[k]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_more_lag_is_better_and_tends_to_the_smoothed_tracks():
     errors = []
     for seed in range(3):

@@ -59,6 +59,7 @@ def agreement(scene, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["paper", "turning", "two-bearings", "film"])
+@pytest.mark.slow
 def test_stretches_give_the_tracks_of_the_whole(name, dividing, monkeypatch):
     scenario = dividing if name == "film" else load_scenario(name)
     if name == "two-bearings":  # a false bearing would often tie with a true one
