@@ -145,7 +145,7 @@ def _distance_after(stamps: DetectionSeries, gap: float, count: int) -> float:
     firsts = np.searchsorted(times, times + (count - 0.5) * gap)
     stops = np.searchsorted(times, times + (count + 0.5) * gap)
     distances = []
-    with_whole_window = np.count_nonzero(stops < len(times))
+    with_whole_window = int(np.count_nonzero(stops < len(times)))
     for stamp in _queried(stamps, with_whole_window):
         later = stamps.points[firsts[stamp] : stops[stamp]]
         if later:
